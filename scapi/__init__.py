@@ -1,0 +1,1 @@
+"""Certified long-horizon portfolio choice under constraints."""

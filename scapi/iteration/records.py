@@ -1,0 +1,85 @@
+"""What the loop tells its observers and its caller."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
+
+if TYPE_CHECKING:
+    from scapi.iteration.policy import Policy
+    from scapi.problem import Problem
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """One pass of simulate, fit and step. Movement and errors are root mean squares, in shares of wealth."""
+
+    number: int  # from 1
+    movement: float  # of the weights, had the step been a full one
+    certainty_equivalent: float  # yearly, of the policy that was simulated
+    fit_error: float  # on held-out anchors
+    weight_error: float  # estimated from sampling, representation, time step and knots together
+    effective_sample_share: float
+    kkt_gap: float
+    gain: float
+    path_steps: int  # of this iterate
+    seconds: float  # of this iterate
+    anchors: int
+    features: int
+    knots: int
+    steps: int
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """Yearly certainty-equivalent rates. Each bound holds at 99.9%, with Monte Carlo and time-step error."""
+
+    estimate: float  # of the policy's rate
+    lower: float  # bounds the policy's rate from below
+    upper: float  # bounds the optimum's rate from above
+    gap: float  # bounds the difference of the two rates
+
+
+@dataclass(frozen=True)
+class Result:
+    """A solved problem. The policy is feasible and its certificate holds whatever the status."""
+
+    problem: Problem
+    policy: Policy
+    status: Literal["converged", "not_converged"]
+    certainty_equivalent: Certificate
+    myopic: Certificate
+    iterates: tuple[Iterate, ...]  # none for a problem without factors
+
+    @property
+    def iterations(self) -> int:
+        return len(self.iterates)
+
+    @property
+    def path_steps(self) -> int:
+        return sum(iterate.path_steps for iterate in self.iterates)
+
+    @property
+    def seconds(self) -> float:
+        return sum(iterate.seconds for iterate in self.iterates)
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Where the run stands. Sent often, as shards come back."""
+
+    stage: Literal["iterating", "certifying"]
+    share_done: float  # of the work now expected for the whole run; it can fall when a budget grows
+
+
+class Observer:
+    """Watches a run and never changes it. Override what you need."""
+
+    def on_progress(self, progress: Progress) -> None:
+        """Called as shards come back."""
+
+    def on_iterate(self, iterate: Iterate) -> None:
+        """Called after each iterate."""
+
+    def on_result(self, result: Result) -> None:
+        """Called once, after the certificate."""

@@ -1,0 +1,27 @@
+"""The seam between the loop and whoever runs its shards."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Protocol, TypeVar
+
+if TYPE_CHECKING:
+    from scapi.adjoints.backend import Backend
+
+T_co = TypeVar("T_co", covariant=True)
+
+
+class Job(Protocol[T_co]):
+    """A numbered list of shards, small enough to send to every worker. Any worker can redo any shard."""
+
+    def __len__(self) -> int: ...
+
+    def run(self, index: int, backend: Backend) -> T_co:
+        """Return the shard's estimates, a pure function of the job, the index and the problem."""
+
+
+class Runner(Protocol):
+    """Holds the workers of one problem."""
+
+    def map(self, job: Job[T_co]) -> Iterator[T_co]:
+        """Yield each shard's result in index order, with a bounded number of results in flight."""
