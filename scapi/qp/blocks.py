@@ -1,0 +1,81 @@
+"""The QPs of a block of paths, reduced to what the path loop needs.
+
+`solve_block` reads `parameters`, the block [1, p], and writes the block `exposures`: linear @ u, then uᵀHu/2.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from scapi.arrays import Array, Array32
+from scapi.compiled.algebra import combine
+from scapi.compiled.jit import by_first_argument, inline
+from scapi.compiled.simd import LANES, WIDTH, aligned_zeros, full, load, maximum, minimum, store, total
+from scapi.qp import active_set
+from scapi.qp.basis import copy_start
+from scapi.qp.dense import DenseQP
+from scapi.qp.layout import Program, WarmStarts, blank_starts
+from scapi.qp.separable import SeparableQP
+
+
+class DenseBlock(NamedTuple):
+    """One thread's workspace for a DenseQP."""
+
+    program: Program
+    home: WarmStarts
+    starts: WarmStarts  # a sequence for each lane
+    point: Array  # (parameters,)
+
+
+class SeparableBlock(NamedTuple):
+    """One thread's workspace for a SeparableQP."""
+
+    linear: Array32  # (1 + parameters, funds)
+    by_fund: Array32  # its transpose
+    lower: Array32
+    upper: Array32
+    positions: Array32  # (funds, LANES)
+
+
+def open_block(qp: DenseQP | SeparableQP) -> DenseBlock | SeparableBlock:
+    if isinstance(qp, DenseQP):
+        terms, slots = qp.program.linear.shape
+        return DenseBlock(qp.program, qp.home, blank_starts(LANES, slots), np.zeros(terms - 1))
+    tables = qp.linear, qp.linear.T, qp.lower, qp.upper
+    positions = aligned_zeros((len(qp.lower), LANES), np.float32)
+    return SeparableBlock(*(np.array(table, np.float32, order="C") for table in tables), positions)
+
+
+@inline
+def solve_dense(block: DenseBlock, parameters: Array32, exposures: Array32, first: bool) -> float:
+    """Returns the largest KKT gap. At the first node a path starts from its neighbour, often at the same anchor."""
+    program, starts, terms, gap = block.program, block.starts, len(parameters), 0.0
+    for lane in range(LANES):
+        if first:
+            copy_start(starts if lane else block.home, max(lane - 1, 0), starts, lane)
+        for j in range(1, terms):
+            block.point[j - 1] = parameters[j, lane]
+        gap = max(gap, active_set.solve(program, starts, lane, block.point))
+        exposures[terms, lane] = active_set.risk_at_optimum(program, starts, lane)
+        for j in range(terms):
+            sums = full(starts.level, 0.0)
+            for start in range(0, program.first_row, WIDTH):
+                sums += load(starts.level, (lane, start)) * load(program.linear, (j, start))
+            exposures[j, lane] = total(sums)
+    return gap
+
+
+@inline
+def solve_separable(block: SeparableBlock, parameters: Array32, exposures: Array32, first: bool) -> float:
+    squares = full(parameters, 0.0)
+    for fund in range(len(block.lower)):
+        position = minimum(maximum(combine(block.by_fund[fund], parameters), block.lower[fund]), block.upper[fund])
+        store(block.positions, fund, position)
+        squares += position * position
+    for j in range(len(parameters)):
+        store(exposures, j, combine(block.linear[j], block.positions))
+    store(exposures, len(parameters), 0.5 * squares)
+    return 0.0
+
+
+solve_block = by_first_argument({DenseBlock: solve_dense, SeparableBlock: solve_separable})
