@@ -1,0 +1,62 @@
+"""From paths to the open-loop adjoint: coupled grids, self-normalized weights, the control variate, Richardson."""
+
+import numpy as np
+
+from scapi.adjoints.backend import Backend, PathSums
+from scapi.adjoints.schedule import tabulate
+from scapi.arrays import Array
+from scapi.fields.field import Field
+
+
+def simulate_coupled(
+    backend: Backend, field: Field, times: Array, starts: Array, random: np.random.Generator, *, myopic: bool = False
+) -> tuple[PathSums, PathSums]:
+    """The same Brownian paths with every step of `times` halved, and on `times` itself: (fine, coarse).
+
+    starts: (pairs, factors), one antithetic pair each.
+    """
+    steps = len(times) - 1
+    halved = np.interp(np.arange(2 * steps + 1) / 2, np.arange(steps + 1), times)
+    noise = random.standard_normal((len(starts), 2 * steps, starts.shape[1]), np.float32)
+    merged = (noise[:, 0::2] + noise[:, 1::2]) * np.float32(0.5**0.5)
+    fine = backend.simulate(tabulate(backend.model, field, halved, myopic=myopic), starts, noise)
+    coarse = backend.simulate(tabulate(backend.model, field, times, myopic=myopic), starts, merged)
+    return fine, coarse
+
+
+def coupled_path_steps(paths: int, steps: int) -> int:
+    return 3 * paths * steps
+
+
+def richardson(fine: Array, coarse: Array) -> Array:
+    """Cancel the h² term, the first in the scheme's error."""
+    return fine + (fine - coarse) / 3
+
+
+def path_weights(sums: PathSums, anchors: int, chi: float) -> Array:
+    """W of each path as a share of its anchor's total: (anchors, paths). An anchor's pairs are consecutive."""
+    log_weights = chi * sums.growth.reshape(anchors, -1)
+    weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def open_loop_field(sums: PathSums, anchors: int, chi: float) -> Array:
+    """R_OL / χ at each anchor, (anchors, factors): the weighted mean of S less the plain mean of M."""
+    weights = path_weights(sums, anchors, chi)
+    adjoint, control = (part.reshape(*weights.shape, -1) for part in (sums.adjoint, sums.control))
+    return np.einsum("ap,apf->af", weights, adjoint) - control.mean(axis=1)
+
+
+def sampling_error(sums: PathSums, anchors: int, chi: float) -> Array:
+    """One draw of the error of `open_loop_field`, from the contrast between an anchor's pairs; 0 with one pair."""
+    pairs = len(sums.growth) // anchors
+    by_pair = open_loop_field(sums, anchors * pairs, chi).reshape(anchors, pairs, -1)
+    half = pairs // 2
+    if not half:
+        return np.zeros_like(by_pair[:, 0])
+    return (by_pair[:, :half] - by_pair[:, half : 2 * half]).sum(axis=1) / np.sqrt(2 * half * pairs)
+
+
+def effective_sample_share(sums: PathSums, anchors: int, chi: float) -> float:
+    weights = path_weights(sums, anchors, chi)
+    return float(np.mean(1 / np.sum(weights**2, axis=1)) / weights.shape[1])

@@ -1,0 +1,90 @@
+"""A problem in whitened factors, which is all that the numerics see of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from scapi.arrays import Array
+from scapi.problem.polyhedron import Polyhedron
+from scapi.qp import QP, build_qp
+
+if TYPE_CHECKING:
+    from scapi.problem import Problem
+
+
+@dataclass(frozen=True)
+class Model:
+    """x = whitening @ (z − factor_mean) follows dx = −Kx dt + Λ dW, and its stationary law is standard normal."""
+
+    risk_free: float
+    risk_aversion: float
+    horizon: float
+    factor_mean: Array  # (factors,)
+    whitening: Array  # (factors, factors)
+    start: Array  # (factors,), whitened
+    mean_reversion: Array  # K
+    factor_covariance: Array  # Q = ΛΛᵀ
+    curvature: Array  # γΣ
+    linear: Array  # (1 + 2 factors, assets): the expected excess return at x = 0, then Bᵀ, then Cᵀ
+    limits: Polyhedron
+
+    @classmethod
+    def of(cls, problem: Problem) -> Model:
+        market, investor = problem.market, problem.investor
+        # By way of the correlations, so that a factor's unit drops out before anything is inverted.
+        spread = np.sqrt(np.diag(market.stationary_covariance))
+        root = symmetric_root(market.stationary_covariance / spread / spread[:, None])
+        coloring, whitening = spread[:, None] * root, np.linalg.inv(root) / spread
+        mean_return = market.excess_return + market.loadings @ market.factor_mean
+        return cls(
+            risk_free=market.risk_free,
+            risk_aversion=investor.risk_aversion,
+            horizon=investor.horizon,
+            factor_mean=market.factor_mean,
+            whitening=whitening,
+            start=whitening @ (problem.start - market.factor_mean),
+            mean_reversion=whitening @ market.mean_reversion @ coloring,
+            factor_covariance=whitening @ market.factor_covariance @ whitening.T,
+            curvature=investor.risk_aversion * market.covariance,
+            linear=np.vstack([mean_return, (market.loadings @ coloring).T, whitening @ market.cross_covariance.T]),
+            limits=problem.polyhedron,
+        )
+
+    @property
+    def factors(self) -> int:
+        return len(self.start)
+
+    @property
+    def chi(self) -> float:
+        """χ = 1 − γ, the power of wealth in utility."""
+        return 1 - self.risk_aversion
+
+    @cached_property
+    def volatility(self) -> Array:
+        """Λ."""
+        return symmetric_root(self.factor_covariance)
+
+    @cached_property
+    def qp(self) -> QP:
+        """Its parameters are the state x and the hedge R, side by side."""
+        return build_qp(self.curvature, self.linear, self.limits)
+
+    def whiten(self, z: Array) -> Array:
+        return (z - self.factor_mean) @ self.whitening.T
+
+    def greedy(self, x: Array, field: Array) -> tuple[Array, float]:
+        """Maximize uᵀ(μ(x) + χC·field) − γ uᵀΣu / 2 at each state.
+
+        x, field: (points, factors). Returns weights (points, assets) and the largest KKT gap.
+        """
+        return self.qp.solve(np.hstack([x, self.chi * field]))
+
+
+def symmetric_root(matrix: Array) -> Array:
+    """Unlike a Cholesky factor, it exists for a singular covariance too."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T

@@ -1,0 +1,82 @@
+"""Everything about a continuation that is the same for all its paths, tabulated for the back ends.
+
+At node n a path holds a predicted state x, and `push` is the factor noise ΛΔW of the step that follows (0 at the last
+node). With u greedy for the hedge `hedging`·G(x), and v the mean of the pushes before and after the node:
+
+    g        = χ(Cᵀu + QG)                                      the tilt and the guide
+    growth  += weight·(r + uᵀμ − γuᵀΣu/2 − χGᵀQG/2) − Gᵀv + tr(∇G·P)
+    adjoint += weight·tangentᵀ Bᵀu
+    control += tangentᵀ(∇G·v − Σᵢⱼ Pᵢⱼ ∂ᵢ∂ⱼG)
+    x       += (step/2)·half_decay·(g − previous g)             corrects the step before (not at node 0)
+    x       += decay·x + half_decay·(push + step·g)             predicts the next node
+
+This is the trapezoid rule throughout, at one QP a step. P = Cov(x, v) turns the two Stratonovich sums into Itô
+integrals, so `control` has mean exactly 0 (Stein's identity) and the scheme is of weak order two.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import expm
+
+from scapi.adjoints.model import Model
+from scapi.arrays import Array, Array32
+from scapi.fields.field import Field
+
+
+class Schedule(NamedTuple):
+    """A matrix M acts as M @ x. The tanh units are those of the field's features."""
+
+    risk_free: float
+    chi: float
+    hedging: float  # χ, or 0 for the myopic policy
+    factor_covariance: Array32  # Q
+    slopes: Array32  # (units, factors)
+    offsets: Array32  # (units,)
+    intercept: Array32  # (nodes, factors): G = intercept + gradient @ x + loadings @ tanh(slopes @ x + offsets)
+    gradient: Array32  # (nodes, factors, factors)
+    loadings: Array32  # (nodes, factors, units)
+    affine_trace: Array32  # (nodes,): tr(∇G·P) = affine_trace + unit_trace · (1 − tanh²)
+    unit_trace: Array32  # (nodes, units)
+    unit_spread: Array32  # (nodes, units): slopesᵀ P slopes of each unit
+    weight: Array32  # (nodes,)
+    tangent_t: Array32  # (nodes, factors, factors): the transpose of exp(−K·elapsed)
+    step: Array32  # (nodes,), 0 at the last
+    volatility: Array32  # (nodes, factors, factors): Λ√step
+    decay: Array32  # exp(−K·step) − I, which float32 holds more exactly than the exponential
+    half_decay: Array32  # exp(−K·step/2)
+
+
+def tabulate(model: Model, field: Field, times: Array, *, myopic: bool = False) -> Schedule:
+    """times: the nodes, up to the horizon. With `myopic` the field still guides the paths but sets no hedge."""
+    step = np.r_[np.diff(times), 0.0]
+    half_decay = expm(-model.mean_reversion * step[:, None, None] / 2)
+    decay = half_decay @ half_decay
+    identity = np.eye(model.factors)
+    tangent = [identity]
+    for matrix in decay[:-1]:
+        tangent.append(matrix @ tangent[-1])
+    coupling = np.roll(half_decay @ model.factor_covariance * step[:, None, None] / 2, 1, axis=0)
+    slopes = field.features.slopes
+    coefficients = field.coefficients_at(times).transpose(0, 2, 1)
+    gradient, loadings = coefficients[:, :, 1 : 1 + model.factors], coefficients[:, :, 1 + model.factors :]
+    coupled_slopes = slopes @ coupling
+    tables = {
+        "factor_covariance": model.factor_covariance,
+        "slopes": slopes,
+        "offsets": field.features.offsets,
+        "intercept": coefficients[:, :, 0],
+        "gradient": gradient,
+        "loadings": loadings,
+        "affine_trace": np.einsum("nij,nji->n", gradient, coupling),
+        "unit_trace": np.einsum("nuf,nfu->nu", coupled_slopes, loadings),
+        "unit_spread": np.einsum("nuf,uf->nu", coupled_slopes, slopes),
+        "weight": (step + np.roll(step, 1)) / 2,
+        "tangent_t": np.transpose(tangent, (0, 2, 1)),
+        "step": step,
+        "volatility": model.volatility * np.sqrt(step)[:, None, None],
+        "decay": decay - identity,
+        "half_decay": half_decay,
+    }
+    single = {name: np.array(table, np.float32, order="C") for name, table in tables.items()}
+    return Schedule(float(model.risk_free), float(model.chi), 0.0 if myopic else float(model.chi), **single)

@@ -1,0 +1,79 @@
+"""The field G(t, x) = ∇ log F / χ, in whitened factors x.
+
+The paper's hedging field is R = χG. G stays informative at γ = 1, where R vanishes.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from scapi.arrays import Array
+
+
+@dataclass(frozen=True)
+class Features:
+    """The basis [1, x, tanh(slopes @ x + offsets)], shared by all knots."""
+
+    slopes: Array  # (units, factors)
+    offsets: Array  # (units,)
+
+    @classmethod
+    def affine(cls, factors: int) -> "Features":
+        return cls(np.zeros((0, factors)), np.zeros(0))
+
+    @property
+    def units(self) -> int:
+        return len(self.offsets)
+
+    @property
+    def size(self) -> int:
+        return 1 + self.slopes.shape[1] + self.units
+
+    def __call__(self, x: Array) -> Array:
+        """(..., factors) -> (..., size)."""
+        design = np.empty((*x.shape[:-1], self.size), x.dtype)
+        first = self.size - self.units
+        design[..., 0], design[..., 1:first] = 1, x
+        arguments = x @ self.slopes.T.astype(x.dtype)
+        arguments += self.offsets.astype(x.dtype)
+        np.tanh(arguments, out=design[..., first:])
+        return design
+
+
+@dataclass(frozen=True)
+class Field:
+    """Linear in the features at each knot, cubic in time between knots, and exactly 0 at the horizon."""
+
+    knots: Array  # (knots,) rising times from 0, all before the horizon
+    horizon: float
+    features: Features
+    coefficients: Array  # (knots, features.size, factors)
+
+    @classmethod
+    def zero(cls, horizon: float, factors: int) -> "Field":
+        """The field of the myopic policy."""
+        return cls(np.zeros(1), horizon, Features.affine(factors), np.zeros((1, 1 + factors, factors)))
+
+    @cached_property
+    def _knot_shares(self) -> CubicSpline:
+        return knot_shares(self.knots, self.horizon)
+
+    def coefficients_at(self, times: Array) -> Array:
+        """(times,) -> (times, features.size, factors)."""
+        return np.tensordot(self._knot_shares(times), self.coefficients, 1)
+
+    def at_time(self, time: float, x: Array) -> Array:
+        """x: (points, factors) -> (points, factors)."""
+        return self.features(x) @ self.coefficients_at(np.array([time]))[0]
+
+    def __call__(self, times: Array, x: Array) -> Array:
+        """times: (points,); x: (points, factors) -> (points, factors)."""
+        at_knots = np.tensordot(self.features(x), self.coefficients, (1, 1))
+        return np.einsum("pk,pkf->pf", self._knot_shares(times), at_knots)
+
+
+def knot_shares(knots: Array, horizon: float) -> CubicSpline:
+    """Maps (times,) to (times, knots): each knot's share in a cubic interpolant that ends at 0."""
+    return CubicSpline(np.r_[knots, horizon], np.eye(len(knots) + 1, len(knots)))

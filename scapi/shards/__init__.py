@@ -1,0 +1,1 @@
+"""Shards of anchors and of certificate paths, and who runs them: this process or Ray actors."""

@@ -1,0 +1,30 @@
+"""Where continuations start."""
+
+import numpy as np
+from scipy.linalg import expm
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from scapi.adjoints.model import Model, symmetric_root
+from scapi.arrays import Array
+
+BROAD_SPREAD = 1.8  # in stationary standard deviations
+ON_POLICY_FLOOR = 0.1  # of the stationary covariance; without it the law at time 0 is one point
+
+
+def place_anchors(model: Model, time: float, count: int, random: np.random.Generator) -> tuple[Array, Array]:
+    """Scrambled-Sobol states, (count, factors), and which are broad, (count,).
+
+    The first half follows the factors' law at that time, and the second the widened stationary law.
+    """
+    decay = expm(-model.mean_reversion * time)
+    covariance = (1 + ON_POLICY_FLOOR) * np.eye(model.factors) - decay @ decay.T
+    near = count // 2
+    on_policy = decay @ model.start + _normals(near, model.factors, random) @ symmetric_root(covariance)
+    broad = BROAD_SPREAD * _normals(count - near, model.factors, random)
+    return np.vstack([on_policy, broad]), np.arange(count) >= near
+
+
+def _normals(count: int, factors: int, random: np.random.Generator) -> Array:
+    points = qmc.Sobol(factors, bits=30, rng=random).random_base2((count - 1).bit_length())[:count]
+    return ndtri(points + 2.0**-31)  # the centre of a cell is never 0 or 1

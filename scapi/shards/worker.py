@@ -1,0 +1,74 @@
+"""Runs shards on this process's threads: the whole runner without Ray, and the inside of each actor with it."""
+
+from __future__ import annotations
+
+import os
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cached_property
+from typing import TYPE_CHECKING, Self, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from scapi.adjoints.backend import Backend, choose, open_backend
+from scapi.adjoints.model import Model
+from scapi.adjoints.schedule import tabulate
+from scapi.fields.field import Field
+from scapi.shards.runner import Job
+
+if TYPE_CHECKING:
+    from scapi.problem import Problem
+
+T = TypeVar("T")
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Worker:
+    """What it keeps (the model, compiled kernels, workspaces) saves time and never changes a result."""
+
+    def __init__(self, problem: Problem, threads: int) -> None:
+        self._problem, self._threads = problem, threads
+        self._pool = ThreadPoolExecutor(threads, "scapi-shard")
+        self._libraries = ThreadpoolController()
+
+    @cached_property
+    def _backend(self) -> Backend:
+        return open_backend(Model.of(self._problem), *choose(self._problem.solver))
+
+    def warm_up(self) -> None:
+        """Compile or load the kernels now, by one step of one pair of paths."""
+        if not self._problem.market.factors:
+            return
+        with self._libraries.limit(limits=1):
+            model = self._backend.model
+            schedule = tabulate(model, Field.zero(model.horizon, model.factors), np.array([0, model.horizon]))
+            self._backend.simulate(schedule, model.start[None], np.zeros((1, 1, model.factors), np.float32))
+
+    def run(self, job: Job[T], indices: Iterable[int]) -> list[T]:
+        return list(self._in_order(job, indices))
+
+    def map(self, job: Job[T]) -> Iterator[T]:
+        return self._in_order(job, range(len(job)))
+
+    def _in_order(self, job: Job[T], indices: Iterable[int]) -> Iterator[T]:
+        # Threaded BLAS would fight the shards for cores, and round differently for each number of threads.
+        with self._libraries.limit(limits=1):
+            backend = self._backend
+            running: deque[Future[T]] = deque()
+            for index in indices:
+                running.append(self._pool.submit(job.run, index, backend))
+                if len(running) > 4 * self._threads:
+                    yield running.popleft().result()
+            while running:
+                yield running.popleft().result()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.shutdown(cancel_futures=True)
