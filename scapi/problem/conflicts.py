@@ -1,0 +1,98 @@
+"""A smallest set of constraints that no portfolio meets, and the message that names it."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from scapi.arrays import Array
+from scapi.problem.inequalities import TOLERANCE, Conflict, Inequalities
+from scapi.problem.labelled import Axis
+from scapi.problem.messages import digits, joined
+from scapi.problem.polyhedron import Polyhedron
+
+# A side of a constraint: its place in `Inequalities.low` and `high`, and whether it is the high one.
+Side = tuple[int, bool]
+
+
+def smallest(system: Inequalities, first: Conflict) -> Conflict:
+    """Search for a conflict with fewer constraints than `first`.
+
+    Any other conflict leaves out a member of a known one, so drop each member in turn and solve again. The
+    problem is NP-hard, so the number of programs is capped. The result is irreducible in every case.
+    """
+    best = min([first, *_single_rows(system)], key=lambda conflict: conflict.size)
+    programs = min(150, 400_000 // (system.rows.nnz + 2 * len(system.low)))
+    queue = deque(_branches(first))
+    seen = set(queue)
+    while queue and programs and best.size > 2:
+        dropped, programs = queue.popleft(), programs - 1
+        low, high = system.low.copy(), system.high.copy()
+        low[[place for place, is_high in dropped if not is_high]] = -np.inf
+        high[[place for place, is_high in dropped if is_high]] = np.inf
+        found = replace(system, low=low, high=high).solve()
+        if isinstance(found, Conflict):
+            best = found if found.size < best.size else best
+            fresh = [dropped | branch for branch in _branches(found) if dropped | branch not in seen]
+            seen.update(fresh)
+            queue.extend(fresh)
+    return best
+
+
+def _single_rows(system: Inequalities) -> Iterator[Conflict]:
+    """The rows that the bounds alone put out of reach."""
+    count = len(system.scales)
+    positive, negative = system.rows.maximum(0), system.rows.minimum(0)
+    lower, upper = system.low[count:], system.high[count:]
+    for sign, excess in (
+        (1, positive @ lower + negative @ upper - system.high[:count]),
+        (-1, system.low[:count] - (positive @ upper + negative @ lower)),
+    ):
+        for row in np.flatnonzero(excess > TOLERANCE):
+            yield system.conflict(sign * np.eye(1, count, row)[0])
+
+
+def _branches(conflict: Conflict) -> list[frozenset[Side]]:
+    weights = np.concatenate([conflict.rows, conflict.bounds])
+    sides = [(int(place), bool(weights[place] > 0)) for place in np.flatnonzero(weights)]
+    rows = np.count_nonzero(conflict.rows)
+    # Dropping all the bounds at once goes straight to conflicts among the rows, which are the short ones.
+    every_bound = frozenset(
+        (place, high) for place in range(len(conflict.rows), len(weights)) for high in (False, True)
+    )
+    return [every_bound] * (len(sides) > rows) + [frozenset([side]) for side in sides[: rows + 8]]
+
+
+def explain(conflict: Conflict, polyhedron: Polyhedron, assets: Axis, row_labels: Sequence[str]) -> str:
+    floors, floor_values = _members(-conflict.rows, polyhedron.row_lower, "min", row_labels)
+    caps, cap_values = _members(conflict.rows, polyhedron.row_upper, "max", row_labels)
+    for parts, values, word, sides, used in (
+        (floors, floor_values, "lower", polyhedron.lower, np.flatnonzero(conflict.bounds < 0)),
+        (caps, cap_values, "upper", polyhedron.upper, np.flatnonzero(conflict.bounds > 0)),
+    ):
+        if used.size:
+            each = " each" if used.size > 1 else ""
+            size = (
+                f"{digits(sides[used[0]])}{each}" if np.ptp(sides[used]) == 0 else f"{digits(sides[used].sum())} in all"
+            )
+            parts.append(f"constraints.{word} of {assets.describe(used)} ({size})")
+            values.extend(sides[used])
+    weights = np.abs(np.concatenate([conflict.rows, conflict.bounds]))
+    if floors and caps and np.allclose(weights[weights > 0], weights.max(), rtol=1e-9, atol=0):
+        reason = (
+            f"At least {_total(floors, floor_values, 'required')}, but at most {_total(caps, cap_values, 'allowed')}"
+        )
+    else:
+        reason = f"These cannot all hold: {joined(floors + caps, most=40)}"
+    return f"no portfolio is feasible. {reason}. Relax or remove one of them."
+
+
+def _members(weights: Array, sides: Array, word: str, labels: Sequence[str]) -> tuple[list[str], list[float]]:
+    used = np.flatnonzero(weights > 0)
+    names = (f"budget.{word}" if labels[row] == "budget" else f"the {word} of {labels[row]}" for row in used)
+    return [f"{name} ({digits(sides[row])})" for name, row in zip(names, used, strict=True)], list(sides[used])
+
+
+def _total(parts: list[str], values: list[float], verb: str) -> str:
+    return f"{digits(round(sum(values), 14))} is {verb} by {joined(parts, most=40)}"

@@ -1,0 +1,164 @@
+"""Constraints as the user states them, and their translation into a polyhedron."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from scapi.arrays import Array
+from scapi.errors import InputError
+from scapi.problem.feasibility import with_feasible_point
+from scapi.problem.labelled import Axis, as_given, distinct_names, is_collection, read_only, vector
+from scapi.problem.limits import MAX_POSITION, MAX_ROWS
+from scapi.problem.messages import BadKeyError, digits, shown
+from scapi.problem.polyhedron import Polyhedron
+from scapi.problem.scalars import is_null, to_float, to_name
+from scapi.problem.schema import BudgetBlock, GroupBlock, LinearBlock, read_block
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """Limits on the shares of wealth. What is not invested is cash. None and ±inf mean no bound.
+
+    lower, upper: a number, a list, or a Series or mapping by asset.
+    budget: {"min": …, "max": …} on the sum of the shares. Here and below, min = max makes an equality.
+    groups: [{"name": …, "assets": […], "min": …, "max": …}] on the sum over some assets.
+    linear: [{"name": …, "coefficients": a list or a mapping by asset, "min": …, "max": …}].
+
+    They are checked when a `Problem` brings them together with a market.
+    """
+
+    lower: Any = None
+    upper: Any = None
+    budget: Any = None
+    groups: Any = ()
+    linear: Any = ()
+
+    def __post_init__(self) -> None:
+        vars(self).update(deepcopy(vars(self)))
+
+
+@dataclass(frozen=True)
+class _Row:
+    name: str
+    label: str  # what a message calls it
+    coefficients: Array
+    low: float
+    high: float
+    stated: dict[str, Any]  # the user's mapping, with its numbers read
+
+
+def resolve(constraints: Constraints, assets: Axis) -> tuple[Constraints, Polyhedron]:
+    """The same constraints with their numbers read and their rows named, and the feasible set they make."""
+    stated_lower, lower = _bounds(constraints.lower, assets, "constraints.lower", -np.inf)
+    stated_upper, upper = _bounds(constraints.upper, assets, "constraints.upper", np.inf)
+    group_items, linear_items = _items(constraints.groups, "groups"), _items(constraints.linear, "linear")
+    if (count := len(group_items) + len(linear_items)) > MAX_ROWS:
+        reason = f"there are {count:,} groups and linear rows, and the limit is {MAX_ROWS:,}. Remove some."
+        raise BadKeyError("constraints", reason)
+    budget = [] if constraints.budget is None else [_budget(constraints.budget, assets)]
+    groups = [_group(item, index, assets) for index, item in enumerate(group_items)]
+    linear = [_linear(item, index, assets) for index, item in enumerate(linear_items)]
+    distinct_names([row.name for row in budget + groups + linear], "constraints")
+
+    rows = [
+        row for row in budget + groups + linear if np.isfinite([row.low, row.high]).any() and row.coefficients.any()
+    ]
+    polyhedron = Polyhedron(
+        lower=lower,
+        upper=upper,
+        rows=read_only([row.coefficients for row in rows]).reshape(len(rows), len(assets)),
+        row_lower=read_only([row.low for row in rows]),
+        row_upper=read_only([row.high for row in rows]),
+        row_names=tuple(row.name for row in rows),
+        point=read_only(np.zeros(len(assets))),
+    )
+    stated = replace(
+        constraints,
+        lower=stated_lower,
+        upper=stated_upper,
+        budget=budget[0].stated if budget else None,
+        groups=tuple(row.stated for row in groups),
+        linear=tuple(row.stated for row in linear),
+    )
+    return stated, with_feasible_point(polyhedron, assets, [row.label for row in rows])
+
+
+def _bounds(value: Any, assets: Axis, key: str, free: float) -> tuple[Any, Array]:
+    if not is_collection(value):
+        side = _side(value, key, free)
+        return (None if side == free else side), read_only(np.full(len(assets), side))
+    sides = vector(value, assets, key, default=np.full(len(assets), free))
+    if (bad := np.flatnonzero((sides != free) & (np.abs(sides) > MAX_POSITION))).size:
+        raise BadKeyError(key, f"at {assets.describe(bad[:1])}: {_unusable(sides[bad[0]], MAX_POSITION)}")
+    return as_given(value, sides, assets), sides
+
+
+def _side(value: Any, key: str, free: float, most: float = MAX_POSITION) -> float:
+    try:
+        side = free if is_null(value) else to_float(value)
+    except InputError as error:
+        raise BadKeyError(key, str(error)) from None
+    if side != free and not abs(side) <= most:
+        raise BadKeyError(key, _unusable(side, most))
+    return side
+
+
+def _unusable(side: float, most: float) -> str:
+    found = "NaN" if np.isnan(side) else digits(side)
+    return f"{found} cannot be this bound. Give a number of at most {most:g} in size, or null for no bound."
+
+
+def _items(value: Any, name: str) -> list[Any]:
+    if value is None or isinstance(value, list | tuple):
+        return list(value or ())
+    reason = f"expected a list, but got {shown(value)}. Start each item with `- `, or write [{{...}}, {{...}}]."
+    raise BadKeyError(f"constraints.{name}", reason)
+
+
+def _item_key(item: Any, index: int, section: str) -> str:
+    name = item.get("name") if isinstance(item, Mapping) else None
+    return f"constraints.{section}[{name[:60] if isinstance(name, str) and name else index}]"
+
+
+def _row(block: BudgetBlock, key: str, name: str, label: str, coefficients: Array, stated: dict[str, Any]) -> _Row:
+    most = MAX_POSITION * (np.abs(coefficients).max() or 1)
+    low, high = _side(block.min, f"{key}.min", -np.inf, most), _side(block.max, f"{key}.max", np.inf, most)
+    if low > high:
+        reason = f"no portfolio is feasible: min ({low!r}) is above max ({high!r}). Lower min, or raise max."
+        raise BadKeyError(key, reason)
+    if not coefficients.any() and not low <= 0 <= high:
+        reason = "no portfolio is feasible: every coefficient is 0, and the range leaves out 0. Correct the row."
+        raise BadKeyError(key, reason)
+    sides = {word: side for word, side in (("min", low), ("max", high)) if np.isfinite(side)}
+    return _Row(name, label, coefficients, low, high, stated | sides)
+
+
+def _budget(value: Any, assets: Axis) -> _Row:
+    key = "constraints.budget"
+    if not isinstance(value, Mapping):
+        fix = "Write {max: 1} to forbid borrowing, or {min: 1, max: 1} to be fully invested."
+        raise BadKeyError(key, f"expected min, max or both, but got {shown(value)}. {fix}")
+    return _row(read_block(BudgetBlock, value, key), key, "budget", "budget", np.ones(len(assets)), {})
+
+
+def _group(item: Any, index: int, assets: Axis) -> _Row:
+    key = _item_key(item, index, "groups")
+    block = read_block(GroupBlock, item, key)
+    name = f"groups[{index}]" if block.name is None else to_name(block.name, f"{key}.name")
+    if not (members := distinct_names(block.assets, f"{key}.assets")):
+        raise BadKeyError(f"{key}.assets", "is empty. Name at least one asset, or remove the group.")
+    coefficients = np.zeros(len(assets))
+    coefficients[[assets.position(member, f"{key}.assets") for member in members]] = 1
+    return _row(block, key, name, f"group {shown(name)}", coefficients, {"name": name, "assets": members})
+
+
+def _linear(item: Any, index: int, assets: Axis) -> _Row:
+    key = _item_key(item, index, "linear")
+    block = read_block(LinearBlock, item, key)
+    name = f"linear[{index}]" if block.name is None else to_name(block.name, f"{key}.name")
+    coefficients = vector(block.coefficients, assets, f"{key}.coefficients", default=np.zeros(len(assets)))
+    stated = {"name": name, "coefficients": as_given(block.coefficients, coefficients, assets)}
+    return _row(block, key, name, f"row {shown(name)}", coefficients, stated)

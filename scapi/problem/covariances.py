@@ -1,0 +1,143 @@
+"""Checks of the covariance matrices. They work on correlations, so that no verdict depends on a unit."""
+
+from bisect import bisect_left
+
+import numpy as np
+
+from scapi.arrays import Array
+from scapi.problem.labelled import Axis, read_only
+from scapi.problem.limits import ASSET_VARIANCE, MIN_FACTOR_VARIANCE
+from scapi.problem.messages import BadKeyError, digits
+
+# Rounding a file to eight digits moves a correlation, or an eigenvalue near zero, by up to 1e-7.
+COLLINEAR = 1e-7
+_INDEFINITE = -3e-7
+_ASYMMETRIC = 1e-6
+
+
+def asset_covariance(covariance: Array, assets: Axis) -> Array:
+    """Σ made exactly symmetric, or an error unless it is positive definite. (assets, assets)."""
+    key, (low, high) = "market.covariance", ASSET_VARIANCE
+    variances = np.diag(covariance)
+    if (bad := np.flatnonzero((variances < low) | (variances > high))).size:
+        riskless = 0 <= variances[bad[0]] < low
+        fix = "Remove a riskless asset: what is not invested is cash." if riskless else "Give it per year, in decimals."
+        found = f"the variance of {assets.describe(bad[:1])} is {digits(variances[bad[0]])}"
+        raise BadKeyError(key, f"{found}, but must be between {low:g} and {high:g}. {fix}")
+    covariance = _symmetric(covariance, assets, key)
+    correlation = correlation_of(covariance)
+    if collinear := culprits(correlation, COLLINEAR):
+        _require_semidefinite(correlation, assets, key, floor=-1e-5)  # Rounding adds up over many null directions.
+        raise BadKeyError(
+            key,
+            f"{assets.describe(collinear)} are collinear: a portfolio of them has no risk. "
+            "Remove one of them, or shrink the covariance toward its diagonal.",
+        )
+    return covariance
+
+
+def factor_covariance(covariance: Array, factors: Axis) -> Array:
+    """Q made exactly symmetric, or an error unless it is positive semidefinite. (factors, factors)."""
+    key, variances = "market.factor_covariance", np.diag(covariance)
+    if (bad := np.flatnonzero((variances != 0) & (variances < MIN_FACTOR_VARIANCE))).size:
+        found = f"the variance of {factors.describe(bad[:1])} is {digits(variances[bad[0]])}"
+        raise BadKeyError(key, f"{found}. Give a positive one, at least {MIN_FACTOR_VARIANCE:g}.")
+    covariance = _symmetric(covariance, factors, key)
+    _require_no_covariance_without_noise(covariance, variances, factors, key)
+    _require_semidefinite(correlation_of(covariance), factors, key, _INDEFINITE)
+    return covariance
+
+
+def check_joint_covariance(returns: Array, noise: Array, cross: Array, assets: Axis, factors: Axis) -> None:
+    """Require [[Σ, C], [Cᵀ, Q]] to be positive semidefinite, given that Σ (`returns`) and Q (`noise`) are."""
+    key, count = "market.cross_covariance", len(assets)
+    _require_no_covariance_without_noise(cross, np.diag(noise), factors, key)
+    correlation = correlation_of(np.block([[returns, cross], [cross.T, noise]]))
+    if not (members := culprits(correlation, _INDEFINITE)):
+        return
+    who = (
+        f"{assets.describe(member for member in members if member < count)} and "
+        f"{factors.describe(member - count for member in members if member >= count)}"
+    )
+    raise BadKeyError(
+        key,
+        "the joint covariance of returns and factors is not positive semidefinite: "
+        f"{_impossible(correlation, members, who)}. Make these cross covariances smaller, or estimate "
+        "covariance, factor_covariance and cross_covariance from the same periods.",
+    )
+
+
+def correlation_of(covariance: Array) -> Array:
+    """A variable with no variance comes out uncorrelated with the rest."""
+    deviations = np.sqrt(np.diag(covariance))
+    deviations[deviations == 0] = 1
+    correlation = covariance / np.outer(deviations, deviations)
+    np.fill_diagonal(correlation, 1)
+    return correlation
+
+
+def culprits(correlation: Array, floor: float) -> list[int]:
+    """A few variables whose own correlation matrix has an eigenvalue below `floor`. Empty if the whole has none."""
+
+    def fails(members: list[int]) -> bool:
+        try:
+            np.linalg.cholesky(correlation[np.ix_(members, members)] - floor * np.eye(len(members)))
+        except np.linalg.LinAlgError:
+            return True
+        return False
+
+    def shortest_failing_prefix(order: list[int]) -> list[int]:
+        return order[: bisect_left(range(len(order)), True, key=lambda size: fails(order[:size]))]
+
+    everyone = list(range(len(correlation)))
+    if not fails(everyone):
+        return []
+    off_diagonal = np.abs(correlation - np.eye(len(correlation)))
+    if fails(pair := sorted({*divmod(int(off_diagonal.argmax()), len(correlation))})):
+        return pair
+    # The shortest failing prefix has one bad eigenvector only, so it cannot mix separate faults.
+    size = len(shortest_failing_prefix(everyone))
+    direction = np.linalg.eigh(correlation[:size, :size]).eigenvectors[:, 0]
+    members = shortest_failing_prefix(np.argsort(-np.abs(direction)).tolist())
+    if len(members) <= 100:
+        for member in members[::-1]:
+            if fails(rest := [other for other in members if other != member]):
+                members = rest
+    return sorted(members)
+
+
+def _symmetric(covariance: Array, axis: Axis, key: str) -> Array:
+    deviations = np.sqrt(np.diag(covariance))
+    unequal = np.abs(covariance - covariance.T) > _ASYMMETRIC * np.outer(deviations, deviations)
+    if unequal.any():
+        i, j = divmod(int(unequal.argmax()), len(axis))
+        raise BadKeyError(
+            key,
+            f"is not symmetric: {axis.describe([i, j])} have {digits(covariance[i, j])} above the diagonal "
+            f"and {digits(covariance[j, i])} below it. Make the two equal.",
+        )
+    return read_only((covariance + covariance.T) / 2)
+
+
+def _require_no_covariance_without_noise(columns: Array, variances: Array, factors: Axis, key: str) -> None:
+    if (bad := np.flatnonzero((variances == 0) & columns.any(axis=0))).size:
+        raise BadKeyError(
+            key,
+            f"is not zero for {factors.describe(bad)}, whose variance in factor_covariance is 0, so the joint "
+            "covariance is not positive semidefinite. Give a positive variance, or make these covariances 0.",
+        )
+
+
+def _require_semidefinite(correlation: Array, axis: Axis, key: str, floor: float) -> None:
+    if members := culprits(correlation, floor):
+        raise BadKeyError(
+            key,
+            f"is not positive semidefinite: {_impossible(correlation, members, axis.describe(members))}. "
+            "Check these entries, and estimate them all from the same periods.",
+        )
+
+
+def _impossible(correlation: Array, members: list[int], who: str) -> str:
+    if len(members) == 2:
+        return f"{who} have a correlation of {correlation[members[0], members[1]]:.8g}, outside [-1, 1]"
+    return f"a combination of {who} has a negative variance"

@@ -1,0 +1,76 @@
+"""A problem as YAML that loads back bit for bit, here and in any other YAML reader."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from scapi.problem.market import FACTOR_KEYS
+from scapi.problem.portfolio import Problem
+
+_PLAIN = re.compile(r"(?!(?:y|n|yes|no|on|off|true|false|null)\Z)[a-z][a-z0-9_.-]*", re.IGNORECASE | re.ASCII)
+
+
+def dump_problem(problem: Problem) -> str:
+    """The problem with its names, start and settings spelled out."""
+    market, investor = problem.market, problem.investor
+    keys = (
+        "risk_free",
+        "assets",
+        "excess_return",
+        "covariance",
+        *(("factors", *FACTOR_KEYS) if market.factors else ()),
+    )
+    sections = {
+        "market": {key: getattr(market, key) for key in keys},
+        "investor": {
+            "risk_aversion": investor.risk_aversion,
+            "horizon": investor.horizon,
+            "start": problem.start if market.factors else None,
+        },
+        "constraints": vars(problem.constraints),
+        "solver": problem.solver.model_dump(),
+    }
+    return "".join(line + "\n" for name, block in sections.items() for line in _section(name, block))
+
+
+def _section(name: str, block: Mapping[str, Any]) -> Iterator[str]:
+    # A writer by hand, because PyYAML's takes minutes and gigabytes for the largest covariance.
+    stated = {key: value for key, value in block.items() if value is not None and not _is_empty_tuple(value)}
+    if stated:
+        yield f"{name}:"
+    for key, value in stated.items():
+        if key in ("groups", "linear") or (isinstance(value, np.ndarray) and value.ndim == 2):
+            yield f"  {key}:"
+            yield from (f"  - {_flow(row)}" for row in value)
+        else:
+            yield f"  {key}: {_flow(value)}"
+
+
+def _is_empty_tuple(value: Any) -> bool:
+    return isinstance(value, tuple) and not value
+
+
+def _flow(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return f"[{', '.join(map(_float, value.tolist()))}]"
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{_text(key)}: {_flow(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, tuple | list):
+        return f"[{', '.join(map(_flow, value))}]"
+    if isinstance(value, str):
+        return _text(value)
+    return _float(float(value)) if isinstance(value, float) else str(value).lower()
+
+
+def _float(number: float) -> str:
+    text = repr(number)
+    # YAML 1.1 takes 1e-05 and inf for text.
+    return text if "." in text else text.replace("e", ".0e").replace("inf", ".inf")
+
+
+def _text(text: str) -> str:
+    if _PLAIN.fullmatch(text):
+        return text
+    return '"' + "".join(c if c.isprintable() and c not in '"\\\ufffd' else f"\\U{ord(c):08x}" for c in text) + '"'

@@ -1,0 +1,22 @@
+"""The stated limits of a problem. docs/problem-file.md lists them, and settings.py has those of the solver."""
+
+MAX_ASSETS = 2_000
+MAX_FACTORS = 32
+MAX_ROWS = 2_000  # groups and linear rows together
+
+MAX_FILE_BYTES = 256 * 2**20
+MAX_VALUES = 10_000_000  # with every alias expanded
+MAX_DEPTH = 16
+
+HORIZON = (1e-6, 200.0)  # years
+RISK_AVERSION = (1e-6, 1e6)
+RISK_FREE = (-1.0, 1.0)
+ASSET_VARIANCE = (1e-12, 1e4)
+REVERSION_SPEED = (1e-6, 1e4)  # eigenvalues of mean_reversion, per year
+MAX_EXCESS_RETURN = 100.0  # its long-run mean, and its long-run standard deviation
+MAX_POSITION = 1e9  # a finite bound, in shares of wealth
+MAX_START_DEVIATIONS = 100.0
+
+# Factors come in any unit, so these only keep products of a few numbers inside float64.
+MAX_MAGNITUDE = 1e50
+MIN_FACTOR_VARIANCE = 1e-50

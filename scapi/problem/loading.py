@@ -1,0 +1,91 @@
+"""From a file or a packaged example to a checked problem."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from scapi.errors import InputError
+from scapi.examples import example_names, example_text
+from scapi.problem.constraints import Constraints
+from scapi.problem.document import parse_document
+from scapi.problem.investor import Investor
+from scapi.problem.market import Market
+from scapi.problem.messages import BadKeyError, joined, nearest, shown
+from scapi.problem.overrides import Override, key_path
+from scapi.problem.portfolio import Problem
+from scapi.problem.schema import ConstraintsBlock, FileBlock, InvestorBlock, MarketBlock, read_block
+from scapi.problem.solver_block import read_settings
+from scapi.problem.text import read_text
+
+_SHOW_EXAMPLE = "`scapi example stocks-bonds` prints a problem to start from."
+
+
+def load_problem(source: str | Path, overrides: Sequence[str] = ()) -> Problem:
+    """Read and check a problem file, or the packaged example of that name if there is no such file.
+
+    overrides: strings such as "investor.horizon=30", applied in order before the checks.
+    """
+    changes = [Override.parse(text) for text in ([overrides] if isinstance(overrides, str) else overrides)]
+    try:
+        document = _document(source)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    for change in changes:
+        document = change.applied_to(document)
+    try:
+        return _problem(document, Path(source).stem)
+    except BadKeyError as error:
+        raise InputError(f"{_origin(error.key, str(source), changes)}: {error}") from None
+
+
+def _document(source: str | Path) -> dict[str, Any]:
+    document = parse_document(_text(source))
+    if document is None:
+        raise InputError(f"is empty. {_SHOW_EXAMPLE}")
+    if not isinstance(document, dict):
+        raise InputError(f"expected `market:` and `investor:` blocks, but found {shown(document)}. {_SHOW_EXAMPLE}")
+    return document
+
+
+def _text(source: str | Path) -> str:
+    try:
+        path = Path(source).expanduser()
+        exists, is_folder = path.exists(), path.is_dir()
+        neighbours = [] if exists else [other.name for other in path.parent.glob("*.y*ml")]
+    except (OSError, RuntimeError, ValueError) as error:
+        raise InputError(f"cannot be read: {getattr(error, 'strerror', error)}. Check the path.") from None
+    if exists and not is_folder:
+        return read_text(path)
+    examples = example_names()
+    if str(source) in examples:
+        return example_text(str(source))
+    if is_folder:
+        raise InputError("is a folder. Give the path of a problem file, or the name of an example.")
+    match = nearest(path.name, [*examples, *neighbours])
+    guess = f"Did you mean {str(path.with_name(match)) if match in neighbours else match!r}? " if match else ""
+    raise InputError(f"no such file or example. {guess}The examples are {joined(examples)}.")
+
+
+def _problem(document: dict[str, Any], name: str) -> Problem:
+    if "data" in document:
+        raise BadKeyError(
+            "data", "this version cannot estimate a market from data files. Give the parameters under `market:`."
+        )
+    file = read_block(FileBlock, document, "")
+    market = read_block(MarketBlock, file.market, "market")
+    investor = Investor(**dict(read_block(InvestorBlock, file.investor, "investor")))
+    constraints = read_block(ConstraintsBlock, {} if file.constraints is None else file.constraints, "constraints")
+    settings = read_settings(file.solver)
+    return Problem(Market(**dict(market)), investor, Constraints(**dict(constraints)), settings, name)
+
+
+def _origin(key: str, source: str, changes: Sequence[Override]) -> str:
+    """Blame the `--set` that wrote `key`, or else the file along with each `--set` that bears on the key."""
+    path = key_path(key)
+    for change in reversed(changes):
+        if path[: len(change.path)] == change.path:
+            return change.label
+    # The market and the settings are each checked alone. The investor and the constraints depend on the rest.
+    sections = {"investor", "constraints", "market"} if path[0] in ("investor", "constraints") else {path[0]}
+    involved = [change.label for change in changes if change.path[0] in sections]
+    return f"{source} with {' '.join(involved)}" if involved else source

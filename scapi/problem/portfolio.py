@@ -1,0 +1,65 @@
+"""A whole portfolio problem, checked once at the door."""
+
+from collections.abc import Mapping
+from copy import copy
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+from scapi.arrays import Array
+from scapi.problem.constraints import Constraints, resolve
+from scapi.problem.investor import Investor, starting_state
+from scapi.problem.labelled import Axis, as_given
+from scapi.problem.market import Market
+from scapi.problem.messages import BadKeyError, shown
+from scapi.problem.polyhedron import Polyhedron
+from scapi.problem.settings import Settings
+from scapi.problem.solver_block import read_settings
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Problem:
+    """A market, an investor and constraints, with the settings to solve them by.
+
+    A problem that exists is valid: anything else raises `InputError` here.
+    """
+
+    market: Market
+    investor: Investor
+    constraints: Constraints = field(repr=False)
+    solver: Settings = field(repr=False)
+    name: str
+    start: Array = field(init=False, repr=False)  # today's factors (factors,)
+    polyhedron: Polyhedron = field(init=False, repr=False)
+
+    def __init__(
+        self,
+        market: Market,
+        investor: Investor,
+        constraints: Constraints | None = None,
+        solver: Settings | Mapping[str, Any] | None = None,
+        name: str = "problem",
+    ) -> None:
+        constraints = Constraints() if constraints is None else constraints
+        for part, kind in ((market, Market), (investor, Investor), (constraints, Constraints)):
+            if not isinstance(part, kind):
+                raise BadKeyError(kind.__name__.lower(), f"got {shown(part)}. Pass a scapi.{kind.__name__}(...).")
+        settings = read_settings(solver)
+        start = starting_state(investor, market)
+        if investor.start is not None:
+            investor = replace(investor, start=as_given(investor.start, start, Axis("factor", market.factors)))
+        constraints, polyhedron = resolve(constraints, Axis("asset", market.assets))
+        vars(self).update(
+            market=market,
+            investor=investor,
+            constraints=constraints,
+            solver=settings,
+            name=str(name),
+            start=start,
+            polyhedron=polyhedron,
+        )
+
+    def with_settings(self, **changes: Any) -> Self:
+        """The same problem with some solver settings changed. None restores a default."""
+        changed = copy(self)
+        vars(changed)["solver"] = read_settings(self.solver.model_dump(exclude_unset=True) | changes)
+        return changed

@@ -1,0 +1,127 @@
+"""The keys of each block of a problem file, and pydantic's complaints about them put in plain words."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from scapi.problem.messages import BadKeyError, joined, shown, suggestion
+from scapi.problem.settings import Settings
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+class Block(BaseModel):
+    """Values stay as they are given: only the market knows the names and shapes to check them against."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class FileBlock(Block):
+    market: Any
+    investor: Any
+    constraints: Any = None
+    solver: Any = None
+
+
+class MarketBlock(Block):
+    risk_free: Any
+    excess_return: Any
+    covariance: Any
+    assets: Any = None
+    factors: Any = None
+    loadings: Any = None
+    mean_reversion: Any = None
+    factor_mean: Any = None
+    factor_covariance: Any = None
+    cross_covariance: Any = None
+
+
+class InvestorBlock(Block):
+    risk_aversion: Any
+    horizon: Any
+    start: Any = None
+
+
+class ConstraintsBlock(Block):
+    lower: Any = None
+    upper: Any = None
+    budget: Any = None
+    groups: Any = None
+    linear: Any = None
+
+
+class BudgetBlock(Block):
+    min: Any = None
+    max: Any = None
+
+
+class GroupBlock(BudgetBlock):
+    name: Any = None
+    assets: Any
+
+
+class LinearBlock(BudgetBlock):
+    name: Any = None
+    coefficients: Any
+
+
+_SECTIONS: dict[str, type[BaseModel]] = {
+    "market": MarketBlock,
+    "investor": InvestorBlock,
+    "constraints": ConstraintsBlock,
+    "solver": Settings,
+}
+_RULES = {
+    "greater_than": "must be more than {gt:,}",
+    "greater_than_equal": "must be at least {ge:,}",
+    "less_than": "must be less than {lt:,}",
+    "less_than_equal": "must be at most {le:,}",
+    "multiple_of": "must be a multiple of {multiple_of}",
+    "finite_number": "must be finite",
+}
+
+
+def read_block(model: type[Model], value: Any, key: str) -> Model:
+    """Validate the mapping at `key`. A known key whose value is null counts as left out."""
+    if not isinstance(value, Mapping):
+        keys = joined(model.model_fields, most=20)
+        raise BadKeyError(key, f"expected `key: value` pairs, but got {shown(value)}. The keys are {keys}.")
+    given = {str(name): item for name, item in value.items() if item is not None or name not in model.model_fields}
+    try:
+        return model.model_validate(given)
+    except ValidationError as error:
+        # A misspelt key is also a missing one, and the misspelling is the useful half.
+        fault = min(error.errors(include_url=False), key=lambda fault: fault["type"] != "extra_forbidden")
+        name = str(fault["loc"][0]) if fault["loc"] else ""
+        raise BadKeyError(".".join(filter(None, [key, name[:60]])), _explain(fault, name, model)) from None
+
+
+def _explain(fault: Mapping[str, Any], name: str, model: type[BaseModel]) -> str:
+    kind, given = fault["type"], fault["input"]
+    if kind == "extra_forbidden":
+        return f"unknown key. {_where_it_belongs(name, model)}"
+    if kind == "missing":
+        required = (key for key, field in model.model_fields.items() if field.is_required())
+        return f"is missing. Add it: this block needs {joined(required)}."
+    if kind == "literal_error":
+        choices = map(str, get_args(model.model_fields[name].annotation))
+        advice = suggestion(str(given)[:100] if isinstance(given, str) else "", choices, "choices")
+        return f"{shown(given)} is not one of {fault['ctx']['expected']}. {advice if '?' in advice else 'Pick one.'}"
+    if kind in _RULES:
+        return f"{_RULES[kind].format(**fault.get('ctx', {}))}, but is {shown(given)}. Change it, or leave it out."
+    if name == "device":
+        return f"{shown(given)} is not a device. Write auto, cpu, cuda, or cuda:0 for one card."
+    return f"{shown(given)} cannot be used. {fault['msg']}."
+
+
+def _where_it_belongs(name: str, model: type[BaseModel]) -> str:
+    if name in _SECTIONS and model is not FileBlock:
+        return f"`{name}:` belongs at the top level, with no indentation."
+    if model is FileBlock or model in _SECTIONS.values():
+        for section, block in _SECTIONS.items():
+            if name in block.model_fields:
+                return f"It belongs under `{section}:`, as {section}.{name}."
+    if ":" in name:
+        return "Put a space after the colon."
+    return suggestion(name, model.model_fields, "keys")
