@@ -1,0 +1,51 @@
+"""The `scapi` command. Each command imports the numerics only once it runs, so that `--help` is quick."""
+
+import io
+import logging
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from scapi import __version__
+from scapi.cli import example, run, ui, weights
+from scapi.cli.failures import LevelFormatter, explained
+
+# `--set a=1 b=2` and `--state x=1 y=2` leave their later values as extra arguments.
+_TAKES_LISTS = {"allow_extra_args": True}
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command(context_settings=_TAKES_LISTS)(explained(run.run))
+app.command()(explained(example.example))
+app.command(context_settings=_TAKES_LISTS)(explained(weights.weights))
+app.command()(explained(ui.ui))
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"scapi {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Certified long-horizon portfolio choice under constraints. Try: scapi run industries"""
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot spell is no failure
+    handler = logging.StreamHandler()
+    handler.setFormatter(LevelFormatter())
+    logging.getLogger("scapi").addHandler(handler)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a scheduler's stop cleans up as Ctrl-C does
+    app(prog_name="scapi")

@@ -1,0 +1,76 @@
+"""What `scapi run` prints when it ends."""
+
+import math
+import os
+import shlex
+import shutil
+import sys
+import sysconfig
+from pathlib import Path
+
+from scapi.cli.tables import describe_state, holdings_table, largest_holdings
+from scapi.iteration.records import Result
+from scapi.runs.text import counted, printable
+from scapi.runs.tracking import Tracker
+
+BASIS_POINTS = 1e4
+
+
+def print_result(result: Result) -> None:
+    policy, ours, myopic = result.policy, result.certainty_equivalent, result.myopic
+    print(f"\nHold today{describe_state(policy.factors, policy.start)}:\n")
+    print(holdings_table(largest_holdings(policy.holdings())))
+    print(f"\n{_status(result)}")
+    loss = BASIS_POINTS * (ours.estimate - myopic.estimate)
+    _print_pairs(
+        {
+            "Certainty equivalent": f"{ours.estimate:.4%} a year (at least {ours.lower:.4%})",
+            "Distance from optimum": f"at most {_rounded_up(ours.gap)} bp a year",
+            "Myopic policy": f"would lose about {loss:z.2f} bp a year (at most {_rounded_up(myopic.gap)})",
+        }
+    )
+    print("Each bound holds at 99.9% within the model. It says nothing of errors in the model's parameters.\n")
+
+
+def print_places(folder: Path, tracker: Tracker | None) -> None:
+    scapi = _own_command()
+    places = {"Saved in": str(folder), "Other times and states": f"{scapi} weights {shlex.quote(str(folder))}"}
+    if tracker and tracker.page:
+        if tracker.store.is_server:
+            places["Open the MLflow UI"] = f"{str(tracker.store).rstrip('/')}/{tracker.page}"
+        else:
+            places["Open the MLflow UI"] = f"{scapi} ui"
+    _print_pairs(places)
+
+
+def _status(result: Result) -> str:
+    if not result.iterates:
+        return "Solved without iterating." if result.status == "converged" else "Not converged."
+    verdict = "Converged in" if result.status == "converged" else "NOT CONVERGED after"
+    return f"{verdict} {counted(result.iterations, 'iteration')} ({result.seconds:.1f} s)."
+
+
+def _rounded_up(rate: float) -> str:
+    """In basis points. A bound that is rounded down is no longer a bound."""
+    points = BASIS_POINTS * rate
+    if not math.isfinite(points):
+        return "inf"
+    digits = 3 if points < 1 else 2
+    return f"{math.ceil(points * 10**digits) / 10**digits:.{digits}f}"
+
+
+def _print_pairs(pairs: dict[str, str]) -> None:
+    for label, text in pairs.items():
+        print(f"{label + ':':<24}{printable(text)}")
+
+
+def _own_command() -> str:
+    """How the user's shell reaches this scapi. After `make demo`, its environment is not on the PATH."""
+    script = Path(sysconfig.get_path("scripts"), "scapi")
+    if not script.exists():
+        return f"{shlex.quote(sys.executable)} -m scapi"
+    found = shutil.which("scapi")
+    if found and script.samefile(found):
+        return "scapi"
+    nearby = os.path.relpath(script)
+    return shlex.quote(nearby if script.is_relative_to(Path.cwd()) and os.sep in nearby else str(script))

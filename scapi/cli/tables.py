@@ -1,0 +1,46 @@
+"""Holdings as a table for people. Each frame has a row an asset, and the columns weight, myopic and hedging."""
+
+from collections.abc import Iterable
+
+import pandas as pd
+from rich.cells import cell_len
+
+from scapi.runs.text import counted, printable
+
+MOST_ROWS = 25
+SMALLEST_SHOWN = 5e-5  # below this a share prints as 0.00%
+
+
+def cash(holdings: pd.DataFrame) -> dict[str, float]:
+    """What is not invested. The hedging part only moves wealth about, so with its cash it adds up to zero."""
+    return {part: (part != "hedging") - float(total) for part, total in holdings.sum().items()}
+
+
+def largest_holdings(holdings: pd.DataFrame) -> pd.DataFrame:
+    """The largest positions, by weight, and one row for all the rest."""
+    size = holdings.abs().max(axis="columns")
+    shown = holdings.loc[size[size >= SMALLEST_SHOWN].nlargest(MOST_ROWS).index]
+    rest = holdings.drop(shown.index)
+    if len(rest) > 1:
+        rest = rest.sum().to_frame(f"({counted(len(rest), 'other')})").T
+    return pd.concat([shown.sort_values("weight", ascending=False, key=lambda weights: weights.round(6)), rest])
+
+
+def holdings_table(holdings: pd.DataFrame) -> str:
+    """Plain lines: a table that fits itself to the terminal would cut digits off in a narrow one."""
+    rows = [("asset", list(holdings.columns))]
+    rows += [(printable(str(asset)), _percentages(shares)) for asset, *shares in holdings.itertuples()]
+    rows.append(("(cash)", _percentages(cash(holdings).values())))
+    width = max(cell_len(name) for name, _ in rows)
+    return "\n".join(
+        f"  {name}{' ' * (width - cell_len(name))}" + "".join(f" {cell:>9}" for cell in cells) for name, cells in rows
+    )
+
+
+def describe_state(factors: Iterable[str], state: Iterable[float]) -> str:
+    pairs = [f"{printable(factor)} = {value:.6g}" for factor, value in zip(factors, state, strict=True)]
+    return f", at {', '.join(pairs)}" if pairs else ""
+
+
+def _percentages(shares: Iterable[float]) -> list[str]:
+    return [f"{share:z.2%}" for share in shares]

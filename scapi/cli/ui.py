@@ -1,0 +1,38 @@
+"""`scapi ui`"""
+
+import os
+import socket
+import sys
+from typing import Annotated
+
+import typer
+
+from scapi.errors import InputError
+from scapi.runs.store import Store, mlflow_environment
+from scapi.runs.text import printable
+
+HOST = "127.0.0.1"
+
+
+def ui(port: Annotated[int, typer.Option(min=1, max=65535, metavar="N", help="The port to listen on.")] = 5000) -> None:
+    """Serve the MLflow UI for this project's runs, to this machine only."""
+    store = Store.of_project()
+    if store.is_server:
+        print(f"MLFLOW_TRACKING_URI names a server, which has its own UI. Open {printable(str(store))}")
+        return
+    if store.database and not store.database.exists():
+        raise InputError(f"There is no MLflow store at {store}. Run `scapi ui` in the folder where `scapi run` ran.")
+    try:
+        socket.create_server((HOST, port)).close()
+    except OSError as error:
+        raise InputError(
+            f"Cannot listen on port {port}: {os.strerror(error.errno or 0)}. Pass another --port."
+        ) from error
+    print(f"Open http://{HOST}:{port} in a few seconds. Ctrl-C stops the server.", flush=True)
+    environment = mlflow_environment() | {
+        "MLFLOW_BACKEND_STORE_URI": store.uri,  # not an argument, where other users could read its password
+        "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",  # several more processes, for features that runs do not use
+    }
+    os.chdir(store.folder)
+    server = ["server", "--host", HOST, "--port", str(port), "--workers", "1"]
+    os.execve(sys.executable, [sys.executable, "-P", "-m", "mlflow", *server], environment)

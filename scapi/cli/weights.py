@@ -1,0 +1,68 @@
+"""`scapi weights`"""
+
+import csv
+import json
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from scapi.cli.failures import listed
+from scapi.errors import InputError
+from scapi.runs.text import spreadsheet_cell
+
+
+class Format(StrEnum):
+    table = "table"
+    csv = "csv"
+    json = "json"
+
+
+def weights(
+    context: typer.Context,
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")],
+    time: Annotated[float, typer.Option(metavar="T", help="Years since the start.")] = 0.0,
+    assignments: Annotated[
+        list[str] | None,
+        typer.Option("--state", metavar="FACTOR=VALUE", help="A factor's value. Repeatable. Default: its start."),
+    ] = None,
+    output_format: Annotated[Format, typer.Option("--format", help="csv and json are in decimals.")] = Format.table,
+) -> None:
+    """Print what to hold, split into myopic and hedging parts."""
+    from scapi.cli.tables import cash, describe_state, holdings_table
+    from scapi.runs.loading import load_policy
+
+    policy = load_policy(folder)
+    start = dict(zip(policy.factors, map(float, policy.start), strict=True))
+    state = start | _read_state(listed(context, "--state", assignments), list(start))
+    holdings = policy.holdings(time, list(state.values()))
+    if output_format is Format.table:
+        print(f"Hold in year {time:g} of {policy.horizon:g}{describe_state(state, state.values())}:\n")
+        print(holdings_table(holdings))
+    elif output_format is Format.csv:
+        table = csv.writer(sys.stdout, lineterminator="\n")
+        table.writerow(["asset", *holdings.columns])
+        table.writerows([spreadsheet_cell(asset), *shares] for asset, *shares in holdings.itertuples())
+    else:
+        print(json.dumps({"time": time, "state": state, **holdings.to_dict(), "cash": cash(holdings)}, indent=2))
+
+
+def _read_state(assignments: list[str], factors: list[str]) -> dict[str, float]:
+    from scapi.problem import parse_number
+
+    state: dict[str, float] = {}
+    for assignment in assignments:
+        factor, _, value = assignment.rpartition("=")
+        if not factors:
+            raise InputError("--state: this problem has no factors. Leave the option out.")
+        if factor not in factors:
+            raise InputError(f"--state {assignment}: write FACTOR=VALUE, where FACTOR is one of {', '.join(factors)}.")
+        if factor in state:
+            raise InputError(f"--state gives {factor} twice. Keep one.")
+        try:
+            state[factor] = parse_number(value)
+        except InputError as error:
+            raise InputError(f"--state {assignment}: {error}") from error
+    return state
