@@ -1,0 +1,42 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# pip is asked for the pinned PyTorch by name: given only a range, it may fetch a build of several gigabytes.
+INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt $(shell grep '^torch==' constraints.txt)
+KERNELS := $(wildcard scapi/compiled/*.py scapi/qp/*.py scapi/adjoints/*.py)
+
+.PHONY: demo test lint install install-dev
+.NOTPARALLEL:
+
+demo: install
+	$(BIN)/scapi run industries --ray local
+
+test: install-dev
+	$(BIN)/python -m pytest
+
+lint: install-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
+
+install: .venv/.compiled
+
+install-dev: .venv/.installed-dev .venv/.compiled
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing scapi into .venv. The first time, this takes a few minutes."
+	$(INSTALL) -e .
+	@touch $@
+
+.venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing scapi and its development tools into .venv. The first time, this takes a few minutes."
+	$(INSTALL) -e '.[dev]'
+	@touch .venv/.installed $@
+
+.venv/.compiled: .venv/.installed $(KERNELS)
+	@echo "Compiling the CPU kernels."
+	@$(BIN)/python -c "import scapi, scapi.shards.worker as w; w.Worker(scapi.load_problem('industries'), 1).warm_up()"
+	@touch $@
