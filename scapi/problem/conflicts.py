@@ -49,14 +49,14 @@ def _single_rows(system: Inequalities) -> Iterator[Conflict]:
         (1, positive @ lower + negative @ upper - system.high[:count]),
         (-1, system.low[:count] - (positive @ upper + negative @ lower)),
     ):
-        for row in np.flatnonzero(excess > TOLERANCE):
+        for row in np.flatnonzero(excess > TOLERANCE).tolist():
             yield system.conflict(sign * np.eye(1, count, row)[0])
 
 
 def _branches(conflict: Conflict) -> list[frozenset[Side]]:
     weights = np.concatenate([conflict.rows, conflict.bounds])
     sides = [(int(place), bool(weights[place] > 0)) for place in np.flatnonzero(weights)]
-    rows = np.count_nonzero(conflict.rows)
+    rows = int(np.count_nonzero(conflict.rows))
     # Dropping all the bounds at once goes straight to conflicts among the rows, which are the short ones.
     every_bound = frozenset(
         (place, high) for place in range(len(conflict.rows), len(weights)) for high in (False, True)
@@ -89,7 +89,7 @@ def explain(conflict: Conflict, polyhedron: Polyhedron, assets: Axis, row_labels
 
 
 def _members(weights: Array, sides: Array, word: str, labels: Sequence[str]) -> tuple[list[str], list[float]]:
-    used = np.flatnonzero(weights > 0)
+    used = np.flatnonzero(weights > 0).tolist()
     names = (f"budget.{word}" if labels[row] == "budget" else f"the {word} of {labels[row]}" for row in used)
     return [f"{name} ({digits(sides[row])})" for name, row in zip(names, used, strict=True)], list(sides[used])
 

@@ -42,8 +42,8 @@ def factor_covariance(covariance: Array, factors: Axis) -> Array:
     if (bad := np.flatnonzero((variances != 0) & (variances < MIN_FACTOR_VARIANCE))).size:
         found = f"the variance of {factors.describe(bad[:1])} is {digits(variances[bad[0]])}"
         raise BadKeyError(key, f"{found}. Give a positive one, at least {MIN_FACTOR_VARIANCE:g}.")
-    covariance = _symmetric(covariance, factors, key)
     _require_no_covariance_without_noise(covariance, variances, factors, key)
+    covariance = _symmetric(covariance, factors, key)
     _require_semidefinite(correlation_of(covariance), factors, key, _INDEFINITE)
     return covariance
 

@@ -14,6 +14,7 @@ from scapi.problem.messages import shown
 from scapi.problem.scalars import NULL_WORDS
 
 _Parser = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+_TOO_DEEP = f"is nested more than {MAX_DEPTH} levels deep. Remove the extra brackets."
 _PLAIN_TAGS = {None, "!"} | {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "null", "seq", "map")}
 
 
@@ -59,7 +60,7 @@ class _Builder:
         if event.tag not in _PLAIN_TAGS:
             raise self.error(event, f"the tag {shown(event.tag)} is not supported. Write plain numbers and lists.")
         if depth > MAX_DEPTH:
-            raise self.error(event, f"is nested more than {MAX_DEPTH} levels deep. Remove the extra brackets.")
+            raise self.error(event, _TOO_DEEP)
         before = self.values
         self.count(event, 1)
         if isinstance(event, yaml.ScalarEvent):
@@ -117,6 +118,8 @@ def _syntax_message(error: yaml.MarkedYAMLError, text: str) -> str:
         return f"is not valid YAML: {error.problem}."
     line = "".join(text.splitlines()[mark.line : mark.line + 1])
     context = f" {error.context} from line {error.context_mark.line + 1}" if error.context_mark else ""
+    if "nesting depth" in str(error.problem):  # libyaml reads ahead, so its own limit can come first.
+        return f"line {mark.line + 1}: {_TOO_DEEP}"
     if "\t" in line[: mark.column + 1]:
         fix = "Indent with spaces, not tabs."
     else:

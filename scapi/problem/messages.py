@@ -4,6 +4,8 @@ import difflib
 import reprlib
 from collections.abc import Iterable, Mapping
 
+import numpy as np
+
 from scapi.errors import InputError
 
 
@@ -21,6 +23,8 @@ class BadKeyError(InputError):
 
 def shown(value: object) -> str:
     """A short description of what the user gave, however large it is."""
+    if isinstance(value, np.generic):
+        value = value.item()
     if value is None:
         return "an empty value"
     if isinstance(value, Mapping):

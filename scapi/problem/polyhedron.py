@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from scapi.arrays import Array
 
 
@@ -19,3 +21,9 @@ class Polyhedron:
     row_upper: Array  # (rows,)
     row_names: tuple[str, ...]
     point: Array  # (assets,): one feasible portfolio
+
+    @property
+    def equalities_only(self) -> bool:
+        """Whether there is no inequality, as with no constraints at all. The optimal policy is then affine."""
+        low, high = np.append(self.lower, self.row_lower), np.append(self.upper, self.row_upper)
+        return bool(np.all((low == high) | (np.isinf(low) & np.isinf(high))))

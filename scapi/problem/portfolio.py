@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from scapi.arrays import Array
 from scapi.problem.constraints import Constraints, resolve
+from scapi.problem.finite_value import require_finite_value
 from scapi.problem.investor import Investor, starting_state
 from scapi.problem.labelled import Axis, as_given
 from scapi.problem.market import Market
@@ -48,6 +49,7 @@ class Problem:
         if investor.start is not None:
             investor = replace(investor, start=as_given(investor.start, start, Axis("factor", market.factors)))
         constraints, polyhedron = resolve(constraints, Axis("asset", market.assets))
+        require_finite_value(market, investor, polyhedron)
         vars(self).update(
             market=market,
             investor=investor,
