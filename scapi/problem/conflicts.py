@@ -65,34 +65,32 @@ def _branches(conflict: Conflict) -> list[frozenset[Side]]:
 
 
 def explain(conflict: Conflict, polyhedron: Polyhedron, assets: Axis, row_labels: Sequence[str]) -> str:
-    floors, floor_values = _members(-conflict.rows, polyhedron.row_lower, "min", row_labels)
-    caps, cap_values = _members(conflict.rows, polyhedron.row_upper, "max", row_labels)
-    for parts, values, word, sides, used in (
-        (floors, floor_values, "lower", polyhedron.lower, np.flatnonzero(conflict.bounds < 0)),
-        (caps, cap_values, "upper", polyhedron.upper, np.flatnonzero(conflict.bounds > 0)),
-    ):
-        if used.size:
-            each = " each" if used.size > 1 else ""
-            size = (
-                f"{digits(sides[used[0]])}{each}" if np.ptp(sides[used]) == 0 else f"{digits(sides[used].sum())} in all"
-            )
-            parts.append(f"constraints.{word} of {assets.describe(used)} ({size})")
-            values.extend(sides[used])
+    floors, required = _members(conflict, -1, polyhedron.row_lower, polyhedron.lower, assets, row_labels)
+    caps, allowed = _members(conflict, 1, polyhedron.row_upper, polyhedron.upper, assets, row_labels)
     weights = np.abs(np.concatenate([conflict.rows, conflict.bounds]))
+    # With equal weights the proof is a plain sum, which the reader can check.
     if floors and caps and np.allclose(weights[weights > 0], weights.max(), rtol=1e-9, atol=0):
-        reason = (
-            f"At least {_total(floors, floor_values, 'required')}, but at most {_total(caps, cap_values, 'allowed')}"
-        )
+        reason = f"At least {required} is required by {joined(floors)}, but at most {allowed} is allowed by "
+        reason += joined(caps)
     else:
-        reason = f"These cannot all hold: {joined(floors + caps, most=40)}"
+        reason = f"These cannot all hold: {joined(floors + caps, most=24)}"
     return f"no portfolio is feasible. {reason}. Relax or remove one of them."
 
 
-def _members(weights: Array, sides: Array, word: str, labels: Sequence[str]) -> tuple[list[str], list[float]]:
-    used = np.flatnonzero(weights > 0).tolist()
-    names = (f"budget.{word}" if labels[row] == "budget" else f"the {word} of {labels[row]}" for row in used)
-    return [f"{name} ({digits(sides[row])})" for name, row in zip(names, used, strict=True)], list(sides[used])
-
-
-def _total(parts: list[str], values: list[float], verb: str) -> str:
-    return f"{digits(round(sum(values), 14))} is {verb} by {joined(parts, most=40)}"
+def _members(
+    conflict: Conflict, sign: int, row_sides: Array, bound_sides: Array, assets: Axis, labels: Sequence[str]
+) -> tuple[list[str], str]:
+    """The conflict's upper (sign 1) or lower (sign −1) sides in words, and their sum."""
+    row_word, bound_word = ("max", "upper") if sign > 0 else ("min", "lower")
+    rows, bounded = np.flatnonzero(sign * conflict.rows > 0).tolist(), np.flatnonzero(sign * conflict.bounds > 0)
+    parts = [
+        f"{f'budget.{row_word}' if labels[row] == 'budget' else f'the {row_word} of {labels[row]}'} "
+        f"({digits(row_sides[row])})"
+        for row in rows
+    ]
+    sides = bound_sides[bounded]
+    if sides.size:
+        each = " each" if sides.size > 1 else ""
+        size = f"{digits(sides[0])}{each}" if np.ptp(sides) == 0 else f"{digits(sides.sum())} in all"
+        parts.append(f"constraints.{bound_word} of {assets.describe(bounded)} ({size})")
+    return parts, digits(round(row_sides[rows].sum() + sides.sum(), 14))

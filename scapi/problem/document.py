@@ -122,6 +122,8 @@ def _syntax_message(error: yaml.MarkedYAMLError, text: str) -> str:
         return f"line {mark.line + 1}: {_TOO_DEEP}"
     if "\t" in line[: mark.column + 1]:
         fix = "Indent with spaces, not tabs."
+    elif line.startswith("```"):
+        fix = "Remove the lines of ``` that Markdown puts round code."
     else:
         fix = "Check the indentation, brackets and colons, and put quotes round a name with punctuation."
     return f"line {mark.line + 1}, column {mark.column + 1}: not valid YAML: {error.problem}{context}. {fix}"

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import yaml
 
+from scapi.errors import InputError
 from scapi.problem import (
     Constraints,
     Investor,
@@ -80,6 +81,7 @@ BAD_FILES = {
     "has no complete anchor": "market: &a [*a]",
     "is not supported": "market: !!python/tuple [1]",
     "a second document": FUND + "---\n" + FUND,
+    "that Markdown puts round code": f"```yaml\n{FUND}```\n",
     "Indent with spaces": FUND.replace("  lower", "\tlower"),
     "line 22: constraints.upper: repeated key, first given on line 18": FUND + "  upper: 1\n",
     "line 3: market.assets: 'Nestl\ufffd' has bytes that are not UTF-8": FUND.replace("gold", "Nestlé").encode(
@@ -110,6 +112,27 @@ def test_a_bad_file_is_named_with_its_fault(load, expected):
     message = refusal(load, BAD_FILES[expected])
     assert message.startswith("fund.yaml: ")
     assert expected in message
+
+
+def places(node, path=()):
+    """The path of each key, and of the first item of each list."""
+    children = node.items() if isinstance(node, dict) else enumerate(node[:1]) if isinstance(node, list) else ()
+    for step, child in children:
+        yield ".".join(map(str, (*path, step)))
+        yield from places(child, (*path, step))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("junk", ["null", "x", "-1", "1e49", "1e-320", ".inf", "[]", "[[1], 2]", "{}", "{dp: [x]}"])
+def test_junk_at_any_key_is_refused_or_gives_a_problem_that_loads_back(load, junk):
+    whole = FUND + "  linear: [{name: b, coefficients: [1, 2, 0], min: 1.1}]\nsolver: {seed: 1, field: auto}\n"
+    whole = whole.replace("risk_aversion: 5", "risk_aversion: 0.5, start: [0, 0]")
+    for place in places(yaml.safe_load(whole)):
+        try:
+            text = dump_problem(load(whole, f"{place}={junk}"))
+        except InputError:
+            continue
+        assert dump_problem(load(text)) == text, place
 
 
 def test_finding_the_source(load, tmp_path):
