@@ -3,13 +3,21 @@
 import numpy as np
 
 from scapi.adjoints.backend import Backend, PathSums
+from scapi.adjoints.feedback import Feedback
 from scapi.adjoints.schedule import tabulate
 from scapi.arrays import Array
 from scapi.fields.field import Field
 
 
 def simulate_coupled(
-    backend: Backend, field: Field, times: Array, starts: Array, random: np.random.Generator, *, myopic: bool = False
+    backend: Backend,
+    field: Field,
+    times: Array,
+    starts: Array,
+    random: np.random.Generator,
+    *,
+    myopic: bool = False,
+    feedback: Feedback | None = None,
 ) -> tuple[PathSums, PathSums]:
     """The same Brownian paths with every step of `times` halved, and on `times` itself: (fine, coarse).
 
@@ -19,8 +27,8 @@ def simulate_coupled(
     halved = np.interp(np.arange(2 * steps + 1) / 2, np.arange(steps + 1), times)
     noise = random.standard_normal((len(starts), 2 * steps, starts.shape[1]), np.float32)
     merged = (noise[:, 0::2] + noise[:, 1::2]) * np.float32(0.5**0.5)
-    fine = backend.simulate(tabulate(backend.model, field, halved, myopic=myopic), starts, noise)
-    coarse = backend.simulate(tabulate(backend.model, field, times, myopic=myopic), starts, merged)
+    fine = backend.simulate(tabulate(backend.model, field, halved, myopic=myopic, feedback=feedback), starts, noise)
+    coarse = backend.simulate(tabulate(backend.model, field, times, myopic=myopic, feedback=feedback), starts, merged)
     return fine, coarse
 
 
@@ -33,24 +41,27 @@ def richardson(fine: Array, coarse: Array) -> Array:
     return fine + (fine - coarse) / 3
 
 
-def path_weights(sums: PathSums, anchors: int, chi: float) -> Array:
-    """W of each path as a share of its anchor's total: (anchors, paths). An anchor's pairs are consecutive."""
-    log_weights = chi * sums.growth.reshape(anchors, -1)
+def path_weights(sums: PathSums, anchors: int, power: float) -> Array:
+    """exp(power · growth), which is W at power χ, as a share of its anchor's total.
+
+    Returns (anchors, paths). An anchor's pairs are consecutive.
+    """
+    log_weights = power * sums.growth.reshape(anchors, -1)
     weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def open_loop_field(sums: PathSums, anchors: int, chi: float) -> Array:
-    """R_OL / χ at each anchor, (anchors, factors): the weighted mean of S less the plain mean of M."""
-    weights = path_weights(sums, anchors, chi)
+def adjoint_target(sums: PathSums, anchors: int, power: float) -> Array:
+    """The weighted mean of S less the plain mean of M, (anchors, factors). In the open loop it is R_OL / χ."""
+    weights = path_weights(sums, anchors, power)
     adjoint, control = (part.reshape(*weights.shape, -1) for part in (sums.adjoint, sums.control))
     return np.einsum("ap,apf->af", weights, adjoint) - control.mean(axis=1)
 
 
-def sampling_error(sums: PathSums, anchors: int, chi: float) -> Array:
-    """One draw of the error of `open_loop_field`, from the contrast between an anchor's pairs; 0 with one pair."""
+def sampling_error(sums: PathSums, anchors: int, power: float) -> Array:
+    """One draw of the error of `adjoint_target`, from the contrast between an anchor's pairs; 0 with one pair."""
     pairs = len(sums.growth) // anchors
-    by_pair = open_loop_field(sums, anchors * pairs, chi).reshape(anchors, pairs, -1)
+    by_pair = adjoint_target(sums, anchors * pairs, power).reshape(anchors, pairs, -1)
     half = pairs // 2
     if not half:
         return np.zeros_like(by_pair[:, 0])

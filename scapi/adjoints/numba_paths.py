@@ -107,7 +107,9 @@ def _add_to_sums(schedule: Schedule, scratch: Scratch, x: Array32, node: int, tr
         rate += load(x, i) * load(exposures, 1 + i) - (0.5 * schedule.chi) * field * guide
         martingale -= field * load(scratch.mean_push, i)
         store(scratch.drift, i, schedule.chi * (load(exposures, 1 + factors + i) + guide))
-        adjoint, control = combine_both(schedule.tangent_t[node, i], exposures[1:], scratch.field_change)
+        store(scratch.spare, i, load(exposures, 1 + i) - combine(schedule.feedback_t[node, i], scratch.field))
+    for i in range(factors):
+        adjoint, control = combine_both(schedule.tangent_t[node, i], scratch.spare, scratch.field_change)
         accumulate(sums, 1 + i, weight * adjoint)
         accumulate(sums, 1 + factors + i, control)
     accumulate(sums, 0, weight * rate + martingale)

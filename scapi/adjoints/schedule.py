@@ -5,13 +5,16 @@ node). With u greedy for the hedge `hedging`·G(x), and v the mean of the pushes
 
     g        = χ(Cᵀu + QG)                                      the tilt and the guide
     growth  += weight·(r + uᵀμ − γuᵀΣu/2 − χGᵀQG/2) − Gᵀv + tr(∇G·P)
-    adjoint += weight·tangentᵀ Bᵀu
+    adjoint += weight·tangentᵀ(Bᵀu − NᵀG)
     control += tangentᵀ(∇G·v − Σᵢⱼ Pᵢⱼ ∂ᵢ∂ⱼG)
     x       += (step/2)·half_decay·(g − previous g)             corrects the step before (not at node 0)
     x       += decay·x + half_decay·(push + step·g)             predicts the next node
 
 This is the trapezoid rule throughout, at one QP a step. P = Cov(x, v) turns the two Stratonovich sums into Itô
 integrals, so `control` has mean exactly 0 (Stein's identity) and the scheme is of weak order two.
+
+The tangent J solves dJ/dt = (N − K)J. In the open loop N = 0, and `adjoint` is the gradient of the unguided `growth`
+with the actions held fixed. feedback.py has the N that closes the loop.
 """
 
 from typing import NamedTuple
@@ -19,6 +22,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import expm
 
+from scapi.adjoints.feedback import Feedback
 from scapi.adjoints.model import Model
 from scapi.arrays import Array, Array32
 from scapi.fields.field import Field
@@ -40,21 +44,25 @@ class Schedule(NamedTuple):
     unit_trace: Array32  # (nodes, units)
     unit_spread: Array32  # (nodes, units): slopesᵀ P slopes of each unit
     weight: Array32  # (nodes,)
-    tangent_t: Array32  # (nodes, factors, factors): the transpose of exp(−K·elapsed)
+    tangent_t: Array32  # (nodes, factors, factors): Jᵀ
+    feedback_t: Array32  # (nodes, factors, factors): Nᵀ
     step: Array32  # (nodes,), 0 at the last
     volatility: Array32  # (nodes, factors, factors): Λ√step
     decay: Array32  # exp(−K·step) − I, which float32 holds more exactly than the exponential
     half_decay: Array32  # exp(−K·step/2)
 
 
-def tabulate(model: Model, field: Field, times: Array, *, myopic: bool = False) -> Schedule:
+def tabulate(
+    model: Model, field: Field, times: Array, *, myopic: bool = False, feedback: Feedback | None = None
+) -> Schedule:
     """times: the nodes, up to the horizon. With `myopic` the field still guides the paths but sets no hedge."""
     step = np.r_[np.diff(times), 0.0]
     half_decay = expm(-model.mean_reversion * step[:, None, None] / 2)
     decay = half_decay @ half_decay
     identity = np.eye(model.factors)
     tangent = [identity]
-    for matrix in decay[:-1]:
+    flows = expm((feedback.at(times + step / 2) - model.mean_reversion) * step[:, None, None]) if feedback else decay
+    for matrix in flows[:-1]:
         tangent.append(matrix @ tangent[-1])
     coupling = np.roll(half_decay @ model.factor_covariance * step[:, None, None] / 2, 1, axis=0)
     slopes = field.features.slopes
@@ -73,6 +81,7 @@ def tabulate(model: Model, field: Field, times: Array, *, myopic: bool = False) 
         "unit_spread": np.einsum("nuf,uf->nu", coupled_slopes, slopes),
         "weight": (step + np.roll(step, 1)) / 2,
         "tangent_t": np.transpose(tangent, (0, 2, 1)),
+        "feedback_t": feedback.at(times).transpose(0, 2, 1) if feedback else np.zeros_like(decay),
         "step": step,
         "volatility": model.volatility * np.sqrt(step)[:, None, None],
         "decay": decay - identity,

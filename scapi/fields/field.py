@@ -46,7 +46,7 @@ class Features:
 class Field:
     """Linear in the features at each knot, cubic in time between knots, and exactly 0 at the horizon."""
 
-    knots: Array  # (knots,) rising times from 0, all before the horizon
+    knots: Array  # (knots,) rising times before the horizon; earlier than the first, the field stays as it is there
     horizon: float
     features: Features
     coefficients: Array  # (knots, features.size, factors)
@@ -56,9 +56,17 @@ class Field:
         """The field of the myopic policy."""
         return cls(np.zeros(1), horizon, Features.affine(factors), np.zeros((1, 1 + factors, factors)))
 
+    @property
+    def factors(self) -> int:
+        return self.coefficients.shape[2]
+
     @cached_property
-    def _knot_shares(self) -> CubicSpline:
-        return knot_shares(self.knots, self.horizon)
+    def _spline(self) -> CubicSpline:
+        return CubicSpline(np.r_[self.knots, self.horizon], np.eye(len(self.knots) + 1, len(self.knots)))
+
+    def _knot_shares(self, times: Array) -> Array:
+        """(times, knots). The spline itself ends at 0 only up to rounding."""
+        return self._spline(np.maximum(times, self.knots[0])) * (times < self.horizon)[:, None]
 
     def coefficients_at(self, times: Array) -> Array:
         """(times,) -> (times, features.size, factors)."""
@@ -72,8 +80,3 @@ class Field:
         """times: (points,); x: (points, factors) -> (points, factors)."""
         at_knots = np.tensordot(self.features(x), self.coefficients, (1, 1))
         return np.einsum("pk,pkf->pf", self._knot_shares(times), at_knots)
-
-
-def knot_shares(knots: Array, horizon: float) -> CubicSpline:
-    """Maps (times,) to (times, knots): each knot's share in a cubic interpolant that ends at 0."""
-    return CubicSpline(np.r_[knots, horizon], np.eye(len(knots) + 1, len(knots)))

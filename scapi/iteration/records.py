@@ -16,7 +16,7 @@ class Iterate:
 
     number: int  # from 1
     movement: float  # of the weights, had the step been a full one
-    certainty_equivalent: float  # yearly, of the policy that was simulated
+    certainty_equivalent: float  # yearly, of the policy after the step, from a small sample
     fit_error: float  # on held-out anchors
     weight_error: float  # estimated from sampling, representation, time step and knots together
     effective_sample_share: float

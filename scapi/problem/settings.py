@@ -19,6 +19,7 @@ class Settings(BaseModel):
     iterations: int = Field(60, ge=1, le=10_000)
     tolerance: float | None = Field(None, gt=0, le=1)
     gain: float | None = Field(None, gt=0, le=1)
+    tangent: Literal["auto", "open", "closed"] = "auto"
 
     anchors: int | None = Field(None, ge=8, le=MAX_ANCHORS)
     paths: int = Field(4, ge=2, le=2**16, multiple_of=2)

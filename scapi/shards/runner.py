@@ -14,6 +14,9 @@ T_co = TypeVar("T_co", covariant=True)
 class Job(Protocol[T_co]):
     """A numbered list of shards, small enough to send to every worker. Any worker can redo any shard."""
 
+    @property
+    def path_steps(self) -> int: ...
+
     def __len__(self) -> int: ...
 
     def run(self, index: int, backend: Backend) -> T_co:

@@ -1,0 +1,48 @@
+"""How the drift of guided paths answers to the state, on average: the closed-loop part of their tangent.
+
+For any N(t), the plain mean of `adjoint − control` is G + E∫Jᵀρ ds, where ρ is the gradient of the HJB residual. So N
+leaves the fixed point alone. With the true slope of the drift for N, the update is Newton's step on the HJB equation.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import CubicSpline
+
+from scapi.adjoints.model import Model
+from scapi.arrays import Array
+from scapi.fields.field import Field
+
+
+@dataclass(frozen=True)
+class Feedback:
+    """N(t), the least-squares slope in x of the tilt and the guide, g = χ(Cᵀu + QG)."""
+
+    times: Array  # rising, from 0 to the horizon
+    slopes: Array  # (times, factors, factors)
+
+    @classmethod
+    def measure(cls, model: Model, field: Field, times: Array, states: Array) -> "Feedback":
+        """states: (times, points, factors)."""
+        slopes = []
+        for time, x in zip(times, states, strict=True):
+            values = field.at_time(time, x)
+            exposure = model.greedy(x, values)[0] @ model.linear[1 + model.factors :].T
+            drift = model.chi * (exposure + values @ model.factor_covariance)
+            slopes.append(np.linalg.lstsq(x - x.mean(axis=0), drift)[0].T)
+        return cls(times, np.array(slopes))
+
+    def at(self, times: Array) -> Array:
+        return CubicSpline(self.times, self.slopes)(times)
+
+    def speed(self, model: Model) -> float:
+        """The rate of the fastest motion, per year."""
+        parts = np.concatenate([model.mean_reversion[None], self.slopes - model.mean_reversion])
+        return float(np.linalg.norm(parts, 2, axis=(1, 2)).max())
+
+    def time_to_spread(self, model: Model) -> float:
+        """The longest time before the horizon in which neighbouring paths drift apart by no more than a factor e."""
+        growth = np.maximum(np.linalg.eigvals(self.slopes - model.mean_reversion).real.max(axis=1), 0)[::-1]
+        left = model.horizon - self.times[::-1]
+        return float(np.interp(1.0, cumulative_trapezoid(growth, left, initial=0), left))

@@ -1,0 +1,106 @@
+"""Move the tanh units to where the field bends.
+
+Variable projection: the coefficients at each knot are solved for exactly, and Levenberg–Marquardt steps move only the
+slopes and offsets, which all knots share.
+"""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from scapi.arrays import Array
+from scapi.fields.field import Features
+
+FIRST_SLOPE = 0.7  # of a new unit, per stationary standard deviation
+MAX_STEPS = 12
+ENOUGH = 0.03  # stop once a step removes a smaller share of the loss
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The points of one knot."""
+
+    x: Array  # (points, factors)
+    response: Array  # (points, columns)
+    weights: Array  # (points,), on squared errors
+    penalty: float  # of the ridge, per unit of weight
+
+
+def add_units(features: Features, count: int, centres: Array, random: np.random.Generator) -> Features:
+    """Append units in random directions, each turning at one of the centres, (candidates, factors)."""
+    directions = random.standard_normal((count, centres.shape[1]))
+    slopes = directions * FIRST_SLOPE * random.uniform(0.5, 1.5, (count, 1))
+    slopes /= np.linalg.norm(directions, axis=1, keepdims=True)
+    offsets = -np.sum(slopes * random.choice(centres, count), axis=1)
+    return Features(np.vstack([features.slopes, slopes]), np.r_[features.offsets, offsets])
+
+
+def soften(features: Features, blur: Array) -> Features:
+    """Flatten units until slopesᵀ·blur·slopes ≤ 1, keeping the place where each turns."""
+    excess = np.sqrt(np.maximum(np.sum(features.slopes @ blur * features.slopes, axis=1), 1))
+    return Features(features.slopes / excess[:, None], features.offsets / excess)
+
+
+def train(features: Features, samples: Sequence[Sample], blur: Array, pool: Executor) -> Features:
+    """Lower the penalized loss over all samples, with no unit sharper than `soften` allows."""
+    loss, damping = sum(pool.map(partial(_loss, features), samples)), 1e-3
+    for _ in range(MAX_STEPS):
+        parameters = features.slopes.size + features.units
+        curvature, descent = np.zeros((parameters, parameters)), np.zeros(parameters)
+        for knot_curvature, knot_descent in pool.map(partial(_gauss_newton, features), samples):
+            curvature += knot_curvature
+            descent += knot_descent
+        scale = np.trace(curvature) / parameters
+        if not scale > 0:
+            break
+        for _ in range(5):
+            damped = cho_factor(curvature + damping * scale * np.eye(parameters), overwrite_a=True)
+            step = cho_solve(damped, descent).reshape(-1, features.units)
+            candidate = soften(Features(features.slopes + step[:-1].T, features.offsets + step[-1]), blur)
+            candidate_loss = sum(pool.map(partial(_loss, candidate), samples))
+            if candidate_loss < loss:
+                break
+            damping *= 6
+        else:
+            break
+        features, loss, share_removed = candidate, candidate_loss, 1 - candidate_loss / loss
+        damping = max(damping / 4, 1e-6)
+        if share_removed < ENOUGH:
+            break
+    return features
+
+
+def _regress(features: Features, sample: Sample) -> tuple[Array, Array, Array, Array]:
+    """The weighted design, the inverse of its Cholesky factor, the coefficients and the weighted residual."""
+    roots = np.sqrt(sample.weights)[:, None]
+    design, response = features(sample.x) * roots, sample.response * roots
+    gram = design.T @ design
+    penalized = np.arange(features.size) >= features.size - features.units
+    gram[np.diag_indices_from(gram)] += sample.weights.sum() * np.where(penalized, sample.penalty, 1e-12)
+    whitener = np.linalg.inv(np.linalg.cholesky(gram))
+    coefficients = whitener.T @ (whitener @ (design.T @ response))
+    return design, whitener, coefficients, response - design @ coefficients
+
+
+def _loss(features: Features, sample: Sample) -> float:
+    _, _, coefficients, residual = _regress(features, sample)
+    shrinkage = sample.penalty * sample.weights.sum() * np.sum(coefficients[-features.units :] ** 2)
+    return float(np.sum(residual**2) + shrinkage)
+
+
+def _gauss_newton(features: Features, sample: Sample) -> tuple[Array, Array]:
+    """Curvature and descent direction in [slopesᵀ, offsets], with the coefficients projected out (Kaufman's form)."""
+    design, whitener, coefficients, residual = _regress(features, sample)
+    roots, loadings = design[:, :1], coefficients[-features.units :]
+    steepness = roots - design[:, -features.units :] ** 2 / roots
+    inputs = np.column_stack([sample.x, np.ones(len(roots))])
+    changes = (inputs[:, :, None] * steepness[:, None, :]).reshape(len(roots), -1)
+    absorbed = whitener @ (design.T @ changes)
+    curvature = changes.T @ changes
+    curvature -= absorbed.T @ absorbed
+    curvature *= np.tile(loadings @ loadings.T, (inputs.shape[1],) * 2)
+    return curvature, (inputs.T @ (steepness * (residual @ loadings.T))).ravel()

@@ -1,0 +1,1 @@
+"""The one loop, and what steers it: budgets, gains, the plateau, the certificate."""

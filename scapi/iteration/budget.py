@@ -1,0 +1,97 @@
+"""What an iterate may spend. It starts small, and each part grows while its own error keeps the total too high."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from scapi.adjoints.model import Model
+from scapi.arrays import Array
+from scapi.iteration.diagnosis import Errors
+from scapi.problem.settings import Settings
+
+ANCHORS_PER_FEATURE = 8
+STEP_TIMES_SPEED = 0.75  # the longest coarse step, in time constants of the fastest motion
+NEAR = 4  # an error is worth paying for once the movement is within this multiple of it
+GROWTH = 1.5
+PLATEAU_SLACK = 1.25  # the errors are estimates, and a plateau is not left for their noise
+
+# Ceilings. They bind only what adapts.
+MOST_ANCHORS, MOST_KNOTS, MOST_STEPS, MOST_FEATURES = 2**16, 64, 2000, 512
+MOST_TRAINED = 3072  # slopes and offsets; training costs their cube
+MOST_PATH_STEPS = 3 * 10**8  # of one iterate, roughly
+
+
+@dataclass(frozen=True)
+class Budget:
+    anchors: int  # at each knot
+    features: int  # tanh units
+    knots: int
+    steps: int  # of the coarse grid over the whole horizon
+    grading: float  # how strongly the knots crowd toward the horizon
+
+    def knot_times(self, horizon: float, reach: float) -> Array:
+        """Over the last `reach` years."""
+        return horizon - reach * (1 - np.arange(self.knots) / self.knots) ** self.grading
+
+    def path_steps(self, paths: int) -> float:
+        """Roughly: two grids, from knots whose continuations are 1 / (1 + grading) of the horizon on average."""
+        return 3 * self.anchors * paths * self.knots * self.steps / (1 + self.grading)
+
+
+def first_budget(model: Model, settings: Settings) -> Budget:
+    # The field forms within a few of the factors' time constants before the horizon, and is nearly still until then.
+    span = model.horizon * float(np.linalg.norm(model.mean_reversion, 2))
+    grading = float(np.clip(0.75 * math.log1p(span), 1.5, 4))
+    bends = settings.field == "tanh" or (settings.field == "auto" and not model.limits.equalities_only)
+    return _permitted(Budget(512, 8 * model.factors if bends else 0, 8, 8, grading), model, settings)
+
+
+def stabilized(budget: Budget, model: Model, speed: float, settings: Settings) -> Budget:
+    """With steps short enough for paths that move at this rate."""
+    needed = model.horizon * speed / STEP_TIMES_SPEED
+    if needed <= PLATEAU_SLACK * budget.steps:
+        return budget
+    return _permitted(replace(budget, steps=math.ceil(needed)), model, settings)
+
+
+def grown(budget: Budget, errors: Errors, model: Model, settings: Settings, on_plateau: bool) -> Budget:
+    """Unchanged if the errors are small enough, or if what they call for is set or at its ceiling."""
+    if errors.total <= errors.tolerance * (PLATEAU_SLACK if on_plateau else 1):
+        return budget
+
+    def calls_for_more(error: float) -> bool:
+        """Of four errors that add in squares, one at least is over half the tolerance."""
+        return error > errors.tolerance / 2 and errors.movement < NEAR * error
+
+    def more(count: int, wanted: bool) -> int:
+        return math.ceil(GROWTH * count) if wanted else count
+
+    noisy = calls_for_more(errors.sampling)
+    # Noise that comes from the time grid falls faster with more steps than with more anchors.
+    by_steps = noisy and errors.grid_noise_share > 0.5 and not settings.steps and budget.steps < MOST_STEPS
+    by_anchors = noisy and (not by_steps or errors.sampling > errors.tolerance)
+    wanted = Budget(
+        anchors=2 * budget.anchors if by_anchors else budget.anchors,
+        features=more(budget.features, calls_for_more(errors.representation)),
+        knots=more(budget.knots, calls_for_more(errors.interpolation)),
+        steps=more(budget.steps, by_steps or calls_for_more(errors.time_step)),
+        grading=budget.grading,
+    )
+    if not settings.anchors and wanted.path_steps(settings.paths) > MOST_PATH_STEPS:
+        wanted = replace(budget, features=wanted.features)
+    return _permitted(wanted, model, settings)
+
+
+def _permitted(budget: Budget, model: Model, settings: Settings) -> Budget:
+    """What the user set stays as set, and the rest stays under its ceiling."""
+    supported = max((settings.anchors or MOST_ANCHORS) // ANCHORS_PER_FEATURE, 1)
+    features = settings.features or min(budget.features, supported, MOST_FEATURES, MOST_TRAINED // (1 + model.factors))
+    needed = 2 ** math.ceil(math.log2(ANCHORS_PER_FEATURE * (1 + model.factors + features)))
+    return Budget(
+        anchors=settings.anchors or min(max(budget.anchors, needed), MOST_ANCHORS),
+        features=features,
+        knots=settings.knots or min(budget.knots, MOST_KNOTS),
+        steps=settings.steps or min(budget.steps, MOST_STEPS),
+        grading=budget.grading,
+    )

@@ -1,0 +1,72 @@
+"""How wrong the weights still are, and why. Every error is a root mean square over assets, in shares of wealth."""
+
+import math
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from scapi.adjoints.model import Model
+from scapi.arrays import Array
+from scapi.iteration.fitting import Fit
+from scapi.iteration.probes import Probes, anchor_weights
+from scapi.shards.continuations import Estimates
+
+LEFT_BY_RICHARDSON = 1 / 6  # of the change between the grids: about what the policy's kinks leave, at order 3/2
+LEFT_BY_ALL_KNOTS = 1 / 8  # of the error with every other knot: a cubic spline's 1/16, and some caution
+
+
+@dataclass(frozen=True)
+class Errors:
+    tolerance: float
+    weight_size: float  # of the weights themselves
+    movement: float  # from the simulated field to the fitted one
+    sampling: float  # what more anchors would remove
+    representation: float  # what more features would remove, as far as it stands out from the noise
+    time_step: float
+    interpolation: float  # between knots
+    grid_noise_share: float  # of the noise's variance, that the two grids do not have in common
+    effective_sample_share: float
+    kkt_gap: float
+
+    @property
+    def fit(self) -> float:
+        """At a held-out anchor, less that anchor's own noise."""
+        return math.hypot(self.sampling, self.representation)
+
+    @property
+    def total(self) -> float:
+        return math.hypot(self.fit, self.time_step, self.interpolation)
+
+
+def diagnose(model: Model, fit: Fit, kept: Sequence[Estimates], probes: Probes, pool: Executor) -> Errors:
+    def squared(values: Array) -> Array:
+        return np.sum((values @ probes.metric) ** 2, axis=1)
+
+    def variances(estimates: Estimates) -> Array:
+        """Leave-one-out, by each anchor's leverage."""
+        knot, weights = estimates.knot, anchor_weights(estimates)
+        design = fit.target.features(estimates.x)
+        leverage = np.minimum(fit.ridges[knot].leverage(design, weights), 0.99)
+        misfit = squared(estimates.target - design @ fit.target.coefficients[knot]) / (1 - leverage)
+        noise = squared(estimates.noise)
+        grid_noise = squared(estimates.grid_change - design @ fit.grid_change.coefficients[knot])
+        shares = probes.knot_shares[knot] * weights / weights.sum()
+        return np.array([leverage * misfit, misfit - noise, shares * (misfit - noise) ** 2, noise, grid_noise]) @ shares
+
+    sampling, unexplained, doubt, noise, grid_noise = np.sum(list(pool.map(variances, kept)), axis=0)
+    thinned = replace(fit.target, knots=fit.target.knots[::2], coefficients=fit.target.coefficients[::2])
+    movement, kkt_gap = probes.movement(model, fit.target)
+    return Errors(
+        tolerance=probes.tolerance,
+        weight_size=probes.weight_size,
+        movement=movement,
+        sampling=math.sqrt(sampling),
+        representation=math.sqrt(max(unexplained - 2 * math.sqrt(doubt), 0)),
+        time_step=LEFT_BY_RICHARDSON * probes.effect(probes.values(fit.grid_change)),
+        interpolation=LEFT_BY_ALL_KNOTS * probes.effect(probes.values(thinned) - probes.values(fit.target)),
+        grid_noise_share=float(grid_noise / noise) if noise > grid_noise else 1.0,
+        effective_sample_share=float(np.mean([estimates.effective_sample_share for estimates in kept])),
+        kkt_gap=max(kkt_gap, *(estimates.kkt_gap for estimates in kept)),
+    )

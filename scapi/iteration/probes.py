@@ -1,0 +1,70 @@
+"""The yardstick of an iterate: a few anchors at which QPs turn changes of the field into changes of the weights."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from scapi.adjoints.model import Model, symmetric_root
+from scapi.arrays import Array
+from scapi.fields.field import Field
+from scapi.shards.continuations import Estimates
+
+PER_KNOT = 96
+BROAD_WEIGHT = 0.1  # of a broad anchor's squared error, beside an on-policy one's
+TOLERANCE = 5e-5
+AFFINE_TOLERANCE = 5e-6  # an affine field is exact and its noise vanishes, so this costs little
+FLOAT32_FLOOR = 3e-6  # as a share of the size of the weights
+GAP_AIM = 1e-6  # the yearly certificate gap that an error the size of the tolerance may cause
+
+
+def anchor_weights(estimates: Estimates) -> Array:
+    return np.where(estimates.broad, BROAD_WEIGHT, 1.0)
+
+
+@dataclass(frozen=True)
+class Probes:
+    knots: Array
+    knot_shares: Array  # of time, adding to 1
+    x: Array  # (knots, probes, factors)
+    shares: Array  # (knots × probes,), adding to 1
+    weights: Array  # (knots × probes, assets), of the policy that was simulated
+    weight_size: float
+    tolerance: float
+    metric: Array  # (factors, factors): |δ @ metric| is the mean effect on the weights of an error δ in the field
+
+    @classmethod
+    def among(cls, model: Model, knots: Array, by_knot: Sequence[Estimates], tolerance: float | None) -> "Probes":
+        spans = np.diff(np.r_[knots, model.horizon])
+        knot_shares = (spans + np.r_[0, spans[:-1]]) / (2 * spans.sum() - spans[-1])
+        picks = np.unique(np.linspace(0, len(by_knot[0].x) - 1, PER_KNOT).astype(int))
+        x = np.array([estimates.x[picks] for estimates in by_knot])
+        shares = np.outer(knot_shares, anchor_weights(by_knot[0])[picks]).ravel()
+        shares /= shares.sum()
+        states, field = np.vstack(list(x)), np.vstack([estimates.current[picks] for estimates in by_knot])
+        weights, _ = model.greedy(states, field)
+        size = float(np.sqrt(shares @ np.mean(weights**2, axis=1)))
+        default = AFFINE_TOLERANCE if model.limits.equalities_only else TOLERANCE
+        tolerance = max(tolerance or default, FLOAT32_FLOOR * size)
+
+        nudge = 1e-4 * max(float(np.abs(field).max()), 1e-3)
+        nudged = np.array([model.greedy(states, field + nudge * axis)[0] for axis in np.eye(model.factors)])
+        slopes = ((nudged - weights) * np.sqrt(shares)[:, None] / nudge).reshape(model.factors, -1)
+        # A direction that moves no weight still guides the paths, so it counts by what it would add to the gap.
+        # At γ = 1 there is no gap, but the field is still the control variate of the certainty equivalent.
+        gap = max(model.chi**2, 0.1) * model.factor_covariance / (2 * model.risk_aversion)
+        metric = symmetric_root(slopes @ slopes.T / weights.shape[1] + tolerance**2 / GAP_AIM * gap)
+        return cls(knots, knot_shares, x, shares, weights, size, tolerance, metric)
+
+    def values(self, field: Field) -> Array:
+        """(knots × probes, factors)."""
+        return np.vstack(list(field.features(self.x) @ field.coefficients_at(self.knots)))
+
+    def effect(self, field_error: Array) -> float:
+        """What an error in `values` does to the weights, to first order."""
+        return float(np.sqrt(self.shares @ np.sum((field_error @ self.metric) ** 2, axis=1)))
+
+    def movement(self, model: Model, field: Field) -> tuple[float, float]:
+        """How far the field's weights are from those simulated, and the KKT gap of their QPs."""
+        weights, kkt_gap = model.greedy(np.vstack(list(self.x)), self.values(field))
+        return float(np.sqrt(self.shares @ np.mean((weights - self.weights) ** 2, axis=1))), kkt_gap

@@ -1,0 +1,72 @@
+"""Certainty-equivalent rates from path weights, with their errors.
+
+    policy = log E[W] / (χT)   ≤   optimum   ≤   dual = γ log E[W^(1/γ)] / (χT)
+
+Both are log E[exp(a·growth)] / (aT), with a = χ and a = χ/γ, and both tend to E[growth] / T at γ = 1.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import exprel, logsumexp
+
+from scapi.adjoints.estimator import richardson
+from scapi.adjoints.model import Model
+from scapi.arrays import Array
+
+DUAL, POLICY, MYOPIC = range(3)
+
+
+@dataclass(frozen=True)
+class Rate:
+    """A yearly rate, extrapolated from two grids. NaN if the paths overflowed."""
+
+    value: float
+    standard_error: float
+    grid_change: float  # between the grids, in size: three times the correction that the extrapolation made
+
+
+@dataclass(frozen=True)
+class Rates:
+    """DUAL, POLICY and perhaps MYOPIC, on the fine and the coarse grid of common paths."""
+
+    values: Array  # (rates, grid)
+    covariance: Array  # (rates, grid, rates, grid), of the values
+
+    @np.errstate(invalid="ignore")
+    def rate(self, which: int, less: int | None = None) -> Rate:
+        """One of the rates, or the difference of two."""
+        parts, signs = ([which], np.ones(1)) if less is None else ([which, less], np.array([1.0, -1.0]))
+        fine, coarse = signs @ self.values[parts]
+        mix = np.outer(signs, richardson(*np.eye(2)))
+        variance = np.einsum("ig,igjh,jh", mix, self.covariance[parts][:, :, parts], mix)
+        return Rate(float(richardson(fine, coarse)), float(np.sqrt(np.maximum(variance, 0))), float(abs(fine - coarse)))
+
+
+@np.errstate(all="ignore")
+def estimate_rates(model: Model, shards: Iterable[Array]) -> Rates:
+    """shards: what a Valuation yields. The covariance is by the delta method, on antithetic pairs."""
+    pairs, sums, products = 0, np.zeros(()), np.zeros(())
+    for shard in shards:
+        growth = np.concatenate([shard[:, :1], shard], axis=1)  # the dual reads the greedy policy's paths
+        if not pairs:
+            powers = np.where(np.arange(growth.shape[1]) == DUAL, model.chi / model.risk_aversion, model.chi)[:, None]
+            centres = _rough_rates(growth, powers)
+        excess = growth - centres[..., None]
+        utility = np.mean(excess * exprel(powers[..., None] * excess), axis=-1)  # (exp(a·excess) − 1) / a
+        pairs, sums, products = (
+            pairs + len(shard),
+            sums + utility.sum(0),
+            products + np.tensordot(utility, utility, (0, 0)),
+        )
+    mean = sums / pairs
+    slopes = 1 / ((1 + powers * mean) * model.horizon)
+    covariance = (products / pairs - np.multiply.outer(mean, mean)) / (pairs - 1) * np.multiply.outer(slopes, slopes)
+    return Rates((centres + (np.log1p(powers * mean) / powers if model.chi else mean)) / model.horizon, covariance)
+
+
+def _rough_rates(growth: Array, powers: Array) -> Array:
+    """Near enough to centre the exponentials on, even when a few paths carry all the weight."""
+    tilted = logsumexp(powers[..., None] * growth, axis=(0, 3), b=0.5 / len(growth)) / powers
+    return np.where(np.abs(powers) * np.ptp(growth, axis=(0, 3)) < 1, growth.mean(axis=(0, 3)), tilted)

@@ -1,0 +1,49 @@
+"""What keeps the iteration on course when hedging is strong and the horizon long.
+
+The open-loop target is a ratio of weighted means over a few paths. Far from the optimum the weights are uneven, the
+ratio is biased, and the iteration can crawl or settle in the wrong place. The closed-loop tangent needs no weights.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from scapi.adjoints.feedback import Feedback
+from scapi.adjoints.model import Model
+from scapi.fields.field import Field
+from scapi.iteration.budget import Budget
+from scapi.iteration.diagnosis import Errors
+from scapi.problem.settings import Settings
+from scapi.shards.anchors import place_anchors
+from scapi.shards.streams import Purpose, stream
+
+EVEN_ENOUGH = 0.8  # effective sample share
+SLOW = 0.45  # of the last movement
+CLEAR_OF_NOISE = 8  # times the fit error
+
+
+@dataclass(frozen=True)
+class Safeguards:
+    closed_loop: bool
+    reach: float = 0.0  # the years before the horizon that are fitted; earlier, the field is held
+    last_movement: float = np.inf
+
+    def before(self, model: Model, feedback: Feedback, settings: Settings) -> "Safeguards":
+        """Where the policy's paths fly apart, solve a shorter horizon first. The reach at least doubles each time."""
+        reach = min(max(feedback.time_to_spread(model), 2 * self.reach), model.horizon)
+        return replace(self._closed_if(reach < model.horizon, settings), reach=reach)
+
+    def after(self, errors: Errors, settings: Settings) -> "Safeguards":
+        crawls = errors.movement > max(SLOW * self.last_movement, CLEAR_OF_NOISE * errors.fit, errors.tolerance)
+        uneven = errors.effective_sample_share < EVEN_ENOUGH
+        return replace(self._closed_if(crawls or uneven, settings), last_movement=errors.movement)
+
+    def _closed_if(self, needed: bool, settings: Settings) -> "Safeguards":
+        return replace(self, closed_loop=self.closed_loop or (needed and settings.tangent == "auto"))
+
+
+def measure_feedback(model: Model, field: Field, budget: Budget, seed: int) -> Feedback:
+    times = np.r_[budget.knot_times(model.horizon, model.horizon), model.horizon]
+    random = stream(seed, Purpose.FEEDBACK)
+    states = [place_anchors(model, time, 64 + 8 * model.factors, random)[0] for time in times]
+    return Feedback.measure(model, field, times, np.array(states))

@@ -1,0 +1,96 @@
+"""The job of one iterate: estimate the adjoint at the anchors of every knot."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from scapi.adjoints import estimator
+from scapi.adjoints.backend import Backend
+from scapi.adjoints.feedback import Feedback
+from scapi.arrays import Array
+from scapi.fields.field import Field
+from scapi.shards.anchors import place_anchors
+from scapi.shards.sizes import ceil_divide, groups_per_shard
+from scapi.shards.streams import Purpose, stream
+
+FEWEST_STEPS = 4  # of the shortest continuations, which meet the policy's kinks unsmoothed
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """One shard's result. The arrays are (anchors, factors) unless marked, in the units of the field."""
+
+    knot: int
+    x: Array
+    broad: Array  # (anchors,)
+    current: Array  # the field that was simulated
+    target: Array
+    grid_change: Array  # the fine grid's estimate less the coarse one's
+    noise: Array  # one draw of the target's sampling error
+    effective_sample_share: float
+    kkt_gap: float
+
+    @classmethod
+    def joined(cls, shards: Sequence["Estimates"]) -> "Estimates":
+        """Several shards of one knot as one."""
+        arrays = ("x", "broad", "current", "target", "grid_change", "noise")
+        return replace(
+            shards[0],
+            **{name: np.concatenate([getattr(shard, name) for shard in shards]) for name in arrays},
+            effective_sample_share=float(np.mean([shard.effective_sample_share for shard in shards])),
+            kkt_gap=max(shard.kkt_gap for shard in shards),
+        )
+
+
+@dataclass(frozen=True)
+class Continuations:
+    """Shards cycle through the knots, so any run of them from the first covers the knots evenly."""
+
+    field: Field
+    knots: Array
+    anchors: int  # at each knot
+    paths: int  # from each anchor
+    steps: int  # of the coarse grid over the whole horizon
+    seed: int
+    iterate: int
+    feedback: Feedback | None = None  # closes the loop in the tangent
+
+    @property
+    def shard_anchors(self) -> int:
+        return groups_per_shard(self.paths, self.steps, self.field.factors)
+
+    @property
+    def path_steps(self) -> int:
+        return estimator.coupled_path_steps(self.anchors * self.paths, sum(map(self._steps_from, self.knots)))
+
+    def __len__(self) -> int:
+        return len(self.knots) * ceil_divide(self.anchors, self.shard_anchors)
+
+    def run(self, index: int, backend: Backend) -> Estimates:
+        part, knot = divmod(index, len(self.knots))
+        count = min(self.shard_anchors, self.anchors - part * self.shard_anchors)
+        model, time = backend.model, self.knots[knot]
+        random = stream(self.seed, Purpose.ANCHORS, self.iterate, index)
+        x, broad = place_anchors(model, time, count, random)
+        times, starts = np.linspace(time, model.horizon, self._steps_from(time) + 1), np.repeat(x, self.paths // 2, 0)
+        grids = estimator.simulate_coupled(backend, self.field, times, starts, random, feedback=self.feedback)
+        # The closed-loop tangent does the work of the weights, so its paths count alike.
+        power = 0.0 if self.feedback else model.chi
+        with np.errstate(all="ignore"):  # paths that overflow are for the driver to deal with
+            fine, coarse = (estimator.adjoint_target(sums, count, power) for sums in grids)
+            return Estimates(
+                knot=knot,
+                x=x,
+                broad=broad,
+                current=self.field.at_time(time, x),
+                target=estimator.richardson(fine, coarse),
+                grid_change=fine - coarse,
+                noise=estimator.richardson(*(estimator.sampling_error(sums, count, power) for sums in grids)),
+                effective_sample_share=estimator.effective_sample_share(grids[0], count, model.chi),
+                kkt_gap=max(sums.kkt_gap for sums in grids),
+            )
+
+    def _steps_from(self, time: float) -> int:
+        fewest = min(FEWEST_STEPS, self.steps)
+        return fewest + int(np.ceil((self.steps - fewest) * (1 - time / self.field.horizon)))
