@@ -2,194 +2,196 @@
 
 Only the linear term changes between solves, so the last solution stays feasible. A limit that blocks a step is
 independent of those that bind already; that is why degenerate vertices, redundant rows and equalities need no case
-of their own.
+of their own. The first attempt trusts its rank-one updates. If the KKT gap says that it should not have, the next
+solves every system to rounding, and the last does so from home.
 """
 
+import numpy as np
+
 from scapi.arrays import Array, Indices
-from scapi.compiled.jit import inline, subroutine
-from scapi.compiled.simd import WIDTH, find, full, largest, load, maximum, store, total
-from scapi.qp.basis import enter, leave, multiply, pivot_of, rebuild
-from scapi.qp.layout import COLUMN, GATHERED, RESIDUAL, RIGHT_SIDE, TARGET, Program, WarmStarts
+from scapi.compiled.simd import WIDTH, full, largest, load, maximum, store, total
+from scapi.qp import layout
+from scapi.qp.basis import add_outer, copy_start, entering_column, fill_residual, multiply, solve_closely
+from scapi.qp.layout import (
+    COLUMN,
+    GATHERED,
+    LEVEL,
+    LOWER,
+    MAGNIFY,
+    NOW,
+    OFFSET,
+    RESIDUAL,
+    RIGHT_SIDE,
+    SIDE,
+    TARGET,
+    UPPER,
+    Program,
+    WarmStarts,
+)
+from scapi.qp.moves import seat, set_side, step, widen
+from scapi.qp.rolled import inline
+from scapi.qp.searches import blocking_limit, pulling_limit
 
-TOLERANCE = 1e-12  # on limits and multipliers, in the scaled program
-DRIFT = 1e-11  # on the equations of the basis
-DEPENDENT = 1e-11  # a smaller pivot is rounding noise
+ACCEPTED = 1e-11  # a larger KKT gap is worth another attempt
+SUSPECT = 1e-5  # a smaller pivot is computed again, closely
+# For each attempt, a smaller pivot counts as 0. The last would rather miss a limit slightly than divide by noise.
+DEPENDENT = (1e-13, 1e-16, 1e-12)
 
 
-@subroutine
-def solve(program: Program, starts: WarmStarts, sequence: int, parameters: Array) -> float:
+@inline
+def solve(program: Program, home: WarmStarts, starts: WarmStarts, sequence: int, parameters: Array) -> float:
     """Move the sequence to the optimum at these parameters, and return its KKT gap.
 
-    The weights are left in starts.level, and the multipliers of all binding limits in starts.work[RESIDUAL].
+    The weights are left in its state, and `exposure` and `risk` may be read until the next solve.
     """
-    matrix, work, first_row = program.matrix, starts.work, program.first_row
-    level, side, offset = starts.level[sequence], starts.side[sequence], starts.offset[sequence]
-    basis, inverse, size = starts.basis[sequence], starts.inverse[sequence], starts.size[sequence]
-    right, residual, target = work[RIGHT_SIDE], work[RESIDUAL], work[TARGET]
-    slots = len(level)
-    scale = _fill_right_side(program.linear, parameters, offset, right)
-    care, gap = 0, 1e300
-    for change in range(100 * slots):
-        for i in range(size):
-            work[GATHERED, i] = right[basis[i]]
-        multiply(inverse, size, work[GATHERED], target)
-        if care:
-            _refine(matrix, basis, inverse, size, work)
-        _fill_residual(matrix, basis, size, work, first_row, slots)
-        slot, new_side = _advance(program, level, side, basis, inverse, size, work)
-        if slot < 0:
-            _fill_residual(matrix, basis, size, work, 0, first_row)
-            drift = _collect_multipliers(basis, size, first_row, scale, work)
-            if drift > DRIFT and care < 2:
-                care += 1
-                if care == 2:
-                    rebuild(matrix, first_row, basis, inverse, size, work)
-                continue
-            # Past this many changes the method is cycling, which the lowest-slot rule ends.
-            slot, pull = _worst_limit(program.releasable, side, residual, TOLERANCE * scale, change > 10 * slots)
-            gap = max(drift, pull / scale)
-            if slot < 0:
-                break
-        _set_side(program, slot, new_side, level, side, offset, right)
-        if (slot < first_row) == (new_side == 0.0):
-            enter(matrix, basis, inverse, size, slot, work)
-            size += 1
-        else:
-            position = 0
-            while basis[position] != slot:
-                position += 1
-            leave(basis, inverse, size, position, work)
-            size -= 1
-    starts.size[sequence] = size
+    state, basis, inverse, work = starts.state[sequence], starts.basis[sequence], starts.inverse[sequence], starts.work
+    gap = np.inf
+    for attempt in range(3):
+        if attempt == 2:
+            copy_start(home, len(home.width) - 1, starts, sequence)
+        scale = _fill_right_side(program, parameters, state, work)
+        width, pull = _descend(program, state, basis, inverse, starts.width[sequence], work, scale, attempt)
+        gap, starts.width[sequence] = _finish(program, state, basis, width, work, scale, pull)
+        if gap <= ACCEPTED:
+            break
     return gap
 
 
 @inline
-def risk_at_optimum(program: Program, starts: WarmStarts, sequence: int) -> float:
-    """uᵀHu/2 just after `solve`, read off the stationarity condition in O(slots)."""
-    sums = full(starts.level, 0.0)
-    for start in range(0, len(program.matrix), WIDTH):
-        linear_term = load(starts.work, (RIGHT_SIDE, start)) - load(starts.offset, (sequence, start))
-        side = load(starts.side, (sequence, start))
-        multipliers = side * side * load(starts.work, (RESIDUAL, start))
-        sums += load(starts.level, (sequence, start)) * (linear_term - multipliers)
+def exposure(program: Program, starts: WarmStarts, term: int) -> float:
+    """linear[term] @ u."""
+    return float(-starts.work[RESIDUAL, program.last_row + term])
+
+
+@inline
+def risk(program: Program, starts: WarmStarts, sequence: int) -> float:
+    """uᵀHu/2, read off the stationarity condition in O(slots)."""
+    state, work = starts.state[sequence], starts.work
+    sums = full(work, 0.0)
+    for start in range(0, program.slots, WIDTH):
+        linear_term = load(work, (RIGHT_SIDE, start)) - load(state, (OFFSET, start))
+        side = load(state, (SIDE, start))
+        sums += load(state, (LEVEL, start)) * (linear_term - side * side * load(work, (RESIDUAL, start)))
     return float(0.5 * total(sums))
 
 
 @inline
-def _fill_right_side(linear: Array, parameters: Array, offset: Array, right: Array) -> float:
+def _fill_right_side(program: Program, parameters: Array, state: Array, work: Array) -> float:
     """Also returns the size of the linear term, at least 1, to which multipliers are compared."""
-    sizes = full(right, 1.0)
-    for start in range(0, len(right), WIDTH):
+    linear, sizes = program.linear, full(work, 1.0)
+    for start in range(0, program.slots, WIDTH):
         term = load(linear, (0, start))
         for j in range(len(parameters)):
             term += load(linear, (1 + j, start)) * parameters[j]
         sizes = maximum(sizes, maximum(term, 0.0 - term))
-        store(right, start, term + load(offset, start))
+        store(work, (RIGHT_SIDE, start), term + load(state, (OFFSET, start)))
     return float(largest(sizes))
 
 
 @inline
-def _fill_residual(matrix: Array, basis: Indices, size: int, work: Array, first: int, last: int) -> None:
-    """At the target: a bound's multiplier, minus a slack row's value, and 0 on the basis."""
-    for start in range(first, last, WIDTH):
-        sums = load(work, (RIGHT_SIDE, start))
-        for i in range(size):
-            sums -= load(matrix, (basis[i], start)) * work[TARGET, i]
-        store(work, (RESIDUAL, start), sums)
-
-
-@subroutine
-def _refine(matrix: Array, basis: Indices, inverse: Array, size: int, work: Array) -> None:
-    _fill_residual(matrix, basis, size, work, 0, len(matrix))
-    for i in range(size):
-        work[GATHERED, i] = work[RESIDUAL, basis[i]]
-    multiply(inverse, size, work[GATHERED], work[COLUMN])
-    for i in range(size):
-        work[TARGET, i] += work[COLUMN, i]
-
-
-@inline
-def _advance(
-    program: Program, level: Array, side: Array, basis: Indices, inverse: Array, size: int, work: Array
+def _descend(
+    program: Program, state: Array, basis: Indices, inverse: Array, width: int, work: Array, scale: float, attempt: int
 ) -> tuple[int, float]:
-    """Go toward the target as far as the limits allow. Returns the blocking slot and side, or (−1, 0)."""
-    step, blocking, blocked_side = 1.0, -1, 0.0
-    for i in range(size):
-        slot = basis[i]
-        if slot < program.first_row:
-            reach, crossed = _reach(level[slot], work[TARGET, i], program.lower[slot], program.upper[slot])
-            if reach < step and inverse[i, i] > DEPENDENT:
-                step, blocking, blocked_side = reach, slot, crossed
-    for slot in range(program.first_row, program.last_row):
-        if side[slot] == 0.0:
-            reach, crossed = _reach(level[slot], -work[RESIDUAL, slot], program.lower[slot], program.upper[slot])
-            if reach < step and pivot_of(program.matrix, basis, inverse, size, slot, work) < -DEPENDENT:
-                step, blocking, blocked_side = reach, slot, crossed
-    for i in range(size):
-        if basis[i] < program.first_row:
-            level[basis[i]] = (1.0 - step) * level[basis[i]] + step * work[TARGET, i]
-    for slot in range(program.first_row, program.last_row):
-        if side[slot] == 0.0:
-            level[slot] = (1.0 - step) * level[slot] - step * work[RESIDUAL, slot]
-    return blocking, blocked_side
+    """Change one limit at a time until none blocks or pulls. Returns the new width and the pull that is left."""
+    matrix, first_row, slots, idle = program.matrix, program.first_row, program.slots, program.first_row - 1
+    for place in range(width):
+        seat(first_row, program.limits, state, work, place, basis[place])
+        work[GATHERED, place] = work[RIGHT_SIDE, basis[place]]
+    multiply(inverse, width, work[GATHERED], work[TARGET])
+    careful, new_target = attempt > 0, True
+    for change in range(layout.GIVE_UP * slots):
+        if new_target:
+            if careful:
+                for place in range(width):
+                    work[GATHERED, place] = work[RIGHT_SIDE, basis[place]]
+                solve_closely(matrix, first_row, basis, inverse, width, work[TARGET], work)
+            fill_residual(matrix, basis, width, work, first_row, slots)
+        slot, place = blocking_limit(program, state, basis, width, work)
+        blocked = slot >= 0
+        if not blocked:
+            step(program, state, width, work, 1.0)
+            fill_residual(matrix, basis, width, work, 0, first_row if new_target else slots)
+            floor, lowest = layout.TOLERANCE * scale, change > layout.CYCLING * slots
+            slot, place, pull = pulling_limit(program, state, basis, width, work, floor, lowest)
+            if slot < 0:
+                return width, pull
 
+        pivot = _pivot(program, basis, inverse, width, work, slot, place, careful)
+        side, level = 0.0, state[LEVEL, slot]
+        new_target = not blocked or pivot < -DEPENDENT[attempt]
+        if blocked:
+            now, target = (level, -work[RESIDUAL, slot]) if place < 0 else (work[NOW, place], work[TARGET, place])
+            if not new_target:  # the binding limits hold this one still, and it only seemed to move
+                if place < 0:
+                    work[RESIDUAL, slot] = -now
+                else:
+                    work[TARGET, place] = now
+                continue
+            side, level = np.sign(target - now), program.limits[UPPER if target > now else LOWER, slot]
+            step(program, state, width, work, max((level - now) / (target - now), 0.0))
+        set_side(program, state, work, slot, side, level)
 
-@inline
-def _reach(now: float, target: float, lower: float, upper: float) -> tuple[float, float]:
-    """The share of the way to the target that stays within the limits, and the side crossed."""
-    if target > upper + TOLERANCE:
-        return ((upper - now) / (target - now) if now < upper else 0.0), 1.0
-    if target < lower - TOLERANCE:
-        return ((lower - now) / (target - now) if now > lower else 0.0), -1.0
-    return 1.0, 0.0
-
-
-@inline
-def _collect_multipliers(basis: Indices, size: int, first_row: int, scale: float, work: Array) -> float:
-    """Put the binding rows' multipliers beside the bounds', and return the largest error in the basis's equations."""
-    drift = 0.0
-    for i in range(size):
-        slot = basis[i]
-        error = abs(work[RESIDUAL, slot])
-        if slot < first_row:
-            drift = max(drift, error / scale)
+        bound = level if blocked else 0.0
+        if place < 0:
+            place = width
+            for other in range(width - 1, -1, -1):
+                place = other if basis[other] == idle else place
+            if place == width:
+                widen(idle, basis, inverse, width, work)
+                width += WIDTH
+            basis[place], shift = slot, bound + work[RESIDUAL, slot]
+            work[COLUMN, place], work[TARGET, place] = -1.0, level - bound
         else:
-            drift = max(drift, error)
-            work[RESIDUAL, slot] = work[TARGET, i]
-    return drift
+            basis[place], shift = idle, bound - work[TARGET, place]
+        seat(first_row, program.limits, state, work, place, basis[place])
+        add_outer(inverse, width, work, 1.0 / pivot, shift)
+    return width, np.inf
 
 
 @inline
-def _worst_limit(releasable: Array, side: Array, multipliers: Array, floor: float, lowest: bool) -> tuple[int, float]:
-    """The binding limit whose multiplier has most the wrong sign (−1 if none passes the floor), and by how much."""
-    pulls = full(side, 0.0)
-    for start in range(0, len(side), WIDTH):
-        pulls = maximum(pulls, 0.0 - load(side, start) * load(releasable, start) * load(multipliers, start))
-    pull = largest(pulls)
-    if pull > floor:
-        for start in range(0, len(side), WIDTH):
-            pulls = 0.0 - load(side, start) * load(releasable, start) * load(multipliers, start)
-            position = find(pulls, floor if lowest else pull * (1.0 - 1e-9))
-            if position < WIDTH:
-                return start + position, pull
-    return -1, pull
+def _pivot(
+    program: Program, basis: Indices, inverse: Array, width: int, work: Array, slot: int, place: int, careful: bool
+) -> float:
+    """Fill COLUMN for the slot to enter, or to leave its place. The pivot is negative where a limit is to bind."""
+    matrix = program.matrix
+    if place < 0:
+        pivot = entering_column(matrix, basis, inverse, width, slot, work)
+    else:
+        for start in range(0, width, WIDTH):
+            store(work, (COLUMN, start), load(inverse, (place, start)))
+        pivot = -inverse[place, place]
+    if careful or abs(pivot) < SUSPECT:
+        for i in range(width):
+            work[GATHERED, i] = matrix[slot, basis[i]] if place < 0 else 1.0 * (i == place)
+        solve_closely(matrix, program.first_row, basis, inverse, width, work[COLUMN], work)
+        pivot = matrix[slot, slot] if place < 0 else 0.0
+        for i in range(width):
+            pivot -= work[GATHERED, i] * work[COLUMN, i]
+    return float(pivot)
 
 
 @inline
-def _set_side(
-    program: Program, slot: int, new_side: float, level: Array, side: Array, offset: Array, right: Array
-) -> None:
-    """Bind or release a limit, and move its share of the right-hand side with it."""
-    if new_side != 0.0:
-        level[slot] = program.upper[slot] if new_side > 0.0 else program.lower[slot]
-    amount = level[slot] if new_side != 0.0 else -level[slot]
-    side[slot] = new_side
-    if slot >= program.first_row:
-        offset[slot] += amount
-        right[slot] += amount
-    elif amount != 0.0:
-        for start in range(0, len(right), WIDTH):
-            shift = load(program.matrix, (slot, start)) * amount
-            store(offset, start, load(offset, start) - shift)
-            store(right, start, load(right, start) - shift)
+def _finish(
+    program: Program, state: Array, basis: Indices, width: int, work: Array, scale: float, pull: float
+) -> tuple[float, int]:
+    """Store the solution. Returns its KKT gap, from residuals that owe nothing to the inverse, and the width in use."""
+    limits, first_row = program.limits, program.first_row
+    broken = full(work, 0.0)
+    for start in range(first_row, program.last_row, WIDTH):
+        side, residual = load(state, (SIDE, start)), load(work, (RESIDUAL, start))
+        value = side * side * load(state, (LEVEL, start)) - residual
+        excess = maximum(value - load(limits, (UPPER, start)), load(limits, (LOWER, start)) - value)
+        broken = maximum(broken, maximum(excess, side * residual) * load(limits, (MAGNIFY, start)))
+    violation, size, checksum, used = largest(broken), 1.0, 0.0, 0
+    for place in range(width):
+        slot, value = basis[place], work[TARGET, place]
+        checksum += value
+        used = used if slot == first_row - 1 else place
+        if slot < first_row:
+            excess = max(value - limits[UPPER, slot], limits[LOWER, slot] - value)
+            violation = max(violation, excess * limits[MAGNIFY, slot])
+            state[LEVEL, slot], size, pull = value, max(size, abs(value)), max(pull, abs(work[RESIDUAL, slot]))
+        else:
+            work[RESIDUAL, slot] = value  # the multiplier, beside those of the bounds
+    gap = max(violation / size, pull / max(size, scale))
+    return (gap if np.isfinite(checksum) else np.inf), (used // WIDTH + 1) * WIDTH

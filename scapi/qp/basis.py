@@ -1,88 +1,121 @@
-"""Keep the inverse of the KKT matrix on the basis while slots enter and leave, at O(size²) a change."""
+"""Keep the inverse of the KKT matrix on the basis while slots enter and leave, at O(width²) a change."""
 
 from scapi.arrays import Array, Indices
-from scapi.compiled.jit import inline, subroutine
 from scapi.compiled.simd import WIDTH, full, load, store
-from scapi.qp.layout import COLUMN, GATHERED, WarmStarts
+from scapi.qp.layout import COLUMN, ERROR, GATHERED, RESIDUAL, RIGHT_SIDE, TARGET, WarmStarts
+from scapi.qp.rolled import inline, subroutine
 
 
 @inline
-def multiply(inverse: Array, size: int, vector: Array, product: Array) -> None:
-    for start in range(0, size, WIDTH):
-        sums = full(inverse, 0.0)
-        for i in range(size):
-            sums += load(inverse, (i, start)) * vector[i]
-        store(product, start, sums)
+def multiply(inverse: Array, width: int, vector: Array, product: Array) -> None:
+    for start in range(0, width, WIDTH):
+        even, odd = full(inverse, 0.0), full(inverse, 0.0)
+        for i in range(0, width, 2):
+            even += load(inverse, (i, start)) * vector[i]
+            odd += load(inverse, (i + 1, start)) * vector[i + 1]
+        store(product, start, even + odd)
 
 
 @inline
-def _add_outer(inverse: Array, size: int, column: Array, scale: float) -> None:
-    for start in range(0, size, WIDTH):
-        scaled = load(column, start) * scale
-        for i in range(size):
-            store(inverse, (i, start), load(inverse, (i, start)) + scaled * column[i])
+def fill_residual(matrix: Array, basis: Indices, width: int, work: Array, first: int, last: int) -> None:
+    """At the target, for these slots: a bound's multiplier, minus a slack row's value, and 0 on the basis."""
+    source = RIGHT_SIDE
+    for i in range(0, width, 4):
+        a, b, c, d = matrix[basis[i]], matrix[basis[i + 1]], matrix[basis[i + 2]], matrix[basis[i + 3]]
+        w, x, y, z = work[TARGET, i], work[TARGET, i + 1], work[TARGET, i + 2], work[TARGET, i + 3]
+        for start in range(first, last, WIDTH):
+            sums = (load(a, start) * w + load(b, start) * x) + (load(c, start) * y + load(d, start) * z)
+            store(work, (RESIDUAL, start), load(work, (source, start)) - sums)
+        source = RESIDUAL
 
 
 @inline
-def pivot_of(matrix: Array, basis: Indices, inverse: Array, size: int, slot: int, work: Array) -> float:
-    """The slot's Schur complement, which is 0 if it depends on the basis. Leaves its column for `enter`."""
-    gathered, column = work[GATHERED], work[COLUMN]
-    for i in range(size):
-        gathered[i] = matrix[slot, basis[i]]
-    multiply(inverse, size, gathered, column)
+def entering_column(matrix: Array, basis: Indices, inverse: Array, width: int, slot: int, work: Array) -> float:
+    """Fill COLUMN with the basis's response to the slot. Returns the Schur complement: 0 if it depends on the basis."""
+    for i in range(width):
+        work[GATHERED, i] = matrix[slot, basis[i]]
+    multiply(inverse, width, work[GATHERED], work[COLUMN])
     pivot = matrix[slot, slot]
-    for i in range(size):
-        pivot -= gathered[i] * column[i]
+    for i in range(width):
+        pivot -= work[GATHERED, i] * work[COLUMN, i]
     return float(pivot)
 
 
 @inline
-def enter(matrix: Array, basis: Indices, inverse: Array, size: int, slot: int, work: Array) -> None:
-    """Append the slot to a basis of this size."""
-    scale = 1.0 / pivot_of(matrix, basis, inverse, size, slot, work)
-    column = work[COLUMN]
-    _add_outer(inverse, size, column, scale)
-    for i in range(size):
-        inverse[i, size] = inverse[size, i] = -scale * column[i]
-    inverse[size, size] = scale
-    basis[size] = slot
-
-
-@inline
-def leave(basis: Indices, inverse: Array, size: int, position: int, work: Array) -> None:
-    """Remove basis[position] from a basis of this size; the last entry takes its place."""
-    column, last = work[COLUMN], size - 1
-    for start in range(0, size, WIDTH):
-        store(column, start, load(inverse, (position, start)))
-    scale = -1.0 / column[position]
-    for start in range(0, size, WIDTH):
-        store(inverse, (position, start), load(inverse, (last, start)))
-    for i in range(last):
-        inverse[i, position] = inverse[i, last]
-    basis[position], column[position] = basis[last], column[last]
-    _add_outer(inverse, last, column, scale)
+def add_outer(inverse: Array, width: int, work: Array, scale: float, shift: float) -> None:
+    """With c the COLUMN: inverse += scale·ccᵀ and TARGET −= scale·shift·c. Every change of basis is one of these."""
+    for start in range(0, width, WIDTH):
+        scaled = load(work, (COLUMN, start)) * scale
+        store(work, (TARGET, start), load(work, (TARGET, start)) - scaled * shift)
+        for i in range(width):
+            store(inverse, (i, start), load(inverse, (i, start)) + scaled * work[COLUMN, i])
 
 
 @subroutine
-def rebuild(matrix: Array, first_row: int, basis: Indices, inverse: Array, size: int, work: Array) -> None:
-    """Invert afresh, to shed rounding that has built up. Assets go first, which keeps every pivot regular."""
-    assets = 0
-    for i in range(size):
-        if basis[i] < first_row:
-            basis[i], basis[assets] = basis[assets], basis[i]
-            assets += 1
-    for i in range(size):
-        enter(matrix, basis, inverse, i, basis[i], work)
+def refine(matrix: Array, basis: Indices, inverse: Array, width: int, solution: Array, work: Array) -> float:
+    """One Newton step toward matrix @ solution = GATHERED on the basis.
+
+    Returns the largest share of an equation's terms that failed to cancel before the step.
+    """
+    worst = 0.0
+    for i in range(width):
+        error = work[GATHERED, i]
+        size = 1.0 + abs(error)
+        for j in range(width):
+            term = matrix[basis[i], basis[j]] * solution[j]
+            error -= term
+            size += abs(term)
+        work[ERROR, i], worst = error, max(worst, abs(error) / size)
+    for i in range(width):
+        for j in range(width):
+            solution[i] += inverse[i, j] * work[ERROR, j]
+    return worst
+
+
+@subroutine
+def solve_closely(
+    matrix: Array, first_row: int, basis: Indices, inverse: Array, width: int, solution: Array, work: Array
+) -> None:
+    """Solve matrix @ solution = GATHERED to rounding, and invert afresh if the inverse is too worn to get there."""
+    for fresh in range(2):
+        for start in range(0, width, WIDTH):
+            store(solution, start, 0.0)
+        for _ in range(3 + 3 * fresh):
+            if refine(matrix, basis, inverse, width, solution, work) < 1e-15:
+                return
+        if not fresh:
+            _invert(matrix, first_row, basis, inverse, width, work[ERROR])
+
+
+@subroutine
+def _invert(matrix: Array, first_row: int, basis: Indices, inverse: Array, width: int, column: Array) -> None:
+    """Enter the slots one by one. Assets go first, which keeps every pivot regular."""
+    for i in range(width):
+        for start in range(0, width, WIDTH):
+            store(inverse, (i, start), 0.0)
+    for turn in range(2 * width):
+        place = turn % width
+        slot = basis[place]
+        if slot == first_row - 1 or (slot < first_row) != (turn < width):
+            continue
+        pivot = matrix[slot, slot]
+        for i in range(width):
+            column[i] = -1.0 if i == place else 0.0
+            for j in range(width):
+                column[i] += inverse[i, j] * matrix[slot, basis[j]]
+            pivot -= 0.0 if i == place else column[i] * matrix[slot, basis[i]]
+        for i in range(width):
+            for j in range(width):
+                inverse[i, j] += column[i] * column[j] / pivot
 
 
 @subroutine
 def copy_start(source: WarmStarts, origin: int, starts: WarmStarts, sequence: int) -> None:
-    size = starts.size[sequence] = source.size[origin]
-    for start in range(0, starts.level.shape[1], WIDTH):
-        store(starts.level, (sequence, start), load(source.level, (origin, start)))
-        store(starts.side, (sequence, start), load(source.side, (origin, start)))
-        store(starts.offset, (sequence, start), load(source.offset, (origin, start)))
-    for i in range(size):
+    width = starts.width[sequence] = source.width[origin]
+    for row in range(starts.state.shape[1]):
+        for start in range(0, starts.state.shape[2], WIDTH):
+            store(starts.state, (sequence, row, start), load(source.state, (origin, row, start)))
+    for i in range(width):
         starts.basis[sequence, i] = source.basis[origin, i]
-        for start in range(0, size, WIDTH):
+        for start in range(0, width, WIDTH):
             store(starts.inverse, (sequence, i, start), load(source.inverse, (origin, i, start)))

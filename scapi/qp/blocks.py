@@ -10,11 +10,12 @@ import numpy as np
 from scapi.arrays import Array, Array32
 from scapi.compiled.algebra import combine
 from scapi.compiled.jit import by_first_argument, inline
-from scapi.compiled.simd import LANES, WIDTH, aligned_zeros, full, load, maximum, minimum, store, total
+from scapi.compiled.simd import LANES, aligned_zeros, full, maximum, minimum, store
 from scapi.qp import active_set
 from scapi.qp.basis import copy_start
 from scapi.qp.dense import DenseQP
 from scapi.qp.layout import Program, WarmStarts, blank_starts
+from scapi.qp.rolled import subroutine
 from scapi.qp.separable import SeparableQP
 
 
@@ -46,7 +47,7 @@ def open_block(qp: DenseQP | SeparableQP) -> DenseBlock | SeparableBlock:
     return SeparableBlock(*(np.array(table, np.float32, order="C") for table in tables), positions)
 
 
-@inline
+@subroutine
 def solve_dense(block: DenseBlock, parameters: Array32, exposures: Array32, first: bool) -> float:
     """Returns the largest KKT gap. At the first node a path starts from its neighbour, often at the same anchor."""
     program, starts, terms, gap = block.program, block.starts, len(parameters), 0.0
@@ -55,13 +56,10 @@ def solve_dense(block: DenseBlock, parameters: Array32, exposures: Array32, firs
             copy_start(starts if lane else block.home, max(lane - 1, 0), starts, lane)
         for j in range(1, terms):
             block.point[j - 1] = parameters[j, lane]
-        gap = max(gap, active_set.solve(program, starts, lane, block.point))
-        exposures[terms, lane] = active_set.risk_at_optimum(program, starts, lane)
+        gap = max(gap, active_set.solve(program, block.home, starts, lane, block.point))
         for j in range(terms):
-            sums = full(starts.level, 0.0)
-            for start in range(0, program.first_row, WIDTH):
-                sums += load(starts.level, (lane, start)) * load(program.linear, (j, start))
-            exposures[j, lane] = total(sums)
+            exposures[j, lane] = active_set.exposure(program, starts, j)
+        exposures[terms, lane] = active_set.risk(program, starts, lane)
     return gap
 
 

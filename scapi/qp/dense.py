@@ -4,11 +4,12 @@ import numpy as np
 
 from scapi.arrays import Array
 from scapi.compiled.jit import kernel
-from scapi.compiled.simd import aligned_zeros
+from scapi.compiled.simd import WIDTH, aligned_zeros
 from scapi.problem.polyhedron import Polyhedron
 from scapi.qp import active_set
 from scapi.qp.basis import copy_start
-from scapi.qp.layout import Program, WarmStarts, blank_starts, padded
+from scapi.qp.layout import LEVEL, LOWER, OFFSET, SIDE, TOLERANCE, UPPER, Program, WarmStarts, blank_starts, padded
+from scapi.qp.rolled import subroutine
 
 
 class DenseQP:
@@ -19,7 +20,9 @@ class DenseQP:
         self.unit = _power_of_two(1 / np.sqrt(np.diag(curvature)))  # weight = unit × level
         self.program = _scaled_program(curvature, linear, limits, self.unit)
         self.home = _feasible_start(self.program, limits.point / self.unit)
-        self._continue_from(self.home, np.zeros((1, len(linear) - 1)))
+        optimum = blank_starts(1, len(self.program.matrix))
+        self._continue_from(optimum, np.zeros((1, len(linear) - 1)))
+        self.home = optimum
 
     def solve(self, parameters: Array) -> tuple[Array, float]:
         """Weights (points, assets) at parameters (points, parameters), and the largest KKT gap.
@@ -36,12 +39,17 @@ class DenseQP:
 
 @kernel
 def _solve_in_turn(program: Program, home: WarmStarts, starts: WarmStarts, parameters: Array, levels: Array) -> float:
-    sequence, gap = len(starts.size) - 1, 0.0  # not the literal 0, for which Numba would compile the solver again
+    return _in_turn(program, home, starts, parameters, levels)
+
+
+@subroutine
+def _in_turn(program: Program, home: WarmStarts, starts: WarmStarts, parameters: Array, levels: Array) -> float:
+    sequence, gap = len(starts.width) - 1, 0.0  # not the literal 0, for which Numba would compile the solver again
     copy_start(home, sequence, starts, sequence)
     for point in range(len(parameters)):
-        gap = max(gap, active_set.solve(program, starts, sequence, parameters[point]))
+        gap = max(gap, active_set.solve(program, home, starts, sequence, parameters[point]))
         for asset in range(levels.shape[1]):
-            levels[point, asset] = starts.level[sequence, asset]
+            levels[point, asset] = starts.state[sequence, LEVEL, asset]
     return gap
 
 
@@ -51,34 +59,46 @@ def _power_of_two(scale: Array) -> Array:
 
 
 def _scaled_program(curvature: Array, linear: Array, limits: Polyhedron, unit: Array) -> Program:
-    assets, first_row = len(unit), padded(len(unit))
+    assets, first_row = len(unit), padded(len(unit) + 1)
     last_row = first_row + len(limits.rows)
-    slots = padded(last_row)
+    used_slots = padded(last_row + len(linear))
+    slots = used_slots | WIDTH
     lengths = np.linalg.norm(limits.rows * unit, axis=1)
     row_unit = _power_of_two(np.where(lengths > 0, lengths, 1.0))
+    terms = aligned_zeros((len(linear), slots))
+    terms[:, :assets] = linear * unit
     matrix = aligned_zeros((slots, slots))
     matrix[:assets, :assets] = curvature * unit * unit[:, None]
     matrix[first_row:last_row, :assets] = limits.rows * unit / row_unit[:, None]
+    matrix[last_row : last_row + len(linear)] = terms
     matrix[:assets, first_row:] = matrix[first_row:, :assets].T
-    terms = aligned_zeros((len(linear), slots))
-    terms[:, :assets] = linear * unit
-    lower, upper = bounds = np.zeros((2, slots))
-    bounds[:, :assets] = limits.lower / unit, limits.upper / unit
-    bounds[:, first_row:last_row] = limits.row_lower / row_unit, limits.row_upper / row_unit
-    return Program(first_row, last_row, matrix, terms, lower, upper, (lower < upper).astype(float))
+
+    lower, upper, releasable, magnify = table = aligned_zeros((4, slots))
+    lower[:], upper[:], magnify[:] = -np.inf, np.inf, 1.0
+    used = np.r_[:assets, first_row:last_row]
+    units = np.r_[unit, row_unit]
+    lower[used], upper[used] = (
+        np.r_[limits.lower, limits.row_lower] / units,
+        np.r_[limits.upper, limits.row_upper] / units,
+    )
+    releasable[used] = lower[used] < upper[used]
+    coefficients = np.abs(limits.rows).max(axis=1)
+    magnify[used] = np.maximum(np.r_[unit, row_unit / np.where(coefficients > 0, coefficients, 1.0)], 1.0)
+    return Program(first_row, last_row, used_slots, float(TOLERANCE / magnify.max()), matrix, terms, table)
 
 
 def _feasible_start(program: Program, point: Array) -> WarmStarts:
     """Bind the bounds that the point touches, and no row: rows bind as soon as they block a step."""
     starts, assets = blank_starts(1, len(program.matrix)), len(point)
-    lower, upper = program.lower[:assets], program.upper[:assets]
+    state, lower, upper = starts.state[0], program.limits[LOWER, :assets], program.limits[UPPER, :assets]
     point = np.clip(point, lower, upper)
     side = np.where(point == lower, -1.0, np.where(point == upper, 1.0, 0.0))
     free = np.flatnonzero(side == 0)
-    starts.level[0] = program.matrix[:, :assets] @ point
-    starts.level[0, :assets], starts.side[0, :assets] = point, side
-    starts.offset[0] = -program.matrix[:, :assets] @ (point * np.abs(side))
-    starts.size[0], starts.basis[0, : len(free)] = len(free), free
+    state[LEVEL] = program.matrix[:, :assets] @ point
+    state[LEVEL, :assets], state[SIDE, :assets] = point, side
+    state[OFFSET] = -program.matrix[:, :assets] @ (point * np.abs(side))
+    starts.width[0], starts.basis[0] = padded(len(free) + 1), program.first_row - 1
+    starts.basis[0, : len(free)] = free
     inverse = np.linalg.inv(program.matrix[np.ix_(free, free)])
     starts.inverse[0, : len(free), : len(free)] = (inverse + inverse.T) / 2
     return starts

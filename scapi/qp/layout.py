@@ -2,7 +2,8 @@
 
 Assets and constraint rows share one index, the slot: assets first, then rows, each padded to whole vectors. The
 unknown of an asset's slot is its weight and that of a row's slot is its multiplier. The basis lists the slots whose
-unknown is solved for: the free assets and the binding rows.
+unknown is solved for: the free assets and the binding rows. Its length, the width, is whole vectors too, so that no
+loop depends on how full it is. An empty place holds the idle slot, the last before the rows, which is all zeros.
 """
 
 from typing import NamedTuple
@@ -12,33 +13,49 @@ import numpy as np
 from scapi.arrays import Array, Indices
 from scapi.compiled.simd import WIDTH, aligned_zeros
 
+TOLERANCE = 1e-12  # on multipliers, and on limits in shares of wealth
+CYCLING = 10  # changes per slot in one attempt, past which the lowest-slot rule takes over and ends the cycle
+GIVE_UP = 30  # changes per slot
+
 
 class Program(NamedTuple):
-    """What never changes, scaled so that H has a diagonal near 1 and each row a length near 1."""
+    """What never changes, scaled so that H has a diagonal near 1 and each row a length near 1.
+
+    The linear terms follow the last row as rows without limits, whose values `linear @ u` then come for free.
+    """
 
     first_row: int  # slot
     last_row: int  # one past it
+    slots: int  # arrays may be a vector longer, since a stride that is a power of two crowds a few cache sets
+    slack: float  # by which a step may pass a limit unnoticed
     matrix: Array  # (slots, slots): [[H, Aᵀ], [A, 0]]
     linear: Array  # (1 + parameters, slots)
-    lower: Array  # (slots,)
-    upper: Array
-    releasable: Array  # 0 for an equality, else 1
+    limits: Array  # (4, slots)
+
+
+# The rows of Program.limits. RELEASABLE is 0 for an equality, else 1. MAGNIFY is the factor, at least 1, by which the
+# scaling shrank a level: a broken limit is multiplied by it, so that the KKT gap holds in shares of wealth too.
+LOWER, UPPER, RELEASABLE, MAGNIFY = range(4)
 
 
 class WarmStarts(NamedTuple):
     """The last solution of each of several sequences of QPs, such as the paths of a block."""
 
-    level: Array  # (sequences, slots): an asset's weight, a row's value
-    side: Array  # −1 at the lower limit, 1 at the upper, 0 between
-    offset: Array  # what the binding limits add to the right-hand side
-    basis: Indices
-    size: Indices  # (sequences,), of the basis
-    inverse: Array  # (sequences, slots, slots), of the matrix on the basis
-    work: Array  # (5, slots), shared by the sequences
+    state: Array  # (sequences, 3, slots)
+    basis: Indices  # (sequences, slots)
+    width: Indices  # (sequences,)
+    inverse: Array  # (sequences, slots, slots), of the matrix on the basis, and 0 at its empty places
+    work: Array  # (12, slots), shared by the sequences
 
 
-# The rows of WarmStarts.work.
-RIGHT_SIDE, RESIDUAL, TARGET, GATHERED, COLUMN = range(5)
+# The rows of a state: an asset's weight or a row's value; −1 at the lower limit, 1 at the upper and 0 between; and what
+# the binding limits add to the right-hand side.
+LEVEL, SIDE, OFFSET = range(3)
+
+# The rows of WarmStarts.work. The first three go by slot, and the rest by place in the basis. TARGET is the optimum on
+# the basis, NOW a free asset's weight, LOW and HIGH its limits, and OUTWARD the side of a row that may be released.
+# The scores rank the limits in a search, and the last three are scratch.
+RIGHT_SIDE, RESIDUAL, SLOT_SCORE, SCORE, TARGET, NOW, LOW, HIGH, OUTWARD, GATHERED, COLUMN, ERROR = range(12)
 
 
 def padded(count: int) -> int:
@@ -48,11 +65,9 @@ def padded(count: int) -> int:
 def blank_starts(sequences: int, slots: int) -> WarmStarts:
     """Only the corner of each inverse that a basis reaches is ever touched, so the rest costs no memory."""
     return WarmStarts(
-        level=aligned_zeros((sequences, slots)),
-        side=aligned_zeros((sequences, slots)),
-        offset=aligned_zeros((sequences, slots)),
+        state=aligned_zeros((sequences, 3, slots)),
         basis=np.zeros((sequences, slots), np.int64),
-        size=np.zeros(sequences, np.int64),
+        width=np.zeros(sequences, np.int64),
         inverse=aligned_zeros((sequences, slots, slots)),
-        work=aligned_zeros((5, slots)),
+        work=aligned_zeros((12, slots)),
     )

@@ -1,0 +1,61 @@
+"""Our solvers behind one signature: parameters (steps, paths, 3) in; weights or exposures, and the KKT gap, out."""
+
+import numpy as np
+import torch
+
+from scapi.compiled.jit import kernel
+from scapi.compiled.simd import LANES, aligned_zeros
+from scapi.qp import DenseQP, build_qp
+from scapi.qp.blocks import open_block, solve_block
+from scapi.qp.torch_dense import TorchDenseQP
+from scapi.qp.torch_separable import TorchSeparableQP
+
+CPU = torch.device("cpu")
+
+
+def numba_weights(instance, parameters):
+    qp = build_qp(instance.curvature, instance.linear, instance.limits)
+    weights, gaps = zip(*(qp.solve(path) for path in parameters.swapaxes(0, 1)), strict=True)
+    return np.stack(weights, axis=1), np.max(gaps)
+
+
+def torch_weights(instance, parameters, *, watch=True, **budget):
+    dense = DenseQP(instance.curvature, instance.linear, instance.limits)
+    qp = TorchDenseQP(dense, CPU, watch=watch)
+    sequences = qp.start(parameters.shape[1], qp.first_budget._replace(width=qp.slots, **budget))
+    weights = []
+    with torch.inference_mode():
+        for block in _with_ones(parameters):
+            sequences.solve(torch.tensor(block))
+            weights.append(sequences.levels.numpy() * dense.unit)
+    return np.array(weights), sequences.gap.item()
+
+
+def block_exposures(workspace, parameters):
+    """parameters: (steps, LANES, 3) -> (steps, 5, LANES), as the CPU kernel gets them."""
+    blocks = np.array(_with_ones(parameters), np.float32, order="C")
+    exposures = aligned_zeros((len(blocks), 5, LANES), np.float32)
+    return exposures, _solve_blocks(workspace, blocks, exposures)
+
+
+def numba_exposures(qp, parameters):
+    return block_exposures(open_block(qp), parameters)
+
+
+def torch_exposures(qp, parameters):
+    batched = TorchDenseQP(qp, CPU, watch=True) if isinstance(qp, DenseQP) else TorchSeparableQP(qp, CPU)
+    sequences = batched.start(parameters.shape[1], batched.first_budget)
+    blocks = torch.tensor(_with_ones(parameters), dtype=torch.float32)
+    return np.array([sequences.solve(block).numpy() for block in blocks]), sequences.gap.item()
+
+
+def _with_ones(parameters):
+    return np.insert(parameters, 0, 1.0, axis=2).swapaxes(1, 2)
+
+
+@kernel
+def _solve_blocks(workspace, parameters, exposures):
+    gap = 0.0
+    for step in range(len(parameters)):
+        gap = max(gap, solve_block(workspace, parameters[step], exposures[step], step == 0))
+    return gap
