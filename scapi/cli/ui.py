@@ -15,7 +15,7 @@ HOST = "127.0.0.1"
 
 
 def ui(port: Annotated[int, typer.Option(min=1, max=65535, metavar="N", help="The port to listen on.")] = 5000) -> None:
-    """Serve the MLflow UI for this project's runs, to this machine only."""
+    """Serve the MLflow UI for this project's runs, on 127.0.0.1."""
     store = Store.of_project()
     if store.is_server:
         print(f"MLFLOW_TRACKING_URI names a server, which has its own UI. Open {printable(str(store))}")

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import signal
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -36,6 +37,7 @@ def joined_cluster(address: str) -> Iterator[None]:
 
 
 def _connect(address: str) -> None:
+    on_terminate = signal.getsignal(signal.SIGTERM)
     try:
         ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR)
     except AuthenticationError as error:
@@ -44,6 +46,9 @@ def _connect(address: str) -> None:
         ) from error
     except (OSError, RuntimeError, ValueError) as error:
         raise ScapiError(f"Could not join the Ray cluster at {address}: {error}") from error
+    finally:
+        if on_terminate is not None and signal.getsignal(signal.SIGTERM) is not on_terminate:
+            signal.signal(signal.SIGTERM, on_terminate)  # ray.init puts its own handler in for good
 
 
 def _check_listening(address: str) -> None:
