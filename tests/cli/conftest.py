@@ -1,0 +1,11 @@
+import pytest
+from typer.testing import CliRunner
+
+from scapi.cli import app
+from tests.runs.fixtures import own_project, solved  # noqa: F401
+
+
+@pytest.fixture
+def cli():
+    """Run a command in this process, which saves the imports. A traceback fails the test."""
+    return lambda *arguments: CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)

@@ -1,0 +1,23 @@
+"""Fixtures that the tests of runs and of the command line share."""
+
+import pytest
+
+import scapi
+from tests.runs.support import OUTSIDE_SETTINGS, small_problem
+
+
+@pytest.fixture(autouse=True)
+def own_project(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in OUTSIDE_SETTINGS:
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+
+
+@pytest.fixture(scope="session")
+def solved(tmp_path_factory):
+    """The small problem's result and its run folder. Copy the folder before changing it."""
+    folder = tmp_path_factory.mktemp("solved") / "run"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("RAY_ADDRESS", raising=False)
+        return scapi.solve(small_problem(), out=folder), folder
