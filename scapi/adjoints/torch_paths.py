@@ -4,6 +4,7 @@ Tensors are (rows, paths). On an accelerator nothing returns to the host until a
 """
 
 from types import SimpleNamespace
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -15,11 +16,18 @@ from scapi.adjoints.schedule import Schedule
 from scapi.adjoints.torch_settings import one_thread, path_precision
 from scapi.arrays import Array, Array32
 from scapi.qp import DenseQP
-from scapi.qp.torch_dense import DenseSequences, TorchDenseQP
+from scapi.qp.torch_dense import Budget, TorchDenseQP
 from scapi.qp.torch_separable import TorchSeparableQP
 
 CPU_CHUNK_BYTES = 2**27
 ACCELERATOR_CHUNK_BYTES = 2**30
+
+
+class Sequences(Protocol):
+    """One sequence of QPs for each path."""
+
+    def solve(self, parameters: Tensor) -> Tensor:
+        """From [1, x, hedge], (1 + 2 factors, paths), to uᵀμ(0), Bᵀu, Cᵀu and γuᵀΣu/2, (2 + 2 factors, paths)."""
 
 
 class TorchBackend:
@@ -29,7 +37,7 @@ class TorchBackend:
         self.model, self.device = model, torch.device(device)
         on_cpu = self.device.type == "cpu"
         self.chunk_bytes = CPU_CHUNK_BYTES if on_cpu else ACCELERATOR_CHUNK_BYTES
-        self.qp = (
+        self.qp: TorchDenseQP | TorchSeparableQP = (
             TorchDenseQP(model.qp, self.device, watch=on_cpu if watch is None else watch)
             if isinstance(model.qp, DenseQP)
             else TorchSeparableQP(model.qp, self.device)
@@ -50,7 +58,7 @@ class TorchBackend:
                 totals = run_paths(tables, sequences, *inputs)
                 larger = self.qp.enlarged(budget, sequences.shortfall.tolist())
                 if larger != budget:
-                    self.budget = larger._make(map(max, larger, self.budget))
+                    self.budget = Budget._make(map(max, larger, self.budget))
                     continue
                 sums[chunk] = totals.cpu().numpy().reshape(1 + 2 * factors, 2, -1).T
                 gap, first = float(np.maximum(gap, sequences.gap.item())), chunk.stop
@@ -68,7 +76,7 @@ def to_device(schedule: Schedule, device: torch.device) -> SimpleNamespace:
     return SimpleNamespace(**tables)
 
 
-def run_paths(tables: SimpleNamespace, qp: DenseSequences | TorchSeparableQP, starts: Tensor, noise: Tensor) -> Tensor:
+def run_paths(tables: SimpleNamespace, qp: Sequences, starts: Tensor, noise: Tensor) -> Tensor:
     """Growth, adjoint and control, (1 + 2 factors, 2 pairs): the paths with +noise, then those with −noise."""
     _, steps, factors = noise.shape
     x = starts.T.repeat(1, 2)

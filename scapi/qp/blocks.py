@@ -42,9 +42,8 @@ def open_block(qp: DenseQP | SeparableQP) -> DenseBlock | SeparableBlock:
     if isinstance(qp, DenseQP):
         terms, slots = qp.program.linear.shape
         return DenseBlock(qp.program, qp.home, blank_starts(LANES, slots), np.zeros(terms - 1))
-    tables = qp.linear, qp.linear.T, qp.lower, qp.upper
-    positions = aligned_zeros((len(qp.lower), LANES), np.float32)
-    return SeparableBlock(*(np.array(table, np.float32, order="C") for table in tables), positions)
+    tables = [np.array(table, np.float32, order="C") for table in (qp.linear, qp.linear.T, qp.lower, qp.upper)]
+    return SeparableBlock._make([*tables, aligned_zeros((len(qp.lower), LANES), np.float32)])
 
 
 @subroutine

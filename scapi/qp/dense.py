@@ -55,7 +55,7 @@ def _in_turn(program: Program, home: WarmStarts, starts: WarmStarts, parameters:
 
 def _power_of_two(scale: Array) -> Array:
     """Scaling by these rounds nothing, so a weight at its bound comes back exactly."""
-    return 2.0 ** np.round(np.log2(scale))
+    return np.ldexp(1.0, np.round(np.log2(scale)).astype(int))
 
 
 def _scaled_program(curvature: Array, linear: Array, limits: Polyhedron, unit: Array) -> Program:

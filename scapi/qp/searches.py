@@ -65,7 +65,7 @@ def pulling_limit(
         store(work, (SLOT_SCORE, start), pull)
         pulls = maximum(pull, pulls)
     most = largest(pulls)
-    if most <= floor:
+    if not most > floor:  # a NaN floor must find nothing
         return -1, -1, most
     slot, place = _first_to_reach(floor if lowest else most, basis, width, work, 0, program.first_row)
     return slot, place, most

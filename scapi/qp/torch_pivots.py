@@ -61,7 +61,10 @@ def advance(tables: Tables, batch: Batch, *, lowest: bool) -> None:
     target = level + direction
     allowed = target.clamp(tables.lower.take(movers), tables.upper.take(movers))
     harmless = (target.sub_(allowed).abs_() <= tables.slack) | (batch.held_until.gather(1, movers) > batch.releases)
-    share, first = allowed.sub_(level).div_(direction).masked_fill_(harmless, 1.0).clamp_(min=0.0).min(1, True)
+    reach = allowed.sub_(level).div_(direction).clamp_(0.0, 1.0).masked_fill_(harmless, 1.0)
+    # The slack breaks the ties of a degenerate vertex in favour of the limit hit hardest, whose pivot is safest.
+    first = (reach + tables.slack / direction.abs()).masked_fill_(harmless, torch.inf).min(1, True).indices
+    share = reach.gather(1, first)
     blocked = (share < 1.0) & batch.unfinished
     unknown.scatter_add_(1, basis, step.mul_(share))
 

@@ -104,7 +104,9 @@ def _curvature(random, kind, assets):
         matrix = rotation * 10**exponents @ rotation.T
         return (matrix + matrix.T) / 2
     if kind == "badly scaled":
-        risk = 10 ** random.uniform(-4, 1, assets)
+        risk = 10 ** random.uniform(-3, 1, assets)
+    if kind == "absurdly scaled":  # all that a problem file permits
+        risk = 10 ** random.uniform(-6, 2, assets)
     exposures = random.standard_normal((assets, 3)) + np.array([1.5, 0, 0])
     matrix = exposures @ exposures.T + np.eye(assets)
     risk /= np.sqrt(np.diag(matrix))

@@ -92,6 +92,14 @@ def test_the_gap_admits_to_any_limit_that_nearly_parallel_rows_leave_broken(solv
     assert gap < 30 * tilt
 
 
+@examples(60)
+@given(seed=SEEDS, shape=st.sampled_from(SHAPES))
+def test_the_gap_admits_to_scales_that_float64_cannot_bridge(seed, shape):
+    instance = random_instance(seed, shape, "absurdly scaled", assets=12)
+    weights, gap = numba_weights(instance, random_walk(seed, 5))
+    assert gap > 1e-6 or instance.violation(weights) <= 30 * gap + 1e-9
+
+
 @both_solvers
 def test_the_gap_admits_to_an_empty_set(solver):
     instance = random_instance(0, "degenerate vertex", assets=12)
