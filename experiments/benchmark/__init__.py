@@ -1,0 +1,1 @@
+"""Our hot loops against what one would otherwise use: one core, the same work, the same run."""

@@ -1,0 +1,93 @@
+"""The fused kernel against PyTorch autograd, for uncorrelated assets in a box.
+
+The baseline follows the same paths in float32 and finds the adjoint by a backward pass. For the same work it must also
+sum the log-weight and the control variate, which it does by their closed forms. A second line excuses it from both.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from types import SimpleNamespace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from experiments.benchmark.comparison import REPEATS, Comparison, cpu_seconds
+from experiments.benchmark.workload import Workload
+from scapi.adjoints.numba_backend import NumbaBackend
+from scapi.adjoints.torch_paths import to_device
+from scapi.arrays import Array32
+
+BATCHES = (256, 1024)  # pairs at once; the baseline gets whichever suits the cache better
+
+
+def compare(work: Workload) -> list[Comparison]:
+    ours = partial(NumbaBackend(work.model).simulate, work.schedule, work.starts, work.noise)
+    sums, path_steps = ours(), 2 * len(work.starts) * work.steps
+    comparisons = []
+    for alone in (False, True):
+        baselines = [partial(autograd_sums, work, batch, adjoint_alone=alone) for batch in BATCHES]
+        expected = sums.adjoint if alone else np.dstack([sums.adjoint, sums.growth, sums.control])
+        runs: list[Callable[[], object]] = [ours, *baselines]
+        seconds = np.min([[cpu_seconds(run) for run in runs] for _ in range(REPEATS)], axis=0) / path_steps
+        comparisons.append(
+            Comparison(
+                work=f"A path-step of `{work.name}`, {len(work.schedule.offsets)} units, {work.steps} steps",
+                baseline="PyTorch autograd, the adjoint alone" if alone else "PyTorch autograd",
+                our_seconds=seconds[0],
+                baseline_seconds=seconds[1:].min(),
+                target=None if alone else 10,
+                difference=float(np.abs(expected - baselines[0]()).max()),
+                tolerance=1e-5,
+            )
+        )
+    return comparisons
+
+
+def autograd_sums(work: Workload, batch: int, *, adjoint_alone: bool) -> Array32:
+    """(pairs, 2, sums): the adjoint, and then the growth and the control unless it is to come alone."""
+    model, tables = work.model, to_device(work.schedule, torch.device("cpu"))
+    parts = model.linear, np.diag(model.curvature), model.limits.lower, model.limits.upper, work.starts, work.noise
+    *market, starts, noise = (torch.tensor(part, dtype=torch.float32) for part in parts)
+    run = partial(_one_batch, tables, market, adjoint_alone)
+    return torch.cat(list(map(run, starts.split(batch), noise.split(batch)))).numpy().reshape(len(starts), 2, -1)
+
+
+def _one_batch(tables: SimpleNamespace, market: list[Tensor], alone: bool, starts: Tensor, noise: Tensor) -> Tensor:
+    linear, curvature, lower, upper = market
+    _, steps, factors = noise.shape
+    intercept, loadings, cross = linear[0], linear[1 : 1 + factors], linear[1 + factors :]
+    x = start = starts.repeat_interleave(2, 0).requires_grad_()
+    noise = torch.stack([noise, -noise], 1).flatten(0, 1)
+    payoff, extras = torch.zeros(len(x)), torch.zeros(len(x), 1 + factors)
+    push = previous_drift = torch.zeros_like(x)
+    for node, (step, weight) in enumerate(zip(tables.step, tables.weight, strict=True)):
+        mean_return = torch.addmm(intercept, x, loadings)
+        with torch.no_grad():  # the actions and the guide are detached
+            previous_push, push = push, noise[:, min(node, steps - 1)] @ tables.volatility[node].T
+            units = torch.addmm(tables.offsets, x, tables.slopes.T).tanh_()
+            field = torch.addmm(tables.intercept[node], x, tables.gradient[node].T)
+            field.addmm_(units, tables.loadings[node].T)
+            u = torch.addmm(mean_return, field, cross, alpha=tables.hedging).div_(curvature)
+            u.clamp_(min=lower).clamp_(max=upper)
+            risk, guide = 0.5 * ((u * u) @ curvature), field @ tables.factor_covariance
+            drift = tables.chi * (u @ cross.T + guide)
+            if not alone:
+                extras += _guide_terms(tables, node, units, field, guide, 0.5 * (previous_push + push))
+        payoff = payoff + weight * (tables.risk_free + (u * mean_return).sum(1) - risk)
+        if node:
+            x = x + (tables.step[node - 1] / 2) * (drift - previous_drift) @ tables.half_decay[node - 1].T
+        x, previous_drift = x + x @ tables.decay[node].T + (push + step * drift) @ tables.half_decay[node].T, drift
+    adjoint = torch.autograd.grad(payoff.sum(), start)[0]
+    extras[:, 0] += payoff.detach()
+    return adjoint if alone else torch.cat([adjoint, extras], 1)
+
+
+def _guide_terms(tables: SimpleNamespace, node: int, units: Tensor, field: Tensor, guide: Tensor, v: Tensor) -> Tensor:
+    """What the guide adds to the growth, and the control: (paths, 1 + factors). It overwrites the units."""
+    change = (v @ tables.slopes.T).addcmul_(units, tables.unit_spread[node], value=2)
+    slope = torch.addcmul(torch.ones(()), units, units, value=-1, out=units)
+    change = (v @ tables.gradient[node].T).addmm_(change.mul_(slope), tables.loadings[node].T)
+    growth = slope @ tables.unit_trace[node] + tables.affine_trace[node]
+    growth -= (field * (v + 0.5 * tables.weight[node] * tables.chi * guide)).sum(1)
+    return torch.cat([growth[:, None], change @ tables.tangent_t[node].T], 1)

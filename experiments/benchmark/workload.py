@@ -1,0 +1,50 @@
+"""Paths like the solver's: its final field, its anchors and its time steps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scapi.adjoints.model import Model
+from scapi.adjoints.schedule import Schedule, tabulate
+from scapi.arrays import Array, Array32
+from scapi.fields.field import Field
+from scapi.iteration.loop import run_loop
+from scapi.problem import load_problem
+from scapi.shards.anchors import place_anchors
+from scapi.shards.worker import Worker
+
+
+@dataclass(frozen=True)
+class Workload:
+    name: str
+    model: Model
+    schedule: Schedule
+    starts: Array  # (pairs, factors)
+    noise: Array32  # (pairs, steps, factors)
+
+    @property
+    def steps(self) -> int:
+        return self.noise.shape[1]
+
+
+@dataclass(frozen=True)
+class Solved:
+    name: str
+    model: Model
+    field: Field
+    steps: int  # of the coarse grid
+
+    def workload(self, pairs: int, refinement: int) -> Workload:
+        """Two pairs of paths from each anchor of the first knot. Refinement 1 is the coarse grid, and 2 the fine."""
+        random, model, steps = np.random.default_rng(0), self.model, refinement * self.steps
+        starts = np.repeat(place_anchors(model, 0.0, pairs // 2, random)[0], 2, axis=0)
+        noise = random.standard_normal((len(starts), steps, model.factors), np.float32)
+        schedule = tabulate(model, self.field, np.linspace(0, model.horizon, steps + 1))
+        return Workload(self.name, model, schedule, starts, noise)
+
+
+def solved(example: str, **settings: object) -> Solved:
+    problem = load_problem(example).with_settings(backend="numba", threads=1, certificate_paths=256, **settings)
+    with Worker(problem, 1) as worker:
+        result = run_loop(problem, worker)
+    return Solved(example, Model.of(problem), result.policy.field, result.iterates[-1].steps)
