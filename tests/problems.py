@@ -55,11 +55,27 @@ def random_problem(
     factors: int,
     risk_aversion: float = 4.0,
     horizon: float = 2.0,
-    constraints: Constraints | None = None,
+    constraints: Constraints | dict | None = None,
     *,
     correlated: bool = True,
     **settings: object,
 ) -> Problem:
     """`seed` draws the market; use `with_settings(seed=…)` for the solver's."""
     market = random_market(seed, assets, factors, correlated=correlated)
-    return Problem(market, Investor(risk_aversion, horizon), constraints, settings)
+    limits = Constraints(**constraints) if isinstance(constraints, dict) else constraints
+    return Problem(market, Investor(risk_aversion, horizon), limits, settings)
+
+
+def one_asset_problem(risk_aversion, horizon, *, sharpe=0.2, speed=0.15, correlation=-0.85, **constraints):
+    """One asset of 20% volatility, whose Sharpe ratio is 0.25 and moves by `sharpe` with a standardized factor."""
+    market = Market(
+        risk_free=0.02,
+        excess_return=[0.05],
+        covariance=[[0.04]],
+        loadings=[[0.2 * sharpe]],
+        mean_reversion=[[speed]],
+        factor_mean=[0.0],
+        factor_covariance=[[2 * speed]],
+        cross_covariance=[[0.2 * correlation * np.sqrt(2 * speed)]],
+    )
+    return Problem(market, Investor(risk_aversion, horizon), Constraints(**constraints))

@@ -25,7 +25,7 @@ class NumbaBackend:
             self._thread.workspace = open_block(self._qp), _blank_scratch(factors)
         qp, scratch = self._thread.workspace
         sums = np.zeros((-(-pairs // PAIRS), 1 + 2 * factors, LANES))
-        starts, noise = np.require(starts, float, "CW"), np.require(noise, np.float32, "CW")
+        starts, noise = np.require(starts, float, ["C", "W"]), np.require(noise, np.float32, ["C", "W"])
         gap = simulate_blocks(schedule, qp, scratch, starts, noise, sums)
         by_pair = sums.transpose(0, 2, 1).reshape(-1, 2, 1 + 2 * factors)[:pairs]
         return PathSums(by_pair[..., 0], by_pair[..., 1 : 1 + factors], by_pair[..., 1 + factors :], gap)

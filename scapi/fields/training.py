@@ -16,8 +16,8 @@ from scapi.arrays import Array
 from scapi.fields.field import Features
 
 FIRST_SLOPE = 0.7  # of a new unit, per stationary standard deviation
-MAX_STEPS = 12
-ENOUGH = 0.03  # stop once a step removes a smaller share of the loss
+MAX_STEPS, MAX_RETRIES = 12, 5
+ENOUGH = 0.003  # of the loss, most of which is noise: stop once a step removes less
 
 
 @dataclass(frozen=True)
@@ -47,31 +47,41 @@ def soften(features: Features, blur: Array) -> Features:
 
 def train(features: Features, samples: Sequence[Sample], blur: Array, pool: Executor) -> Features:
     """Lower the penalized loss over all samples, with no unit sharper than `soften` allows."""
-    loss, damping = sum(pool.map(partial(_loss, features), samples)), 1e-3
+
+    def loss_of(candidate: Features) -> float:
+        return sum(pool.map(partial(_loss, candidate), samples))
+
+    parameters = features.slopes.size + features.units
+    # A step removes this share of the loss just by following the noise.
+    by_chance = parameters / sum(sample.response.size for sample in samples)
+    loss, damping = loss_of(features), 1e-3
     for _ in range(MAX_STEPS):
-        parameters = features.slopes.size + features.units
         curvature, descent = np.zeros((parameters, parameters)), np.zeros(parameters)
         for knot_curvature, knot_descent in pool.map(partial(_gauss_newton, features), samples):
             curvature += knot_curvature
             descent += knot_descent
-        scale = np.trace(curvature) / parameters
-        if not scale > 0:
-            break
-        for _ in range(5):
-            damped = cho_factor(curvature + damping * scale * np.eye(parameters), overwrite_a=True)
-            step = cho_solve(damped, descent).reshape(-1, features.units)
-            candidate = soften(Features(features.slopes + step[:-1].T, features.offsets + step[-1]), blur)
-            candidate_loss = sum(pool.map(partial(_loss, candidate), samples))
-            if candidate_loss < loss:
+        for _ in range(MAX_RETRIES):
+            candidate = soften(_stepped(features, curvature, descent, damping), blur)
+            if (candidate_loss := loss_of(candidate)) < loss:
                 break
             damping *= 6
         else:
             break
         features, loss, share_removed = candidate, candidate_loss, 1 - candidate_loss / loss
-        damping = max(damping / 4, 1e-6)
-        if share_removed < ENOUGH:
+        damping = max(damping / 4, 1e-5)
+        if share_removed < max(by_chance, ENOUGH):
             break
     return features
+
+
+def _stepped(features: Features, curvature: Array, descent: Array, damping: float) -> Features:
+    damped = curvature.copy()
+    damped[np.diag_indices_from(damped)] += damping * np.trace(curvature) / len(curvature)
+    try:
+        step = cho_solve(cho_factor(damped, overwrite_a=True), descent).reshape(-1, features.units)
+    except np.linalg.LinAlgError:  # too little damping for the rounding, or nothing left to fit
+        return features
+    return Features(features.slopes + step[:-1].T, features.offsets + step[-1])
 
 
 def _regress(features: Features, sample: Sample) -> tuple[Array, Array, Array, Array]:
@@ -98,9 +108,15 @@ def _gauss_newton(features: Features, sample: Sample) -> tuple[Array, Array]:
     roots, loadings = design[:, :1], coefficients[-features.units :]
     steepness = roots - design[:, -features.units :] ** 2 / roots
     inputs = np.column_stack([sample.x, np.ones(len(roots))])
-    changes = (inputs[:, :, None] * steepness[:, None, :]).reshape(len(roots), -1)
-    absorbed = whitener @ (design.T @ changes)
-    curvature = changes.T @ changes
-    curvature -= absorbed.T @ absorbed
-    curvature *= np.tile(loadings @ loadings.T, (inputs.shape[1],) * 2)
-    return curvature, (inputs.T @ (steepness * (residual @ loadings.T))).ravel()
+    descent = inputs.T @ (steepness * (residual @ loadings.T))
+
+    # The curvature only shapes the step, so float32 serves. The ridge enters as extra rows.
+    basis = np.vstack(
+        [design, np.sqrt(sample.penalty * sample.weights.sum()) * np.eye(features.size)[-features.units :]]
+    )
+    basis = (basis @ whitener.T).astype(np.float32)
+    by_input = np.zeros((len(basis), inputs.shape[1], features.units), np.float32)
+    np.multiply(inputs[:, :, None], steepness[:, None, :], out=by_input[: len(design)], dtype=np.float32)
+    changes = by_input.reshape(len(basis), -1)
+    changes -= basis @ (basis.T @ changes)
+    return (changes.T @ changes) * np.tile(loadings @ loadings.T, (inputs.shape[1],) * 2), descent.ravel()

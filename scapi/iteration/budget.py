@@ -59,28 +59,25 @@ def grown(budget: Budget, errors: Errors, model: Model, settings: Settings, on_p
     """Unchanged if the errors are small enough, or if what they call for is set or at its ceiling."""
     if errors.total <= errors.tolerance * (PLATEAU_SLACK if on_plateau else 1):
         return budget
-
-    def calls_for_more(error: float) -> bool:
-        """Of four errors that add in squares, one at least is over half the tolerance."""
-        return error > errors.tolerance / 2 and errors.movement < NEAR * error
-
-    def more(count: int, wanted: bool) -> int:
-        return math.ceil(GROWTH * count) if wanted else count
-
-    noisy = calls_for_more(errors.sampling)
-    # Noise that comes from the time grid falls faster with more steps than with more anchors.
-    by_steps = noisy and errors.grid_noise_share > 0.5 and not settings.steps and budget.steps < MOST_STEPS
-    by_anchors = noisy and (not by_steps or errors.sampling > errors.tolerance)
-    wanted = Budget(
-        anchors=2 * budget.anchors if by_anchors else budget.anchors,
-        features=more(budget.features, calls_for_more(errors.representation)),
-        knots=more(budget.knots, calls_for_more(errors.interpolation)),
-        steps=more(budget.steps, by_steps or calls_for_more(errors.time_step)),
-        grading=budget.grading,
-    )
-    if not settings.anchors and wanted.path_steps(settings.paths) > MOST_PATH_STEPS:
-        wanted = replace(budget, features=wanted.features)
-    return _permitted(wanted, model, settings)
+    error_of = {
+        "anchors": errors.sampling,
+        "features": errors.representation,
+        "knots": errors.interpolation,
+        "steps": errors.time_step,
+    }
+    raised = {part: math.ceil(getattr(budget, part) * (2 if part == "anchors" else GROWTH)) for part in error_of}
+    allowed = _permitted(replace(budget, **raised), model, settings)
+    stuck = {part for part in error_of if getattr(allowed, part) == getattr(budget, part)}
+    # Of four errors that add in squares, one is over half the total. None need be far below one that is stuck.
+    aim = max([errors.tolerance, *(error_of[part] for part in stuck)]) / 2
+    parts = {part for part, error in error_of.items() if error > aim and errors.movement < NEAR * error}
+    if "anchors" in parts and errors.grid_noise_share > 0.5 and "steps" not in stuck:
+        parts.add("steps")  # noise that comes from the time grid falls faster with steps than with anchors
+        if errors.sampling < errors.tolerance:
+            parts.remove("anchors")
+    wanted = _permitted(replace(budget, **{part: raised[part] for part in parts}), model, settings)
+    affordable = settings.anchors or wanted.path_steps(settings.paths) <= MOST_PATH_STEPS
+    return wanted if affordable else replace(budget, features=wanted.features)
 
 
 def _permitted(budget: Budget, model: Model, settings: Settings) -> Budget:

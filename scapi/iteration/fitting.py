@@ -18,7 +18,7 @@ from scapi.shards.continuations import Continuations, Estimates
 from scapi.shards.sizes import ceil_divide
 from scapi.shards.streams import Purpose, stream
 
-KEPT_ANCHORS = 4096  # at each knot; the rest only add to the regression's sums, so memory does not follow the budget
+KEPT_ANCHORS = 2048  # at each knot; the rest only add to the regression's sums, so memory does not follow the budget
 LARGEST_TARGET = 1e15  # its square must still fit in float32
 
 

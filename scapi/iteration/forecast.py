@@ -1,9 +1,9 @@
 """How much of the run is done, counted in path-steps."""
 
 from collections.abc import Iterator, Sequence
-from typing import Literal, TypeVar
+from typing import TypeVar
 
-from scapi.iteration.records import Observer, Progress
+from scapi.iteration.records import Observer, Progress, Stage
 from scapi.shards.runner import Job, Runner
 
 T = TypeVar("T")
@@ -14,11 +14,11 @@ class MeteredRunner:
 
     def __init__(self, runner: Runner, observers: Sequence[Observer]) -> None:
         self._runner, self._observers = runner, observers
-        self._stage: Literal["iterating", "certifying"] = "iterating"
+        self._stage: Stage = "iterating"
         self._expected = 0.0
         self.path_steps = 0
 
-    def expect(self, stage: Literal["iterating", "certifying"], path_steps_left: float) -> None:
+    def expect(self, stage: Stage, path_steps_left: float) -> None:
         self._stage, self._expected = stage, self.path_steps + path_steps_left
 
     def map(self, job: Job[T]) -> Iterator[T]:

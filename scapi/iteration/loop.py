@@ -13,7 +13,7 @@ from scapi.fields.field import Field
 from scapi.iteration.certificate import certify, certify_merton, usual_path_steps
 from scapi.iteration.forecast import MeteredRunner
 from scapi.iteration.policy import Policy
-from scapi.iteration.records import Observer, Result
+from scapi.iteration.records import Observer, Result, Status
 from scapi.iteration.step import State, advance
 from scapi.problem.settings import Settings
 from scapi.shards.runner import Runner
@@ -39,7 +39,7 @@ def _solve(problem: Problem, model: Model, runner: Runner, observers: Sequence[O
     field = state.plateau.mean() if state.plateau.fields else state.field
     metered.expect("certifying", usual_path_steps(state.budget.steps))
     certificate, myopic = certify(model, field, state.budget.steps, problem.solver, metered)
-    status = "converged" if state.plateau.complete else "not_converged"
+    status: Status = "converged" if state.plateau.complete else "not_converged"
     return Result(problem, _policy(problem, model, field), status, certificate, myopic, state.iterates)
 
 

@@ -94,7 +94,7 @@ class Policy:
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """The whole policy as plain arrays. These names are a stored format: renaming one needs a migration."""
-        parts = {"": self, "model.": self.model, "limits.": self.model.limits, "field.": self.field}
+        parts: dict[str, Any] = {"": self, "model.": self.model, "limits.": self.model.limits, "field.": self.field}
         parts["features."] = self.field.features
         values = {
             prefix + item.name: getattr(part, item.name) for prefix, part in parts.items() for item in fields(part)

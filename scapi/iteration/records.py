@@ -9,6 +9,9 @@ if TYPE_CHECKING:
     from scapi.iteration.policy import Policy
     from scapi.problem import Problem
 
+Status = Literal["converged", "not_converged"]
+Stage = Literal["iterating", "certifying"]
+
 
 @dataclass(frozen=True)
 class Iterate:
@@ -46,7 +49,7 @@ class Result:
 
     problem: Problem
     policy: Policy
-    status: Literal["converged", "not_converged"]
+    status: Status
     certainty_equivalent: Certificate
     myopic: Certificate
     iterates: tuple[Iterate, ...]  # none for a problem without factors
@@ -68,7 +71,7 @@ class Result:
 class Progress:
     """Where the run stands. Sent often, as shards come back."""
 
-    stage: Literal["iterating", "certifying"]
+    stage: Stage
     share_done: float  # of the work now expected for the whole run; it can fall when a budget grows
 
 

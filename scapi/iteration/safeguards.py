@@ -18,7 +18,7 @@ from scapi.shards.anchors import place_anchors
 from scapi.shards.streams import Purpose, stream
 
 EVEN_ENOUGH = 0.8  # effective sample share
-SLOW = 0.45  # of the last movement
+SLOW = 0.55  # a full step that removes a smaller share of the movement crawls
 CLEAR_OF_NOISE = 8  # times the fit error
 
 
@@ -26,17 +26,17 @@ CLEAR_OF_NOISE = 8  # times the fit error
 class Safeguards:
     closed_loop: bool
     reach: float = 0.0  # the years before the horizon that are fitted; earlier, the field is held
-    last_movement: float = np.inf
+    brisk_movement: float = np.inf  # the most that the next movement may be, short of a crawl
 
     def before(self, model: Model, feedback: Feedback, settings: Settings) -> "Safeguards":
         """Where the policy's paths fly apart, solve a shorter horizon first. The reach at least doubles each time."""
         reach = min(max(feedback.time_to_spread(model), 2 * self.reach), model.horizon)
         return replace(self._closed_if(reach < model.horizon, settings), reach=reach)
 
-    def after(self, errors: Errors, settings: Settings) -> "Safeguards":
-        crawls = errors.movement > max(SLOW * self.last_movement, CLEAR_OF_NOISE * errors.fit, errors.tolerance)
+    def after(self, errors: Errors, gain: float, settings: Settings) -> "Safeguards":
+        crawls = errors.movement > max(self.brisk_movement, CLEAR_OF_NOISE * errors.fit, errors.tolerance)
         uneven = errors.effective_sample_share < EVEN_ENOUGH
-        return replace(self._closed_if(crawls or uneven, settings), last_movement=errors.movement)
+        return replace(self._closed_if(crawls or uneven, settings), brisk_movement=(1 - gain * SLOW) * errors.movement)
 
     def _closed_if(self, needed: bool, settings: Settings) -> "Safeguards":
         return replace(self, closed_loop=self.closed_loop or (needed and settings.tangent == "auto"))

@@ -2,7 +2,7 @@
 
 import time
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from scapi.adjoints.model import Model
 from scapi.fields.field import Field
@@ -22,7 +22,6 @@ from scapi.shards.streams import Purpose
 from scapi.shards.valuation import Valuation
 
 MONITOR_PATHS = 1024
-TRACE = None
 
 
 @dataclass(frozen=True)
@@ -101,13 +100,10 @@ def advance(state: State, model: Model, settings: Settings, runner: MeteredRunne
         knots=budget.knots,
         steps=budget.steps,
     )
-    if TRACE:
-        TRACE(iterate, errors, step.rate, model, step.field, safeguards)
-    return replace(
-        state,
+    return State(
         field=step.field,
         budget=following,
-        safeguards=safeguards.after(errors, settings),
+        safeguards=safeguards.after(errors, step.gain, settings),
         plateau=state.plateau.after(step.field, errors, setup_changes=partial or following != budget),
         rate=step.rate,
         excess=errors.total / errors.tolerance,

@@ -6,13 +6,13 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from scapi.adjoints.model import Model, symmetric_root
-from scapi.arrays import Array
+from scapi.arrays import Array, Flags
 
 BROAD_SPREAD = 1.8  # in stationary standard deviations
 ON_POLICY_FLOOR = 0.1  # of the stationary covariance; without it the law at time 0 is one point
 
 
-def place_anchors(model: Model, time: float, count: int, random: np.random.Generator) -> tuple[Array, Array]:
+def place_anchors(model: Model, time: float, count: int, random: np.random.Generator) -> tuple[Array, Flags]:
     """Scrambled-Sobol states, (count, factors), and which are broad, (count,).
 
     The first half follows the factors' law at that time, and the second the widened stationary law.

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from scapi.adjoints import estimator
 from scapi.adjoints.backend import Backend
 from scapi.adjoints.feedback import Feedback
-from scapi.arrays import Array
+from scapi.arrays import Array, Flags
 from scapi.fields.field import Field
 from scapi.shards.anchors import place_anchors
 from scapi.shards.sizes import ceil_divide, groups_per_shard
@@ -23,7 +24,7 @@ class Estimates:
 
     knot: int
     x: Array
-    broad: Array  # (anchors,)
+    broad: Flags  # (anchors,)
     current: Array  # the field that was simulated
     target: Array
     grid_change: Array  # the fine grid's estimate less the coarse one's
@@ -34,10 +35,11 @@ class Estimates:
     @classmethod
     def joined(cls, shards: Sequence["Estimates"]) -> "Estimates":
         """Several shards of one knot as one."""
-        arrays = ("x", "broad", "current", "target", "grid_change", "noise")
+        names = ("x", "broad", "current", "target", "grid_change", "noise")
+        arrays: dict[str, Any] = {name: np.concatenate([getattr(shard, name) for shard in shards]) for name in names}
         return replace(
             shards[0],
-            **{name: np.concatenate([getattr(shard, name) for shard in shards]) for name in arrays},
+            **arrays,
             effective_sample_share=float(np.mean([shard.effective_sample_share for shard in shards])),
             kkt_gap=max(shard.kkt_gap for shard in shards),
         )

@@ -1,0 +1,42 @@
+"""The vector type against NumPy."""
+
+import numba
+import numpy as np
+
+from scapi.compiled.algebra import tanh
+from scapi.compiled.simd import LANES, WIDTH, accumulate, aligned_zeros, find, largest, load, maximum, store, total
+
+
+def test_tanh_is_good_to_float32_rounding():
+    @numba.njit
+    def apply(values):
+        for row in range(len(values)):
+            store(values, row, tanh(load(values, row)))
+
+    x = np.r_[np.linspace(-12, 12, 100 * LANES - 2), -1e30, 1e30].astype(np.float32).reshape(-1, LANES)
+    values = x.copy()
+    apply(values)
+    np.testing.assert_allclose(values, np.tanh(x.astype(float)), rtol=0, atol=4e-7)
+
+
+def test_arithmetic_and_reductions():
+    @numba.njit
+    def apply(values):
+        mixed = maximum(2.0 - load(values, (1, 3)) * load(values, 0), 1.5) / 3.0
+        return total(mixed), largest(mixed), find(mixed, largest(mixed)), find(mixed, 1e9)
+
+    values = np.random.default_rng(0).standard_normal((2, 2 * WIDTH))
+    mixed = np.maximum(2 - values[1, 3 : 3 + WIDTH] * values[0, :WIDTH], 1.5) / 3
+    np.testing.assert_allclose(apply(values), [mixed.sum(), mixed.max(), mixed.argmax(), WIDTH])
+
+
+def test_sums_keep_what_float32_would_lose():
+    @numba.njit
+    def apply(totals, values):
+        accumulate(totals, 0, load(values, 0))
+
+    totals = aligned_zeros((LANES,))
+    assert totals.ctypes.data % 64 == 0
+    totals += 2.0**30
+    apply(totals, np.arange(LANES, dtype=np.float32))
+    np.testing.assert_array_equal(totals, 2.0**30 + np.arange(LANES))
