@@ -10,7 +10,7 @@ from scapi.compiled.simd import LANES, Vector, accumulate, full, load, store
 from scapi.qp.blocks import DenseBlock, SeparableBlock, solve_block
 
 PAIRS = LANES // 2
-UNITS_AT_ONCE = 64  # keeps the activations in the first-level cache
+UNITS_AT_ONCE = 32  # keeps the activations in the first-level cache
 
 
 class Scratch(NamedTuple):
@@ -76,20 +76,18 @@ def _evaluate_field(schedule: Schedule, scratch: Scratch, x: Array32, node: int)
         store(scratch.field_change, i, change)
     trace = full(x, schedule.affine_trace[node])
     for first in range(0, len(schedule.offsets), UNITS_AT_ONCE):
-        count = min(UNITS_AT_ONCE, len(schedule.offsets) - first)
-        for k in range(count):
-            argument, change = combine_both(schedule.slopes[first + k], x, scratch.mean_push)
-            store(scratch.activation, k, argument + schedule.offsets[first + k])
-            store(scratch.activation_change, k, change)
-        for k in range(count):
-            value = tanh(load(scratch.activation, k))
+        chunk = slice(first, first + UNITS_AT_ONCE)
+        slopes, offsets = schedule.slopes[chunk], schedule.offsets[chunk]
+        traces, spreads = schedule.unit_trace[node][chunk], schedule.unit_spread[node][chunk]
+        for k in range(len(offsets)):
+            argument, change = combine_both(slopes[k], x, scratch.mean_push)
+            value = tanh(argument + offsets[k])
             slope = 1.0 - value * value
-            trace += slope * schedule.unit_trace[node, first + k]
-            change = load(scratch.activation_change, k) + value * (2 * schedule.unit_spread[node, first + k])
+            trace += slope * traces[k]
             store(scratch.activation, k, value)
-            store(scratch.activation_change, k, slope * change)
+            store(scratch.activation_change, k, slope * (change + value * (2 * spreads[k])))
         for i in range(len(x)):
-            loadings = schedule.loadings[node, i][first : first + count]
+            loadings = schedule.loadings[node, i][chunk]
             value, change = combine_both(loadings, scratch.activation, scratch.activation_change)
             store(scratch.field, i, load(scratch.field, i) + value)
             store(scratch.field_change, i, load(scratch.field_change, i) + change)

@@ -26,9 +26,9 @@ def combine_both(coefficients: Array32, first: Array32, second: Array32) -> tupl
 
 @inline
 def tanh(x: Vector) -> Vector:
-    """A minimax rational fit on [−9, 9], good to 2e-08 before rounding."""
-    x = minimum(maximum(x, -9.0), 9.0)
+    """A minimax rational fit on [−8.2, 8.2], good to 2e-7 before rounding."""
+    x = minimum(maximum(x, -8.2), 8.2)
     s = x * x
-    numerator = 0.999999906 + s * (0.133731968 + s * (0.00348658081 + s * (2.0471814e-05 + s * 1.31842031e-08)))
-    denominator = 1.0 + s * (0.467064936 + s * (0.025841975 + s * (0.000327138368 + s * 7.70265454e-07)))
+    numerator = 4240672.07 + s * (546850.786 + s * (12380.0435 + s * 47.0833724))
+    denominator = 4240675.39 + s * (1960397.23 + s * (100435.203 + s * (993.566224 + s)))
     return x * numerator / denominator

@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import NDArray
 
-LANES = 32
+LANES = 64
 WIDTH = 8
 _CACHE_LINE = 64
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from scapi.fields.field import Field
 from scapi.iteration.diagnosis import Errors
+from scapi.qp import FAILED_GAP
 
 LENGTH = 3  # iterates in a row
 SLACK = 1.5  # over the movement that noise alone would give
@@ -31,6 +32,7 @@ class Plateau:
         floor = math.hypot(errors.sampling, errors.representation if trained else 0)
         still = errors.movement <= max(SLACK * math.hypot(floor, self.last_floor), NEGLIGIBLE * errors.tolerance)
         sound = errors.total <= max(USELESS * max(errors.weight_size, 1), errors.tolerance)
+        sound = sound and errors.kkt_gap < FAILED_GAP
         return Plateau((*self.fields, field) if still and sound and not setup_changes else (), floor)
 
     def mean(self) -> Field:

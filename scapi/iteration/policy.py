@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from scapi.adjoints.model import Model
 from scapi.arrays import Array
-from scapi.errors import InputError
+from scapi.errors import InputError, ScapiError
 from scapi.fields.field import Features, Field
 from scapi.problem.polyhedron import Polyhedron
+from scapi.qp import FAILED_GAP
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,12 +45,12 @@ class Policy:
         """
         times, x = self._points(t, z)
         parts = [slice(first, first + POINTS_AT_ONCE) for first in range(0, max(len(x), 1), POINTS_AT_ONCE)]
-        return np.vstack([self.model.greedy(x[part], self.field(times[part], x[part]))[0] for part in parts])
+        return np.vstack([self._greedy(x[part], self.field(times[part], x[part])) for part in parts])
 
     def myopic(self, t: ArrayLike = 0.0, z: Any = None) -> Array:
         """What an investor who looks one instant ahead would hold, under the same constraints."""
         _, x = self._points(t, z)
-        return self.model.greedy(x, np.zeros_like(x))[0]
+        return self._greedy(x, np.zeros_like(x))
 
     def holdings(self, t: float = 0.0, z: Any = None) -> pd.DataFrame:
         """By asset, at one time and state: `weight`, and its parts `myopic` and `hedging`."""
@@ -63,6 +64,15 @@ class Policy:
 
     def __repr__(self) -> str:
         return f"Policy({len(self.assets)} assets, factors={list(self.factors)}, horizon={self.horizon:g})"
+
+    def _greedy(self, x: Array, field: Array) -> Array:
+        weights, kkt_gap = self.model.greedy(x, field)
+        if not kkt_gap < FAILED_GAP:
+            raise ScapiError(
+                f"the portfolio QP could not be solved at one of these states (KKT gap {kkt_gap:.0e}). "
+                "Remove constraints that nearly repeat each other, or ask for a less extreme state."
+            )
+        return weights
 
     def _points(self, t: ArrayLike, z: Any) -> tuple[Array, Array]:
         times, states = np.atleast_1d(_numbers("t", t)), self._states(z)

@@ -11,12 +11,12 @@ from scapi.qp.dense import DenseQP
 from scapi.qp.separable import SeparableQP
 
 QP = DenseQP | SeparableQP
+FAILED_GAP = 1e-6  # past this KKT gap the weights cannot be trusted, even to be feasible
 
 
 def build_qp(curvature: Array, linear: Array, limits: Polyhedron) -> QP:
     """Pick the cheapest exact solver. curvature is H, (assets, assets); linear is (1 + parameters, assets)."""
-    lower, upper = np.r_[limits.lower, limits.row_lower], np.r_[limits.upper, limits.row_upper]
-    if np.all((lower == upper) | (np.isinf(lower) & np.isinf(upper))):
+    if limits.equalities_only:
         return SeparableQP.from_equalities(curvature, linear, limits)
     if not len(limits.rows) and np.count_nonzero(curvature) == len(curvature):
         return SeparableQP.from_box(np.diag(curvature), linear, limits)
