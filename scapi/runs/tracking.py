@@ -13,6 +13,7 @@ import subprocess
 import sys
 import textwrap
 import time
+from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import asdict
@@ -27,6 +28,8 @@ from scapi.runs import files
 from scapi.runs.store import Store, mlflow_environment, without_passwords
 from scapi.runs.text import printable
 
+__all__ = ["Store", "StudyTracker", "Tracker"]
+
 FINISH_SECONDS = 120  # a last resort: a dead server is given up long before, by the timeouts of the requests
 ABORT_SECONDS = 10
 LONGEST_NAME = 250
@@ -37,8 +40,9 @@ logger = logging.getLogger("scapi")
 class Tracker(Observer):
     """Enter it early, so that MLflow loads while Ray starts. The MLflow run exists from `start` on."""
 
-    def __init__(self, problem: Problem, store: Store) -> None:
+    def __init__(self, problem: Problem, store: Store, study: StudyTracker | None = None) -> None:
         self.store = store
+        self._study = study
         self.page: str | None = None  # of the run, below the UI's address; set on exit if everything was logged
         self._problem = problem
         self._writer: subprocess.Popen[bytes] | None = None
@@ -65,7 +69,7 @@ class Tracker(Observer):
         self._send(uri=self.store.uri, database=database, experiment=os.getenv("MLFLOW_EXPERIMENT_NAME") or "scapi")
         return self
 
-    def start(self, folder: Path | None, placement: dict[str, object]) -> None:
+    def start(self, folder: Path | None, placement: dict[str, object], iterates: Iterable[Iterate] = ()) -> None:
         """Open the run. Keys are scapi's own words; the user's names appear only as values."""
         problem = self._problem
         params = {
@@ -82,6 +86,8 @@ class Tracker(Observer):
         name = printable(problem.name)[:LONGEST_NAME]
         self._send(name=name, tags=tags, params={key: printable(str(value)) for key, value in params.items()})
         self._started = True
+        for iterate in iterates:
+            self.on_iterate(iterate)
 
     def on_iterate(self, iterate: Iterate) -> None:
         metrics = {key: float(value) for key, value in asdict(iterate).items() if key != "number"}
@@ -150,3 +156,24 @@ class Tracker(Observer):
                 self._writer.wait()
         if self._artifacts:
             self._artifacts.cleanup()
+
+
+class StudyTracker:
+    """The parent run of several seeds or settings."""
+
+    def __init__(self, store: Store, name: str) -> None:
+        self.store = store
+        self.page: str | None = None
+        self._name = name
+
+    def __enter__(self) -> Self:
+        return self
+
+    def start(self, folder: Path, params: Mapping[str, object]) -> None:
+        self._folder, self._params = folder, params
+
+    def finish(self, metrics: Mapping[str, float]) -> None:
+        self._metrics = metrics
+
+    def __exit__(self, *_: object) -> None:
+        self.page = None
