@@ -19,7 +19,8 @@ class ShardActor:
 
     def __init__(self, problem: bytes, threads: int) -> None:
         self._worker = Worker(pickle.loads(problem), threads)
-        self._jobs: dict[str, Job[Any]] = {}
+        self._problem, self._threads = problem, threads
+        self._jobs: dict[str, tuple[bytes, Job[Any]]] = {}
 
     def warm_up(self) -> None:
         self._worker.warm_up()
@@ -29,6 +30,9 @@ class ShardActor:
         key = job[0].hex()
         if key not in self._jobs:
             self._jobs = {key: pickle.loads(ray.get(job[0]))}
+        problem, shards = self._jobs[key]
+        if problem != self._problem:
+            self._problem, self._worker = problem, Worker(pickle.loads(problem), self._threads)
         start = time.perf_counter()
-        results = self._worker.run(self._jobs[key], indices)
+        results = self._worker.run(shards, indices)
         return pickle.dumps(results, pickle.HIGHEST_PROTOCOL), time.perf_counter() - start

@@ -5,6 +5,7 @@ from __future__ import annotations
 import pickle
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import ray
@@ -34,12 +35,14 @@ BATCHES_HELD = 8  # for each actor: those queued, and those that came back ahead
 class RayRunner:
     """Hands batches of shards to whichever actor has the least to do, and yields the results in order."""
 
-    def __init__(self, actors: Sequence[Any], threads: int) -> None:
-        self.actors = actors
+    def __init__(self, actors: Sequence[Any], threads: int, problem: Problem, traffic: Traffic) -> None:
+        self.actors, self.traffic, self._problem = actors, traffic, problem
         self._threads = threads
 
     def map(self, job: Job[T]) -> Iterator[T]:
-        shards, stored = len(job), [ray.put(cloudpickle.dumps(job))]
+        payload = cloudpickle.dumps((pickle.dumps(self._problem), job))
+        shards, stored = len(job), [ray.put(payload)]
+        self.traffic.bytes_out += len(payload)
         running: dict[ray.ObjectRef, tuple[int, range]] = {}
         finished: dict[int, bytes] = {}  # by the batch's first index
         queued = [0] * len(self.actors)
@@ -61,6 +64,8 @@ class RayRunner:
             actor, batch = running.pop(reply)
             queued[actor] -= 1
             [(finished[batch.start], seconds)] = _fetch([reply], SILENCE_SECONDS)
+            self.traffic.batches += 1
+            self.traffic.bytes_back += len(finished[batch.start])
             shards_a_second = len(batch) / max(seconds, 1e-6)
 
     def _may_hold(self, batches: int) -> bool:
@@ -99,7 +104,40 @@ def ray_runner(problem: Problem, address: str, workers: int | None = None) -> It
             with Worker(settled, 1) as worker:
                 worker.warm_up()
         _fetch([actor.warm_up.remote() for actor in actors], START_SECONDS)
-        yield RayRunner(actors, needs.threads)
+        yield RayRunner(actors, needs.threads, settled, Traffic())
+
+
+@dataclass
+class Traffic:
+    """What has crossed between the driver and the actors."""
+
+    batches: int = 0
+    bytes_out: int = 0
+    bytes_back: int = 0
+
+
+class Pool:
+    """Actors that any number of runners share."""
+
+    def __init__(self, problem: Problem, runner: RayRunner) -> None:
+        self._problem, self._runner = problem, runner
+        self.traffic = runner.traffic
+
+    @property
+    def size(self) -> int:
+        return len(self._runner.actors)
+
+    def describe(self) -> dict[str, str]:
+        return dict(zip(("backend", "device"), choose(self._problem.solver), strict=True))
+
+    def runner(self, problem: Problem) -> RayRunner:
+        return RayRunner(self._runner.actors, problem.solver.threads or 1, problem, self.traffic)
+
+
+@contextmanager
+def ray_pool(problem: Problem, address: str, workers: int | None = None) -> Iterator[Pool]:
+    with ray_runner(problem, address, workers) as runner:
+        yield Pool(problem, runner)
 
 
 def _this_machine(needs: Needs) -> dict[str, float]:
