@@ -1,0 +1,63 @@
+"""The exact law of the whitened factors over a span of time."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import expm
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from scapi.adjoints.model import Model, symmetric_root
+from scapi.arrays import Array
+
+
+@dataclass(frozen=True)
+class Transition:
+    """Over one step from x, the pair (next x, mean of x over the step) is x @ mean + standard normals @ root."""
+
+    mean: Array  # (factors, 2 factors)
+    root: Array  # (2 factors, 2 factors)
+
+    @classmethod
+    def over(cls, model: Model, span: float) -> "Transition":
+        """Van Loan's exponential on a step short enough not to overflow, then doubled up to the span."""
+        count = model.factors
+        if not count:
+            return cls(np.zeros((0, 0)), np.zeros((0, 0)))
+        zero = np.zeros((count, count))
+        drift = np.block([[-span * model.mean_reversion, zero], [np.eye(count), zero]])
+        noise = np.block([[span * model.factor_covariance, zero], [zero, zero]])
+        doublings = math.ceil(math.log2(np.linalg.norm(drift, 1)))
+        both = expm(np.block([[-drift, noise], [np.zeros_like(drift), drift.T]]) / 2**doublings)
+        flow = both[2 * count :, 2 * count :].T
+        covariance = flow @ both[: 2 * count, 2 * count :]
+        for _ in range(doublings):
+            covariance, flow = covariance + flow @ covariance @ flow.T, flow @ flow
+        return cls(flow[:, :count].T, symmetric_root(covariance))
+
+    def step(self, x: Array, normals: Array) -> tuple[Array, Array]:
+        """x: (paths, factors); normals: (paths, 2 factors). Returns the next x, and its mean over the step."""
+        after, mean = np.hsplit(x @ self.mean + normals @ self.root, 2)
+        return after, mean
+
+
+def mirrored_normals(random: np.random.Generator, paths: int, width: int) -> Array:
+    """(paths, width), for an even number of paths. Paths 2k and 2k + 1 are an antithetic pair."""
+    half = random.standard_normal((paths // 2, 1, width))
+    return np.concatenate([half, -half], axis=1).reshape(paths, width)
+
+
+def likely_states(model: Model, horizon: float, count: int, dates: int = 8) -> tuple[Array, Array]:
+    """Times (count,) spread evenly up to the horizon, and states (count, factors) from the factors' law at each.
+
+    The states are in the factors' own units, and are the same at every call. count is a power of two.
+    """
+    dates = min(dates, count)
+    times = horizon * (np.arange(dates) + 0.5) / dates
+    normals = ndtri(qmc.Sobol(model.factors, rng=np.random.default_rng(0)).random(count))
+    x = []
+    for time, draws in zip(times, np.split(normals, dates), strict=True):
+        decay = expm(-time * model.mean_reversion)
+        x.append(decay @ model.start + draws @ symmetric_root(np.eye(model.factors) - decay @ decay.T))
+    return np.repeat(times, count // dates), model.factor_mean + np.linalg.solve(model.whitening, np.vstack(x).T).T

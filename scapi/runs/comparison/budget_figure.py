@@ -1,0 +1,111 @@
+"""Error and cost against a budget. Lines join groups that differ in nothing else."""
+
+import math
+from collections.abc import Sequence
+from itertools import cycle
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import NullLocator
+
+from scapi.analysis.noise import size
+from scapi.runs.comparison.groups import Group, budget_lines
+from scapi.runs.comparison.lettering import legend, legible, lettering, title
+from scapi.runs.report import drawing
+from scapi.runs.report.numbers import BASIS_POINTS
+
+SAMPLE_SIZES = ("solver.anchors", "solver.paths")  # whose noise should fall as one over their square root
+MOST_TICKS = 7
+
+# title, unit, scale, and the statistic
+PANELS = (
+    ("Weights: spread across seeds", "% of wealth, root mean square", 100, "spread.weights"),
+    ("Weights: the runs' own error estimate", "weight_error, % of wealth", 100, "mean.weight_error"),
+    ("Weights: distance from the largest budget", "% of wealth, root mean square", 100, "distance"),
+    ("Certified gap to the optimum, worst seed", "bp a year, upper bound", BASIS_POINTS, "max.gap"),
+    ("Cost: simulation", "million path-steps a run", 1e-6, "mean.path_steps"),
+    ("Cost: time, which depends on the load", "seconds of iterating a run", 1, "mean.seconds"),
+)
+
+
+def draw_budgets(figure: Figure, groups: Sequence[Group], key: str) -> None:
+    lines = budget_lines(groups, key)
+    statistics = {group: _statistics(group, line[-1]) for line in lines.values() for group in line}
+    colours = dict(zip(lines, cycle(drawing.SERIES if len(lines) > 1 else [drawing.POLICY])))
+    figure.set_size_inches(12, 7 + 0.2 * len(lines))
+    panels = figure.subplots(2, 3, gridspec_kw={"wspace": 0.06, "hspace": 0.08}).ravel()
+    for axes, (heading, unit, scale, statistic) in zip(panels, PANELS, strict=True):
+        drawing.style(axes, key, unit)
+        title(axes, heading)
+        _budget_axis(axes, sorted({group.budget(key) for group in statistics}))
+        for label, line in lines.items():
+            _line(axes, line, key, [scale * statistics[group][statistic] for group in line], colours[label])
+        if any(np.isfinite(drawn.get_ydata()).any() for drawn in axes.lines):
+            if statistic == "spread.weights" and key in SAMPLE_SIZES:
+                _square_root_guide(axes)
+            drawing.log_y(axes)
+        else:
+            _explain_absence(axes, statistic, [own[statistic] for own in statistics.values()])
+
+    seeds = sorted({len(group.runs) for group in statistics})
+    count = f"{seeds[0]} to {seeds[-1]} seeds" if len(seeds) > 1 else f"{seeds[0]} seeds" if seeds[0] > 1 else "1 seed"
+    heading = f"Error and cost against {key}, with {count} at each budget"
+    figure.suptitle(heading, x=0.005, ha="left", **lettering() | {"fontsize": 13})
+    entries = {legible(label, 130): Line2D([], [], color=colours[label], marker="o") for label in lines if label}
+    if any(group.settings[key] is None for group in statistics):
+        entries["left to adapt, and drawn where it ended"] = _mark("s")
+    if any(run.status != "converged" for group in statistics for run in group.runs):
+        entries["a run did not converge"] = _mark("x")
+    if entries:
+        legend(figure, list(entries.values()), list(entries), loc="outside lower left")
+
+
+def _statistics(group: Group, largest: Group) -> dict[str, float]:
+    """The distance is of single runs from the largest budget's mean, so it holds that mean's own error too."""
+    distance = math.nan if group is largest else size(group.weights - largest.weights.mean(axis=0))
+    return group.statistics() | {"distance": distance}
+
+
+def _line(axes: Axes, line: list[Group], key: str, values: list[float], colour: str) -> None:
+    x = np.array([group.budget(key) for group in line])
+    y = np.array([value if 0 < value < math.inf else math.nan for value in values])
+    adaptive = np.array([group.settings[key] is None for group in line])
+    unsettled = np.array([any(run.status != "converged" for run in group.runs) for group in line])
+    axes.plot(x[~adaptive], y[~adaptive], "o-", color=colour, linewidth=1.6, markersize=5)
+    axes.plot(x[adaptive], y[adaptive], "s", color=colour, markerfacecolor="white", markersize=7)
+    axes.plot(x[unsettled], y[unsettled], "x", color=drawing.INK, markersize=11)
+
+
+def _square_root_guide(axes: Axes) -> None:
+    points = np.vstack([line.get_xydata() for line in axes.lines])
+    x, y = points[np.isfinite(points[:, 1])].T
+    ends = np.array([x.min(), x.max()])
+    level = np.exp(np.mean(np.log(y * np.sqrt(x))))
+    guide = axes.plot(ends, level / np.sqrt(ends), ":", color=drawing.MUTED, linewidth=1.2)
+    legend(axes, guide, ["slope −½, of sampling noise alone"], loc="best")
+
+
+def _budget_axis(axes: Axes, budgets: list[float]) -> None:
+    axes.set_xscale("log")
+    margin = max((budgets[-1] / budgets[0]) ** 0.08, 1.05)
+    axes.set_xlim(budgets[0] / margin, budgets[-1] * margin)
+    ticks = budgets[:1]
+    for budget in budgets[1:]:
+        if budget / ticks[-1] > (budgets[-1] / budgets[0]) ** (1 / MOST_TICKS):
+            ticks.append(budget)
+    axes.set_xticks(ticks)
+    axes.xaxis.set_minor_locator(NullLocator())
+    drawing.label_ticks(axes.xaxis, lambda value: drawing.number(value, 4))
+
+
+def _explain_absence(axes: Axes, statistic: str, values: list[float]) -> None:
+    needs_seeds = statistic == "spread.weights"
+    reason = "Exactly zero" if 0 in values else "Needs two seeds or more" if needs_seeds else "No finite value"
+    axes.set_yticks([])
+    axes.text(0.5, 0.5, reason, transform=axes.transAxes, ha="center", **lettering())
+
+
+def _mark(marker: str) -> Line2D:
+    return Line2D([], [], color=drawing.INK, marker=marker, markerfacecolor="white", linestyle="")

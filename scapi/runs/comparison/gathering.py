@@ -1,0 +1,139 @@
+"""Find the runs behind the folders given, and keep of each what a comparison needs."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from scapi.analysis.factors import likely_states
+from scapi.arrays import Array
+from scapi.errors import InputError
+from scapi.iteration.records import Certificate, Iterate, Result
+from scapi.runs import files, loading
+from scapi.runs.comparison.settings import Table, Value, flatten
+from scapi.runs.text import counted
+
+MOST_STATES, FEWEST_STATES = 512, 32
+WEIGHTS_KEPT = 2**16  # for each run; it sets the number of states for a large problem
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    folder: Path
+    seed: int
+    settings: dict[str, Value]
+    status: str
+    certificate: Certificate
+    last: Iterate | None
+    iterations: int
+    path_steps: int
+    seconds: float
+    exact: bool  # without factors nothing is simulated
+    asset_count: int
+    today: Array  # (shared assets,), at the run's own start
+    weights: Array  # (states, shared assets), at the states that all runs are asked about
+
+    @property
+    def weight_error(self) -> float:
+        return self.last.weight_error if self.last else 0.0 if self.exact else math.nan
+
+
+@dataclass(frozen=True)
+class Gathered:
+    runs: tuple[Run, ...]
+    assets: tuple[str, ...]  # that all runs have
+    states: int  # at which the weights are compared; 0 where that is today's alone
+    notes: tuple[str, ...]
+    skipped: tuple[Path, ...]
+
+
+def gather(folders: Sequence[Path]) -> Gathered:
+    """Runs are read twice and one at a time, since a large problem's matrices would not fit many times over."""
+    finished, skipped = _finished(folders)
+    outlines = [_outline(folder) for folder in finished]
+    asset_lists, factor_sets, horizons = zip(*outlines, strict=True)
+    common = set.intersection(*map(set, asset_lists))
+    assets = tuple(name for name in asset_lists[0] if name in common)
+    if not assets:
+        raise InputError(
+            f"The runs in {', '.join(map(str, folders))} have no asset in common, so there are no weights to compare. "
+            "Give runs of the same market; assets are matched by name."
+        )
+    same_factors = len(set(factor_sets)) == 1
+    notes = [f"Skipped, as unfinished: {', '.join(map(str, skipped))}."] if skipped else []
+    if any(len(names) > len(assets) for names in asset_lists):
+        notes.append(f"The assets differ, so weights are compared on the {counted(len(assets), 'asset')} in common.")
+    if not same_factors:
+        notes.append("The factors differ, so only today's weights are compared.")
+    if len(set(horizons)) > 1:
+        over = f"Weights are compared up to year {min(horizons):g}. " if same_factors and factor_sets[0] else ""
+        notes.append(f"The horizons differ. {over}Each certainty equivalent is a yearly rate over its own horizon.")
+
+    runs: list[Run] = []
+    probe: tuple[Array, dict[str, Array]] | None = None
+    tables: dict[Value, Value] = {}
+    for folder in finished:
+        result = loading.load_result(folder)
+        if not runs and same_factors and result.policy.factors:
+            affordable = 2 ** int(math.log2(WEIGHTS_KEPT / max(map(len, asset_lists))))
+            count = min(max(affordable, FEWEST_STATES), MOST_STATES)
+            times, states = likely_states(result.policy.model, min(horizons), count)
+            probe = times, dict(zip(result.policy.factors, states.T, strict=True))
+        run = _run(folder, result, assets, probe)
+        kept = {key: tables.setdefault(v, v) if isinstance(v, Table) else v for key, v in run.settings.items()}
+        runs.append(replace(run, settings=kept))
+    return Gathered(tuple(runs), assets, len(probe[0]) if probe else 0, tuple(notes), tuple(skipped))
+
+
+def _run(folder: Path, result: Result, assets: tuple[str, ...], probe: tuple[Array, dict[str, Array]] | None) -> Run:
+    policy = result.policy
+    places = {name: place for place, name in enumerate(policy.assets)}
+    shared = [places[name] for name in assets]
+    today = policy()[:, shared]
+    return Run(
+        folder=folder,
+        seed=result.problem.solver.seed,
+        settings=flatten(result.problem),
+        status=result.status,
+        certificate=result.certainty_equivalent,
+        last=result.iterates[-1] if result.iterates else None,
+        iterations=result.iterations,
+        path_steps=result.path_steps,
+        seconds=result.seconds,
+        exact=not policy.factors,
+        asset_count=len(policy.assets),
+        today=today[0],
+        weights=np.array(policy(*probe)[:, shared] if probe else today),
+    )
+
+
+def _outline(folder: Path) -> tuple[tuple[str, ...], frozenset[str], float]:
+    policy = loading.load_policy(folder)
+    return policy.assets, frozenset(policy.factors), policy.horizon
+
+
+def _finished(folders: Sequence[Path]) -> tuple[list[Path], list[Path]]:
+    """A run that was asked for by name is never skipped: reading it says what is wrong."""
+    if not folders:
+        raise InputError("There is nothing to compare. Give the folders of runs, or of a study.")
+    finished: dict[Path, Path] = {}
+    skipped: dict[Path, Path] = {}
+    for given in (Path(folder).expanduser() for folder in folders):
+        for folder in _expanded(given):
+            found = finished if folder == given or (folder / files.SUMMARY).exists() else skipped
+            found.setdefault(folder.resolve(), folder)
+    if not finished:
+        raise InputError(f"No run in {', '.join(map(str, folders))} has finished. Wait for one, or use --resume.")
+    return list(finished.values()), list(skipped.values())
+
+
+def _expanded(folder: Path) -> Iterator[Path]:
+    """One setting of a sweep is a folder of seeds with no study.json of its own."""
+    is_known = (folder / files.MANIFEST).exists() or (folder / files.STUDY).exists()
+    seeds = [] if is_known else [path for path in folder.glob("seed-*") if re.fullmatch(r"seed-\d+", path.name)]
+    yield from sorted(seeds, key=lambda path: int(path.name.removeprefix("seed-"))) or loading.run_folders(folder)

@@ -1,0 +1,156 @@
+"""A comparison as plain lines. A table that fitted itself to the terminal would cut digits off in a narrow one."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from rich.cells import cell_len
+
+from scapi.analysis.noise import spread
+from scapi.runs.comparison.gathering import Gathered
+from scapi.runs.comparison.groups import Group
+from scapi.runs.comparison.settings import shown
+from scapi.runs.comparison.verdicts import FALSE_ALARMS, OWN_ERRORS, Verdict
+from scapi.runs.report.numbers import BASIS_POINTS, gap_points, percent, significant
+from scapi.runs.text import counted, printable
+
+MOST_ASSETS, MOST_GROUPS_ACROSS = 10, 6
+
+
+def describe(gathered: Gathered, groups: Sequence[Group], verdicts: Sequence[Verdict]) -> str:
+    blocks = [
+        [_opening(gathered, groups), *gathered.notes, *_repeats(groups)],
+        _runs(groups),
+        _spreads(gathered, groups),
+        _holdings(gathered, groups),
+        _verdicts(groups, verdicts),
+    ]
+    return "\n\n".join("\n".join(map(printable, block)) for block in blocks if block)
+
+
+def telling_assets(groups: Sequence[Group], most: int) -> list[int]:
+    """The assets whose weights today differ most from run to run, and then the largest."""
+    today = np.vstack([group.today for group in groups])
+    return np.lexsort((-np.abs(today).max(axis=0), -np.ptp(today, axis=0).round(7)))[:most].tolist()
+
+
+def _opening(gathered: Gathered, groups: Sequence[Group]) -> str:
+    runs = counted(len(gathered.runs), "run")
+    if len(groups) > 1:
+        return f"{runs} in {len(groups)} groups. Settings that differ: {', '.join(groups[0].settings)}."
+    if len(gathered.runs) == 1:
+        return "One run, so there is nothing to compare it with. Give more folders, or run with --seeds 1,2,3."
+    return f"{runs} that differ only in solver.seed." if len(groups[0].runs) > 1 else f"{runs} with the same settings."
+
+
+def _repeats(groups: Sequence[Group]) -> list[str]:
+    folders = [str(run.folder) for group in groups for run in group.repeats]
+    return [f"Left out of the spreads, for repeating a seed of their group: {', '.join(folders)}."] if folders else []
+
+
+def _runs(groups: Sequence[Group]) -> list[str]:
+    rows = [["group", "run", "seed", "status", "CE a year", "gap (bp)", "iterations", "seconds"]]
+    rows += [
+        [
+            *(str(group.number), str(run.folder), str(run.seed)),
+            "converged" if run.status == "converged" else "NOT CONVERGED",
+            *(percent(run.certificate.estimate, 4), gap_points(run.certificate.gap)),
+            *(str(run.iterations), f"{run.seconds:.1f}"),
+        ]
+        for group in groups
+        for run in (*group.runs, *group.repeats)
+    ]
+    return [*_table(rows, left=2), "CE is the certainty equivalent, and the gap bounds its distance from the optimum."]
+
+
+def _spreads(gathered: Gathered, groups: Sequence[Group]) -> list[str]:
+    keys = list(groups[0].settings)
+    rows = [["group", *keys, "seeds", "mean CE", "CE spread (bp)", "weight spread (pp)", "weight_error (pp)"]]
+    for group in groups:
+        own = group.statistics()
+        rows.append(
+            [
+                *(str(group.number), *(shown(key, group.settings[key]) for key in keys), str(len(group.runs))),
+                percent(own["mean.certainty_equivalent"], 4),
+                significant(BASIS_POINTS * own["spread.certainty_equivalent"]),
+                *(significant(100 * own[key]) for key in ("spread.weights", "mean.weight_error")),
+            ]
+        )
+    where = f"the assets and {gathered.states} likely states of the plan" if gathered.states else "today's weights"
+    return [
+        *_table(rows, left=1 + len(keys)),
+        "A spread is a standard deviation across seeds. For weights it is in percentage points of wealth (pp),",
+        f"as a root mean square over {where}. weight_error is the runs' own estimate.",
+    ]
+
+
+def _holdings(gathered: Gathered, groups: Sequence[Group]) -> list[str]:
+    across, assets = groups[:MOST_GROUPS_ACROSS], telling_assets(groups, MOST_ASSETS)
+    rows = [["asset", *(f"group {group.number}" for group in across)]]
+    for asset in assets:
+        cells = [(group.today[:, asset].mean(), spread(group.today[:, asset])) for group in across]
+        texts = [percent(mean, 3) + (f" ± {100 * own:.3f}" if math.isfinite(own) else "") for mean, own in cells]
+        rows.append([gathered.assets[asset], *texts])
+    title = "Weights today" + (", mean ± spread" if any(len(group.runs) > 1 for group in across) else "")
+    if len(assets) < len(gathered.assets):
+        title += f", for the {len(assets)} of {len(gathered.assets):,} assets that differ most"
+    if len(across) < len(groups):
+        title += f", in the first {len(across)} groups"
+    return [f"{title}:", *_table(rows, left=1)]
+
+
+def _verdicts(groups: Sequence[Group], verdicts: Sequence[Verdict]) -> list[str]:
+    lines = []
+    for verdict in verdicts:
+        if verdict.quantity == "weights":
+            lines.append(f"Group {verdict.group} against group {verdict.reference}:")
+            lines.append(f"  weights differ by {_amount(verdict, verdict.difference)}: {_finding(verdict)}")
+        else:
+            lines.append(f"  CE differs by {_amount(verdict, verdict.difference, '+')}: {_finding(verdict)}")
+    if any(verdict.basis == "seeds" for verdict in verdicts):
+        lines.append(f"Noise alone passes any of these tests on seeds in at most {FALSE_ALARMS:.0%} of comparisons.")
+    if any(verdict.basis in ("own_estimates", "certificates") for verdict in verdicts):
+        lines.append("One seed gives no spread to test against. For a test, run each setting with --seeds 1,2,3.")
+    if verdicts and any(not key.startswith(("solver.", "constraints.")) for key in groups[0].settings):
+        lines.append("The market or the investor differs, so a higher CE does not mean a better policy.")
+    return lines
+
+
+def _finding(verdict: Verdict) -> str:
+    threshold, exceeds = _amount(verdict, verdict.threshold), verdict.outcome == "exceeds_noise"
+    if verdict.outcome == "same":
+        return "the same, to rounding"
+    if verdict.basis == "exact":
+        return "exceeds the noise, as both are exact"
+    if verdict.basis == "seeds":
+        chance = "p < 0.001" if verdict.p_value < 0.001 else f"p = {verdict.p_value:.2g}"
+        return (
+            f"exceeds the noise ({chance})" if exceeds else f"within the noise (these seeds need {threshold} to tell)"
+        )
+    if verdict.basis == "none" or not math.isfinite(verdict.threshold):
+        return "cannot tell, as a run has no finite estimate or bound"
+    if verdict.basis == "certificates":
+        return (
+            "exceeds the noise, as the certified intervals are apart"
+            if exceeds
+            else ("cannot tell, as the certified intervals overlap")
+        )
+    limit = f"{OWN_ERRORS} times the runs' own error estimates ({threshold})"
+    return f"likely exceeds the noise, being over {limit}" if exceeds else f"cannot tell, being under {limit}"
+
+
+def _amount(verdict: Verdict, value: float, sign: str = "") -> str:
+    scale, unit = (100, "pp") if verdict.quantity == "weights" else (BASIS_POINTS, "bp")
+    return f"{significant(scale * value, sign=sign)} {unit}"
+
+
+def _table(rows: list[list[str]], left: int) -> list[str]:
+    """The first `left` columns are text, and the rest are numbers."""
+    rows = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for row in rows:
+        padding = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
+        cells = [cell + padding[place] if place < left else padding[place] + cell for place, cell in enumerate(row)]
+        lines.append("  " + "  ".join(cells))
+    return lines

@@ -1,0 +1,15 @@
+"""report.html: one file that needs no script and no network."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from scapi.iteration.records import Result
+
+
+def render_report(result: Result) -> str:
+    """The whole page. It changes no global state, so several threads may render at once."""
+    from scapi.runs.report.page import render  # only now, as matplotlib is slow to import
+
+    return render(result)

@@ -1,0 +1,41 @@
+"""Numbers as people read them. One that is unknown is a dash."""
+
+import math
+from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
+
+BASIS_POINTS = 1e4
+UNKNOWN = "–"
+HUGE = 1e7  # from here on, digits give way to an exponent
+
+
+def fixed(value: float, decimals: int = 2, sign: str = "") -> str:
+    if not math.isfinite(value):
+        return UNKNOWN
+    if not round(value, decimals):
+        sign = ""
+    return f"{value:{sign}z,.{decimals}f}" if abs(value) < HUGE else f"{value:{sign}.2e}"
+
+
+def percent(share: float, decimals: int = 2, sign: str = "") -> str:
+    return fixed(100 * share, decimals, sign) + "%" if math.isfinite(share) else UNKNOWN
+
+
+def significant(value: float, digits: int = 2, sign: str = "") -> str:
+    if not math.isfinite(value) or not value:
+        return fixed(value, 0)
+    decimals = digits - 1 - math.floor(math.log10(abs(value)))
+    return fixed(value, max(decimals, 0), sign) if decimals <= 6 else f"{value:{sign}.{digits - 1}e}"
+
+
+def rounded(bound: float, decimals: int, up: bool) -> float:
+    """A bound that is rounded the wrong way is no longer a bound."""
+    if not abs(bound) < HUGE:
+        return bound
+    return float(Decimal(repr(float(bound))).quantize(Decimal(10) ** -decimals, ROUND_CEILING if up else ROUND_FLOOR))
+
+
+def gap_points(rate: float) -> str:
+    """An upper bound on a yearly rate, in basis points."""
+    points = BASIS_POINTS * rate
+    decimals = 3 if points < 1 else 2
+    return fixed(rounded(points, decimals, up=True), decimals)
