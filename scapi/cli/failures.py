@@ -36,7 +36,7 @@ def explained(command: Callable[Arguments, None]) -> Callable[Arguments, None]:
         except MemoryError:
             _fail("Out of memory. Lower solver.anchors, solver.features or solver.threads.", FAILED)
         except KeyboardInterrupt:
-            _fail("Interrupted.", FAILED)
+            _fail("Interrupted. A run goes on from its last iterate if you add --resume.", FAILED)
         except BrokenPipeError:
             raise
         except OSError as error:

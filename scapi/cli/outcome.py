@@ -10,8 +10,9 @@ from pathlib import Path
 
 from scapi.cli.tables import describe_state, holdings_table, largest_holdings
 from scapi.iteration.records import Result
+from scapi.runs import files
 from scapi.runs.text import counted, printable
-from scapi.runs.tracking import Tracker
+from scapi.runs.tracking import StudyTracker, Tracker
 
 BASIS_POINTS = 1e4
 
@@ -32,9 +33,15 @@ def print_result(result: Result) -> None:
     print("Each bound holds at 99.9% within the model. It says nothing of errors in the model's parameters.\n")
 
 
-def print_places(folder: Path, tracker: Tracker | None) -> None:
+def print_places(folder: Path, run: Path, tracker: Tracker | StudyTracker | None) -> None:
+    """run: the folder itself, or one of a study's runs."""
     scapi = _own_command()
-    places = {"Saved in": str(folder), "Other times and states": f"{scapi} weights {shlex.quote(str(folder))}"}
+    pictures = {"Report": run / files.REPORT, "Figure": folder / "comparison.png"}
+    places = {
+        "Saved in": str(folder),
+        **{label: str(path) for label, path in pictures.items() if path.exists()},
+        "Other times and states": f"{scapi} weights {shlex.quote(str(run))}",
+    }
     if tracker and tracker.page:
         if tracker.store.is_server:
             places["Open the MLflow UI"] = f"{str(tracker.store).rstrip('/')}/{tracker.page}"

@@ -1,11 +1,16 @@
 """`scapi run`"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from scapi.cli.failures import NOT_CONVERGED, listed
+from scapi.errors import ScapiError
+
+if TYPE_CHECKING:
+    from scapi.problem import Problem
+    from scapi.runs.plan import Plan
 
 
 def run(
@@ -18,6 +23,13 @@ def run(
         list[str] | None,
         typer.Option("--set", metavar="KEY=VALUE", help="Change the problem, as in solver.anchors=4096. Repeatable."),
     ] = None,
+    seeds: Annotated[
+        str | None, typer.Option(metavar="1,2,3", help="One run for each seed, in DIR/seed-N, and their comparison.")
+    ] = None,
+    sweeps: Annotated[
+        list[str] | None,
+        typer.Option("--sweep", metavar="KEY=A,B", help="One run for each value, as in solver.anchors=512,2048."),
+    ] = None,
     ray: Annotated[
         str | None,
         typer.Option(metavar="local|ADDRESS", help="Run on Ray. Default: RAY_ADDRESS if set, else this process."),
@@ -25,27 +37,58 @@ def run(
     workers: Annotated[
         int | None, typer.Option(metavar="N", help="The number of Ray actors. Default: as many as fit.")
     ] = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Go on from the last iterate saved in the folder.")] = False,
     no_tracking: Annotated[bool, typer.Option("--no-tracking", help="Do not log to MLflow.")] = False,
 ) -> None:
     """Solve a problem, certify the answer and save the policy.
 
     Exit status: 0 done, 2 bad input, 3 not converged (the policy is still saved), 1 anything else.
     """
-    from scapi.problem import load_problem
+    changes, out = listed(context, "--set", overrides), out and out.expanduser()
+    if seeds is None and not sweeps:
+        from scapi.problem import load_problem
 
-    problem = load_problem(source, listed(context, "--set", overrides))
+        status = _run_one(load_problem(source, changes), out, resume, ray, workers, not no_tracking)
+    else:
+        from scapi.runs.plan import plan_study
 
-    # Only now, so that a fault in the file is reported without waiting for these.
+        status = _run_study(
+            plan_study(source, changes, seeds, sweeps or []), out, resume, ray, workers, not no_tracking
+        )
+    raise typer.Exit(status)
+
+
+# These import the numerics only once they run, so that a fault in the file is reported without that wait.
+
+
+def _run_one(
+    problem: "Problem", out: Path | None, resume: bool, ray: str | None, workers: int | None, track: bool
+) -> int:
     from scapi.cli.outcome import print_places, print_result
     from scapi.runs.folder import RunFolder
+    from scapi.runs.placement import Placement
     from scapi.runs.solving import execute
-    from scapi.runs.store import Store
-    from scapi.runs.tracking import Tracker
+    from scapi.runs.tracking import Store, Tracker
 
-    tracker = None if no_tracking else Tracker(problem, Store.of_project())
-    folder = RunFolder.named_after(problem) if out is None else RunFolder.at(out.expanduser(), problem)
-    result = execute(problem, folder=folder, tracker=tracker, ray=ray, workers=workers, progress=True)
+    folder, tracker = RunFolder(out, problem, resume), Tracker(problem, Store.of_project()) if track else None
+    result = execute(problem, Placement.of(ray, workers), folder, tracker, progress=True)
     print_result(result)
-    print_places(folder.path, tracker)
-    if result.status != "converged":
-        raise typer.Exit(NOT_CONVERGED)
+    print_places(folder.path, folder.path, tracker)
+    return 0 if result.status == "converged" else NOT_CONVERGED
+
+
+def _run_study(plan: "Plan", out: Path | None, resume: bool, ray: str | None, workers: int | None, track: bool) -> int:
+    from scapi.cli.outcome import print_places
+    from scapi.runs.placement import Placement
+    from scapi.runs.study import run_study
+    from scapi.runs.tracking import Store, StudyTracker
+
+    parent = StudyTracker(Store.of_project(), plan.name) if track else None
+    outcome = run_study(plan, out, resume, Placement.of(ray, workers), parent)
+    finished = [name for name, status in outcome.statuses.items() if status]
+    if outcome.comparison:
+        print(f"\n{outcome.comparison.text()}\n")
+        print_places(outcome.folder, outcome.folder / finished[0], parent)
+    if failed := len(plan.runs) - len(finished):
+        raise ScapiError(f"{failed} of {len(plan.runs)} runs failed. Mend the cause above, then add --resume.")
+    return NOT_CONVERGED if "not_converged" in outcome.statuses.values() else 0

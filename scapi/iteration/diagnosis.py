@@ -10,7 +10,7 @@ import numpy as np
 from scapi.adjoints.model import Model
 from scapi.arrays import Array
 from scapi.iteration.fitting import Fit
-from scapi.iteration.probes import Probes, anchor_weights
+from scapi.iteration.probes import Probes
 from scapi.shards.continuations import Estimates
 
 LEFT_BY_RICHARDSON = 1 / 6  # of the change between the grids: about what the policy's kinks leave, at order 3/2
@@ -46,7 +46,7 @@ def diagnose(model: Model, fit: Fit, kept: Sequence[Estimates], probes: Probes, 
 
     def variances(estimates: Estimates) -> Array:
         """Leave-one-out, by each anchor's leverage."""
-        knot, weights = estimates.knot, anchor_weights(estimates)
+        knot, weights = estimates.knot, estimates.weights
         design = fit.target.features(estimates.x)
         leverage = np.minimum(fit.ridges[knot].leverage(design, weights), 0.99)
         misfit = squared(estimates.target - design @ fit.target.coefficients[knot]) / (1 - leverage)
@@ -69,5 +69,5 @@ def diagnose(model: Model, fit: Fit, kept: Sequence[Estimates], probes: Probes, 
         interpolation=LEFT_BY_ALL_KNOTS * probes.effect(probes.values(thinned) - probes.values(fit.target)),
         grid_noise_share=float(grid_noise / noise) if noise > grid_noise else 1.0,
         effective_sample_share=float(np.mean([estimates.effective_sample_share for estimates in kept])),
-        kkt_gap=max(kkt_gap, *(estimates.kkt_gap for estimates in kept)),
+        kkt_gap=max(kkt_gap, fit.kkt_gap, *(estimates.kkt_gap for estimates in kept)),
     )

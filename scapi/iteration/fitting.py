@@ -1,10 +1,9 @@
 """From the shards' estimates to the next field."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
 
 import numpy as np
 
@@ -12,13 +11,15 @@ from scapi.adjoints.model import Model
 from scapi.arrays import Array
 from scapi.fields import training
 from scapi.fields.field import Features, Field
-from scapi.fields.ridge import Moments, Ridge, fit_ridge
-from scapi.iteration.probes import Probes, anchor_weights
+from scapi.fields.ridge import Ridge, fit_ridge
+from scapi.iteration.probes import Probes
 from scapi.shards.continuations import Continuations, Estimates
+from scapi.shards.reduction import Reduction
+from scapi.shards.runner import Runner
 from scapi.shards.sizes import ceil_divide
 from scapi.shards.streams import Purpose, stream
 
-KEPT_ANCHORS = 2048  # at each knot; the rest only add to the regression's sums, so memory does not follow the budget
+KEPT_ANCHORS = 2048  # at each knot; of the rest, the driver sees only the regression's sums
 LARGEST_TARGET = 1e15  # its square must still fit in float32
 
 
@@ -30,17 +31,20 @@ class Fit:
     simulated: Field
     grid_change: Field
     ridges: Sequence[Ridge]
+    kkt_gap: float  # along the paths of the anchors that were not kept
 
     def damped(self, gain: float) -> Field:
         mix = gain * self.target.coefficients + (1 - gain) * self.simulated.coefficients
         return replace(self.target, coefficients=mix)
 
 
-def keep_first(job: Continuations, shards: Iterator[Estimates]) -> list[Estimates]:
-    """Take up to KEPT_ANCHORS for each knot off the front of the shards."""
-    knots = len(job.knots)
-    first = list(islice(shards, knots * ceil_divide(KEPT_ANCHORS, job.shard_anchors)))
-    return [_finite(Estimates.joined(first[knot::knots])) for knot in range(knots)]
+def first_anchors(job: Continuations, runner: Runner) -> list[Estimates]:
+    """Run the anchors that the driver keeps, and return them by knot."""
+    first = replace(job, anchors=min(job.anchors, _kept_blocks(job) * job.shard_anchors))
+    shards, knots = list(runner.map(first)), len(job.knots)
+    for shard in shards:
+        _require_finite(shard.target, LARGEST_TARGET)
+    return [Estimates.joined(shards[knot::knots]) for knot in range(knots)]
 
 
 def adapt_features(
@@ -60,34 +64,31 @@ def adapt_features(
         return grown  # the first estimates have no control variate, and training would chase their noise
 
     def sample(estimates: Estimates, share: float) -> training.Sample:
-        penalty = fit_ridge(_moments(grown, estimates), grown, _score(probes)).penalty
-        return training.Sample(
-            estimates.x, estimates.target @ probes.metric, share * anchor_weights(estimates), penalty
-        )
+        penalty = fit_ridge(estimates.moments(grown), grown, _score(probes)).penalty
+        return training.Sample(estimates.x, estimates.target @ probes.metric, share * estimates.weights, penalty)
 
     return training.train(grown, list(pool.map(sample, kept, probes.knot_shares)), blur, pool)
 
 
 def regress(
-    model: Model,
-    features: Features,
-    kept: Sequence[Estimates],
-    rest: Iterator[Estimates],
-    probes: Probes,
-    pool: Executor,
+    job: Continuations, features: Features, kept: Sequence[Estimates], probes: Probes, runner: Runner, pool: Executor
 ) -> Fit:
-    moments = list(pool.map(partial(_moments, features), kept))
-    for estimates in rest:
-        moments[estimates.knot] += _moments(features, _finite(estimates))
+    """Run the rest of the job's anchors, now that the features are known, and fit on all."""
+    moments, kkt_gap = list(pool.map(lambda estimates: estimates.moments(features), kept)), 0.0
+    if rest := Reduction(job, _kept_blocks(job), features):
+        for sums in runner.map(rest):
+            moments[sums.knot] += sums.moments
+            kkt_gap = max(kkt_gap, sums.kkt_gap)
+    for each in moments:
+        _require_finite(each.products, each.points * LARGEST_TARGET**2)
     ridges = list(pool.map(partial(fit_ridge, features=features, score=_score(probes)), moments))
     responses = np.split(np.array([ridge.coefficients for ridge in ridges]), 3, axis=2)
-    target, simulated, grid_change = (Field(probes.knots, model.horizon, features, part.copy()) for part in responses)
-    return Fit(target, simulated, grid_change, ridges)
+    target, simulated, grid_change = (Field(job.knots, job.field.horizon, features, part.copy()) for part in responses)
+    return Fit(target, simulated, grid_change, ridges, kkt_gap)
 
 
-def _moments(features: Features, estimates: Estimates) -> Moments:
-    responses = np.hstack([estimates.target, estimates.current, estimates.grid_change])
-    return Moments.of(features(estimates.x), responses, anchor_weights(estimates))
+def _kept_blocks(job: Continuations) -> int:
+    return ceil_divide(KEPT_ANCHORS, job.shard_anchors)
 
 
 def _score(probes: Probes) -> Array:
@@ -95,7 +96,6 @@ def _score(probes: Probes) -> Array:
     return np.pad(probes.metric, ((0, 2 * len(probes.metric)), (0, 0)))
 
 
-def _finite(estimates: Estimates) -> Estimates:
-    if not np.all(np.abs(estimates.target) < LARGEST_TARGET):
+def _require_finite(values: Array, limit: float) -> None:
+    if not np.all(np.abs(values) < limit):
         raise FloatingPointError("the paths overflowed")
-    return estimates

@@ -23,19 +23,24 @@ if TYPE_CHECKING:
     from scapi.problem import Problem
 
 
-def run_loop(problem: Problem, runner: Runner, observers: Sequence[Observer] = ()) -> Result:
+def run_loop(
+    problem: Problem, runner: Runner, observers: Sequence[Observer] = (), state: State | None = None
+) -> Result:
+    """Given the state after some iterate, it goes on exactly as the run that got there would have."""
     # Threaded BLAS rounds differently for each number of cores, so the driver spreads whole knots over them instead.
     with threadpool_limits(1):
         model = Model.of(problem)
-        result = _solve(problem, model, runner, observers) if model.factors else _solve_merton(problem, model)
+        result = _solve(problem, model, runner, observers, state) if model.factors else _solve_merton(problem, model)
     for observer in observers:
         observer.on_result(result)
     return result
 
 
-def _solve(problem: Problem, model: Model, runner: Runner, observers: Sequence[Observer]) -> Result:
+def _solve(
+    problem: Problem, model: Model, runner: Runner, observers: Sequence[Observer], state: State | None
+) -> Result:
     metered = MeteredRunner(runner, observers)
-    state = _iterate(model, problem.solver, metered, observers)
+    state = _iterate(state or State.myopic(model, problem.solver), model, problem.solver, metered, observers)
     field = state.plateau.mean() if state.plateau.fields else state.field
     metered.expect("certifying", usual_path_steps(state.budget.steps))
     certificate, myopic = certify(model, field, state.budget.steps, problem.solver, metered)
@@ -43,8 +48,9 @@ def _solve(problem: Problem, model: Model, runner: Runner, observers: Sequence[O
     return Result(problem, _policy(problem, model, field), status, certificate, myopic, state.iterates)
 
 
-def _iterate(model: Model, settings: Settings, runner: MeteredRunner, observers: Sequence[Observer]) -> State:
-    state = State.myopic(model, settings)
+def _iterate(
+    state: State, model: Model, settings: Settings, runner: MeteredRunner, observers: Sequence[Observer]
+) -> State:
     with ThreadPoolExecutor(settings.threads or available_cores(), "scapi-fit") as pool:
         while not state.plateau.complete and len(state.iterates) < settings.iterations:
             runner.expect("iterating", state.path_steps_left(settings) + usual_path_steps(state.budget.steps))
@@ -53,6 +59,7 @@ def _iterate(model: Model, settings: Settings, runner: MeteredRunner, observers:
             except FloatingPointError:
                 break  # the last sound field is still a feasible policy
             for observer in observers:
+                observer.on_state(state)
                 observer.on_iterate(state.iterates[-1])
     return state
 

@@ -11,15 +11,10 @@ from scapi.fields.field import Field
 from scapi.shards.continuations import Estimates
 
 PER_KNOT = 96
-BROAD_WEIGHT = 0.1  # of a broad anchor's squared error, beside an on-policy one's
 TOLERANCE = 5e-5
 AFFINE_TOLERANCE = 5e-6  # an affine field is exact and its noise vanishes, so this costs little
 FLOAT32_FLOOR = 3e-6  # as a share of the size of the weights
 GAP_AIM = 1e-6  # the yearly certificate gap that an error the size of the tolerance may cause
-
-
-def anchor_weights(estimates: Estimates) -> Array:
-    return np.where(estimates.broad, BROAD_WEIGHT, 1.0)
 
 
 @dataclass(frozen=True)
@@ -39,7 +34,7 @@ class Probes:
         knot_shares = (spans + np.r_[0, spans[:-1]]) / (2 * spans.sum() - spans[-1])
         picks = np.unique(np.linspace(0, len(by_knot[0].x) - 1, PER_KNOT).astype(int))
         x = np.array([estimates.x[picks] for estimates in by_knot])
-        shares = np.outer(knot_shares, anchor_weights(by_knot[0])[picks]).ravel()
+        shares = np.outer(knot_shares, by_knot[0].weights[picks]).ravel()
         shares /= shares.sum()
         states, field = np.vstack(list(x)), np.vstack([estimates.current[picks] for estimates in by_knot])
         weights, _ = model.greedy(states, field)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Literal
 
 if TYPE_CHECKING:
     from scapi.iteration.policy import Policy
+    from scapi.iteration.step import State
     from scapi.problem import Problem
 
 Status = Literal["converged", "not_converged"]
@@ -80,6 +81,9 @@ class Observer:
 
     def on_progress(self, progress: Progress) -> None:
         """Called as shards come back."""
+
+    def on_state(self, state: State) -> None:
+        """Called after each iterate, before `on_iterate`, with all that is needed to go on from there."""
 
     def on_iterate(self, iterate: Iterate) -> None:
         """Called after each iterate."""

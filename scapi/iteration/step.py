@@ -68,13 +68,12 @@ def advance(state: State, model: Model, settings: Settings, runner: MeteredRunne
         iterate=number,
         feedback=feedback if safeguards.closed_loop else None,
     )
-    shards = runner.map(job)
-    kept = fitting.keep_first(job, shards)
+    kept = fitting.first_anchors(job, runner)
     probes = Probes.among(model, job.knots, kept, settings.tolerance)
     features = state.field.features
     if not on_plateau:  # there the features stay, so that the fields can be averaged
         features = fitting.adapt_features(model, job, kept, probes, budget.features, pool)
-    fit = fitting.regress(model, features, kept, shards, probes, pool)
+    fit = fitting.regress(job, features, kept, probes, runner, pool)
     errors = diagnose(model, fit, kept, probes, pool)
 
     def value(field: Field) -> Rate:

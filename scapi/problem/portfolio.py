@@ -65,3 +65,9 @@ class Problem:
         changed = copy(self)
         vars(changed)["solver"] = read_settings(self.solver.model_dump(exclude_unset=True) | changes)
         return changed
+
+
+def renamed(problem: Problem, name: str) -> Problem:
+    changed = copy(problem)
+    vars(changed)["name"] = name
+    return changed

@@ -1,39 +1,110 @@
 """Read a run folder back."""
 
+from __future__ import annotations
+
 import json
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
+from numpy.typing import NDArray
 
 from scapi.errors import InputError
 from scapi.iteration.policy import Policy
+from scapi.iteration.records import Iterate, Result, Status
 from scapi.runs import files
+
+if TYPE_CHECKING:
+    from scapi.problem import Problem
 
 
 def load_policy(folder: str | os.PathLike[str]) -> Policy:
     """Load the policy that a run saved. This imports neither Ray, MLflow nor PyTorch, and unpickles nothing."""
     folder = Path(folder).expanduser()
-    _check_format(folder)
+    read_manifest(folder)
     path = folder / files.POLICY
+    if not path.exists() and not (folder / files.SUMMARY).exists():
+        raise InputError(f"{folder} has no {files.POLICY}: its run is still going or was stopped. Use --resume.")
+    with reading(path):
+        return Policy.from_arrays(read_arrays(path))
+
+
+def load_result(folder: Path) -> Result:
+    """Everything that a finished run saved."""
+    policy, path = load_policy(folder), folder / files.SUMMARY
     if not path.exists():
-        if (folder / files.SUMMARY).exists():
-            raise _damaged(path, "it is missing")
-        raise InputError(f"{folder} has no {files.POLICY}: its run is still going or was stopped. Let a run finish.")
+        raise InputError(f"{folder} has no {files.SUMMARY}: its run is still going or was stopped. Use --resume.")
+    with reading(path):
+        summary = json.loads(path.read_bytes())
+        status = {name: name for name in get_args(Status)}[summary["status"]]
+        certificates = [files.parse_rates(summary[key]) for key in ("certainty_equivalent", "myopic")]
+    return Result(load_saved_problem(folder), policy, status, certificates[0], certificates[1], load_iterates(folder))
+
+
+def load_saved_problem(folder: Path) -> Problem:
+    """Under the name that the run gave it."""
+    from scapi.problem import load_problem
+    from scapi.problem.portfolio import renamed
+
+    manifest = read_manifest(folder)
+    with reading(folder / files.PROBLEM):
+        (folder / files.PROBLEM).stat()
+        return renamed(load_problem(folder / files.PROBLEM), str(manifest["name"]))
+
+
+def load_iterates(folder: Path) -> tuple[Iterate, ...]:
+    path = folder / files.ITERATES
+    if not path.exists() and not (folder / files.SUMMARY).exists():
+        return ()
+    with reading(path):
+        return files.parse_iterates(path.read_text())
+
+
+def run_folders(folder: Path) -> list[Path]:
+    """The runs of a study, in its order, whether or not they have started. A run's own folder stands for itself."""
+    if not (folder / files.STUDY).exists():
+        return [folder]
+    study = read_manifest(folder, files.STUDY)
+    with reading(folder / files.STUDY):
+        return [folder.joinpath(*_inside(run["folder"])) for run in study["runs"]]
+
+
+def _inside(relative: str) -> list[str]:
+    if {"", ".."} & set(parts := relative.split("/")):
+        raise ValueError(f"the folder {relative!r} is not inside the study")
+    return parts
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Whatever goes wrong in the block means that this file is damaged."""
     try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
-            return Policy.from_arrays(dict(arrays))
+        yield
+    except FileNotFoundError as error:
+        raise damaged(path, "it is missing") from error
     except KeyError as error:
-        raise _damaged(path, f"it lacks the array {error}") from error
+        raise damaged(path, f"it lacks {error}") from error
     except Exception as error:  # zipfile, zlib and NumPy have a dozen ways to refuse a broken archive
-        raise _damaged(path, str(error)) from error
+        raise damaged(path, str(error)) from error
 
 
-def _check_format(folder: Path) -> None:
-    path = folder / files.MANIFEST
+def read_arrays(path: Path) -> dict[str, NDArray[Any]]:
+    with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
+        return dict(arrays)
+
+
+def read_manifest(folder: Path, name: str = files.MANIFEST) -> dict[str, Any]:
+    """Refuses a folder that is not scapi's, or that a newer scapi wrote."""
+    path = folder / name
     try:
-        version = json.loads(path.read_bytes())["format"]
+        manifest: dict[str, Any] = json.loads(path.read_bytes())
+        version = manifest["format"]
     except (FileNotFoundError, NotADirectoryError):
+        if (folder / files.STUDY).exists():
+            raise InputError(f"{folder} holds several runs. Give one, such as {run_folders(folder)[0]}.") from None
         fault = f"is not a run folder: it has no {files.MANIFEST}" if folder.exists() else "does not exist"
         raise InputError(f"{folder} {fault}. Give the folder that `scapi run` printed, such as runs/NAME.") from None
     except OSError as error:
@@ -41,10 +112,11 @@ def _check_format(folder: Path) -> None:
     except (ValueError, KeyError, TypeError, RecursionError):
         version = None
     if type(version) is not int or version < 1:
-        raise _damaged(path, "it states no format version")
+        raise damaged(path, "it states no format version")
     if version > files.FORMAT:
         raise InputError(f"{folder} has format {version}, and this scapi reads up to {files.FORMAT}. Upgrade scapi.")
+    return manifest
 
 
-def _damaged(path: Path, reason: str) -> InputError:
+def damaged(path: Path, reason: str) -> InputError:
     return InputError(f"{path} is damaged: {reason.rstrip('.')}. Restore it from a copy, or solve the problem again.")

@@ -7,16 +7,16 @@ from rich.console import Console
 from rich.progress import BarColumn, SpinnerColumn, TaskProgressColumn, TextColumn
 from rich.progress import Progress as Bar
 
-from scapi.iteration.records import Iterate, Observer, Progress
+from scapi.iteration.records import Iterate, Observer, Progress, Result
 from scapi.runs.text import printable
 
 QUIET_SECONDS = 10  # the longest that a log goes without a line while shards come back
 
 
-class ProgressDisplay(Observer):
-    """Shows nothing unless `shown`."""
+class ProgressDisplay:
+    """Of one run or of several, each with a `watcher`. Shows nothing unless `shown`."""
 
-    def __init__(self, shown: bool) -> None:
+    def __init__(self, shown: bool, runs: int = 1) -> None:
         self._console = Console(stderr=True, quiet=not shown, markup=False, emoji=False, highlight=False)
         self._live = shown and (self._console.is_interactive or self._console.is_jupyter)
         self._bar = Bar(
@@ -31,8 +31,10 @@ class ProgressDisplay(Observer):
             refresh_per_second=4,
         )
         self._task = self._bar.add_task("starting", total=1, left="")
-        self._progress = Progress("iterating", 0.0)
-        self._started = self._spoke = time.monotonic()
+        self._runs, self._stage = runs, "iterating"
+        self._shares: dict[str, float] = {}  # done, by run
+        self._started: float | None = None
+        self._spoke = time.monotonic()
 
     def __enter__(self) -> Self:
         if self._live:
@@ -47,27 +49,52 @@ class ProgressDisplay(Observer):
         self._console.print(printable(line), soft_wrap=True)
         self._spoke = time.monotonic()
 
-    def start_clock(self) -> None:
-        """Start-up says nothing of the pace of the work, so the time left is judged from here."""
-        self._started = time.monotonic()
+    def watcher(self, label: str = "") -> Observer:
+        return _Watcher(self, label)
 
-    def on_progress(self, progress: Progress) -> None:
-        new_stage = progress.stage != self._progress.stage
-        self._progress = progress
+    def advance(self, label: str, progress: Progress) -> None:
+        self._started = self._started or time.monotonic()  # start-up says nothing of the pace of the work
+        self._shares[label] = progress.share_done
+        stage = progress.stage if self._runs == 1 else "solving"
+        new_stage, self._stage = stage != self._stage, stage
         if self._live:
-            self._bar.update(self._task, description=progress.stage, completed=progress.share_done, left=self._left())
+            self._bar.update(self._task, description=stage, completed=self._share_done(), left=self._left())
         elif new_stage or time.monotonic() - self._spoke > QUIET_SECONDS:
-            self.say(f"{progress.stage}: {progress.share_done:.0%} done, {self._left()}")
+            self.say(f"{stage}: {self._share_done():.0%} done, {self._left()}")
 
-    def on_iterate(self, iterate: Iterate) -> None:
-        line = (
-            f"iterate {iterate.number:>2}: movement {iterate.movement:.1e}, "
-            f"CE {iterate.certainty_equivalent:.4%}, {iterate.seconds:.1f} s"
-        )
+    def report(self, line: str) -> None:
         self.say(line if self._live else f"{line}, {self._left()}")
 
+    def finish(self, label: str) -> None:
+        if label in self._shares:
+            self._shares[label] = 1.0
+        else:  # it was done before, and says nothing of the pace
+            self._runs = max(self._runs - 1, 1)
+
+    def _share_done(self) -> float:
+        return sum(list(self._shares.values())) / self._runs
+
     def _left(self) -> str:
-        return time_left(time.monotonic() - self._started, self._progress.share_done)
+        return time_left(time.monotonic() - (self._started or time.monotonic()), self._share_done())
+
+
+class _Watcher(Observer):
+    def __init__(self, display: ProgressDisplay, label: str) -> None:
+        self._display, self._label = display, label
+
+    def on_progress(self, progress: Progress) -> None:
+        self._display.advance(self._label, progress)
+
+    def on_iterate(self, iterate: Iterate) -> None:
+        self._display.report(
+            f"{self._label and self._label + ': '}iterate {iterate.number:>2}: movement {iterate.movement:.1e}, "
+            f"CE {iterate.certainty_equivalent:.4%}, {iterate.seconds:.1f} s"
+        )
+
+    def on_result(self, result: Result) -> None:
+        self._display.finish(self._label)
+        if self._label:
+            self._display.say(f"{self._label}: {result.status.replace('_', ' ')}")
 
 
 def time_left(elapsed: float, share_done: float) -> str:

@@ -1,27 +1,21 @@
 """Put a run together: the problem, a place for its shards, and its observers."""
 
-from __future__ import annotations
-
 import logging
 import os
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
-from numbers import Integral
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Any
 
-from scapi.adjoints.backend import choose
 from scapi.errors import InputError
 from scapi.iteration.loop import run_loop
-from scapi.iteration.records import Result
+from scapi.iteration.records import Observer, Result
 from scapi.problem import Problem
 from scapi.runs.folder import RunFolder
+from scapi.runs.placement import Placement, Workers
 from scapi.runs.progress import ProgressDisplay
-from scapi.runs.store import Store
+from scapi.runs.resuming import Earlier
 from scapi.runs.text import counted
-from scapi.runs.tracking import Tracker
-from scapi.shards.runner import Runner
-from scapi.shards.worker import Worker, available_cores
+from scapi.runs.tracking import Store, Tracker
 
 logger = logging.getLogger("scapi")
 
@@ -32,6 +26,7 @@ def solve(
     out: str | os.PathLike[str] | None = None,
     ray: str | None = None,
     workers: int | None = None,
+    resume: bool = False,
     tracking: bool = False,
     progress: bool = False,
     **settings: Any,
@@ -41,6 +36,7 @@ def solve(
     out: a new or empty folder to save the run in. By default nothing is written.
     ray: "local" for an embedded Ray, or a cluster's address. By default RAY_ADDRESS, or else this process.
     workers: the number of Ray actors. By default as many as fit.
+    resume: go on from the last iterate saved in `out`, or start if there is none.
     tracking: log to MLflow, at MLFLOW_TRACKING_URI or in .scapi/ under the working directory.
     progress: show the iterates and the time left on stderr.
     settings: keys of the problem file's `solver:` block, such as `seed=1` or `anchors=4096`.
@@ -51,85 +47,66 @@ def solve(
         )
     if settings:
         problem = problem.with_settings(**settings)
-    return execute(
-        problem,
-        folder=None if out is None else RunFolder.at(Path(out).expanduser(), problem),
-        tracker=Tracker(problem, Store.of_project()) if tracking else None,
-        ray=ray,
-        workers=workers,
-        progress=progress,
-    )
+    if resume and out is None:
+        raise InputError("resume=True needs out, the folder of the run to continue.")
+    folder = None if out is None else RunFolder(Path(out).expanduser(), problem, resume)
+    tracker = Tracker(problem, Store.of_project()) if tracking else None
+    return execute(problem, Placement.of(ray, workers), folder, tracker, progress)
 
 
 def execute(
-    problem: Problem,
-    *,
-    folder: RunFolder | None,
-    tracker: Tracker | None,
-    ray: str | None,
-    workers: int | None,
-    progress: bool,
+    problem: Problem, placement: Placement, folder: RunFolder | None, tracker: Tracker | None, progress: bool
 ) -> Result:
     """What `solve` and `scapi run` share. The caller keeps the folder and the tracker, to say where things went."""
-    with folder or nullcontext(), ExitStack() as stack:
-        address = _ray_address(ray, workers)
-        backend, device = choose(problem.solver)
-        if tracker:
-            stack.enter_context(tracker)
+    with ExitStack() as stack:
+        stack.enter_context(folder or nullcontext())
+        stack.enter_context(tracker or nullcontext())
         display = stack.enter_context(ProgressDisplay(progress))
-        display.say(_describe(problem))
-        runner, placement = stack.enter_context(_runner(problem, address, workers, display))
-        if tracker:
-            tracker.start(folder.path if folder else None, {**placement, "backend": backend, "device": device})
-        display.start_clock()
-        # The folder comes first, so that the result is on disk before anything else can fail.
-        result = run_loop(problem, runner, [observer for observer in (folder, tracker, display) if observer])
-    if result.status != "converged":
-        logger.warning(
-            "The run did not converge in %s. Its policy is feasible and its certificate holds. "
-            "To get closer, raise solver.iterations or solver.anchors, or lower solver.gain.",
-            counted(result.iterations, "iteration"),
-        )
+        display.say(f"Solving {describe(problem)}")
+        earlier = folder.earlier if folder else Earlier()
+        if folder and earlier.result:
+            display.say(f"{folder.path} is finished already")
+        elif folder and earlier.state:
+            display.say(f"Resuming {folder.path} after iterate {len(earlier.iterates)}")
+        workers = stack.enter_context(placement.start(problem, display.say, needed=not earlier.result))
+        result = run_on(workers, problem, folder, tracker, display.watcher())
+    warn_unless_converged(result, "The run")
     return result
 
 
-def _ray_address(ray: str | None, workers: int | None) -> str | None:
-    if ray is not None and not (isinstance(ray, str) and ray):
-        raise InputError(f"{ray!r} is not a Ray address. Give local, auto, or the head's HOST:PORT.")
-    address = ray or os.environ.get("RAY_ADDRESS") or None
-    if workers is not None:
-        if not isinstance(workers, Integral) or workers < 1:
-            raise InputError(f"--workers must be a whole number of at least 1, not {workers!r}.")
-        if address is None:
-            raise InputError("--workers counts Ray actors. Add --ray local, or set solver.threads for this process.")
-    return address
+def run_on(
+    workers: Workers, problem: Problem, folder: RunFolder | None, tracker: Tracker | None, *watchers: Observer
+) -> Result:
+    """One run, with its folder and tracker already entered."""
+    earlier = folder.earlier if folder else Earlier()
+    if tracker:
+        tracker.start(folder.path if folder else None, workers.parameters, earlier.iterates)
+    if earlier.result:
+        for observer in filter(None, (tracker, *watchers)):  # the run may have been stopped before MLflow had it all
+            observer.on_result(earlier.result)
+        return earlier.result
+    with workers.runner(problem) as runner:
+        # The folder comes first, so that each iterate and the result are on disk before anything else can fail.
+        return run_loop(problem, runner, [*filter(None, (folder, tracker)), *watchers], earlier.state)
 
 
-@contextmanager
-def _runner(
-    problem: Problem, address: str | None, workers: int | None, display: ProgressDisplay
-) -> Iterator[tuple[Runner, dict[str, object]]]:
-    """Yield a warm runner and what it is made of. A problem without factors has no shards, so it starts nothing."""
-    has_shards = len(problem.market.factors) > 0
-    if address and has_shards:
-        from scapi.shards.ray_runner import ray_runner
-
-        display.say("Starting an embedded Ray" if address == "local" else f"Joining the Ray cluster at {address}")
-        with ray_runner(problem, address, workers) as runner:
-            display.say(f"Running on {counted(len(runner.actors), 'Ray actor')}")
-            yield runner, {"ray": address, "workers": len(runner.actors)}
+def warn_unless_converged(result: Result, subject: str) -> None:
+    if result.status == "converged":
         return
-    threads = problem.solver.threads or available_cores()
-    with Worker(problem, threads) as worker:
-        if has_shards:
-            display.say(f"Running in this process on {counted(threads, 'thread')}")
-            worker.warm_up()
-        yield worker, {"ray": "none", "workers": 1}
+    advice = "Raise solver.iterations; with --resume it goes on from here"
+    if result.iterations < result.problem.solver.iterations:
+        advice = "Its paths overflowed: raise solver.steps, shorten the horizon, or bound the positions"
+    logger.warning(
+        "%s did not converge in %s. Its policy is feasible, and the certificate says how far off it may be. %s.",
+        subject,
+        counted(result.iterations, "iteration"),
+        advice,
+    )
 
 
-def _describe(problem: Problem) -> str:
+def describe(problem: Problem) -> str:
     market, investor = problem.market, problem.investor
     return (
-        f"Solving {problem.name}: {counted(len(market.assets), 'asset')}, {counted(len(market.factors), 'factor')}, "
+        f"{problem.name}: {counted(len(market.assets), 'asset')}, {counted(len(market.factors), 'factor')}, "
         f"a {investor.horizon:g}-year horizon, risk aversion {investor.risk_aversion:g}"
     )

@@ -10,11 +10,13 @@ from scapi.adjoints import estimator
 from scapi.adjoints.backend import Backend
 from scapi.adjoints.feedback import Feedback
 from scapi.arrays import Array, Flags
-from scapi.fields.field import Field
+from scapi.fields.field import Features, Field
+from scapi.fields.ridge import Moments
 from scapi.shards.anchors import place_anchors
 from scapi.shards.sizes import ceil_divide, groups_per_shard
 from scapi.shards.streams import Purpose, stream
 
+BROAD_WEIGHT = 0.1  # beside an on-policy anchor
 FEWEST_STEPS = 4  # of the shortest continuations, which meet the policy's kinks unsmoothed
 
 
@@ -31,6 +33,16 @@ class Estimates:
     noise: Array  # one draw of the target's sampling error
     effective_sample_share: float
     kkt_gap: float
+
+    @property
+    def weights(self) -> Array:
+        """Of the anchors' squared errors."""
+        return np.where(self.broad, BROAD_WEIGHT, 1.0)
+
+    @np.errstate(all="ignore")
+    def moments(self, features: Features) -> Moments:
+        """With three responses side by side: `target`, `current` and `grid_change`."""
+        return Moments.of(features(self.x), np.hstack([self.target, self.current, self.grid_change]), self.weights)
 
     @classmethod
     def joined(cls, shards: Sequence["Estimates"]) -> "Estimates":

@@ -83,7 +83,7 @@ def test_an_interrupted_run_ends_cleanly(tmp_path, stop, place):
         done = finish(process)
         assert not list(Path(ray_files).iterdir())
     assert done.returncode == 1
-    assert done.stderr.endswith("error: Interrupted.\n")
+    assert done.stderr.splitlines()[-1].startswith("error: Interrupted.")
     assert "Traceback" not in done.stderr
     assert Path("runs/fund/iterates.csv").exists()
 

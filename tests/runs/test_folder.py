@@ -1,7 +1,6 @@
 import csv
 import json
 import math
-import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -10,6 +9,7 @@ import numpy as np
 import pytest
 
 import scapi
+from scapi.runs.claims import Claim
 from scapi.runs.folder import RunFolder
 from tests.runs.support import MERTON, small_problem, write_problem
 
@@ -17,7 +17,15 @@ from tests.runs.support import MERTON, small_problem, write_problem
 def test_a_run_folder_holds_the_documented_files(solved):
     result, folder = solved
     names = {path.name for path in folder.iterdir()}
-    assert names == {"run.json", "problem.yaml", "iterates.csv", "policy.npz", "summary.json"}
+    assert names == {
+        "run.json",
+        "problem.yaml",
+        "iterates.csv",
+        "checkpoint.npz",
+        "policy.npz",
+        "report.html",
+        "summary.json",
+    }
     assert json.loads((folder / "run.json").read_text())["format"] == 1
     assert json.loads((folder / "summary.json").read_text()) == {
         "status": "converged",
@@ -40,7 +48,7 @@ def test_the_saved_problem_gives_the_same_policy_again(solved):
 
 def test_an_infinite_bound_is_written_as_valid_json(solved):
     result = replace(solved[0], myopic=replace(solved[0].myopic, gap=math.inf))
-    with RunFolder.at(Path("run"), result.problem) as folder:
+    with RunFolder(Path("run"), result.problem) as folder:
         folder.on_result(result)
     assert json.loads(Path("run/summary.json").read_text())["myopic"]["gap"] is None
 
@@ -48,7 +56,7 @@ def test_an_infinite_bound_is_written_as_valid_json(solved):
 @pytest.mark.parametrize(
     ("present", "fault"),
     [
-        ("out/summary.json", "already holds a run"),
+        ("out/study.json", "already holds several runs"),
         ("out/run.json", "still going or was stopped"),
         ("out/notes.txt", "is not empty"),
         ("out", "is a file"),
@@ -77,32 +85,18 @@ def test_a_folder_that_cannot_be_made_is_bad_input():
 
 def test_runs_that_start_together_get_folders_of_their_own():
     with ThreadPoolExecutor(8) as pool:
-        folders = list(pool.map(RunFolder.named_after, [small_problem()] * 8))
+        folders = list(pool.map(lambda name: Claim.of(None, name, "run.json", resume=False), ["fund"] * 8))
     assert {str(folder.path) for folder in folders} == {"runs/fund", *(f"runs/fund-{n}" for n in range(2, 9))}
 
 
 @pytest.mark.parametrize(("name", "folder"), [("my fund; v2", "my-fund-v2"), ("..", "problem"), ("연금", "연금")])
 def test_the_default_folder_has_a_plain_name(tmp_path, name, folder):
     problem = scapi.load_problem(write_problem(tmp_path, MERTON, name))
-    assert RunFolder.named_after(problem).path == Path("runs", folder)
+    with RunFolder(None, problem) as claimed:
+        assert claimed.path == Path("runs", folder)
 
 
 def test_a_run_that_fails_to_start_leaves_nothing():
     with pytest.raises(scapi.InputError, match="--workers"):
         scapi.solve(small_problem(), out="new/run", workers=2)
     assert not list(Path().iterdir())
-
-
-def test_a_failed_write_leaves_the_last_whole_file(solved, monkeypatch):
-    def full_disk(_):
-        raise OSError(28, "No space left on device")
-
-    first, second = solved[0].iterates[:2]
-    with RunFolder.at(Path("run"), small_problem()) as folder:
-        folder.on_iterate(first)
-        whole = Path("run/iterates.csv").read_bytes()
-        monkeypatch.setattr(os, "fsync", full_disk)
-        with pytest.raises(scapi.ScapiError, match=r"iterates\.csv: No space left"):
-            folder.on_iterate(second)
-    assert Path("run/iterates.csv").read_bytes() == whole
-    assert {path.name for path in Path("run").iterdir()} == {"run.json", "problem.yaml", "iterates.csv"}

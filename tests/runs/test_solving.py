@@ -70,10 +70,11 @@ def test_a_log_gets_a_few_plain_lines(capsys, monkeypatch, solved):
     monkeypatch.setenv("TTY_COMPATIBLE", "0")
     monkeypatch.setattr("scapi.runs.progress.QUIET_SECONDS", np.inf)
     with ProgressDisplay(shown=True) as display:
+        watcher = display.watcher()
         for shard in range(1000):
-            display.on_progress(Progress("iterating", shard / 2000))
-        display.on_iterate(solved[0].iterates[0])
-        display.on_progress(Progress("certifying", 0.8))
+            watcher.on_progress(Progress("iterating", shard / 2000))
+        watcher.on_iterate(solved[0].iterates[0])
+        watcher.on_progress(Progress("certifying", 0.8))
     stdout, stderr = capsys.readouterr()
     iterate, certifying = stderr.splitlines()
     assert iterate.startswith("iterate  1: movement")

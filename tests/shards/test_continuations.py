@@ -5,9 +5,10 @@ import pytest
 from scipy.linalg import expm
 
 from scapi.adjoints.model import Model
-from scapi.fields.field import Field
+from scapi.fields.field import Features, Field
+from scapi.shards import reduction
 from scapi.shards.anchors import place_anchors
-from scapi.shards.continuations import Continuations
+from scapi.shards.continuations import Continuations, Estimates
 from scapi.shards.worker import Worker
 from tests.problems import random_problem
 
@@ -53,3 +54,19 @@ def test_anchors_follow_the_factors_law_and_the_widened_stationary_law():
         assert chosen.sum() == 4096
         assert np.abs((z[chosen].mean(axis=0) - market.factor_mean - mean) / spread).max() < 0.01
         assert np.abs((np.cov(z[chosen].T) - covariance) / np.outer(spread, spread)).max() < 0.02
+
+
+@pytest.mark.parametrize("enough_shards", [2**14, 3])
+def test_the_sums_of_a_reduction_are_those_of_its_anchors(monkeypatch, enough_shards):
+    monkeypatch.setattr(reduction, "ENOUGH_SHARDS", enough_shards)
+    whole, features = job(2700), Features(np.array([[0.5, -1.0]]), np.array([0.2]))
+    rest = reduction.Reduction(whole, 1, features)
+    with Worker(PROBLEM, 2) as worker:
+        shards, sums = list(worker.map(whole)), list(worker.map(rest))
+    assert len(sums) == (4 if enough_shards == 3 else 10)
+    assert rest.path_steps == whole.path_steps - job(512).path_steps
+    for knot in 0, 1:
+        expected, parts = Estimates.joined(shards[2 + knot :: 2]).moments(features), sums[knot::2]
+        assert {part.knot for part in parts} == {knot}
+        assert sum(part.moments.points for part in parts) == expected.points == 2700 - 512
+        np.testing.assert_allclose(sum(part.moments.products for part in parts), expected.products, atol=1e-9)

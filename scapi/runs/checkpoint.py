@@ -1,0 +1,80 @@
+"""The state between two iterates as one file of plain arrays, and back. Its names are a stored format."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scapi.fields.field import Features, Field
+from scapi.iteration.budget import Budget
+from scapi.iteration.plateau import Plateau
+from scapi.iteration.rates import Rate
+from scapi.iteration.records import Iterate
+from scapi.iteration.safeguards import Safeguards
+from scapi.iteration.step import State
+from scapi.problem import Problem
+from scapi.problem.market import FACTOR_KEYS
+
+
+def checkpoint_file(state: State, problem_digest: str) -> bytes:
+    field = state.field
+    numbers = {
+        "problem": problem_digest,
+        "horizon": field.horizon,
+        "budget": asdict(state.budget),
+        "safeguards": asdict(state.safeguards),
+        "last_floor": state.plateau.last_floor,
+        "rate": state.rate and asdict(state.rate),
+        "excess": state.excess,
+        "iterates": [asdict(iterate) for iterate in state.iterates],
+    }
+    content = io.BytesIO()
+    np.savez(
+        content,
+        allow_pickle=False,
+        numbers=np.frombuffer(json.dumps(numbers).encode(), np.uint8),
+        knots=field.knots,
+        slopes=field.features.slopes,
+        offsets=field.features.offsets,
+        coefficients=field.coefficients,
+        plateau=np.array([each.coefficients for each in state.plateau.fields]),
+    )
+    return content.getvalue()
+
+
+def parse_checkpoint(arrays: Mapping[str, NDArray[Any]], problem_digest: str) -> State:
+    numbers = json.loads(arrays["numbers"].tobytes())
+    if numbers["problem"] != problem_digest:
+        raise ValueError("it belongs to another problem or seed than the folder's problem.yaml")
+
+    def field(coefficients: NDArray[Any]) -> Field:
+        return Field(arrays["knots"], numbers["horizon"], Features(arrays["slopes"], arrays["offsets"]), coefficients)
+
+    return State(
+        field=field(arrays["coefficients"]),
+        budget=Budget(**numbers["budget"]),
+        safeguards=Safeguards(**numbers["safeguards"]),
+        plateau=Plateau(tuple(map(field, arrays["plateau"])), numbers["last_floor"]),
+        rate=numbers["rate"] and Rate(**numbers["rate"]),
+        excess=numbers["excess"],
+        iterates=tuple(Iterate(**iterate) for iterate in numbers["iterates"]),
+    )
+
+
+def digest(problem: Problem) -> str:
+    """Of the numbers that the user gave and the seed. It ties a checkpoint to its folder's problem."""
+    market, investor, limits = problem.market, problem.investor, problem.polyhedron
+    parts = [getattr(market, key) for key in ("risk_free", "excess_return", "covariance", *sorted(FACTOR_KEYS))]
+    parts += [investor.risk_aversion, investor.horizon, problem.start]
+    parts += [limits.lower, limits.upper, limits.rows, limits.row_lower, limits.row_upper]
+    content = hashlib.sha256(str(problem.solver.seed).encode())
+    for part in parts:
+        content.update((np.asarray(part, "<f8") + 0.0).tobytes())  # adding 0 turns −0 into 0
+    return content.hexdigest()
