@@ -1,0 +1,60 @@
+"""How the iteration went."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from scapi.iteration.records import Result
+from scapi.runs.report import drawing
+from scapi.runs.report.panels import Key, Panel, finish, new_axes
+
+MOST_MARKERS = 40
+NARROWEST = 0.02  # percent a year: two basis points, so that a flat line is drawn flat
+
+
+def convergence(result: Result) -> dict[str, Any] | None:
+    if not result.iterates:
+        return None
+    return {"last": result.iterates[-1], "panels": [_errors(result), _rates(result)]}
+
+
+def _errors(result: Result) -> Panel:
+    axes = _axes(result, "% of wealth (log scale)")
+    movement, error = 100 * np.array([(iterate.movement, iterate.weight_error) for iterate in result.iterates]).T
+    _plot(axes, np.where(movement > 0, movement, np.nan), drawing.POLICY)
+    _plot(axes, np.where(error > 0, error, np.nan), drawing.HEDGING)
+    if any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
+        drawing.log_y(axes)
+    keys = Key("movement in the step", drawing.POLICY), Key("estimated error", drawing.HEDGING)
+    return finish(axes, "Weights", *keys)
+
+
+def _rates(result: Result) -> Panel:
+    axes = _axes(result, "% a year")
+    _plot(axes, 100 * np.array([iterate.certainty_equivalent for iterate in result.iterates]), drawing.POLICY)
+    keys = [Key("small sample", drawing.POLICY)]
+    for label, rates, colour in (
+        ("final estimate", result.certainty_equivalent, drawing.INK),
+        ("myopic policy", result.myopic, drawing.MYOPIC),
+    ):
+        if np.isfinite(rates.estimate):
+            axes.plot(axes.get_xlim(), [100 * rates.estimate] * 2, color=colour, linewidth=1, linestyle=(0, (4, 2)))
+            keys.append(Key(label, colour, "dashed"))
+    low, high = axes.get_ylim()
+    if high - low < NARROWEST:
+        axes.set_ylim((low + high - NARROWEST) / 2, (low + high + NARROWEST) / 2)
+    return finish(axes, "Certainty equivalent", *keys)
+
+
+def _axes(result: Result, unit: str) -> Axes:
+    axes = new_axes("Iteration", unit)
+    axes.set_xlim(0.5, result.iterations + 0.5)
+    drawing.linear_ticks(axes.xaxis, 8, whole=True)
+    return axes
+
+
+def _plot(axes: Axes, values: np.ndarray, colour: str) -> None:
+    marker = "o" if len(values) <= MOST_MARKERS else ""
+    finite = np.where(np.abs(values) < 1e100, values, np.nan)
+    axes.plot(np.arange(len(values)) + 1, finite, color=colour, linewidth=1.6, marker=marker, markersize=3.5)
