@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cached_property
-from typing import TYPE_CHECKING, Self, TypeVar
+from typing import TYPE_CHECKING, Literal, Self, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -16,29 +16,40 @@ from scapi.adjoints.backend import Backend, choose, open_backend
 from scapi.adjoints.model import Model
 from scapi.adjoints.schedule import tabulate
 from scapi.fields.field import Field
+from scapi.problem.settings import Settings
 from scapi.shards.runner import Job
 
 if TYPE_CHECKING:
     from scapi.problem import Problem
 
 T = TypeVar("T")
+Engine = tuple[Literal["numba", "torch"], str]  # a back end and its device
 
 
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def gpu_count() -> int:
+    if choose(Settings())[1] == "cpu":  # which finds out without importing PyTorch
+        return 0
+    import torch
+
+    return torch.cuda.device_count()
+
+
 class Worker:
     """What it keeps (the model, compiled kernels, workspaces) saves time and never changes a result."""
 
-    def __init__(self, problem: Problem, threads: int) -> None:
-        self._problem, self._threads = problem, threads
+    def __init__(self, problem: Problem, threads: int, engine: Engine | None = None) -> None:
+        """By default the engine is what the problem's settings mean on this machine."""
+        self._problem, self._threads, self._engine = problem, threads, engine
         self._pool = ThreadPoolExecutor(threads, "scapi-shard")
         self._libraries = ThreadpoolController()
 
     @cached_property
     def _backend(self) -> Backend:
-        return open_backend(Model.of(self._problem), *choose(self._problem.solver))
+        return open_backend(Model.of(self._problem), *(self._engine or choose(self._problem.solver)))
 
     def warm_up(self) -> None:
         """Compile or load the kernels now, by one step of one pair of paths."""
@@ -60,12 +71,16 @@ class Worker:
         with self._libraries.limit(limits=1):
             backend = self._backend
             running: deque[Future[T]] = deque()
-            for index in indices:
-                running.append(self._pool.submit(job.run, index, backend))
-                if len(running) > 4 * self._threads:
+            try:
+                for index in indices:
+                    running.append(self._pool.submit(job.run, index, backend))
+                    if len(running) > 4 * self._threads:
+                        yield running.popleft().result()
+                while running:
                     yield running.popleft().result()
-            while running:
-                yield running.popleft().result()
+            finally:
+                for unwanted in running:
+                    unwanted.cancel()
 
     def __enter__(self) -> Self:
         return self

@@ -1,31 +1,51 @@
-import socket
-
 import pytest
 
 from scapi import InputError
-from scapi.shards.ray_cluster import joined_cluster
-from scapi.shards.ray_placement import Needs, count_actors
+from scapi.problem.settings import Settings
+from scapi.shards.ray_runner.placement import Demand, Node, Resources
 
-NODES = [{"CPU": 3.0}, {"CPU": 5.0, "GPU": 2.0}, {"memory": 1e9}]
+NUMBA, TORCH, CUDA = ("numba", "cpu"), ("torch", "cpu"), ("torch", "cuda")
 
 
-@pytest.mark.parametrize(("needs", "count"), [(Needs(1, 0), 8), (Needs(2, 0), 3), (Needs(1, 1), 2), (Needs(4, 1), 1)])
-def test_an_actor_fits_within_one_node(needs, count):
-    assert count_actors(needs, None, NODES, "the cluster") == count
-    assert count_actors(needs, 1, NODES, "the cluster") == 1
+def node(cpus, gpus):
+    return Node("id", "address", Resources(cpus, gpus), Resources(cpus, gpus))
+
+
+NODES = [node(3, 0), node(5, 2), node(0, 0)]
+
+
+@pytest.mark.parametrize(
+    ("settings", "engines"),
+    [
+        ({}, [NUMBA] * 3 + [CUDA] * 2),
+        ({"threads": 2}, [NUMBA] + [CUDA] * 2),
+        ({"threads": 4}, [CUDA] * 2),
+        ({"backend": "torch"}, [TORCH] * 3 + [CUDA] * 2),
+        ({"backend": "numba"}, [NUMBA] * 8),
+        ({"device": "cpu", "threads": 2}, [NUMBA] * 3),
+        ({"device": "cpu", "backend": "torch"}, [TORCH] * 8),
+        ({"device": "cuda"}, [CUDA] * 2),
+    ],
+)
+def test_the_settings_and_each_nodes_hardware_decide_its_actors(settings, engines):
+    demand, count = Demand(Settings(**settings), None), len(engines)
+    assert [seat.engine for seat in demand.seats(NODES) for _ in range(seat.room_in(seat.node.total))] == engines
+    assert demand.count(NODES, "the cluster") == count
+    assert Demand(demand.settings, 1).count(NODES, "the cluster") == 1
     with pytest.raises(InputError, match=f"has room for {count}"):
-        count_actors(needs, count + 1, NODES, "the cluster")
+        Demand(demand.settings, count + 1).count(NODES, "the cluster")
 
 
-@pytest.mark.parametrize("address", ["head", "127.0.0.1:port", "http://127.0.0.1:8265", ":6379"])
-def test_a_malformed_address_is_refused(address):
-    with pytest.raises(InputError, match="is not a Ray address"), joined_cluster(address):
-        pass
+@pytest.mark.parametrize("cpus", [0, 3, 4, 64])
+def test_every_gpu_gets_one_actor_however_many_cpus_are_beside_it(cpus):
+    assert Demand(Settings(threads=2), None).count([node(cpus, 4)], "the cluster") == 4
 
 
-def test_an_address_where_nothing_listens_is_refused():
-    with socket.socket() as closed:
-        closed.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{closed.getsockname()[1]}"
-        with pytest.raises(InputError, match=f"No Ray cluster answers at {address}"), joined_cluster(address):
-            pass
+def test_a_cluster_without_worker_nodes_is_refused():
+    with pytest.raises(InputError, match="Add a node"):
+        Demand(Settings(), None).count([node(0, 0)], "the cluster")
+
+
+def test_a_numbered_gpu_is_refused():
+    with pytest.raises(InputError, match="Ray hands out the GPUs"):
+        Demand(Settings(device="cuda:1"), None)

@@ -6,13 +6,10 @@ one fails to start instead of calling out. tests/shards/test_ray_network.py watc
 
 import logging
 import os
-import signal
-import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory, gettempdir
-from typing import Any
 
 import ray
 from ray._private import ray_constants, utils
@@ -20,11 +17,12 @@ from ray._private.authentication.authentication_token_setup import ensure_token_
 from ray._private.node import Node
 
 from scapi.errors import InputError, ScapiError
+from scapi.shards.ray_runner.patches import environment, replaced, signals_deferred
 
 OBJECT_STORE_BYTES = 256 * 2**20  # reserved, and touched only as it fills
 LONGEST_TEMP_ROOT = 22  # bytes; Ray's sockets lie deep below it, and a socket's path holds about 100
 
-_ENVIRONMENT = {
+QUIET_ENVIRONMENT = {
     # Despite its name, this makes every process take 127.0.0.1 and not aim a socket at a resolver to find its address.
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -39,8 +37,8 @@ def embedded_ray(cpus: int, gpus: int) -> Iterator[None]:
         raise InputError("This process is already connected to Ray. Pass ray='auto' to use that connection.")
     with ExitStack() as stack:
         folder = stack.enter_context(TemporaryDirectory("", "scapi-", _temp_root(), ignore_cleanup_errors=True))
-        stack.enter_context(_environment(**_ENVIRONMENT))
-        stack.enter_context(_replaced(ray_constants, "ENABLE_RAY_CLUSTER", False))  # read when Ray was imported
+        stack.enter_context(environment(**QUIET_ENVIRONMENT))
+        stack.enter_context(replaced(ray_constants, "ENABLE_RAY_CLUSTER", False))  # read when Ray was imported
         stack.callback(_stop)
         _start(cpus, gpus, folder)
         yield
@@ -48,13 +46,13 @@ def embedded_ray(cpus: int, gpus: int) -> Iterator[None]:
 
 def _start(cpus: int, gpus: int, folder: str) -> None:
     with (
-        _signals_deferred(),
+        signals_deferred(),
         # Even without a dashboard, the API server asks the cloud metadata services where it is.
-        _replaced(Node, "start_api_server", _skip),
+        replaced(Node, "start_api_server", _skip),
         # An autoscaler, a log forwarder and a metrics agent would only cost memory and seconds here.
-        _replaced(Node, "start_monitor", _skip),
-        _replaced(Node, "start_log_monitor", _skip),
-        _replaced(utils, "get_dashboard_dependency_error", ImportError),
+        replaced(Node, "start_monitor", _skip),
+        replaced(Node, "start_log_monitor", _skip),
+        replaced(utils, "get_dashboard_dependency_error", ImportError),
     ):
         try:
             _ensure_token()
@@ -86,7 +84,7 @@ def _ensure_token() -> None:
 
 
 def _stop() -> None:
-    with _signals_deferred():
+    with signals_deferred():
         ray.shutdown(wait_for_processes=True)
 
 
@@ -97,45 +95,3 @@ def _temp_root() -> str:
 
 def _skip(*_: object, **__: object) -> None:
     """Stands in for the start of a Ray service."""
-
-
-@contextmanager
-def _replaced(owner: object, name: str, value: object) -> Iterator[None]:
-    original = getattr(owner, name)
-    setattr(owner, name, value)
-    try:
-        yield
-    finally:
-        setattr(owner, name, original)
-
-
-@contextmanager
-def _environment(**values: str) -> Iterator[None]:
-    originals = {name: os.environ[name] for name in values if name in os.environ}
-    os.environ.update(values)
-    try:
-        yield
-    finally:
-        for name in values:
-            os.environ.pop(name, None)
-        os.environ.update(originals)
-
-
-@contextmanager
-def _signals_deferred() -> Iterator[None]:
-    """Hold Ctrl-C back for a moment: Ray loses track of its processes when interrupted as it starts or stops them."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    received: list[int] = []
-    handlers: dict[int, Any] = {
-        number: signal.signal(number, lambda caught, _: received.append(caught))
-        for number in (signal.SIGINT, signal.SIGTERM)
-    }
-    try:
-        yield
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler or signal.SIG_DFL)
-        if received:
-            signal.raise_signal(received[0])
