@@ -40,7 +40,12 @@ class Store:
 def mlflow_environment() -> dict[str, str]:
     """The environment of every MLflow process that scapi starts."""
     # With MLflow's own retries, a dead server blocks for four minutes.
-    defaults = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1", "MLFLOW_HTTP_REQUEST_TIMEOUT": "6"}
+    defaults = {
+        "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1",
+        "MLFLOW_HTTP_REQUEST_TIMEOUT": "6",
+        "MLFLOW_HTTP_RESPECT_RETRY_AFTER_HEADER": "false",
+        "MLFLOW_UV_AUTO_DETECT": "false",  # or the user's own project would be logged as the policy's environment
+    }
     no_calls_home = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_MODEL_CATALOG_URI": ""}
     return {**defaults, **os.environ, **no_calls_home}
 

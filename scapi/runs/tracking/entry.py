@@ -1,0 +1,118 @@
+"""One MLflow run, and what scapi logs to it."""
+
+from __future__ import annotations
+
+import math
+import posixpath
+import re
+import time
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
+
+from scapi import __version__
+from scapi.iteration.records import Iterate, Result
+from scapi.runs import files
+from scapi.runs.text import printable
+from scapi.runs.tracking.connection import Connection
+from scapi.runs.tracking.identity import Identity
+
+if TYPE_CHECKING:
+    from scapi.problem import Problem
+
+LONGEST_NAME = 240  # MLflow takes 250 characters in a key, and a resumed run's tags put a word in front
+LONGEST_VALUE = 6000
+
+Ending = Literal["FINISHED", "FAILED", "KILLED"]
+Value = TypeVar("Value")
+
+
+class Entry:
+    """Sending the same thing again, from this process or another, changes nothing. `at` is a Unix time, or now."""
+
+    def __init__(self, connection: Connection, identity: Identity, folder: Path | None, parent: Entry | None) -> None:
+        self.id, self.folder = identity.id, folder.absolute() if folder else None
+        self._connection, self._identity, self._parent = connection, identity, parent
+
+    def open(self, name: str, params: Mapping[str, object], at: float | None = None, host: str | None = None) -> None:
+        """Without `at` the run is live. `host` is the id of a run that `mlflow run` made for this one to fill."""
+        parent = self._parent
+        if parent and parent.folder and self.folder and self.folder.is_relative_to(parent.folder):
+            name = self.folder.relative_to(parent.folder).as_posix()
+        texts = {key: printable(str(value))[:LONGEST_VALUE] for key, value in params.items()}
+        tags = {"scapi.version": __version__} | ({"scapi.folder": printable(str(self.folder))} if self.folder else {})
+        self._send(
+            "open",
+            at,
+            name=printable(name)[:LONGEST_NAME],
+            params=_with_valid_keys(texts | self._identity.placement),
+            tags=tags,
+            parent=parent.id if parent else None,
+            host=host,
+            is_new=self._identity.is_new,
+            is_live=at is None,
+        )
+
+    def log_iterate(self, iterate: Iterate, at: float | None = None) -> None:
+        metrics = {key: float(value) for key, value in asdict(iterate).items() if key != "number"}
+        self._send("iterate", at, step=int(iterate.number), metrics=metrics)
+
+    def log_result(self, result: Result, folder: Path, at: float | None = None) -> None:
+        totals = {"iterations": result.iterations, "path_steps": result.path_steps, "seconds": result.seconds}
+        groups = {"certificate": asdict(result.certainty_equivalent), "myopic": asdict(result.myopic), "total": totals}
+        metrics = {f"{group}.{key}": value for group, values in groups.items() for key, value in values.items()}
+        self.log_totals(metrics, result.iterations, {"scapi.status": result.status}, at)
+        self.log_files(folder)
+        policy = result.policy
+        self._send(
+            "model",
+            at,
+            step=result.iterations,
+            folder=str(folder.absolute()),
+            files=[files.MANIFEST, files.POLICY],
+            start=dict(zip(policy.factors, map(float, policy.start), strict=True)),
+            assets=policy.assets,
+        )
+
+    def log_totals(
+        self, metrics: Mapping[str, float], step: int, tags: dict[str, str], at: float | None = None
+    ) -> None:
+        """MLflow would show infinity as 1.8e308, so what is not finite is left out."""
+        finite = {key: float(value) for key, value in metrics.items() if value is not None and math.isfinite(value)}
+        self._send("totals", at, step=step, metrics=_with_valid_keys(finite), tags=tags)
+
+    def log_files(self, folder: Path) -> None:
+        self._send("files", None, folder=str(folder.absolute()), but=[files.CHECKPOINT])
+
+    def close(self, status: Ending, at: float | None = None) -> None:
+        self._send("close", at, status=status)
+
+    def _send(self, kind: str, at: float | None, **content: Any) -> None:
+        self._connection.send(kind=kind, id=self.id, time=int(1000 * (time.time() if at is None else at)), **content)
+
+
+def problem_params(problem: Problem) -> dict[str, object]:
+    return {
+        "problem": problem.name[:LONGEST_NAME],
+        "assets": len(problem.market.assets),
+        "factors": len(problem.market.factors),
+        "investor.risk_aversion": problem.investor.risk_aversion,
+        "investor.horizon": problem.investor.horizon,
+        "investor.start": [float(value) for value in problem.start],
+        **{f"solver.{key}": "auto" if value is None else value for key, value in problem.solver},
+    }
+
+
+def _with_valid_keys(values: Mapping[str, Value]) -> dict[str, Value]:
+    """A study's keys can hold the user's names. MLflow takes few characters, and only what is a tidy relative path."""
+    valid: dict[str, Value] = {}
+    for key, value in values.items():
+        spelled = name = re.sub(r"[^\w./ :-]", "_", key)[:LONGEST_NAME]
+        if name != posixpath.normpath(name) or name.startswith((".", "/")):
+            spelled = name = re.sub(r"^\.|/|^$", "_", name)
+        twins = 1
+        while spelled in valid:
+            spelled = f"{name}_{(twins := twins + 1)}"
+        valid[spelled] = value
+    return valid
