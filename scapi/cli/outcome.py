@@ -30,7 +30,7 @@ def print_result(result: Result) -> None:
             "Myopic policy": f"would lose about {loss:z.2f} bp a year (at most {_rounded_up(myopic.gap)})",
         }
     )
-    print("Each bound holds at 99.9% within the model. It says nothing of errors in the model's parameters.\n")
+    print("Each bound holds at 99.9% within the model; errors in its parameters are extra.\n")
 
 
 def print_places(folder: Path, run: Path, tracker: Tracker | StudyTracker | None) -> None:

@@ -13,7 +13,8 @@ SMALLEST_SHOWN = 5e-5  # below this a share prints as 0.00%
 
 def cash(holdings: pd.DataFrame) -> dict[str, float]:
     """What is not invested. The hedging part only moves wealth about, so with its cash it adds up to zero."""
-    return {part: (part != "hedging") - float(total) for part, total in holdings.sum().items()}
+    rests = {part: (part != "hedging") - float(total) for part, total in holdings.sum().items()}
+    return {part: rest if abs(rest) > 1e-12 else 0.0 for part, rest in rests.items()}
 
 
 def largest_holdings(holdings: pd.DataFrame) -> pd.DataFrame:
@@ -22,7 +23,7 @@ def largest_holdings(holdings: pd.DataFrame) -> pd.DataFrame:
     shown = holdings.loc[size[size >= SMALLEST_SHOWN].nlargest(MOST_ROWS).index]
     rest = holdings.drop(shown.index)
     if len(rest) > 1:
-        rest = rest.sum().to_frame(f"({counted(len(rest), 'other')})").T
+        rest = rest.sum().to_frame(f"({counted(len(rest), 'other' if len(shown) else 'asset')})").T
     return pd.concat([shown.sort_values("weight", ascending=False, key=lambda weights: weights.round(6)), rest])
 
 

@@ -2,16 +2,23 @@
 
 import csv
 import json
+import logging
 import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from scapi.cli.failures import listed
 from scapi.errors import InputError
 from scapi.runs.text import spreadsheet_cell
+
+if TYPE_CHECKING:
+    from scapi.iteration.policy import Policy
+
+DUST = 1e-14  # a smaller share is rounding
+FAR = 6  # stationary standard deviations; few anchors lie beyond
 
 
 class Format(StrEnum):
@@ -38,6 +45,8 @@ def weights(
     start = dict(zip(policy.factors, map(float, policy.start), strict=True))
     state = start | _read_state(listed(context, "--state", assignments), list(start))
     holdings = policy.holdings(time, list(state.values()))
+    _warn_if_far(policy, state)
+    holdings = holdings.mask(holdings.abs() < DUST, 0.0)
     if output_format is Format.table:
         print(f"Hold in year {time:g} of {policy.horizon:g}{describe_state(state, state.values())}:\n")
         print(holdings_table(holdings))
@@ -47,6 +56,20 @@ def weights(
         table.writerows([spreadsheet_cell(asset), *shares] for asset, *shares in holdings.itertuples())
     else:
         print(json.dumps({"time": time, "state": state, **holdings.to_dict(), "cash": cash(holdings)}, indent=2))
+
+
+def _warn_if_far(policy: "Policy", state: dict[str, float]) -> None:
+    import numpy as np
+
+    model, values = policy.model, np.array(list(state.values()))
+    spread = np.linalg.norm(np.linalg.inv(model.whitening), axis=1)
+    distances = np.minimum(np.abs(values - model.factor_mean), np.abs(values - policy.start)) / spread
+    for factor, distance, mean in zip(state, distances, model.factor_mean, strict=True):
+        if distance > FAR:
+            logging.getLogger("scapi").warning(
+                f"--state {factor}={state[factor]:g} is {distance:.0f} standard deviations or more from the factor's "
+                f"mean, {mean:.4g}, so the hedging part is extrapolated. Check its units."
+            )
 
 
 def _read_state(assignments: list[str], factors: list[str]) -> dict[str, float]:

@@ -9,12 +9,14 @@ import numpy as np
 
 from scapi.adjoints.model import Model
 from scapi.arrays import Array
+from scapi.fields.field import Field
 from scapi.iteration.fitting import Fit
 from scapi.iteration.probes import Probes
 from scapi.shards.continuations import Estimates
 
 LEFT_BY_RICHARDSON = 1 / 6  # of the change between the grids: about what the policy's kinks leave, at order 3/2
 LEFT_BY_ALL_KNOTS = 1 / 8  # of the error with every other knot: a cubic spline's 1/16, and some caution
+MOST_UNDERESTIMATE = 8  # a movement beyond this multiple of the sampling error is an overshoot, and no noise
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,11 @@ class Errors:
         return math.hypot(self.fit, self.time_step, self.interpolation)
 
 
-def diagnose(model: Model, fit: Fit, kept: Sequence[Estimates], probes: Probes, pool: Executor) -> Errors:
+def diagnose(
+    model: Model, fit: Fit, kept: Sequence[Estimates], probes: Probes, last_step: Field | None, pool: Executor
+) -> Errors:
+    """last_step: the full step of the iterate before, if it had the same budget."""
+
     def squared(values: Array) -> Array:
         return np.sum((values @ probes.metric) ** 2, axis=1)
 
@@ -58,11 +64,15 @@ def diagnose(model: Model, fit: Fit, kept: Sequence[Estimates], probes: Probes, 
     sampling, unexplained, doubt, noise, grid_noise = np.sum(list(pool.map(variances, kept)), axis=0)
     thinned = replace(fit.target, knots=fit.target.knots[::2], coefficients=fit.target.coefficients[::2])
     movement, kkt_gap = probes.movement(model, fit.target)
+    sampling_error = math.sqrt(sampling)
+    if last_step and movement < MOST_UNDERESTIMATE * sampling_error and probes.opposed(last_step, fit.full_step):
+        # A step that undoes the last one is noise, of which leverage can miss some: the penalty's own, for one.
+        sampling_error = max(sampling_error, movement / math.sqrt(2))
     return Errors(
         tolerance=probes.tolerance,
         weight_size=probes.weight_size,
         movement=movement,
-        sampling=math.sqrt(sampling),
+        sampling=sampling_error,
         # One pair an anchor cannot tell noise from misfit, so then features and anchors grow together.
         representation=math.sqrt(max(unexplained - 2 * math.sqrt(doubt), 0) if noise else sampling),
         time_step=LEFT_BY_RICHARDSON * probes.effect(probes.values(fit.grid_change)),

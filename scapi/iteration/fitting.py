@@ -33,6 +33,10 @@ class Fit:
     ridges: Sequence[Ridge]
     kkt_gap: float  # along the paths of the anchors that were not kept
 
+    @property
+    def full_step(self) -> Field:
+        return replace(self.target, coefficients=self.target.coefficients - self.simulated.coefficients)
+
     def damped(self, gain: float) -> Field:
         mix = gain * self.target.coefficients + (1 - gain) * self.simulated.coefficients
         return replace(self.target, coefficients=mix)

@@ -53,9 +53,16 @@ class Policy:
         return self._greedy(x, np.zeros_like(x))
 
     def holdings(self, t: float = 0.0, z: Any = None) -> pd.DataFrame:
-        """By asset, at one time and state: `weight`, and its parts `myopic` and `hedging`."""
+        """By asset, at one time and state: `weight`, and its parts `myopic` and `hedging`.
+
+        A factor that a mapping leaves out keeps its value at the start.
+        """
         import pandas as pd
 
+        if isinstance(z, Mapping):
+            if unknown := [name for name in z if str(name) not in self.factors]:
+                raise InputError(f"z names {unknown}, but the factors are {list(self.factors)}.")
+            z = dict(zip(self.factors, self.start, strict=True)) | {str(name): value for name, value in z.items()}
         weights, myopic = self(t, z), self.myopic(t, z)
         if len(weights) != 1:
             raise InputError(f"holdings takes one time and one state, not {len(weights)}. Call the policy for several.")
@@ -80,10 +87,12 @@ class Policy:
             raise InputError(f"t has shape {times.shape} for {len(states)} states. Give one time, or one for each.")
         outside = times[(times < 0) | (times > self.horizon * (1 + 1e-12))]
         if len(outside):
-            raise InputError(f"t = {outside[0]:g} is outside the plan. Give years from now, 0 to {self.horizon:g}.")
+            raise InputError(
+                f"the time {outside[0]:g} is outside the plan. Give years from now, 0 to {self.horizon:g}."
+            )
         x = self.model.whiten(states)
         if np.abs(x).max(initial=0) > FARTHEST_STATE:
-            raise InputError("z is over a million standard deviations from the factors' mean. Check its units.")
+            raise InputError("the state is over a million standard deviations from the factors' mean. Check its units.")
         points = len(x) if len(times) == 1 else len(times)
         return np.broadcast_to(times, points), np.broadcast_to(x, (points, len(self.factors)))
 

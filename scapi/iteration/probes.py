@@ -10,7 +10,7 @@ from scapi.arrays import Array
 from scapi.fields.field import Field
 from scapi.shards.continuations import Estimates
 
-PER_KNOT = 96
+FEWEST_PER_KNOT = 96  # or a quarter of the kept anchors
 TOLERANCE = 5e-5
 AFFINE_TOLERANCE = 5e-6  # an affine field is exact and its noise vanishes, so this costs little
 FLOAT32_FLOOR = 3e-6  # as a share of the size of the weights
@@ -32,7 +32,8 @@ class Probes:
     def among(cls, model: Model, knots: Array, by_knot: Sequence[Estimates], tolerance: float | None) -> "Probes":
         spans = np.diff(np.r_[knots, model.horizon])
         knot_shares = (spans + np.r_[0, spans[:-1]]) / (2 * spans.sum() - spans[-1])
-        picks = np.unique(np.linspace(0, len(by_knot[0].x) - 1, PER_KNOT).astype(int))
+        anchors = len(by_knot[0].x)
+        picks = np.unique(np.linspace(0, anchors - 1, max(FEWEST_PER_KNOT, anchors // 4)).astype(int))
         x = np.array([estimates.x[picks] for estimates in by_knot])
         shares = np.outer(knot_shares, by_knot[0].weights[picks]).ravel()
         shares /= shares.sum()
@@ -54,6 +55,11 @@ class Probes:
     def values(self, field: Field) -> Array:
         """(knots × probes, factors)."""
         return np.vstack(list(field.features(self.x) @ field.coefficients_at(self.knots)))
+
+    def opposed(self, first: Field, second: Field) -> bool:
+        """Whether two changes of the field, on the whole, move the weights in opposite directions."""
+        products = (self.values(first) @ self.metric) * (self.values(second) @ self.metric)
+        return bool(self.shares @ products.sum(axis=1) < 0)
 
     def effect(self, field_error: Array) -> float:
         """What an error in `values` does to the weights, to first order."""

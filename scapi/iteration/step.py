@@ -33,6 +33,7 @@ class State:
     safeguards: Safeguards
     plateau: Plateau
     rate: Rate | None = None
+    last_step: Field | None = None  # on the field's knots and features; None if the budget has changed since
     excess: float = 4.0  # the error as a multiple of the tolerance; a guess until it is measured
     iterates: tuple[Iterate, ...] = ()
 
@@ -74,7 +75,7 @@ def advance(state: State, model: Model, settings: Settings, runner: MeteredRunne
     if not on_plateau:  # there the features stay, so that the fields can be averaged
         features = fitting.adapt_features(model, job, kept, probes, budget.features, pool)
     fit = fitting.regress(job, features, kept, probes, runner, pool)
-    errors = diagnose(model, fit, kept, probes, pool)
+    errors = diagnose(model, fit, kept, probes, state.last_step, pool)
 
     def value(field: Field) -> Rate:
         sample = Valuation(field, MONITOR_PATHS, budget.steps, settings.seed, Purpose.MONITOR)
@@ -83,6 +84,7 @@ def advance(state: State, model: Model, settings: Settings, runner: MeteredRunne
     step = choose_step(fit.damped, value, state.rate, settings.gain)
     partial = safeguards.reach < model.horizon
     following = budget if partial else grown(budget, errors, model, settings, on_plateau)
+    setup_changes = partial or following != budget
     iterate = Iterate(
         number=number,
         movement=errors.movement,
@@ -103,8 +105,9 @@ def advance(state: State, model: Model, settings: Settings, runner: MeteredRunne
         field=step.field,
         budget=following,
         safeguards=safeguards.after(errors, step.gain, settings),
-        plateau=state.plateau.after(step.field, errors, setup_changes=partial or following != budget),
+        plateau=state.plateau.after(step.field, errors, setup_changes),
         rate=step.rate,
+        last_step=None if setup_changes else fit.full_step,
         excess=errors.total / errors.tolerance,
         iterates=(*state.iterates, iterate),
     )

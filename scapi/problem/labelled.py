@@ -113,6 +113,10 @@ def vector(value: Any, axis: Axis, key: str, default: Array | None = None, where
 
     `default` fills what is null or left out of a mapping. An entry may be infinite only if its default is.
     """
+    if _is_pandas(value) and value.ndim == 2:
+        if value.shape[1] != 1:
+            raise BadKeyError(key, f"{where}has {value.shape[1]} columns. Give a Series, or a single column.")
+        value = value.iloc[:, 0]
     entries = _aligned(value, axis, key, "number", where, partial=default is not None)
     numbers = _plain_numbers(entries)
     if numbers is None:
@@ -129,6 +133,8 @@ def vector(value: Any, axis: Axis, key: str, default: Array | None = None, where
         bad = np.flatnonzero(~usable)
         found = "NaN" if np.isnan(numbers[bad[0]]) else digits(numbers[bad[0]])
         fix = f"Give a finite number, at most {MAX_MAGNITUDE:g} in size."
+        if default is not None and np.isinf(default[bad[0]]):
+            fix = "Give a number, or leave the entry out for no bound."
         raise BadKeyError(key, f"{where}has {found} at {axis.describe(bad[:1])}. {fix}")
     return read_only(numbers)
 

@@ -1,6 +1,6 @@
 """From a file or a packaged example to a checked problem."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,8 @@ def load_problem(source: str | Path, overrides: Sequence[str] = ()) -> Problem:
 
     overrides: strings such as "investor.horizon=30", applied in order before the checks.
     """
+    if isinstance(overrides, Mapping):
+        raise InputError('overrides is a list of strings, such as ["investor.horizon=30"].')
     changes = [Override.parse(text) for text in ([overrides] if isinstance(overrides, str) else overrides)]
     try:
         document = _document(source)

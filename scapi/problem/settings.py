@@ -12,23 +12,23 @@ class Settings(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    seed: int = Field(0, ge=0, lt=2**63)
+    seed: int = Field(default=0, ge=0, lt=2**63)
     recipe: Literal["default"] = "default"
     first_field: Literal["auto", "myopic"] = "auto"
 
-    iterations: int = Field(60, ge=1, le=10_000)
-    tolerance: float | None = Field(None, gt=0, le=1)
-    gain: float | None = Field(None, gt=0, le=1)
+    iterations: int = Field(default=60, ge=1, le=10_000)
+    tolerance: float | None = Field(default=None, gt=0, le=1)
+    gain: float | None = Field(default=None, gt=0, le=1)
     tangent: Literal["auto", "open", "closed"] = "auto"
 
-    anchors: int | None = Field(None, ge=8, le=MAX_ANCHORS)
-    paths: int = Field(4, ge=2, le=2**16, multiple_of=2)
-    knots: int | None = Field(None, ge=2, le=256)
-    steps: int | None = Field(None, ge=1, le=20_000)
+    anchors: int | None = Field(default=None, ge=8, le=MAX_ANCHORS)
+    paths: int = Field(default=4, ge=2, le=2**16, multiple_of=2)
+    knots: int | None = Field(default=None, ge=2, le=256)
+    steps: int | None = Field(default=None, ge=1, le=20_000)
     field: Literal["auto", "affine", "tanh"] = "auto"
-    features: int | None = Field(None, ge=1, le=2048)
-    certificate_paths: int | None = Field(None, ge=256, le=10**10)
+    features: int | None = Field(default=None, ge=1, le=2048)
+    certificate_paths: int | None = Field(default=None, ge=256, le=10**10)
 
     backend: Literal["auto", "numba", "torch"] = "auto"
-    device: str = Field("auto", pattern=r"^(auto|cpu|cuda(:\d+)?)$")
-    threads: int | None = Field(None, ge=1, le=1024)
+    device: str = Field(default="auto", pattern=r"^(auto|cpu|cuda(:\d+)?)$")
+    threads: int | None = Field(default=None, ge=1, le=1024)

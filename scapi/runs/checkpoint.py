@@ -44,6 +44,7 @@ def checkpoint_file(state: State, problem_digest: str) -> bytes:
         slopes=field.features.slopes,
         offsets=field.features.offsets,
         coefficients=field.coefficients,
+        last_step=np.array([state.last_step.coefficients] if state.last_step else []),
         plateau=np.array([each.coefficients for each in state.plateau.fields]),
     )
     return content.getvalue()
@@ -63,6 +64,7 @@ def parse_checkpoint(arrays: Mapping[str, NDArray[Any]], problem_digest: str) ->
         safeguards=Safeguards(**numbers["safeguards"]),
         plateau=Plateau(tuple(map(field, arrays["plateau"])), numbers["last_floor"]),
         rate=numbers["rate"] and Rate(**numbers["rate"]),
+        last_step=next(map(field, arrays["last_step"]), None),
         excess=numbers["excess"],
         iterates=tuple(Iterate(**iterate) for iterate in numbers["iterates"]),
     )

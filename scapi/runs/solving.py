@@ -63,6 +63,7 @@ def execute(
         stack.enter_context(tracker or nullcontext())
         display = stack.enter_context(ProgressDisplay(progress))
         display.say(f"Solving {describe(problem)}")
+        warn_of_percentages(problem)
         earlier = folder.earlier if folder else Earlier()
         if folder and earlier.result:
             display.say(f"{folder.path} is finished already")
@@ -88,6 +89,18 @@ def run_on(
     with workers.runner(problem) as runner:
         # The folder comes first, so that each iterate and the result are on disk before anything else can fail.
         return run_loop(problem, runner, [*filter(None, (folder, tracker)), *watchers], earlier.state)
+
+
+def warn_of_percentages(problem: Problem) -> None:
+    market = problem.market
+    long_run = market.excess_return + market.loadings @ market.factor_mean
+    if abs(long_run[largest := abs(long_run).argmax()]) > 1:
+        logger.warning(
+            "market.excess_return: %s is expected to earn %.0f%% a year. If the numbers are percentages, "
+            "write 5%% or 0.05, not 5.",
+            market.assets[largest],
+            100 * long_run[largest],
+        )
 
 
 def warn_unless_converged(result: Result, subject: str) -> None:

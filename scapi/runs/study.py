@@ -20,7 +20,7 @@ from scapi.runs.placement import Placement, Workers
 from scapi.runs.plan import Plan, PlannedRun
 from scapi.runs.progress import ProgressDisplay
 from scapi.runs.resuming import read_earlier
-from scapi.runs.solving import describe, run_on, warn_unless_converged
+from scapi.runs.solving import describe, run_on, warn_of_percentages, warn_unless_converged
 from scapi.runs.text import counted
 from scapi.runs.tracking import StudyTracker, Tracker
 
@@ -47,6 +47,7 @@ def run_study(plan: Plan, out: Path | None, resume: bool, placement: Placement, 
             stack.enter_context(parent)
         display = stack.enter_context(ProgressDisplay(True, len(plan.runs)))
         display.say(f"Solving {counted(len(plan.runs), 'run')} of {describe(plan.runs[0].problem)}")
+        warn_of_percentages(plan.runs[0].problem)
         stack.enter_context(threadpool_limits(1))  # or the first run to end would restore the threads for the others
         statuses: dict[str, Status | None] = {}
         for _, members in groupby(sorted(plan.runs, key=_worker_settings), _worker_settings):

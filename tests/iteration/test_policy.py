@@ -76,3 +76,9 @@ def test_arrays_restore_the_policy_exactly(policy, states):
     restored = Policy.from_arrays(policy.to_arrays())
     np.testing.assert_array_equal(restored(0.3, states), policy(0.3, states))
     assert (restored.assets, restored.factors, restored.horizon) == (policy.assets, policy.factors, 2)
+
+
+def test_holdings_fill_in_the_factors_that_a_mapping_leaves_out(policy):
+    np.testing.assert_array_equal(policy.holdings(1, {"F1": 0.4})["weight"], policy(1, [policy.start[0], 0.4])[0])
+    with pytest.raises(InputError, match="z names \\['F9'\\]"):
+        policy.holdings(1, {"F9": 0.4})

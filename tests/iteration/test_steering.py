@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from scapi import solve
+from scapi import load_problem, solve
 from scapi.fields.field import Field
 from scapi.iteration import fitting
 from scapi.iteration.gain import choose_step
@@ -115,3 +115,10 @@ def test_observers_hear_of_everything():
     assert recorder.results == [result]
     assert (recorder.progress[0].stage, recorder.progress[-1].stage) == ("iterating", "certifying")
     assert 0 < recorder.progress[0].share_done < 0.1 < 0.8 < recorder.progress[-1].share_done <= 1
+
+
+def test_noise_that_leverage_misses_does_not_keep_a_run_from_converging():
+    """A factor that barely reverts: the paths are almost noiseless, and the field jitters with the ridge penalty."""
+    result = solve(load_problem("stocks-bonds", ["market.mean_reversion=[[0.0001]]"]), iterations=30)
+    assert result.status == "converged"
+    assert result.iterates[-1].movement < 2 * result.iterates[-1].weight_error < 1.3e-4

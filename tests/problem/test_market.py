@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from scapi.errors import InputError
 from scapi.problem import Investor, Market, Problem
 from tests.problem.builders import in_units, market_arguments, refusal
 
@@ -169,3 +170,12 @@ def test_a_bad_entry_is_named(key, place, value, expected):
 )
 def test_a_bad_argument_is_named(changes, expected):
     assert expected in refusal(Market, **market_arguments() | changes)
+
+
+def test_a_single_column_frame_is_a_vector():
+    means = pd.DataFrame({"mean": [0.01, 0.05]}, index=["bonds", "stocks"])
+    covariance = pd.DataFrame(np.diag([0.04, 0.01]), index=["stocks", "bonds"], columns=["stocks", "bonds"])
+    market = Market(0.02, means, covariance)
+    assert dict(zip(market.assets, market.excess_return, strict=True)) == {"stocks": 0.05, "bonds": 0.01}
+    with pytest.raises(InputError, match="excess_return: has 2 columns"):
+        Market(0.02, means.assign(spread=0.1), covariance)

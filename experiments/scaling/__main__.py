@@ -1,0 +1,62 @@
+"""`python -m experiments.scaling` prints Markdown tables, and exits 1 if a measured ratio misses its target."""
+
+import sys
+
+from experiments.scaling.measuring import Costs, measure
+from experiments.scaling.projection import efficiency, projected_seconds
+from scapi import load_problem
+from scapi.shards.ray_runner import ray_pool
+
+# Every budget is set, so that the runs differ in the actors or the anchors alone.
+SETTINGS = {"iterations": 3, "features": 48, "knots": 8, "steps": 16, "threads": 1, "certificate_paths": 256}
+ANCHORS, REPEATS = 8192, 2
+LEAST_SPEED_UP, MOST_FOR_TEN_TIMES = 1.7, 11
+CLUSTERS = (64, 1024)
+
+
+def best_of_repeats(workers: int, budgets: tuple[int, ...]) -> list[Costs]:
+    problem = load_problem("industries").with_settings(**SETTINGS)
+    with ray_pool(problem, "local", workers) as pool:
+        measure(pool, problem.with_settings(anchors=512))  # imports and kernels, on every actor
+        runs = [[measure(pool, problem.with_settings(anchors=anchors)) for _ in range(REPEATS)] for anchors in budgets]
+    return [min(repeats, key=lambda costs: costs.seconds) for repeats in runs]
+
+
+def row(*cells: str) -> str:
+    return f"| {' | '.join(cells)} |"
+
+
+def heading(*titles: str) -> str:
+    return f"{row(*titles)}\n{'|--:' * len(titles)}|"
+
+
+def measured_row(actors: int, anchors: int, costs: Costs) -> str:
+    seconds = [f"{total / costs.iterations:.2f}" for total in (costs.seconds, costs.serial_seconds)]
+    traffic = sum(cost.bytes_out for cost in costs.jobs), sum(cost.bytes_back for cost in costs.jobs)
+    return row(str(actors), f"{anchors:,}", *seconds, *(f"{total / costs.iterations / 1e3:,.0f}" for total in traffic))
+
+
+def projected_row(costs: Costs, workers: int, anchors: int) -> str:
+    seconds = projected_seconds(costs, workers, anchors) / costs.iterations
+    return row(f"{workers:,}", f"{anchors:,}", f"{seconds:.1f}", f"{efficiency(costs, workers, anchors):.0%}")
+
+
+def main() -> int:
+    print("Timing `industries` on one actor, then on two. This takes several minutes.", file=sys.stderr)
+    (one,), (two, tenfold) = best_of_repeats(1, (ANCHORS,)), best_of_repeats(2, (ANCHORS, 10 * ANCHORS))
+    speed_up, growth = one.seconds / two.seconds, tenfold.seconds / two.seconds
+
+    print(heading("Actors", "Anchors a knot", "Seconds an iterate", "Of them, the driver's fits", "kB out", "kB back"))
+    print(measured_row(1, ANCHORS, one), measured_row(2, ANCHORS, two), sep="\n")
+    print(measured_row(2, 10 * ANCHORS, tenfold))
+    print(f"\nTwo actors are {speed_up:.2f}× one (target: at least {LEAST_SPEED_UP}×).")
+    print(f"Ten times the anchors take {growth:.1f}× the time (target: at most {MOST_FOR_TEN_TIMES}×).")
+    print(f"\nA projection, not a measurement. For two actors it gives {2 * efficiency(one, 2, ANCHORS):.2f}×.\n")
+    print(heading("Workers", "Anchors a knot", "Seconds an iterate", "Efficiency"))
+    for workers in CLUSTERS:
+        print(*(projected_row(one, workers, ANCHORS * times) for times in (1, workers, 10 * workers)), sep="\n")
+    return 0 if speed_up >= LEAST_SPEED_UP and growth <= MOST_FOR_TEN_TIMES else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,29 @@
+"""The time on many workers, from the costs measured with one. It is a model: no such cluster has been run."""
+
+from dataclasses import replace
+
+from experiments.scaling.measuring import Costs, JobCost
+from scapi.shards.reduction import Reduction
+from scapi.shards.sizes import ceil_divide
+
+BYTES_A_SECOND = 1.25e9  # the driver's link, assumed to be 10 Gbit/s
+
+
+def projected_seconds(costs: Costs, workers: int, anchors: int) -> float:
+    """The driver's fits, and then for each job the slowest of the workers, the driver's CPU and its link."""
+    return costs.serial_seconds + sum(_job_seconds(cost, workers, anchors) for cost in costs.jobs)
+
+
+def efficiency(costs: Costs, workers: int, anchors: int) -> float:
+    return projected_seconds(costs, 1, anchors) / (workers * projected_seconds(costs, workers, anchors))
+
+
+def _job_seconds(cost: JobCost, workers: int, anchors: int) -> float:
+    job = measured = cost.job
+    if isinstance(job, Reduction):  # the only job that grows with the anchors
+        job = replace(job, job=replace(job.job, anchors=anchors))
+    work, more_shards = cost.seconds * job.path_steps / measured.path_steps, len(job) / len(measured)
+    traffic = cost.bytes_out * min(workers, len(job)) + cost.bytes_back * more_shards
+    return max(
+        work / len(job) * ceil_divide(len(job), workers), cost.driver_seconds * more_shards, traffic / BYTES_A_SECOND
+    )
