@@ -11,7 +11,7 @@ demo: install
 	$(BIN)/scapi run industries --ray local
 
 test: install-dev
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -rfEs
 
 lint: install-dev
 	$(BIN)/ruff check .

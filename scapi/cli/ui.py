@@ -2,13 +2,15 @@
 
 import os
 import socket
+import sqlite3
 import sys
+from contextlib import closing, suppress
 from typing import Annotated
 
 import typer
 
 from scapi.errors import InputError
-from scapi.runs.store import Store, mlflow_environment
+from scapi.runs.store import Store, experiment_name, mlflow_environment
 from scapi.runs.text import printable
 
 HOST = "127.0.0.1"
@@ -28,11 +30,25 @@ def ui(port: Annotated[int, typer.Option(min=1, max=65535, metavar="N", help="Th
         raise InputError(
             f"Cannot listen on port {port}: {os.strerror(error.errno or 0)}. Pass another --port."
         ) from error
-    print(f"Open http://{HOST}:{port} in a few seconds. Ctrl-C stops the server.", flush=True)
+    print(f"Starting MLflow at http://{HOST}:{port} in a few seconds. Ctrl-C stops it.")
+    print(f"Open http://{HOST}:{port}/{_runs_page(store)}", flush=True)
     environment = mlflow_environment() | {
         "MLFLOW_BACKEND_STORE_URI": store.uri,  # not an argument, where other users could read its password
         "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",  # several more processes, for features that runs do not use
     }
     os.chdir(store.folder)
-    server = ["server", "--host", HOST, "--port", str(port), "--workers", "1"]
+    server = ["server", "--host", HOST, "--port", str(port), "--workers", "1", "--uvicorn-opts", "--no-access-log"]
     os.execve(sys.executable, [sys.executable, "-P", "-m", "mlflow", *server], environment)
+
+
+def _runs_page(store: Store) -> str:
+    """The UI's own first page is for language models, and shows no runs. MLflow takes seconds to import and ask."""
+    page = "#/experiments"
+    if store.database:
+        with (
+            suppress(sqlite3.Error),
+            closing(sqlite3.connect(f"{store.database.as_uri()}?mode=ro", uri=True)) as tables,
+        ):
+            found = tables.execute("SELECT experiment_id FROM experiments WHERE name = ?", [experiment_name()])
+            page += "".join(f"/{number}/runs" for [number] in found.fetchmany(1))
+    return f"{page}?workflowType=machine_learning"

@@ -37,6 +37,10 @@ class Store:
         return os.path.relpath(self.database) if self.database else without_passwords(self.uri)
 
 
+def experiment_name() -> str:
+    return os.environ.get("MLFLOW_EXPERIMENT_NAME") or "scapi"
+
+
 def mlflow_environment() -> dict[str, str]:
     """The environment of every MLflow process that scapi starts."""
     # With MLflow's own retries, a dead server blocks for four minutes.

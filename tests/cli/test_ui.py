@@ -1,50 +1,91 @@
-import json
 import os
+import re
 import shlex
-import signal
+import shutil
 import socket
-import subprocess
-import time
-from contextlib import suppress
+from contextlib import contextmanager
 from pathlib import Path
-from urllib.request import ProxyHandler, Request, build_opener
+from types import SimpleNamespace
 
-from tests.runs.support import MERTON, environment, run_scapi, write_problem
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from scapi.runs.loading import load_iterates
+from tests.runs.support import MERTON, run_scapi, write_problem
+from tests.runs.tracking.support import free_port, logged_runs, serving
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+NO_OTHER_HOSTS = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--no-proxy-server", "--disable-quic"]
+PATIENCE = 180_000  # milliseconds
 
 
-def ask(server, url, question):
-    request = Request(url, json.dumps(question).encode(), {"Content-Type": "application/json"})
-    for _ in range(600):
-        with suppress(OSError), build_opener(ProxyHandler({})).open(request, timeout=60) as reply:
-            return json.load(reply)
-        assert server.poll() is None
-        time.sleep(0.2)
-    raise TimeoutError(url)
-
-
-def test_the_printed_command_serves_the_run_and_a_server_takes_runs(tmp_path):
-    project = tmp_path / "50% of #1?"
+@pytest.fixture(scope="module")
+def served(tmp_path_factory):
+    """A run in a folder with an awkward name, and the command that it printed, serving."""
+    project = tmp_path_factory.mktemp("ui") / "50% of #1?"
     project.mkdir()
-    problem = write_problem(project, MERTON)
-    done = run_scapi(project, "run", problem, PATH=os.defpath)
+    done = run_scapi(project, "run", write_problem(project, name="<b>fund"), "--out", "run", PATH=os.defpath)
     command = shlex.split(done.stdout.partition("Open the MLflow UI:")[2])
-    assert command[-1] == "ui", done.stderr
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    url = f"http://127.0.0.1:{port}"
-    with subprocess.Popen(
-        [*command, "--port", str(port)], cwd=project, env=environment(PATH=os.defpath), start_new_session=True
-    ) as server:
+    assert command[-1:] == ["ui"], done.stderr
+    output = project / "output"
+    with output.open("w") as stdout, serving(command, free_port(), project, stdout, PATH=os.defpath) as url:
+        yield SimpleNamespace(project=project, url=url, link=re.search(r"Open (\S+)", output.read_text())[1])
+
+
+@contextmanager
+def browser_page(url):
+    """A page that can reach this server and nothing else."""
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=NO_OTHER_HOSTS, timeout=PATIENCE)
+        page = browser.new_page(viewport={"width": 1600, "height": 1000}, service_workers="block")
+        page.set_default_timeout(PATIENCE)
+        page.route(lambda address: not address.startswith(f"{url}/"), lambda route: route.abort())
         try:
-            search = (server, f"{url}/api/2.0/mlflow/runs/search", {"experiment_ids": ["1"]})
-            assert [run["info"]["run_name"] for run in ask(*search)["runs"]] == ["fund"]
-            remote = run_scapi(project, "run", problem, MLFLOW_TRACKING_URI=url)
-            newest = ask(*search)["runs"][0]["info"]
+            yield page
         finally:
-            os.killpg(server.pid, signal.SIGKILL)
-    assert newest["status"] == "FINISHED"
-    assert remote.stdout.endswith(f"{url}/#/experiments/1/runs/{newest['run_id']}\n")
-    assert list(tmp_path.iterdir()) == [project]
+            browser.close()
+
+
+@pytest.mark.skipif(not CHROMIUM and not os.environ.get("CI"), reason="needs chromium on the PATH")
+def test_a_browser_finds_the_run_its_curves_and_its_report(served, tmp_path):
+    assert CHROMIUM, "CI must install chromium"
+    iterates = load_iterates(served.project / "run")
+    with browser_page(served.url) as page:
+        page.goto(served.link)
+        run = page.get_by_role("link", name="<b>fund")
+        run.wait_for()
+        page.screenshot(path=tmp_path / "runs.png")
+        run.click()
+
+        page.get_by_role("tab", name="Model metrics").click()
+        page.get_by_placeholder("Search metric charts").fill("movement")
+        chart = page.get_by_test_id("experiment-view-compare-runs-card").filter(has_text="movement")
+        expect(chart.locator(".scatterlayer .point")).to_have_count(len(iterates), timeout=PATIENCE)
+        drawn = chart.locator(".js-plotly-plot").evaluate("plot => [...plot.data[0].y]")
+        assert drawn == pytest.approx([iterate.movement for iterate in iterates])
+        page.screenshot(path=tmp_path / "curve.png")
+
+        page.get_by_role("tab", name="Artifacts").click()
+        page.get_by_text("report.html").first.click()
+        report = page.frame_locator("iframe[src^='blob:']")
+        expect(report.get_by_role("heading", level=1)).to_have_text("<b>fund", timeout=PATIENCE)
+        expect(report.get_by_text("Certainty equivalent").first).to_be_visible(timeout=PATIENCE)
+        page.screenshot(path=tmp_path / "report.png")
+
+
+def test_it_serves_the_run_and_takes_others(served, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", served.url)
+    server = {"MLFLOW_TRACKING_URI": served.url, "MLFLOW_HTTP_REQUEST_TIMEOUT": "120"}
+    done = run_scapi(served.project, "run", write_problem(served.project, MERTON), **server)
+    newest, first = logged_runs()
+    assert (first.info.run_name, newest.info.status) == ("<b>fund", "FINISHED")
+    assert done.stdout.endswith(f"{served.url}/#/experiments/1/runs/{newest.info.run_id}\n")
+    assert list(served.project.parent.iterdir()) == [served.project]
+
+
+def test_a_server_is_its_own_ui(cli, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", "http://me:hunter2@127.0.0.1:5000")
+    assert cli("ui").stdout.endswith("Open http://127.0.0.1:5000\n")
 
 
 def test_without_a_store_it_says_where_to_go(cli):

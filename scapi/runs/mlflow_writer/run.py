@@ -1,11 +1,13 @@
 """Add to one MLflow run what it lacks. Any message may come again, after an outage or from a later process."""
 
+import getpass
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from mlflow.entities import Metric, Param, Run, RunTag
 from mlflow.exceptions import MlflowException
-from mlflow.utils.mlflow_tags import MLFLOW_PARENT_RUN_ID, MLFLOW_RUN_NAME
+from mlflow.utils.mlflow_tags import MLFLOW_PARENT_RUN_ID, MLFLOW_RUN_NAME, MLFLOW_USER
 
 from scapi.runs.mlflow_writer.experiment import Experiment
 from scapi.runs.mlflow_writer.model import log_policy
@@ -67,7 +69,10 @@ class LoggedRun:
         if host and ID_TAG not in host.data.tags:  # else an earlier run of the same script has filled it
             return host
         experiment = (parent and parent._experiment_id) or (host and host.info.experiment_id) or self._experiment.id
-        return self._client.create_run(experiment, message["time"], {ID_TAG: message["id"]}, message["name"])
+        tags = {ID_TAG: message["id"]}
+        with suppress(KeyError, OSError):  # a container's user may have no name
+            tags[MLFLOW_USER] = getpass.getuser()
+        return self._client.create_run(experiment, message["time"], tags, message["name"])
 
     def _host(self, run_id: str) -> Run | None:
         try:

@@ -17,7 +17,7 @@ from tempfile import TemporaryDirectory, TemporaryFile
 from typing import Any, Self
 
 import scapi
-from scapi.runs.store import Store, mlflow_environment, without_passwords
+from scapi.runs.store import Store, experiment_name, mlflow_environment, without_passwords
 
 SILENCE_SECONDS = 180  # a last resort: a dead server is given up long before, by the timeouts of the requests
 ABORT_SECONDS = 10
@@ -60,7 +60,7 @@ class Connection:
         self.send(
             uri=store.uri,
             database=str(store.database) if store.database else None,
-            experiment=os.getenv("MLFLOW_EXPERIMENT_NAME") or "scapi",
+            experiment=experiment_name(),
             pause=PAUSE_SECONDS,
         )
         return self

@@ -62,7 +62,7 @@ class Entry:
         totals = {"iterations": result.iterations, "path_steps": result.path_steps, "seconds": result.seconds}
         groups = {"certificate": asdict(result.certainty_equivalent), "myopic": asdict(result.myopic), "total": totals}
         metrics = {f"{group}.{key}": value for group, values in groups.items() for key, value in values.items()}
-        self.log_totals(metrics, result.iterations, {"scapi.status": result.status}, at)
+        self.log_totals(metrics, {"scapi.status": result.status}, at)
         self.log_files(folder)
         policy = result.policy
         self._send(
@@ -75,12 +75,10 @@ class Entry:
             assets=policy.assets,
         )
 
-    def log_totals(
-        self, metrics: Mapping[str, float], step: int, tags: dict[str, str], at: float | None = None
-    ) -> None:
-        """MLflow would show infinity as 1.8e308, so what is not finite is left out."""
-        finite = {key: float(value) for key, value in metrics.items() if value is not None and math.isfinite(value)}
-        self._send("totals", at, step=step, metrics=_with_valid_keys(finite), tags=tags)
+    def log_totals(self, metrics: Mapping[str, float], tags: dict[str, str], at: float | None = None) -> None:
+        """At step 0, which the UI draws as bars. It would show infinity as 1.8e308, so that is left out."""
+        finite = {key: float(value) for key, value in metrics.items() if math.isfinite(value)}
+        self._send("totals", at, step=0, metrics=_with_valid_keys(finite), tags=tags)
 
     def log_files(self, folder: Path) -> None:
         self._send("files", None, folder=str(folder.absolute()), but=[files.CHECKPOINT])

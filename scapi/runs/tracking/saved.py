@@ -72,7 +72,7 @@ class SavedStudy:
         entry.open(self.name, self.params, began)
         for run in self.runs:
             run.log(connection, entry)
-        entry.log_totals(self.metrics or {}, 0, {}, ended)
+        entry.log_totals(self.metrics or {}, {}, ended)
         entry.log_files(self.folder)
         entry.close("KILLED" if self.metrics is None else "FINISHED", ended)
         return entry

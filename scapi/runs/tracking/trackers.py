@@ -120,7 +120,7 @@ class StudyTracker(_Tracking):
     def finish(self, metrics: Mapping[str, float]) -> None:
         """Log the study's metrics, and the files that lie directly in its folder."""
         if self._entry and self._entry.folder:
-            self._entry.log_totals(metrics, 0, {})
+            self._entry.log_totals(metrics, {})
             self._entry.log_files(self._entry.folder)
 
 

@@ -31,7 +31,7 @@ def free_port():
 
 
 @contextmanager
-def serving(command, port, cwd=None, **variables):
+def serving(command, port, cwd=None, stdout=None, **variables):
     """Yields the server's address. Leaving kills it without warning."""
     url = f"http://127.0.0.1:{port}"
 
@@ -41,7 +41,9 @@ def serving(command, port, cwd=None, **variables):
             return True
 
     command = [*command, "--port", str(port)]
-    with subprocess.Popen(command, cwd=cwd, env=environment(**variables), start_new_session=True) as server:
+    with subprocess.Popen(
+        command, cwd=cwd, stdout=stdout, env=environment(**variables), start_new_session=True
+    ) as server:
         try:
             wait_until(is_up)
             yield url
