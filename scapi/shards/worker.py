@@ -31,7 +31,7 @@ def available_cores() -> int:
 
 
 def gpu_count() -> int:
-    if choose(Settings())[1] == "cpu":  # which finds out without importing PyTorch
+    if choose(Settings.model_construct())[1] == "cpu":  # which finds out without importing PyTorch
         return 0
     import torch
 

@@ -8,7 +8,9 @@ import ray
 def shell_class() -> Any:
     """Being local makes the class travel by value. It must not touch a global that comes from scapi."""
 
-    @ray.remote(concurrency_groups={"pulse": 1})
+    remote: Any = ray.remote  # its annotations leave this option out
+
+    @remote(concurrency_groups={"pulse": 1})
     class ScapiWorker:
         def start(self, version: str, problem: list[Any], *arguments: Any) -> tuple[str | None, bool]:
             """Return the node's version of scapi, and whether the actor is ready. Ray fetches nothing in a list."""
