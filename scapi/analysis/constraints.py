@@ -18,7 +18,7 @@ from scapi.iteration.policy import Policy
 
 STREAM = 102  # apart from the solver's own random streams
 SECONDS = 0.1
-FEWEST_STEPS = 24
+FEWEST_STEPS, FEWEST_PAIRS = 24, 8
 DATES = 4  # at which each path is priced
 FARTHEST = 1e3  # stationary standard deviations
 
@@ -47,7 +47,7 @@ def binding_shares(policy: Policy) -> Array:
 def affordable_plan_prices(policy: Policy, seed: int, solver_steps: int) -> PlanPrices:
     """solver_steps: of the solver's coarse grid, which it chose short enough for these very paths."""
     steps = max(2 * solver_steps, FEWEST_STEPS)
-    return plan_prices(policy, seed, 2 * sample_size(policy, 4 * steps, 2 * SECONDS, fewest=16, most=256), steps)
+    return plan_prices(policy, seed, 2 * sample_size(policy, 4 * steps, 2 * SECONDS, FEWEST_PAIRS, most=256), steps)
 
 
 def plan_prices(policy: Policy, seed: int, paths: int, steps: int) -> PlanPrices:
@@ -80,8 +80,17 @@ def plan_prices(policy: Policy, seed: int, paths: int, steps: int) -> PlanPrices
         if step < steps:
             unguided, _ = transition.step(x, mirrored_normals(random, paths, 2 * count))
             x = unguided + (push + visit(step + 1, unguided + push)[2]) / 2
-    prices = _prices(model, *map(np.vstack, zip(*kept, strict=True)))[np.argsort(np.concatenate(owners))]
-    pairs = prices.reshape(paths // 2, 2 * DATES, *prices.shape[1:]).mean(axis=1)
+    by_path = np.argsort(np.concatenate(owners))
+    visits = [np.vstack(part)[by_path].reshape(paths // 2, 2 * DATES, -1) for part in zip(*kept, strict=True)]
+    return _mean_prices(model, *visits)
+
+
+def _mean_prices(model: Model, x: Array, field: Array, weights: Array) -> PlanPrices:
+    """Each is (pairs of paths, visits, ...). Where many limits coincide pricing is slow, and fewer pairs are used."""
+    prices = _prices(model, *(part.reshape(-1, part.shape[2]) for part in (x, field, weights)))
+    if np.isnan(prices).any() and len(x) >= 2 * FEWEST_PAIRS:
+        return _mean_prices(model, x[::2], field[::2], weights[::2])
+    pairs = prices.reshape(*x.shape[:2], *prices.shape[1:]).mean(axis=1)
     return PlanPrices(pairs.mean(axis=0), pairs.std(axis=0, ddof=1) / math.sqrt(len(pairs)))
 
 

@@ -13,7 +13,7 @@ MOST_SECONDS = 10  # for the smallest sample that is worth showing; past this an
 
 class TooCostlyError(ScapiError):
     def __init__(self) -> None:
-        super().__init__("the problem is too large to simulate in the few seconds that a report may take")
+        super().__init__("the problem is too large to simulate in the time that a report may take")
 
 
 def solves_within(policy: Policy, seconds: float) -> int:
@@ -22,7 +22,7 @@ def solves_within(policy: Policy, seconds: float) -> int:
     size = len(policy.assets) + len(model.limits.rows)
     qp = min(size**3 / 25_000, size**2 / 130) if isinstance(model.qp, DenseQP) else size**2 / 4000
     field = policy.field.features.size * (model.factors + 10) / 3000
-    return int(1e6 * seconds / (1 + qp * bool(model.factors) + field))
+    return int(1e6 * seconds / (1 + qp + field))
 
 
 def sample_size(policy: Policy, solves_each: int, seconds: float, fewest: int, most: int) -> int:
@@ -34,8 +34,7 @@ def sample_size(policy: Policy, solves_each: int, seconds: float, fewest: int, m
 
 def greedy(model: Model, x: Array, field: Array) -> Array:
     """The weights of `Model.greedy`, or an error where they cannot be trusted."""
-    distinct = slice(None if model.factors else 1)  # without factors every state is the same
-    weights, kkt_gap = model.greedy(x[distinct], field[distinct])
+    weights, kkt_gap = model.greedy(x, field)
     if not kkt_gap < FAILED_GAP or not np.isfinite(weights).all():
         raise ScapiError("the portfolio QP could not be solved at one of the states")
-    return np.broadcast_to(weights, (len(x), weights.shape[1]))
+    return weights

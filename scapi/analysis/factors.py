@@ -56,8 +56,9 @@ def likely_states(model: Model, horizon: float, count: int, dates: int = 8) -> t
     dates = min(dates, count)
     times = horizon * (np.arange(dates) + 0.5) / dates
     normals = ndtri(qmc.Sobol(model.factors, rng=np.random.default_rng(0)).random(count))
-    x = []
-    for time, draws in zip(times, np.split(normals, dates), strict=True):
-        decay = expm(-time * model.mean_reversion)
+    x, decay = [], expm(-times[0] * model.mean_reversion)
+    between = decay @ decay
+    for draws in np.split(normals, dates):
         x.append(decay @ model.start + draws @ symmetric_root(np.eye(model.factors) - decay @ decay.T))
+        decay = decay @ between
     return np.repeat(times, count // dates), model.factor_mean + np.linalg.solve(model.whitening, np.vstack(x).T).T

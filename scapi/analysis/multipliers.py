@@ -70,7 +70,7 @@ def _ranges(forms: Array, low: Array, high: Array, pinned: Flags) -> tuple[Array
     forms: (forms, rows), which ends with the identity. The rest, and the results: (points, forms).
     """
     least, most = np.zeros(low.shape), np.zeros(low.shape)
-    first_row, entries_left = len(forms) - forms.shape[1], MOST_ENTRIES
+    first_row, spans = len(forms) - forms.shape[1], []
     patterns, pattern_of = np.unique(pinned, axis=0, return_inverse=True)
     for number, pattern in enumerate(patterns):
         points, active = np.flatnonzero(pattern_of == number), forms[:, ~pattern[first_row:]]
@@ -83,11 +83,14 @@ def _ranges(forms: Array, low: Array, high: Array, pinned: Flags) -> tuple[Array
             continue
         block = np.ix_(points, loose)
         room = low[block] - centre[:, loose], high[block] - centre[:, loose]
+        spans.append((block, slopes[loose], room))
+
+    entries = sum(4 * room[0].size * slopes.size for _, slopes, room in spans if slopes.shape[1] > 1)
+    for block, slopes, room in spans:
         if slopes.shape[1] == 1:
-            down, up = _along_line(slopes[loose, 0], *room)
-        elif (entries := 4 * len(points) * len(loose) * slopes[loose].size) <= entries_left:
-            entries_left -= entries
-            down, up = _over_polytope(slopes[loose], *room)
+            down, up = _along_line(slopes[:, 0], *room)
+        elif entries <= MOST_ENTRIES:
+            down, up = _over_polytope(slopes, *room)
         else:
             down = up = np.full_like(room[0], np.nan)
         least[block] += down

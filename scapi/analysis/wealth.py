@@ -10,9 +10,10 @@ from scapi.arrays import Array
 from scapi.iteration.policy import Policy
 
 STREAM = 101  # apart from the solver's own random streams
-SECONDS = 0.55
+SECONDS = 0.5
 FEWEST_PATHS, USUAL_PATHS, MOST_PATHS = 200, 1000, 4000
 STEPS = (120, 60, 40, 20, 12)
+MERTON_STEPS = 40  # only to draw by: constant weights are exact on any grid
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class Wealth:
 
 def affordable_wealth(policy: Policy, seed: int) -> Wealth:
     """With as many paths and steps as about half a second allows."""
+    if not policy.factors:
+        return simulate_wealth(policy, seed, MOST_PATHS, MERTON_STEPS)
     room = solves_within(policy, SECONDS) // (2 * USUAL_PATHS)
     steps = next((steps for steps in STEPS if steps <= room), STEPS[-1])
     paths = sample_size(policy, 2 * steps, SECONDS, FEWEST_PATHS, MOST_PATHS)
@@ -46,18 +49,18 @@ def simulate_wealth(policy: Policy, seed: int, paths: int, steps: int) -> Wealth
 
     x, logs = np.tile(model.start, (paths, 1)), np.zeros((2, steps + 1, paths))
     for step, time in enumerate(times[:-1]):
-        held = np.array([greedy(model, x, field) for field in (policy.field.at_time(time, x), np.zeros_like(x))])
+        distinct = x if count else x[:1]  # without factors all paths hold the same
+        fields = policy.field.at_time(time, distinct), np.zeros_like(distinct)
+        held = np.array([greedy(model, distinct, field) for field in fields])
         normals = mirrored_normals(random, paths, 2 * count + 2)
         after, mean = transition.step(x, normals[:, 2:])
         shocks = after - x + span * mean @ model.mean_reversion.T
 
         exposures = held @ betas.T
-        # Without factors the weights are the same on all paths.
-        risks = (held if count else held[:, :1]) @ covariance
-        products = np.einsum("apn,bpn->abp", risks, held[:, : risks.shape[1]])
+        products = np.einsum("apn,bpn->abp", held @ covariance, held)
         rest = products - np.einsum("apf,bpf->abp", exposures @ model.factor_covariance, exposures)
         growth = model.risk_free + held @ intercept[0] + np.sum(held @ loadings.T * mean, axis=2)
-        growth -= np.diagonal(products).T / 2
+        growth = growth - np.diagonal(products).T / 2
         noise = np.sum(exposures * shocks, axis=2) + np.sqrt(span) * _correlated(rest, normals[:, :2])
         logs[:, step + 1], x = logs[:, step] + span * growth + noise, after
     return Wealth(times, logs[0], logs[1])

@@ -22,11 +22,11 @@ MOST_TICKS = 7
 # title, unit, scale, and the statistic
 PANELS = (
     ("Weights: spread across seeds", "% of wealth, root mean square", 100, "spread.weights"),
-    ("Weights: the runs' own error estimate", "weight_error, % of wealth", 100, "mean.weight_error"),
-    ("Weights: distance from the largest budget", "% of wealth, root mean square", 100, "distance"),
-    ("Certified gap to the optimum, worst seed", "bp a year, upper bound", BASIS_POINTS, "max.gap"),
+    ("Weights: own error estimate", "weight_error, % of wealth", 100, "mean.weight_error"),
+    ("Weights: from the largest budget", "% of wealth, root mean square", 100, "distance"),
+    ("Certified gap to the optimum", "bp a year, of the worst seed", BASIS_POINTS, "max.gap"),
     ("Cost: simulation", "million path-steps a run", 1e-6, "mean.path_steps"),
-    ("Cost: time, which depends on the load", "seconds of iterating a run", 1, "mean.seconds"),
+    ("Cost: time", "seconds of iterating a run", 1, "mean.seconds"),
 )
 
 
@@ -45,14 +45,16 @@ def draw_budgets(figure: Figure, groups: Sequence[Group], key: str) -> None:
         if any(np.isfinite(drawn.get_ydata()).any() for drawn in axes.lines):
             if statistic == "spread.weights" and key in SAMPLE_SIZES:
                 _square_root_guide(axes)
-            drawing.log_y(axes)
+            axes.set_yscale("log")
         else:
             _explain_absence(axes, statistic, [own[statistic] for own in statistics.values()])
+    for sharing in (panels[:3], *panels[3:, None]):
+        _log_scale([axes for axes in sharing if axes.get_yscale() == "log"])
 
     seeds = sorted({len(group.runs) for group in statistics})
     count = f"{seeds[0]} to {seeds[-1]} seeds" if len(seeds) > 1 else f"{seeds[0]} seeds" if seeds[0] > 1 else "1 seed"
-    heading = f"Error and cost against {key}, with {count} at each budget"
-    figure.suptitle(heading, x=0.005, ha="left", **lettering() | {"fontsize": 13})
+    heading = f"Error and cost against {key}, on log scales, with {count} at each budget"
+    figure.suptitle(heading, x=0.01, ha="left", **lettering() | {"fontsize": 13})
     entries = {legible(label, 130): Line2D([], [], color=colours[label], marker="o") for label in lines if label}
     if any(group.settings[key] is None for group in statistics):
         entries["left to adapt, and drawn where it ended"] = _mark("s")
@@ -78,13 +80,22 @@ def _line(axes: Axes, line: list[Group], key: str, values: list[float], colour: 
     axes.plot(x[unsettled], y[unsettled], "x", color=drawing.INK, markersize=11)
 
 
+def _log_scale(panels: list[Axes]) -> None:
+    """One scale for these panels, of a decade at least, so that a flat line is drawn flat."""
+    ends = np.log10([axes.get_ylim() for axes in panels])
+    for axes in panels:
+        half = max(np.ptp(ends), 1) / 2
+        axes.set_ylim(*10 ** ((ends.min() + ends.max()) / 2 + np.array([-half, half])))
+        drawing.log_y(axes)
+
+
 def _square_root_guide(axes: Axes) -> None:
     points = np.vstack([line.get_xydata() for line in axes.lines])
     x, y = points[np.isfinite(points[:, 1])].T
     ends = np.array([x.min(), x.max()])
     level = np.exp(np.mean(np.log(y * np.sqrt(x))))
     guide = axes.plot(ends, level / np.sqrt(ends), ":", color=drawing.MUTED, linewidth=1.2)
-    legend(axes, guide, ["slope −½, of sampling noise alone"], loc="best")
+    legend(axes, guide, ["slope −½, for reference"], loc="best")
 
 
 def _budget_axis(axes: Axes, budgets: list[float]) -> None:

@@ -4,6 +4,7 @@ import io
 from collections.abc import Sequence
 
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from scapi.runs.comparison.budget_figure import draw_budgets
 from scapi.runs.comparison.gathering import Gathered
@@ -12,7 +13,7 @@ from scapi.runs.comparison.runs_figure import draw_runs
 
 
 def draw(gathered: Gathered, groups: Sequence[Group]) -> bytes:
-    figure = Figure(layout="constrained", facecolor="white")
+    figure = Figure(layout=ConstrainedLayoutEngine(w_pad=0.12, h_pad=0.1), facecolor="white")
     if key := varied_budget(groups):
         draw_budgets(figure, groups, key)
     else:

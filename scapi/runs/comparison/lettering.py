@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ft2font import FT2Font
 
 from scapi.runs.report.drawing import FONT_SIZE, INK, PLAIN
+from scapi.runs.report.names import shortened
 from scapi.runs.text import printable
 
 # The first comes with matplotlib. The rest are the usual fonts for Chinese, Japanese and Korean.
@@ -25,7 +26,7 @@ def legible(name: str, most: int) -> str:
         letter if any(ord(letter) in letters for letters in _fonts().values()) else ascii(letter)[1:-1]
         for letter in printable(name)
     )
-    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+    return shortened(text, most)
 
 
 def title(axes: Axes, text: str) -> None:
@@ -43,7 +44,7 @@ def legend(owner: Any, handles: list[Any], labels: list[str], **placement: Any) 
 def _fonts() -> dict[str, frozenset[int]]:
     installed = {font.name for font in font_manager.fontManager.ttflist}
     return {
-        family: frozenset(FT2Font(font_manager.findfont(font_manager.FontProperties([family]))).get_charmap())
+        family: frozenset(FT2Font(font_manager.findfont(font_manager.FontProperties(family=[family]))).get_charmap())
         for family in FAMILIES
         if family in installed
     }

@@ -28,7 +28,7 @@ def draw_runs(figure: Figure, gathered: Gathered, groups: Sequence[Group]) -> No
     heading = (
         f"{counted(seeds, 'run')} in {len(groups)} groups" if keyed else f"{counted(seeds, 'seed')} of one problem"
     )
-    figure.suptitle(heading, x=0.005, ha="left", **lettering() | {"fontsize": 13})
+    figure.suptitle(heading, x=0.01, ha="left", **lettering() | {"fontsize": 13})
     entries = {
         legible(f"group {group.number}: {group.label()}", 130): Line2D(
             [], [], color=_colour(group, groups), marker="o", linestyle=""
@@ -42,7 +42,7 @@ def draw_runs(figure: Figure, gathered: Gathered, groups: Sequence[Group]) -> No
 
 
 def _certificates(axes: Axes, groups: Sequence[Group]) -> None:
-    _style(axes, "% a year. A line runs from the policy's lower bound to the optimum's upper bound.")
+    _style(axes, "% a year, with the certified interval")
     title(axes, "Certainty equivalent")
     runs = [(group, run) for group in groups for run in group.runs]
     for row, (group, run) in enumerate(runs):
@@ -58,7 +58,7 @@ def _weights(axes: Axes, gathered: Gathered, groups: Sequence[Group]) -> None:
     """Seeds differ too little to see beside the weights themselves, so one group is drawn around its mean."""
     assets, alone = telling_assets(groups, MOST_ASSETS), len(groups) == 1 and len(groups[0].runs) > 1
     centre = groups[0].today.mean(axis=0) if alone else np.zeros(len(gathered.assets))
-    _style(axes, "Percentage points of wealth from the mean, a dot a seed" if alone else "% of wealth, a dot a seed")
+    _style(axes, "% of wealth from the mean, a dot a seed" if alone else "% of wealth, a dot a seed")
     some = f": the {len(assets)} that differ most" if len(assets) < len(gathered.assets) else ""
     title(axes, f"Weights today{some}")
     for place, group in enumerate(groups):
@@ -69,7 +69,7 @@ def _weights(axes: Axes, gathered: Gathered, groups: Sequence[Group]) -> None:
         )
     axes.axvline(0, color=drawing.MUTED, linewidth=0.8, zorder=1)
     means = [f" ({percent(centre[asset])})" if alone else "" for asset in assets]
-    _rows(axes, [legible(gathered.assets[asset], 28) + mean for asset, mean in zip(assets, means, strict=True)])
+    _rows(axes, [legible(gathered.assets[asset], 24) + mean for asset, mean in zip(assets, means, strict=True)])
     _widen(axes, 1e-4)
 
 

@@ -131,7 +131,8 @@ def _on_shared_names(tables: list[Table]) -> list[Array]:
 
 
 def _variant(value: Value, values: list[Value]) -> str:
-    return f"version {[known for known in dict.fromkeys(values) if known is not None].index(value) + 1}"
+    versions: list[Value] = [known for known in dict.fromkeys(values) if known is not None]
+    return f"version {versions.index(value) + 1}"
 
 
 def _change(array: Array, first: Array) -> str:

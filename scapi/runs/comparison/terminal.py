@@ -11,10 +11,12 @@ from scapi.runs.comparison.gathering import Gathered
 from scapi.runs.comparison.groups import Group
 from scapi.runs.comparison.settings import shown
 from scapi.runs.comparison.verdicts import FALSE_ALARMS, OWN_ERRORS, Verdict
+from scapi.runs.report.names import shortened
 from scapi.runs.report.numbers import BASIS_POINTS, gap_points, percent, significant
 from scapi.runs.text import counted, printable
 
 MOST_ASSETS, MOST_GROUPS_ACROSS = 10, 6
+LONGEST_NAME = 48
 
 
 def describe(gathered: Gathered, groups: Sequence[Group], verdicts: Sequence[Verdict]) -> str:
@@ -65,12 +67,26 @@ def _runs(groups: Sequence[Group]) -> list[str]:
 
 def _spreads(gathered: Gathered, groups: Sequence[Group]) -> list[str]:
     keys = list(groups[0].settings)
-    rows = [["group", *keys, "seeds", "mean CE", "CE spread (bp)", "weight spread (pp)", "weight_error (pp)"]]
+    rows = [
+        [
+            "group",
+            *map(shortened, keys),
+            "seeds",
+            "mean CE",
+            "CE spread (bp)",
+            "weight spread (pp)",
+            "weight_error (pp)",
+        ]
+    ]
     for group in groups:
         own = group.statistics()
         rows.append(
             [
-                *(str(group.number), *(shown(key, group.settings[key]) for key in keys), str(len(group.runs))),
+                *(
+                    str(group.number),
+                    *(shortened(shown(key, group.settings[key])) for key in keys),
+                    str(len(group.runs)),
+                ),
                 percent(own["mean.certainty_equivalent"], 4),
                 significant(BASIS_POINTS * own["spread.certainty_equivalent"]),
                 *(significant(100 * own[key]) for key in ("spread.weights", "mean.weight_error")),
@@ -90,7 +106,7 @@ def _holdings(gathered: Gathered, groups: Sequence[Group]) -> list[str]:
     for asset in assets:
         cells = [(group.today[:, asset].mean(), spread(group.today[:, asset])) for group in across]
         texts = [percent(mean, 3) + (f" ± {100 * own:.3f}" if math.isfinite(own) else "") for mean, own in cells]
-        rows.append([gathered.assets[asset], *texts])
+        rows.append([shortened(gathered.assets[asset], LONGEST_NAME), *texts])
     title = "Weights today" + (", mean ± spread" if any(len(group.runs) > 1 for group in across) else "")
     if len(assets) < len(gathered.assets):
         title += f", for the {len(assets)} of {len(gathered.assets):,} assets that differ most"
@@ -108,7 +124,9 @@ def _verdicts(groups: Sequence[Group], verdicts: Sequence[Verdict]) -> list[str]
         else:
             lines.append(f"  CE differs by {_amount(verdict, verdict.difference, '+')}: {_finding(verdict)}")
     if any(verdict.basis == "seeds" for verdict in verdicts):
-        lines.append(f"Noise alone passes any of these tests on seeds in at most {FALSE_ALARMS:.0%} of comparisons.")
+        lines.append(
+            f"The tests on seeds give a false alarm in at most {FALSE_ALARMS:.0%} of comparisons, all together."
+        )
     if any(verdict.basis in ("own_estimates", "certificates") for verdict in verdicts):
         lines.append("One seed gives no spread to test against. For a test, run each setting with --seeds 1,2,3.")
     if verdicts and any(not key.startswith(("solver.", "constraints.")) for key in groups[0].settings):
@@ -123,10 +141,10 @@ def _finding(verdict: Verdict) -> str:
     if verdict.basis == "exact":
         return "exceeds the noise, as both are exact"
     if verdict.basis == "seeds":
-        chance = "p < 0.001" if verdict.p_value < 0.001 else f"p = {verdict.p_value:.2g}"
-        return (
-            f"exceeds the noise ({chance})" if exceeds else f"within the noise (these seeds need {threshold} to tell)"
-        )
+        if exceeds:
+            return f"exceeds the noise ({'p < 0.001' if verdict.p_value < 0.001 else f'p = {verdict.p_value:.2g}'})"
+        finding = "within the noise" if verdict.outcome == "within_noise" else "cannot tell without more seeds"
+        return f"{finding} (these seeds would detect {threshold})"
     if verdict.basis == "none" or not math.isfinite(verdict.threshold):
         return "cannot tell, as a run has no finite estimate or bound"
     if verdict.basis == "certificates":

@@ -14,6 +14,7 @@ from scapi.arrays import Array
 from scapi.runs.comparison.groups import Group
 
 FALSE_ALARMS = 0.05  # the chance that noise alone makes any test of a comparison say "exceeds"
+ORDINARY = 2  # standard errors; a larger difference that fails the test may only lack seeds
 OWN_ERRORS = 3  # with one seed, a difference counts from this multiple of the runs' own estimates
 ROUNDING = {"weights": 1e-6, "certainty_equivalent": 1e-8}  # what float32 paths leave in a share, and in a rate
 
@@ -56,7 +57,8 @@ def _verdict(group: Group, reference: Group, quantity: Quantity, tests: int) -> 
     if all(is_exact or len(side.runs) > 1 for side, is_exact in zip(both, exact, strict=True)):
         test = contrast(ours, theirs)
         p_value = min(tests * test.p_value, 1.0)  # Bonferroni
-        outcome: Outcome = "exceeds_noise" if p_value < FALSE_ALARMS else "within_noise"
+        unproven: Outcome = "within_noise" if test.distance <= ORDINARY * test.noise else "cannot_tell"
+        outcome = "exceeds_noise" if p_value < FALSE_ALARMS else unproven
         return Verdict(*about, outcome, "seeds", test.threshold(FALSE_ALARMS / tests), p_value)
     basis: Basis = "own_estimates" if quantity == "weights" else "certificates"
     if quantity == "weights":

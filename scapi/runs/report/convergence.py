@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from scapi.arrays import Array
 from scapi.iteration.records import Result
 from scapi.runs.report import drawing
 from scapi.runs.report.panels import Key, Panel, finish, new_axes
@@ -54,7 +55,7 @@ def _axes(result: Result, unit: str) -> Axes:
     return axes
 
 
-def _plot(axes: Axes, values: np.ndarray, colour: str) -> None:
+def _plot(axes: Axes, values: Array, colour: str) -> None:
     marker = "o" if len(values) <= MOST_MARKERS else ""
     finite = np.where(np.abs(values) < 1e100, values, np.nan)
     axes.plot(np.arange(len(values)) + 1, finite, color=colour, linewidth=1.6, marker=marker, markersize=3.5)

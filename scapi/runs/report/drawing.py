@@ -37,7 +37,7 @@ def number(value: float, digits: int = 6) -> str:
 
 def linear_ticks(axis: Axis, most: int = 5, whole: bool = False) -> None:
     axis.set_major_locator(MaxNLocator(most, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1 if whole else 2))
-    label_ticks(axis, lambda value: number(value, _digits(axis)))
+    label_ticks(axis, lambda value: _even(value, axis))
 
 
 def log_y(axes: Axes) -> None:
@@ -45,10 +45,11 @@ def log_y(axes: Axes) -> None:
     axes.set_yscale("log", nonpositive="mask")
     low, high = axes.get_ylim()
     decades = math.log10(high) - math.log10(low)
-    if decades < 0.8:
+    if decades < 0.7:
         linear_ticks(axes.yaxis)
     else:
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2.4 else (1,), numticks=8))
+        steps = (1, 2, 3, 5, 7) if decades < 1.3 else (1, 2, 5) if decades < 2.6 else (1,)
+        axes.yaxis.set_major_locator(LogLocator(subs=steps, numticks=8))
         label_ticks(axes.yaxis, number)
     axes.yaxis.set_minor_locator(NullLocator())
 
@@ -57,7 +58,11 @@ def label_ticks(axis: Axis, label: Callable[[float], str]) -> None:
     axis.set_major_formatter(FuncFormatter(lambda value, _: label(value)))
 
 
-def _digits(axis: Axis) -> int:
-    """Enough to tell the ticks apart, however narrow the range."""
-    low, high = axis.get_view_interval()
-    return max(6, math.ceil(math.log10(max(abs(low), abs(high)) / abs(high - low))) + 2)
+def _even(value: float, axis: Axis) -> str:
+    """All ticks with the same decimals, which are enough to tell them apart however narrow the range."""
+    ticks = axis.get_majorticklocs()
+    step = abs(ticks[1] - ticks[0]) if len(ticks) > 1 else 1
+    decimals = max(-math.floor(math.log10(step) + 1e-6), 0)
+    if decimals <= 6 and step < 1e6:
+        return f"{value:z,.{decimals}f}".replace("-", "−")
+    return number(round(value / step) * step, 10 if decimals else 3)

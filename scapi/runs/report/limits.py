@@ -8,6 +8,7 @@ import numpy as np
 
 from scapi.analysis.constraints import PlanPrices, affordable_plan_prices, binding_shares, limits_today
 from scapi.analysis.multipliers import bounds
+from scapi.arrays import Array
 from scapi.errors import ScapiError
 from scapi.iteration.records import Result
 from scapi.runs.report.drawing import number
@@ -15,6 +16,8 @@ from scapi.runs.report.numbers import BASIS_POINTS
 
 MOST_SHOWN = 15
 PER_POINT = BASIS_POINTS / 100  # from a rate for each unit of wealth to basis points for each percentage point
+
+Place = tuple[int, ...]  # (side, limit)
 
 
 @dataclass(frozen=True)
@@ -44,17 +47,9 @@ def limits(result: Result) -> dict[str, Any]:
         except ScapiError as error:
             plan, unpriced = PlanPrices(prices * math.nan, prices * math.nan), str(error)
 
-    worth = np.nan_to_num(np.fmax(prices, plan.mean)).round(12)
-    # An equality is two limits. Of those, only a side that is worth moving is listed, or else one of the two.
     equal = sides[0] == sides[1]
-    idle = equal & (worth == 0) & [[True] * len(equal), worth[0] > 0]
-    is_row = np.arange(len(equal)) >= len(policy.assets)
-    listed = np.argwhere(exists & ~idle & (binds | (shares > 0) | (worth > 0) | is_row))
-    ranking = np.nan_to_num(prices if unpriced else plan.mean).round(12)
-    ranked = sorted(map(tuple, listed), key=lambda at: (-ranking[at], -worth[at], -shares[at]))
-    # A few rows say more than one more of many bounds, so the first of them are kept whatever their price.
-    kept = set([at for at in ranked if is_row[at[1]] and shares[at] + binds[at]][: MOST_SHOWN // 3])
-    kept |= set([at for at in ranked if at not in kept][: MOST_SHOWN - len(kept)])
+    ranked = _ranked(len(policy.assets), sides, shares + binds, prices, prices if unpriced else plan.mean)
+    kept = _varied(ranked, len(policy.assets))
     names, kinds = _names(result)
     shown = [
         Limit(
@@ -73,9 +68,31 @@ def limits(result: Result) -> dict[str, Any]:
         "hidden": len(ranked) - len(shown),
         "count": int(exists.sum() - equal.sum()),
         "binding": int(binds.any(axis=0).sum()),
+        "decimals": 2 if any(max(limit.price, limit.plan_price) >= 1 for limit in shown) else 3,
         "unpriced": unpriced,
         "has_unknown": any(math.isnan(limit.price + (0 if unpriced else limit.plan_price)) for limit in shown),
     }
+
+
+def _ranked(assets: int, sides: Array, presence: Array, today: Array, plan: Array) -> list[Place]:
+    """The rows, and the bounds that ever bind, dearest first."""
+    today, plan = np.nan_to_num([today, plan]).round(12)
+    worth = np.maximum(today, plan)
+    # An equality is two limits. Only a side that is worth moving is listed, or else one of the two.
+    idle = (sides[0] == sides[1]) & (worth == 0)
+    idle[1] &= worth[0] > 0
+    is_row = np.arange(sides.shape[1]) >= assets
+    listed = np.argwhere(np.isfinite(sides) & ~idle & (is_row | (presence + worth > 0)))
+    return sorted(map(tuple, listed.tolist()), key=lambda at: (-plan[at], -today[at], -presence[at]))
+
+
+def _varied(ranked: list[Place], assets: int) -> set[Place]:
+    """Floors, caps and rows each get a share of the table, or the bans on short sales would fill it."""
+    families: dict[int, list[Place]] = {}
+    for side, limit in ranked:
+        families.setdefault(side if limit < assets else 2, []).append((side, limit))
+    first = [at for family in families.values() for at in family[: MOST_SHOWN // 3]]
+    return set(list(dict.fromkeys(first + ranked))[:MOST_SHOWN])
 
 
 def _names(result: Result) -> tuple[list[str], list[str]]:

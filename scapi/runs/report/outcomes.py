@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 
 from scapi.analysis.wealth import Wealth, affordable_wealth
+from scapi.arrays import Array
 from scapi.errors import ScapiError
 from scapi.iteration.records import Result
 from scapi.runs.report import drawing
 from scapi.runs.report.panels import Key, Panel, finish, new_axes
 
 PERCENTILES = (5, 25, 50, 75, 95)
+TAIL_ERROR = 2.11  # the standard error of a normal sample's 5th percentile, over that of its mean
 LARGEST_LOG = 100
 ALIKE = 1e-6  # in the logarithm of wealth
 OUTER, INNER = "#dce6f3", "#b3c8e4"
@@ -30,6 +32,7 @@ def outcomes(result: Result) -> dict[str, Any]:
         "interval": _duration(wealth.times[1]),
         "differ": differ,
         "ahead": float(np.mean(lead > ALIKE)),
+        "tail_error": TAIL_ERROR * float(wealth.policy[-1].std()) / len(lead) ** 0.5,
         "cash": float(np.exp(cash)),
         "rows": [
             (name, np.exp(np.percentile(logs, PERCENTILES)), float(np.mean(logs < cash - ALIKE)))
@@ -39,8 +42,8 @@ def outcomes(result: Result) -> dict[str, Any]:
     }
 
 
-def _fan(wealth: Wealth, ours: np.ndarray, myopic: np.ndarray | None) -> Panel:
-    axes = new_axes("Years from today", "Wealth, from 1 today (log scale)")
+def _fan(wealth: Wealth, ours: Array, myopic: Array | None) -> Panel:
+    axes = new_axes("Years from today", "Wealth (log scale)")
     axes.fill_between(wealth.times, ours[0], ours[4], color=OUTER, linewidth=0)
     axes.fill_between(wealth.times, ours[1], ours[3], color=INNER, linewidth=0)
     axes.plot(wealth.times, ours[2], color=drawing.POLICY, linewidth=1.8)
@@ -53,14 +56,14 @@ def _fan(wealth: Wealth, ours: np.ndarray, myopic: np.ndarray | None) -> Panel:
     return finish(axes, "Wealth over the plan", *keys)
 
 
-def _lead(lead: np.ndarray) -> Panel:
-    """The bins share an edge at 0, and the outermost take in the tails."""
-    axes = new_axes("Final wealth over the myopic policy's, %", "Share of paths, %")
+def _lead(lead: Array) -> Panel:
+    """The bins share an edge at 0, and leave out the outermost half percent of each tail."""
+    axes = new_axes("Final wealth, % above the myopic policy's", "Share of paths, %")
     excess = 100 * np.expm1(np.minimum(lead, LARGEST_LOG))
     low, high = np.percentile(excess, [0.5, 99.5])
     width = max(high - low, abs(high) / 10, 100 * ALIKE) / 36
     edges = width * np.arange(np.floor(low / width), np.floor(high / width) + 2)
-    shares = 100 * np.histogram(np.clip(excess, low, high), edges)[0] / len(excess)
+    shares = 100 * np.histogram(excess, edges)[0] / len(excess)
     for side, colour in (edges[:-1] >= 0, drawing.POLICY), (edges[:-1] < 0, drawing.MYOPIC):
         axes.stairs(shares * side, edges, fill=True, color=colour, linewidth=0)
     keys = Key("ahead", drawing.POLICY, "area"), Key("behind", drawing.MYOPIC, "area")

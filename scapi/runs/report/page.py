@@ -11,9 +11,8 @@ from scapi import __version__
 from scapi.errors import ScapiError
 from scapi.iteration.records import Result
 from scapi.runs.report import convergence, drawing, holdings, limits, numbers, outcomes, responses
-from scapi.runs.text import counted, printable
-
-LONGEST_NAME = 100
+from scapi.runs.report.names import shortened
+from scapi.runs.text import counted
 
 # The template's name, what a reader would miss without it, and its content. None leaves a section out.
 SECTIONS: tuple[tuple[str, str, Callable[[Result], dict[str, Any] | None]], ...] = (
@@ -39,19 +38,12 @@ def render(result: Result) -> str:
     return _templates().get_template("page.html").render(result=result, problem=result.problem, sections=sections)
 
 
-def _shortened(name: str) -> str:
-    """Cut in the middle, since long names often differ only at the end."""
-    name, half = printable(name), LONGEST_NAME // 2
-    return name if len(name) <= LONGEST_NAME else f"{name[:half]}…{name[-half:]}"
-
-
 @cache
 def _templates() -> Environment:
     environment = Environment(
         loader=PackageLoader("scapi.runs.report"),
         autoescape=True,
         undefined=StrictUndefined,
-        trim_blocks=True,
         lstrip_blocks=True,
     )
 
@@ -60,7 +52,7 @@ def _templates() -> Environment:
 
     shows = (numbers.fixed, numbers.percent, numbers.significant, numbers.gap_points, drawing.number)
     environment.filters |= {show.__name__: with_true_minus(show) for show in shows}
-    environment.filters |= {"rounded": numbers.rounded, "counted": counted, "shortened": _shortened}
+    environment.filters |= {"rounded": numbers.rounded, "counted": counted, "shortened": shortened}
     environment.tests["finite"] = math.isfinite
     environment.globals |= {"version": __version__, "colours": drawing}
     return environment

@@ -35,7 +35,9 @@ class Panel:
 
 
 def new_axes(x_label: str, y_label: str) -> Axes:
-    axes = Figure((WIDTH, HEIGHT), layout="none", facecolor="white").add_subplot()
+    figure = Figure((WIDTH, HEIGHT), facecolor="white")
+    figure.set_layout_engine("none")
+    axes = figure.add_subplot()
     drawing.style(axes, x_label, y_label)
     drawing.linear_ticks(axes.xaxis)
     drawing.linear_ticks(axes.yaxis, 6)

@@ -28,9 +28,9 @@ class Look:
     with_myopic: bool
 
     @classmethod
-    def of(cls, curves: list[Curve]) -> "Look":
+    def of(cls, curves: list[Curve], today: Array) -> "Look":
         weights = np.vstack([curve.weights for curve in curves])
-        sizes = np.abs(weights).mean(axis=0)
+        sizes = np.abs(weights).mean(axis=0) + 2 * np.abs(today)
         shown = np.argsort(-sizes.round(9), kind="stable")[: len(drawing.SERIES)]
         few = len(sizes) <= FEW_ASSETS
         stacked = not few and weights.min() > -SMALLEST and sizes[shown].sum() > STACKED_SHARE * sizes.sum()
@@ -43,7 +43,7 @@ def responses(result: Result) -> dict[str, Any] | None:
         return None
     by_factor = {factor: against_factor(policy, market, factor) for factor in strongest_factors(market, MOST_FACTORS)}
     by_horizon = against_horizon(policy)
-    look = Look.of([*by_factor.values(), by_horizon])
+    look = Look.of([*by_factor.values(), by_horizon], by_horizon.weights[-1])
     keys = [Key(policy.assets[i], colour, "area" if look.stacked else "line") for i, colour in look.colours.items()]
     if look.stacked and (others := len(policy.assets) - len(keys)):
         keys.append(Key(counted(others, "other asset"), OTHERS, "area"))
@@ -57,7 +57,7 @@ def responses(result: Result) -> dict[str, Any] | None:
         "factor_panels": _factor_panels(policy.factors, by_factor, look),
         "horizon_panels": [
             finish(_weights(by_horizon, look, "Years left"), "Weights"),
-            finish(_hedging(by_horizon, look), "Hedging demand"),
+            finish(_hedging(by_horizon, look, "Years left"), "Hedging demand"),
         ],
     }
 
@@ -67,7 +67,10 @@ def _factor_panels(names: tuple[str, ...], curves: dict[int, Curve], look: Look)
     ends = np.array([axes.get_ylim() for axes in charts.values()])
     for axes in charts.values():
         axes.set_ylim(ends.min(), ends.max())
-    return [finish(axes, names[factor]) for factor, axes in charts.items()]
+    panels = [finish(axes, names[factor]) for factor, axes in charts.items()]
+    if len(curves) == 1:  # there is room beside it
+        panels.append(finish(_hedging(curves[0], look, "Value of the factor"), "Hedging demand"))
+    return panels
 
 
 def _weights(curve: Curve, look: Look, x_label: str) -> Axes:
@@ -82,8 +85,8 @@ def _weights(curve: Curve, look: Look, x_label: str) -> Axes:
     return _framed(axes, curve)
 
 
-def _hedging(curve: Curve, look: Look) -> Axes:
-    axes, demand = new_axes("Years left", "Weight less myopic, % of wealth"), curve.weights - curve.myopic
+def _hedging(curve: Curve, look: Look, x_label: str) -> Axes:
+    axes, demand = new_axes(x_label, "% of wealth"), curve.weights - curve.myopic
     others = np.delete(demand, list(look.colours), axis=1)
     if others.size:
         axes.fill_between(curve.grid, 100 * others.min(axis=1), 100 * others.max(axis=1), color=OTHERS, linewidth=0)
