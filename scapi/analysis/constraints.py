@@ -47,7 +47,7 @@ def binding_shares(policy: Policy) -> Array:
 def affordable_plan_prices(policy: Policy, seed: int, solver_steps: int) -> PlanPrices:
     """solver_steps: of the solver's coarse grid, which it chose short enough for these very paths."""
     steps = max(2 * solver_steps, FEWEST_STEPS)
-    return plan_prices(policy, seed, 2 * sample_size(policy, 4 * steps, 2 * SECONDS, FEWEST_PAIRS, most=256), steps)
+    return plan_prices(policy, seed, 2 * sample_size(policy, 4 * steps, 2 * SECONDS, fewest=16, most=256), steps)
 
 
 def plan_prices(policy: Policy, seed: int, paths: int, steps: int) -> PlanPrices:
