@@ -31,8 +31,8 @@ def run_loop(
     with threadpool_limits(1):
         model = Model.of(problem)
         result = _solve(problem, model, runner, observers, state) if model.factors else _solve_merton(problem, model)
-    for observer in observers:
-        observer.on_result(result)
+        for observer in observers:
+            observer.on_result(result)
     return result
 
 

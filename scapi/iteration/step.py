@@ -22,6 +22,7 @@ from scapi.shards.streams import Purpose
 from scapi.shards.valuation import Valuation
 
 MONITOR_PATHS = 1024
+MONITOR_REFINEMENT = 2  # a rate needs a finer grid than the field, or it seems to fall as the steps grow
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ def advance(state: State, model: Model, settings: Settings, runner: MeteredRunne
     errors = diagnose(model, fit, kept, probes, state.last_step, pool)
 
     def value(field: Field) -> Rate:
-        sample = Valuation(field, MONITOR_PATHS, budget.steps, settings.seed, Purpose.MONITOR)
+        sample = Valuation(field, MONITOR_PATHS, MONITOR_REFINEMENT * budget.steps, settings.seed, Purpose.MONITOR)
         return estimate_rates(model, runner.map(sample)).rate(POLICY)
 
     step = choose_step(fit.damped, value, state.rate, settings.gain)
