@@ -133,12 +133,13 @@ class TestMap:
 
 
 class TestFaults:
-    def test_a_killed_actor_changes_nothing_and_is_replaced(self, pool, runner, here, tmp_path, caplog):
+    def test_a_killed_actor_changes_nothing_and_is_replaced(self, pool, runner, here, tmp_path, caplog, capsys):
         sabotaged = Sabotaged(runner, lambda: os.kill(os.getpid(), signal.SIGKILL), tmp_path / "victim")
         assert_same_policy(run_loop(small_problem(), sabotaged, []).policy, here.policy)
         wait_until(lambda: pool.size == 2)
         assert int((tmp_path / "victim").read_text()) not in seen_by_all(pool, small_problem(), lambda _: None)
         assert len(warnings_about(caplog, "was lost")) == 1
+        assert not capsys.readouterr().out
 
     def test_a_hung_actor_changes_nothing_and_is_replaced(self, pool, runner, here, tmp_path, caplog, monkeypatch):
         sabotaged = Sabotaged(runner, lambda: os.kill(os.getpid(), signal.SIGSTOP), tmp_path / "victim")

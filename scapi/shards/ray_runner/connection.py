@@ -5,12 +5,12 @@ import os
 import signal
 import socket
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from urllib.parse import urlsplit
 
 import grpc
 import ray
-from ray._private import ray_constants, services
+from ray._private import ray_constants, services, worker
 from ray.exceptions import AuthenticationError
 
 from scapi.errors import InputError, ScapiError
@@ -41,12 +41,22 @@ def joined_cluster(address: str) -> Iterator[None]:
         )
     # Otherwise Ray aims a socket at a public resolver to learn its address, even for a cluster on loopback.
     on_loopback = host in ("localhost", "127.0.0.1", "::1")
-    with replaced(ray_constants, "ENABLE_RAY_CLUSTER", ray_constants.ENABLE_RAY_CLUSTER and not on_loopback):
+    networked = ray_constants.ENABLE_RAY_CLUSTER and not on_loopback
+    with replaced(ray_constants, "ENABLE_RAY_CLUSTER", networked), notices_logged():
         try:
             _connect(address)
             yield
         finally:
             ray.shutdown()
+
+
+def notices_logged() -> AbstractContextManager[None]:
+    """Ray prints a notice of each dead worker or node on stdout, where the results go."""
+
+    def log(notice: dict[str, object], **_: object) -> None:
+        logging.getLogger("scapi").debug("Ray says: %s", notice["lines"])
+
+    return replaced(worker, "print_to_stdstream", log)
 
 
 def _connect(address: str) -> None:

@@ -17,6 +17,7 @@ from ray._private.authentication.authentication_token_setup import ensure_token_
 from ray._private.node import Node
 
 from scapi.errors import InputError, ScapiError
+from scapi.shards.ray_runner.connection import notices_logged
 from scapi.shards.ray_runner.patches import environment, replaced, signals_deferred
 
 OBJECT_STORE_BYTES = 256 * 2**20  # reserved, and touched only as it fills
@@ -39,6 +40,7 @@ def embedded_ray(cpus: int, gpus: int) -> Iterator[None]:
         folder = stack.enter_context(TemporaryDirectory("", "scapi-", _temp_root(), ignore_cleanup_errors=True))
         stack.enter_context(environment(**QUIET_ENVIRONMENT))
         stack.enter_context(replaced(ray_constants, "ENABLE_RAY_CLUSTER", False))  # read when Ray was imported
+        stack.enter_context(notices_logged())
         stack.callback(_stop)
         _start(cpus, gpus, folder)
         yield
