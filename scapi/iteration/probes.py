@@ -11,6 +11,7 @@ from scapi.fields.field import Field
 from scapi.shards.continuations import Estimates
 
 FEWEST_PER_KNOT = 96  # or a quarter of the kept anchors
+AT_ONCE = 128  # probes; each takes factors × assets numbers
 TOLERANCE = 5e-5
 AFFINE_TOLERANCE = 5e-6  # an affine field is exact and its noise vanishes, so this costs little
 FLOAT32_FLOOR = 3e-6  # as a share of the size of the weights
@@ -43,13 +44,10 @@ class Probes:
         default = AFFINE_TOLERANCE if model.limits.equalities_only else TOLERANCE
         tolerance = max(tolerance or default, FLOAT32_FLOOR * size)
 
-        nudge = 1e-4 * max(float(np.abs(field).max()), 1e-3)
-        nudged = np.array([model.greedy(states, field + nudge * axis)[0] for axis in np.eye(model.factors)])
-        slopes = ((nudged - weights) * np.sqrt(shares)[:, None] / nudge).reshape(model.factors, -1)
         # A direction that moves no weight still guides the paths, so it counts by what it would add to the gap.
         # At γ = 1 there is no gap, but the field is still the control variate of the certainty equivalent.
         gap = max(model.chi**2, 0.1) * model.factor_covariance / (2 * model.risk_aversion)
-        metric = symmetric_root(slopes @ slopes.T / weights.shape[1] + tolerance**2 / GAP_AIM * gap)
+        metric = symmetric_root(_sensitivity(model, states, field, shares) + tolerance**2 / GAP_AIM * gap)
         return cls(knots, knot_shares, x, shares, weights, size, tolerance, metric)
 
     def values(self, field: Field) -> Array:
@@ -69,3 +67,19 @@ class Probes:
         """How far the field's weights are from those simulated, and the KKT gap of their QPs."""
         weights, kkt_gap = model.greedy(np.vstack(list(self.x)), self.values(field))
         return float(np.sqrt(self.shares @ np.mean((weights - self.weights) ** 2, axis=1))), kkt_gap
+
+
+def _sensitivity(model: Model, x: Array, field: Array, shares: Array) -> Array:
+    """The mean over probes and assets of (∂u/∂G)ᵀ(∂u/∂G), by finite differences."""
+    nudges = 1e-4 * max(float(np.abs(field).max()), 1e-3) * np.eye(1 + model.factors, model.factors, -1)
+    total = np.zeros((model.factors, model.factors))
+    for first in range(0, len(x), AT_ONCE):
+        part = slice(first, first + AT_ONCE)
+        # A probe's nudges are consecutive, so each QP starts next to its solution.
+        fields = (field[part, None] + nudges).reshape(-1, model.factors)
+        weights = model.greedy(np.repeat(x[part], len(nudges), axis=0), fields)[0].reshape(
+            len(x[part]), len(nudges), -1
+        )
+        slopes = (weights[:, 1:] - weights[:, :1]) / nudges.max()
+        total += np.tensordot(shares[part], slopes @ slopes.transpose(0, 2, 1), 1) / weights.shape[2]
+    return total
