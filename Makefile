@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # pip is asked for the pinned PyTorch by name: given only a range, it may fetch a build of several gigabytes.
-INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt $(shell grep '^torch==' constraints.txt)
+# In the default editable mode, the clone's own folder hides the package from a script that lies beside it.
+INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=compat -c constraints.txt \
+	$(shell grep '^torch==' constraints.txt)
 KERNELS := $(wildcard scapi/compiled/*.py scapi/qp/*.py scapi/adjoints/*.py)
 
 .PHONY: demo test lint install install-dev
