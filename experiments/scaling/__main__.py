@@ -17,7 +17,8 @@ CLUSTERS = (64, 1024)
 def best_of_repeats(workers: int, budgets: tuple[int, ...]) -> list[Costs]:
     problem = load_problem("industries").with_settings(**SETTINGS)
     with ray_pool(problem, "local", workers) as pool:
-        measure(pool, problem.with_settings(anchors=512))  # imports and kernels, on every actor
+        pool.wait_until_warm()
+        measure(pool, problem.with_settings(anchors=512))  # the driver's imports and kernels
         runs = [[measure(pool, problem.with_settings(anchors=anchors)) for _ in range(REPEATS)] for anchors in budgets]
     return [min(repeats, key=lambda costs: costs.seconds) for repeats in runs]
 

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from scapi.iteration.loop import run_loop
 from scapi.problem import Problem
+from scapi.shards.ray_runner import Pool
 from scapi.shards.runner import Job
 from scapi.shards.streams import Purpose
 
@@ -37,7 +38,7 @@ class Costs:
 
 
 class _Stopwatch:
-    def __init__(self, pool: Any, problem: Problem) -> None:
+    def __init__(self, pool: Pool, problem: Problem) -> None:
         self._pool, self._runner = pool, pool.runner(problem)
         self.jobs: list[JobCost] = []
 
@@ -52,7 +53,7 @@ class _Stopwatch:
             self.jobs.append(JobCost(job, seconds, driver, int(out), int(back)))
 
 
-def measure(pool: Any, problem: Problem) -> Costs:
+def measure(pool: Pool, problem: Problem) -> Costs:
     stopwatch = _Stopwatch(pool, problem)
     result = run_loop(problem, stopwatch)
     return Costs(result.iterations, result.seconds, stopwatch.jobs)

@@ -9,6 +9,7 @@ from experiments.benchmark.comparison import Comparison, table
 from experiments.benchmark.workload import Solved
 from scapi.adjoints.model import Model
 from scapi.adjoints.numba_backend import NumbaBackend
+from scapi.compiled.simd import LANES
 from scapi.fields.field import Features, Field
 from scapi.problem import load_problem
 
@@ -19,7 +20,7 @@ def workload(example):
     field = Field(
         np.zeros(1), model.horizon, features, 0.02 * random.standard_normal((1, features.size, model.factors))
     )
-    return Solved(example, model, field, steps=6).workload(pairs=16, refinement=2)
+    return Solved(example, model, field, steps=6).workload(pairs=LANES, refinement=2)
 
 
 def test_autograd_finds_the_kernels_sums():
