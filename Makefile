@@ -13,7 +13,7 @@ demo: install
 	$(BIN)/scapi run industries --ray local
 
 test: install-dev
-	$(BIN)/python -m pytest -rfEs
+	$(BIN)/python -m pytest -rfEs -n 2 --dist loadfile
 
 lint: install-dev
 	$(BIN)/ruff check .

@@ -6,21 +6,28 @@ from experiments.scaling.measuring import Costs, measure
 from experiments.scaling.projection import efficiency, projected_seconds
 from scapi import load_problem
 from scapi.shards.ray_runner import ray_pool
+from scapi.shards.ray_runner.embedded import embedded_ray
 
 # Every budget is set, so that the runs differ in the actors or the anchors alone.
-SETTINGS = {"iterations": 3, "features": 48, "knots": 8, "steps": 16, "threads": 1, "certificate_paths": 256}
-ANCHORS, REPEATS = 8192, 2
+SETTINGS = {"iterations": 2, "features": 48, "knots": 8, "steps": 16, "threads": 1, "certificate_paths": 256}
+ANCHORS = 4096
+REPEATS = 3  # the median counts
 LEAST_SPEED_UP, MOST_FOR_TEN_TIMES = 1.7, 11
 CLUSTERS = (64, 1024)
 
 
-def best_of_repeats(workers: int, budgets: tuple[int, ...]) -> list[Costs]:
+def measure_in_turn() -> list[Costs]:
+    """One actor, two, and two with ten times the anchors. They take turns, as a shared machine's speed drifts."""
     problem = load_problem("industries").with_settings(**SETTINGS)
-    with ray_pool(problem, "local", workers) as pool:
-        pool.wait_until_warm()
-        measure(pool, problem.with_settings(anchors=512))  # the driver's imports and kernels
-        runs = [[measure(pool, problem.with_settings(anchors=anchors)) for _ in range(REPEATS)] for anchors in budgets]
-    return [min(repeats, key=lambda costs: costs.seconds) for repeats in runs]
+    with embedded_ray(3, 0), ray_pool(problem, "auto", 1) as single, ray_pool(problem, "auto", 2) as double:
+        for pool in single, double:
+            pool.wait_until_warm()
+            measure(pool, problem.with_settings(anchors=512))  # the driver's imports and kernels
+        arms = [(single, ANCHORS), (double, ANCHORS)] * REPEATS
+        arms.insert(2 * (REPEATS // 2), (double, 10 * ANCHORS))  # long enough to average the drift out by itself
+        costs = [measure(pool, problem.with_settings(anchors=anchors)) for pool, anchors in arms]
+    tenfold = costs.pop(2 * (REPEATS // 2))
+    return [*(sorted(costs[arm::2], key=lambda each: each.seconds)[REPEATS // 2] for arm in (0, 1)), tenfold]
 
 
 def row(*cells: str) -> str:
@@ -43,8 +50,8 @@ def projected_row(costs: Costs, workers: int, anchors: int) -> str:
 
 
 def main() -> int:
-    print("Timing `industries` on one actor, then on two. This takes several minutes.", file=sys.stderr)
-    (one,), (two, tenfold) = best_of_repeats(1, (ANCHORS,)), best_of_repeats(2, (ANCHORS, 10 * ANCHORS))
+    print("Timing `industries` on one actor and on two. This takes about three minutes.", file=sys.stderr)
+    one, two, tenfold = measure_in_turn()
     speed_up, growth = one.seconds / two.seconds, tenfold.seconds / two.seconds
 
     print(heading("Actors", "Anchors a knot", "Seconds an iterate", "Of them, the driver's fits", "kB out", "kB back"))

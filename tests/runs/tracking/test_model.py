@@ -31,10 +31,11 @@ solver: {certificate_paths: 256, iterations: 2, anchors: 64}
 
 # A machine that has the model's requirements but not scapi. It reports what scapi's modules import.
 ELSEWHERE = """
-import builtins, importlib.util, json, sys
+import builtins, importlib.util, json, os, sys
 import mlflow.pyfunc, pandas
 
 sys.meta_path[:] = [finder for finder in sys.meta_path if "scapi" not in finder.__module__]
+sys.path[:] = [path for path in sys.path if not os.path.exists(os.path.join(path, "scapi", "__init__.py"))]
 assert importlib.util.find_spec("scapi") is None
 imported, load = set(), builtins.__import__
 
