@@ -1,0 +1,51 @@
+"""The times and states at which a user asks a policy, checked and whitened."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from scapi.adjoints.model import Model
+from scapi.arrays import Array
+from scapi.errors import InputError
+
+FARTHEST_STATE = 1e6  # in stationary standard deviations
+
+
+def read_points(t: ArrayLike, z: Any, factors: tuple[str, ...], start: Array, model: Model) -> tuple[Array, Array]:
+    """Times (points,) and whitened states (points, factors). Without z, the state is `start`."""
+    times, states = np.atleast_1d(_numbers("t", t)), start[None] if z is None else _states(z, factors)
+    if times.ndim > 1 or (len(times) != len(states) and 1 not in (len(times), len(states))):
+        raise InputError(f"t has shape {times.shape} for {len(states)} states. Give one time, or one for each.")
+    outside = times[(times < 0) | (times > model.horizon * (1 + 1e-12))]
+    if len(outside):
+        raise InputError(f"the time {outside[0]:g} is outside the plan. Give years from now, 0 to {model.horizon:g}.")
+    x = model.whiten(states)
+    if np.abs(x).max(initial=0) > FARTHEST_STATE:
+        raise InputError("the state is over a million standard deviations from the factors' mean. Check its units.")
+    points = len(x) if len(times) == 1 else len(times)
+    return np.broadcast_to(times, points), np.broadcast_to(x, (points, len(factors)))
+
+
+def _states(z: Any, factors: tuple[str, ...]) -> Array:
+    if hasattr(z, "keys"):
+        labels = {str(label): label for label in z.keys()}  # noqa: SIM118 (a Series iterates over its values)
+        if missing := [name for name in factors if name not in labels]:
+            raise InputError(f"z has no value for {missing}. The factors are {list(factors)}.")
+        z = _numbers("z", [z[labels[name]] for name in factors]).T
+    states = _numbers("z", z)
+    if states.ndim < 2:
+        states = states.reshape(-1, 1) if len(factors) == 1 else states.reshape(1, -1)
+    if states.shape[1:] != (len(factors),):
+        raise InputError(f"z has shape {np.shape(z)}. Give (points, {len(factors)}): {list(factors)}.")
+    return states
+
+
+def _numbers(name: str, values: Any) -> Array:
+    try:
+        numbers = np.asarray(values, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers: {error}") from None
+    if not np.isfinite(numbers).all():
+        raise InputError(f"{name} holds NaN or infinity. Give a number for every point.")
+    return numbers
