@@ -15,8 +15,9 @@ from scapi.errors import InputError
 from scapi.problem import Problem
 from scapi.reference.equations import FixedPolicy, greedy
 from scapi.reference.grid import Grid
-from scapi.reference.refinement import MOST_FACTORS, Nodes, Resolution, refine, require_count
+from scapi.reference.refinement import FIXED_POLICY, MOST_FACTORS, refine
 from scapi.reference.region import REACH, unguarded
+from scapi.reference.resolution import Nodes, Resolution, require_count
 from scapi.reference.solution import AnyPolicy, Solution, require_problem, states_of, weights_of
 from scapi.reference.surface import Surface
 
@@ -54,6 +55,7 @@ def evaluate(
 ) -> Evaluation:
     """Solve the PDEs of `policy(t, z)`, which is taken as it is, feasible or not. The options are those of `hjb`."""
     model = _model_of(problem)
+    wanted = Resolution(nodes, steps, tolerance, reach, functions=1 + model.factors)
 
     def solve(grid: Grid) -> list[_Fields]:
         equations, z = FixedPolicy(grid), states_of(model, grid.states)
@@ -63,7 +65,7 @@ def evaluate(
             equations.step(weights)
         return [_Fields(equations)]
 
-    (fields,), error = refine(model, Resolution(nodes, steps, tolerance, reach), solve, partial(_measure, model))
+    (fields,), error = refine(model, wanted, FIXED_POLICY, solve, partial(_measure, model))
     return Evaluation(problem, model, fields.phi, error, fields.adjoint, policy)
 
 
@@ -88,6 +90,7 @@ def policy_iteration(
         raise InputError(f"gain is {gain!r}. Give a number above 0 and at most 1.")
     if operator not in ("hjb", "adjoint"):
         raise InputError(f"there is no operator {operator!r}. Give hjb or adjoint.")
+    wanted = Resolution(nodes, steps, tolerance, reach, functions=(1 + iterations) * (1 + model.factors))
 
     def solve(grid: Grid) -> list[_Fields]:
         # At each time an iterate needs only the one before it at that time, so all march together and store no weights.
@@ -102,7 +105,7 @@ def policy_iteration(
             iterates[-1].step(weights)
         return [_Fields(equations) for equations in iterates]
 
-    solved, error = refine(model, Resolution(nodes, steps, tolerance, reach), solve, partial(_measure, model))
+    solved, error = refine(model, wanted, FIXED_POLICY, solve, partial(_measure, model))
     steering = [fields.phi.gradient if operator == "hjb" else fields.adjoint for fields in solved]
     return [
         Evaluation(problem, model, fields.phi, error, fields.adjoint, partial(_damped, model, gain, steering[:index]))
@@ -117,6 +120,7 @@ class _Fields:
 
 
 def _measure(model: Model, solved: list[_Fields], remaining: Array, x: Array) -> list[Array]:
+    """The first iterate and the last stand for those between."""
     ends = solved[:1] + solved[1:][-1:]
     values = [fields.phi.value(remaining, x) / model.horizon for fields in ends]
     return values + [field(remaining, x) for fields in ends for field in (fields.phi.gradient, fields.adjoint)]

@@ -57,7 +57,7 @@ class Generator:
             return (rate * values - self(values)).ravel()
 
         system = LinearOperator((right.size, right.size), apply, dtype=float)
-        limits = {"rtol": KRYLOV_TOLERANCE, "atol": floor * right.size**0.5, "restart": 40, "maxiter": 15}
+        limits = {"rtol": KRYLOV_TOLERANCE, "atol": floor * right.size**0.5, "restart": 150, "maxiter": 4}
         solution, failed = gmres(system, right.ravel(), **limits)
         if failed:
             raise BreakdownError

@@ -22,7 +22,7 @@ class Grid:
             for low, high, count, variance in zip(region.low, region.high, nodes, region.variances, strict=True)
         ]
         self.states = np.array(list(product(*(axis.nodes for axis in self.axes)))) @ region.rotation.T
-        self.remaining = _remaining_times(model, steps)
+        self.remaining, self.order = _remaining_times(model, steps), _stable_order(model)
         self.slopes = [self.fastest(axis.slope) for axis in self.axes]
         self.dampings = [self.fastest(axis.damping) for axis in self.axes]
         self.diffusions = [self.fastest(axis.diffusion) for axis in self.axes]
@@ -43,6 +43,12 @@ class Grid:
         """Of a function with one component. Returns (nodes, factors)."""
         slopes = [self.along(axis, slope, values) for axis, slope in enumerate(self.slopes)]
         return np.reshape(slopes, self.states.T.shape).T @ self.region.rotation.T
+
+
+def _stable_order(model: Model) -> int:
+    """The formulas of order 4, 3 and 2 damp the modes within 73°, 86° and 90° of the real axis, whatever the step."""
+    angle = np.abs(np.angle(np.linalg.eigvals(model.mean_reversion), deg=True)).max(initial=0)
+    return 4 if angle < 70 else 3 if angle < 86 else 2
 
 
 def _remaining_times(model: Model, steps: int) -> Array:

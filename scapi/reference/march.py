@@ -1,4 +1,4 @@
-"""Backward differentiation formulas of order four, from the horizon back to today."""
+"""Backward differentiation formulas of order up to four, from the horizon back to today."""
 
 import numpy as np
 
@@ -7,8 +7,7 @@ from scapi.reference.axis import polynomial_weights
 from scapi.reference.generator import BreakdownError, Generator
 from scapi.reference.grid import Grid
 
-ORDER = 4
-ROUNDING = 1e-12
+ROUNDING = 1e-12  # of the largest value: a residual this small is not worth solving for
 
 
 class March:
@@ -25,7 +24,7 @@ class March:
     def begin_step(self) -> None:
         """Move to the next time, with an extrapolation of the last few as the first guess."""
         self.level += 1
-        past = slice(max(self.level - ORDER, 0), self.level)
+        past = slice(max(self.level - self.grid.order, 0), self.level)
         offsets = self.grid.remaining[past] - self.grid.remaining[self.level]
         derivative = polynomial_weights(np.r_[offsets, 0.0])[1]
         self._rate, self._history = derivative[-1], np.tensordot(derivative[:-1], self.values[past], 1)

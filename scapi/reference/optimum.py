@@ -9,8 +9,9 @@ from scapi.reference.blocks import BlockSum, split
 from scapi.reference.choice import choose, is_unpredictable
 from scapi.reference.equations import greedy, solve_hjb
 from scapi.reference.quadratic import Constant, Quadratic
-from scapi.reference.refinement import Nodes, Resolution, refine
+from scapi.reference.refinement import OPTIMUM, refine
 from scapi.reference.region import REACH
+from scapi.reference.resolution import Nodes, Resolution
 from scapi.reference.solution import Reference, Value
 from scapi.reference.surface import Surface
 
@@ -18,7 +19,7 @@ from scapi.reference.surface import Surface
 def solve(problem: Problem, method: str = "auto") -> Reference:
     """The optimum by `method` at its default settings. "auto" takes the cheapest that applies."""
     name = choose(problem, method)
-    return {"merton": merton, "riccati": riccati, "factorized": factorized, "hjb": hjb}[name](problem)  # type: ignore[operator]
+    return {"merton": merton, "riccati": riccati, "factorized": factorized, "hjb": hjb}[name](problem)
 
 
 def merton(problem: Problem) -> Reference:
@@ -43,7 +44,7 @@ def hjb(
 ) -> Reference:
     """Finite differences on the HJB equation, for one to three factors and any constraints.
 
-    By default the grid is refined until the weights' estimated RMSE is under `tolerance`.
+    By default the grid is refined until the estimated RMSE of the weights and the value is under `tolerance`.
     nodes: fixes the grid instead. One number, or one for each axis, from the least noisy to the most.
     steps: fixes the time steps. An error from too few is then not part of the estimate.
     reach: how many stationary standard deviations around the mean, and the path from the start, may be asked for.
@@ -73,4 +74,4 @@ def _on_grid(model: Model, wanted: Resolution) -> tuple[Value, float | None]:
     def measure(phi: Surface, remaining: Array, x: Array) -> list[Array]:
         return [greedy(model, x, phi.gradient(remaining, x)), phi.value(remaining, x) / model.horizon]
 
-    return refine(model, wanted, lambda grid: Surface(solve_hjb(grid)), measure)
+    return refine(model, wanted, OPTIMUM, lambda grid: Surface(solve_hjb(grid)), measure)

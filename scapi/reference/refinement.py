@@ -2,10 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
 from itertools import count
-from numbers import Integral, Real
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -18,18 +16,26 @@ from scapi.reference.axis import stretched_length
 from scapi.reference.generator import BreakdownError
 from scapi.reference.grid import Grid
 from scapi.reference.laws import draw_points, rmse_by_law
-from scapi.reference.region import REACH, Region
+from scapi.reference.region import Region
+from scapi.reference.resolution import FEWEST_NODES, FEWEST_STEPS, MOST_VALUES, Resolution
 
 T = TypeVar("T")
-Nodes = int | Sequence[int] | None
 
 MOST_FACTORS = 3
-FEWEST_NODES, FEWEST_STEPS = 7, 4
-MOST_VALUES = 10**8  # nodes × steps of a grid that the caller sets
 REFINEMENT, WIDENING = 1.5, 1.1  # of the nodes and steps, and of the margin, from one grid to the next
-KINKED_ORDER = 3  # that errors fall by, where a constraint starts to bind between two nodes
-USELESS = 1e-3  # an error, relative to the size of the answer if that is over 1
+DOUBTFUL, USELESS = 1e-4, 1e-3  # errors, relative to the size of the answer if that is over 1
 PROBES = 200  # on each law
+
+
+class Smoothness(NamedTuple):
+    """What to expect where a constraint starts to bind between two nodes."""
+
+    order: int  # of convergence
+    slack: float  # on the default tolerance
+
+
+# A kink in the weights is a kink in the source of a fixed policy's PDEs, but only in the slope of the HJB equation's.
+OPTIMUM, FIXED_POLICY = Smoothness(3, 1.0), Smoothness(2, 10.0)
 
 
 class Ladder(NamedTuple):
@@ -50,36 +56,12 @@ LADDERS = (  # by the number of factors
 )
 
 
-@dataclass(frozen=True)
-class Resolution:
-    """What the caller asks of a grid. `hjb` describes each part."""
-
-    nodes: Nodes = None
-    steps: int | None = None
-    tolerance: float | None = None
-    reach: float = REACH
-
-    def __post_init__(self) -> None:
-        if self.nodes is not None:
-            for nodes in self.nodes if np.iterable(self.nodes) else [self.nodes]:
-                require_count("nodes", nodes, FEWEST_NODES)
-        if self.steps is not None:
-            require_count("steps", self.steps, FEWEST_STEPS)
-        if self.tolerance is not None and not (isinstance(self.tolerance, Real) and self.tolerance > 0):
-            raise InputError(f"tolerance is {self.tolerance!r}. Give a positive number, such as 1e-5.")
-        if self.tolerance is not None and self.nodes is not None:
-            raise InputError("nodes fixes the grid, and tolerance refines it. Give one of them.")
-        if not (isinstance(self.reach, Real) and REACH <= self.reach <= 1000):
-            raise InputError(f"reach is {self.reach!r}. Give {REACH:g} to 1000 stationary standard deviations.")
-
-
-def require_count(name: str, value: object, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} is {value!r}. Give a whole number, at least {least}.")
-
-
 def refine(
-    model: Model, wanted: Resolution, solve: Callable[[Grid], T], measure: Callable[[T, Array, Array], list[Array]]
+    model: Model,
+    wanted: Resolution,
+    smoothness: Smoothness,
+    solve: Callable[[Grid], T],
+    measure: Callable[[T, Array, Array], list[Array]],
 ) -> tuple[T, float | None]:
     """The solution on the last grid, and its estimated error: None if the caller fixed the nodes.
 
@@ -90,28 +72,27 @@ def refine(
     with threadpool_limits(1, "blas"), np.errstate(over="ignore", invalid="ignore"):
         if wanted.nodes is not None:
             return solve(_fixed_grid(model, region, wanted)), None
-        tolerance = wanted.tolerance or LADDERS[model.factors].tolerance
+        tolerance = wanted.tolerance or LADDERS[model.factors].tolerance * smoothness.slack
         times, x = draw_points(model, PROBES, 0, region.covers)
         before, error, size = None, math.inf, 1.0
-        for grid in _finer_grids(model, region, wanted.steps):
+        for grid in _finer_grids(model, region, wanted):
             try:
-                solution = solve(grid)
+                latest = solve(grid)
             except BreakdownError:
-                before, error = None, math.inf
                 continue
-            now = measure(solution, model.horizon - times, x)
-            size = max(1.0, _worst(now))
+            now = measure(latest, model.horizon - times, x)
             if before is not None:
-                error = _worst(map(np.subtract, now, before)) / (REFINEMENT**KINKED_ORDER - 1)
+                change = _worst(map(np.subtract, now, before))
+                error, size = change / (REFINEMENT ** min(smoothness.order, grid.order) - 1), max(1.0, _worst(now))
+            solution, shape, before = latest, grid.shape, now
             if error <= tolerance * size:
                 return solution, error
-            before = now
-    if before is None:
+    if not math.isfinite(error):
         raise BreakdownError
-    found = f"the finest grid allowed, {grid.shape} nodes, leaves an error of about {error:.0e}."
-    if not error <= USELESS * size:
+    found = f"the finest grid that could be solved, of {shape} nodes, leaves an error of about {error:.0e}."
+    if error > USELESS * size:
         raise ScapiError(f"{found} Set nodes and steps yourself, or try a shorter horizon or a start nearer the mean.")
-    if wanted.tolerance is not None:
+    if wanted.tolerance is not None or error > DOUBTFUL * size:
         warnings.warn(f"{found} Set nodes and steps to go further.", RuntimeWarning, stacklevel=2)
     return solution, error
 
@@ -120,21 +101,22 @@ def _worst(arrays: Iterable[Array]) -> float:
     return float(np.max([list(rmse_by_law(array).values()) for array in arrays if array.size]))
 
 
-def _finer_grids(model: Model, region: Region, fixed_steps: int | None) -> Iterator[Grid]:
+def _finer_grids(model: Model, region: Region, wanted: Resolution) -> Iterator[Grid]:
     """Each is wider too, so that the effect of the boundary shows in their difference."""
     ladder = LADDERS[model.factors]
-    margin = ladder.margin * region.reach
+    margin, most = ladder.margin * region.reach, min(ladder.most_values, MOST_VALUES / wanted.functions)
     lengths = np.array([stretched_length(*ends, margin) for ends in zip(region.low, region.high, strict=True)])
     first_nodes, first_steps = lengths / ladder.spacing, _first_steps(model)
     # A problem that needs a long axis or many steps starts coarser, so that three grids fit.
-    excess = first_nodes.prod() * first_steps * REFINEMENT ** (2 * model.factors + 2) / ladder.most_values
+    excess = first_nodes.prod() * first_steps * REFINEMENT ** (2 * model.factors + 2) / most
     for rung in count():
         scale = REFINEMENT**rung / max(excess, 1) ** (1 / (model.factors + 1))
         nodes = tuple(max(round(first * scale), FEWEST_NODES + 2 * rung) for first in first_nodes)
-        steps = max(round(first_steps * scale), FEWEST_STEPS + rung)
-        if rung > 2 and math.prod(nodes) * steps > ladder.most_values:
+        steps = wanted.steps or max(round(first_steps * scale), FEWEST_STEPS + rung)
+        if rung > 2 and math.prod(nodes) * steps > most:
             return
-        yield Grid(model, region, nodes, fixed_steps or steps, margin * WIDENING**rung)
+        wanted.require_room(nodes, steps)
+        yield Grid(model, region, nodes, steps, margin * WIDENING**rung)
 
 
 def _fixed_grid(model: Model, region: Region, wanted: Resolution) -> Grid:
@@ -143,8 +125,7 @@ def _fixed_grid(model: Model, region: Region, wanted: Resolution) -> Grid:
         raise InputError(f"nodes has {len(given)} entries. Give one number, or one for each of {model.factors} axes.")
     nodes = tuple(given if np.iterable(wanted.nodes) else given * model.factors)
     steps = wanted.steps or round(REFINEMENT**3 * _first_steps(model))
-    if math.prod(nodes) * steps > MOST_VALUES:
-        raise InputError(f"{nodes} nodes at {steps} steps is over the limit of {MOST_VALUES:,} values. Give fewer.")
+    wanted.require_room(nodes, steps)
     return Grid(model, region, nodes, steps, LADDERS[model.factors].margin * WIDENING**2 * region.reach)
 
 

@@ -39,7 +39,7 @@ class Region:
     def covers(self, x: Array) -> Flags:
         along = x @ self.rotation
         inside = (along >= self.low - self.reach) & (along <= self.high + self.reach)
-        return inside.all(axis=1) | _UNGUARDED.get()
+        return np.logical_or(inside.all(axis=1), _UNGUARDED.get())
 
 
 @contextmanager

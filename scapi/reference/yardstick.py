@@ -3,8 +3,9 @@
 from scapi.adjoints.model import Model
 from scapi.errors import InputError
 from scapi.problem import Problem
+from scapi.problem.differences import differing_keys
 from scapi.reference.laws import draw_points, rmse_by_law
-from scapi.reference.refinement import require_count
+from scapi.reference.resolution import require_count
 from scapi.reference.solution import AnyPolicy, Reference, require_problem, states_of, weights_of
 
 
@@ -18,6 +19,8 @@ class Yardstick:
         model = Model.of(require_problem(problem))
         if not isinstance(reference, Reference):
             raise InputError(f"reference is a {type(reference).__name__}. Pass scapi.reference.solve(problem).")
+        if keys := [key for key in differing_keys(problem, reference.problem) if not key.startswith("solver.")]:
+            raise InputError(f"the reference is of another problem: it differs in {', '.join(keys)}. Solve this one.")
         self.t, x = draw_points(model, points, seed, reference.phi.covers)
         self.z = states_of(model, x)
         self.weights = reference(self.t, self.z)
