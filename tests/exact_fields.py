@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from scapi.fields.field import Features, Field
+from scapi.fields.features import Features
+from scapi.fields.field import Field
 
 
 def exact_field(model, riccati, knots=48):

@@ -68,9 +68,9 @@ def _one_batch(tables: SimpleNamespace, market: list[Tensor], alone: bool, start
             units = torch.addmm(tables.offsets, x, tables.slopes.T).tanh_()
             field = torch.addmm(tables.intercept[node], x, tables.gradient[node].T)
             field.addmm_(units, tables.loadings[node].T)
-            u = torch.addmm(mean_return, field, cross, alpha=tables.hedging).div_(curvature)
+            u = torch.addmm(mean_return, field, cross, alpha=tables.policy.hedging).div_(curvature)
             u.clamp_(min=lower).clamp_(max=upper)
-            risk, guide = 0.5 * ((u * u) @ curvature), field @ tables.factor_covariance
+            risk, guide = 0.5 * ((u * u) @ curvature), field @ tables.guide_covariance
             drift = tables.chi * (u @ cross.T + guide)
             if not alone:
                 extras += _guide_terms(tables, node, units, field, guide, 0.5 * (previous_push + push))

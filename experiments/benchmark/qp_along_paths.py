@@ -53,8 +53,8 @@ def compare(work: Workload, repeats: int = REPEATS) -> Comparison:
 def parameters_along_paths(work: Workload) -> Array32:
     """[1, x, hedge] at every node, (paths, nodes, 1 + 2 factors), with the two paths of a pair side by side."""
     recorder = _Recorder(work.model)
-    inputs = (torch.tensor(part, dtype=torch.float32) for part in (work.starts, work.noise))
-    run_paths(to_device(work.schedule, torch.device("cpu")), recorder, *inputs)
+    starts, noise = (torch.tensor(part, dtype=torch.float32) for part in (work.starts, work.noise))
+    run_paths(to_device(work.schedule, torch.device("cpu")), recorder, starts, noise)
     nodes, terms, paths = np.shape(recorder.seen)
     return np.reshape(recorder.seen, (nodes, terms, 2, -1)).transpose(3, 2, 0, 1).reshape(paths, nodes, terms)
 
@@ -84,9 +84,12 @@ class _Recorder:
 
     def solve(self, parameters: torch.Tensor) -> torch.Tensor:
         self.seen.append(parameters.numpy())
-        weights = self.model.qp.solve(self.seen[-1][1:].T.astype(float))[0]
+        return torch.tensor(self.model.qp.solve(self.seen[-1][1:].T.astype(float))[0].T)
+
+    def expose(self, positions: torch.Tensor) -> torch.Tensor:
+        weights = positions.numpy().T
         risk = 0.5 * np.sum(weights @ self.model.curvature * weights, axis=1)
-        return torch.tensor(np.vstack([self.model.linear @ weights.T, risk]), dtype=parameters.dtype)
+        return torch.tensor(np.vstack([self.model.linear @ weights.T, risk]))
 
 
 @kernel

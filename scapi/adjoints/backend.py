@@ -21,13 +21,23 @@ class PathSums(NamedTuple):
     growth: Array  # (pairs, 2): log W / χ
     adjoint: Array  # (pairs, 2, factors): S / χ
     control: Array  # (pairs, 2, factors): M / χ
+    variance: Array  # (pairs, 2): of the part of log wealth that the factors' noise leaves open, on physical paths
     kkt_gap: float  # the largest along the paths
+    states: Array32  # (pairs, 2, nodes, factors) if they were recorded, or else no nodes
+
+    @classmethod
+    def of(cls, sums: Array, kkt_gap: float, states: Array32) -> PathSums:
+        """sums: the first four side by side, (pairs, 2, 2 + 2 factors)."""
+        factors = states.shape[3]
+        return cls(
+            sums[..., 0], sums[..., 1 : 1 + factors], sums[..., 1 + factors : -1], sums[..., -1], kkt_gap, states
+        )
 
 
 class Backend(Protocol):
     model: Model
 
-    def simulate(self, schedule: Schedule, starts: Array, noise: Array32) -> PathSums:
+    def simulate(self, schedule: Schedule, starts: Array, noise: Array32, record: bool = False) -> PathSums:
         """starts: (pairs, factors). noise: (pairs, steps, factors) standard normals. Threads may call it at once."""
 
 

@@ -3,42 +3,55 @@
 import numpy as np
 
 from scapi.adjoints.backend import Backend, PathSums
+from scapi.adjoints.blend import Blend
 from scapi.adjoints.feedback import Feedback
-from scapi.adjoints.schedule import tabulate
-from scapi.arrays import Array
+from scapi.adjoints.schedule import GUIDED, tabulate
+from scapi.arrays import Array, Array32
 from scapi.fields.field import Field
+from scapi.problem.recipe import Sampling
+
+FARTHEST_PATH = 1e4  # stationary standard deviations; a path beyond has blown up
 
 
 def simulate_coupled(
     backend: Backend,
-    field: Field,
+    guide: Field,
     times: Array,
     starts: Array,
     random: np.random.Generator,
     *,
-    myopic: bool = False,
+    policy: Blend | None = None,
+    sampling: Sampling = GUIDED,
     feedback: Feedback | None = None,
 ) -> tuple[PathSums, PathSums]:
     """The same Brownian paths with every step of `times` halved, and on `times` itself: (fine, coarse).
 
-    starts: (pairs, factors), one antithetic pair each.
+    starts: (pairs, factors), one antithetic pair each. Without Richardson, both are the paths on `times`.
     """
-    steps = len(times) - 1
+    steps, split = len(times) - 1, 1 + sampling.richardson
+    noise = random.standard_normal((len(starts), split * steps, starts.shape[1]), np.float32)
+    unspanned = random.standard_normal((len(starts), 1)) * [1, -1] if sampling.law == "physical" else None
+
+    def simulate(nodes: Array, normals: Array32) -> PathSums:
+        schedule = tabulate(backend.model, guide, nodes, policy=policy, sampling=sampling, feedback=feedback)
+        sums = backend.simulate(schedule, starts, normals)
+        if unspanned is not None:
+            sums = sums._replace(growth=sums.growth + np.sqrt(np.maximum(sums.variance, 0)) * unspanned)
+        return sums if sampling.control_variate else sums._replace(control=np.zeros_like(sums.control))
+
+    if not sampling.richardson:
+        return (single := simulate(times, noise)), single
     halved = np.interp(np.arange(2 * steps + 1) / 2, np.arange(steps + 1), times)
-    noise = random.standard_normal((len(starts), 2 * steps, starts.shape[1]), np.float32)
-    merged = (noise[:, 0::2] + noise[:, 1::2]) * np.float32(0.5**0.5)
-    fine = backend.simulate(tabulate(backend.model, field, halved, myopic=myopic, feedback=feedback), starts, noise)
-    coarse = backend.simulate(tabulate(backend.model, field, times, myopic=myopic, feedback=feedback), starts, merged)
-    return fine, coarse
+    return simulate(halved, noise), simulate(times, (noise[:, 0::2] + noise[:, 1::2]) * np.float32(0.5**0.5))
 
 
-def coupled_path_steps(paths: int, steps: int) -> int:
-    return 3 * paths * steps
+def coupled_path_steps(paths: int, steps: int, sampling: Sampling = GUIDED) -> int:
+    return (3 if sampling.richardson else 1) * paths * steps
 
 
-def richardson(fine: Array, coarse: Array) -> Array:
-    """Cancel the h² term, the first in the scheme's error."""
-    return fine + (fine - coarse) / 3
+def richardson(fine: Array, coarse: Array, order: int = 2) -> Array:
+    """Cancel the first term of the scheme's error, which is of this order in the step."""
+    return fine + (fine - coarse) / (2**order - 1)
 
 
 def path_weights(sums: PathSums, anchors: int, power: float) -> Array:

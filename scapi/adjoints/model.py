@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.linalg import pinvh
 
 from scapi.arrays import Array
 from scapi.problem.polyhedron import Polyhedron
@@ -69,6 +70,17 @@ class Model:
         return symmetric_root(self.factor_covariance)
 
     @cached_property
+    def factor_precision(self) -> Array:
+        """Q⁺, since Q may be singular."""
+        return pinvh(self.factor_covariance, rtol=1e-10)
+
+    @cached_property
+    def hedge_metric(self) -> Array:
+        """δᵀ·metric·δ is ‖χCδ‖² in the norm of (γΣ)⁻¹: what a change δ of the field adds to `gradient`."""
+        cross = self.chi * self.linear[1 + self.factors :]
+        return cross @ np.linalg.solve(self.curvature, cross.T)
+
+    @cached_property
     def qp(self) -> QP:
         """Its parameters are the state x and the hedge R, side by side."""
         return build_qp(self.curvature, self.linear, self.limits)
@@ -82,6 +94,10 @@ class Model:
         x, field: (points, factors). Returns weights (points, assets) and the largest KKT gap.
         """
         return self.qp.solve(np.hstack([x, self.chi * field]))
+
+    def gradient(self, x: Array, hedge: Array, weights: Array) -> Array:
+        """μ(x) + C·hedge − γΣu, (points, assets): the Hamiltonian's gradient at these weights."""
+        return self.linear[0] + np.hstack([x, hedge]) @ self.linear[1:] - weights @ self.curvature
 
 
 def symmetric_root(matrix: Array) -> Array:

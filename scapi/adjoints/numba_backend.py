@@ -7,10 +7,12 @@ import numpy as np
 from scapi.adjoints.backend import PathSums
 from scapi.adjoints.model import Model
 from scapi.adjoints.numba_paths import PAIRS, UNITS_AT_ONCE, Scratch, simulate_blocks
+from scapi.adjoints.numba_policy import Holdings
 from scapi.adjoints.schedule import Schedule
+from scapi.adjoints.terms import Terms
 from scapi.arrays import Array, Array32
 from scapi.compiled.simd import LANES, aligned_zeros
-from scapi.qp.blocks import open_block
+from scapi.qp.blocks import fund_count, open_block
 
 
 class NumbaBackend:
@@ -19,23 +21,23 @@ class NumbaBackend:
         self._qp = model.qp
         self._thread = threading.local()
 
-    def simulate(self, schedule: Schedule, starts: Array, noise: Array32) -> PathSums:
+    def simulate(self, schedule: Schedule, starts: Array, noise: Array32, record: bool = False) -> PathSums:
         pairs, factors = starts.shape
         if not hasattr(self._thread, "workspace"):
-            self._thread.workspace = open_block(self._qp), _blank_scratch(factors)
+            rows = (UNITS_AT_ONCE if name.startswith("activation") else factors for name in Scratch._fields)
+            self._thread.workspace = open_block(self._qp), Scratch(*map(_block, rows))
         qp, scratch = self._thread.workspace
-        sums = np.zeros((-(-pairs // PAIRS), 1 + 2 * factors, LANES))
+        units = schedule.policy.offsets.shape[1] if isinstance(schedule.policy, Terms) else 0
+        held = Holdings(*map(_block, (1 + 2 * factors, 2 + 2 * factors, 1 + factors, units, fund_count(self._qp))))
+
+        blocks = -(-pairs // PAIRS)
+        sums = np.zeros((blocks, 2 + 2 * factors, LANES))
+        states = np.zeros((blocks, len(schedule.step) * record, factors, LANES), np.float32)
         starts, noise = np.require(starts, float, ["C", "W"]), np.require(noise, np.float32, ["C", "W"])
-        gap = simulate_blocks(schedule, qp, scratch, starts, noise, sums)
-        by_pair = sums.transpose(0, 2, 1).reshape(-1, 2, 1 + 2 * factors)[:pairs]
-        return PathSums(by_pair[..., 0], by_pair[..., 1 : 1 + factors], by_pair[..., 1 + factors :], gap)
+        gap = simulate_blocks(schedule, qp, scratch, held, starts, noise, sums, states)
+        by_pair = [np.moveaxis(part, -1, 1).reshape(blocks * PAIRS, 2, *part.shape[1:-1]) for part in (sums, states)]
+        return PathSums.of(by_pair[0][:pairs], gap, by_pair[1][:pairs])
 
 
-def _blank_scratch(factors: int) -> Scratch:
-    rows = {
-        "parameters": 1 + 2 * factors,
-        "exposures": 2 + 2 * factors,
-        "activation": UNITS_AT_ONCE,
-        "activation_change": UNITS_AT_ONCE,
-    }
-    return Scratch(*(aligned_zeros((rows.get(name, factors), LANES), np.float32) for name in Scratch._fields))
+def _block(rows: int) -> Array32:
+    return aligned_zeros((rows, LANES), np.float32)

@@ -1,7 +1,7 @@
 """Everything about a continuation that is the same for all its paths, tabulated for the back ends.
 
 At node n a path holds a predicted state x, and `push` is the factor noise ΛΔW of the step that follows (0 at the last
-node). With u greedy for the hedge `hedging`·G(x), and v the mean of the pushes before and after the node:
+node). With u the policy's weights, G the guide, and v the mean of the pushes before and after the node:
 
     g        = χ(Cᵀu + QG)                                      the tilt and the guide
     growth  += weight·(r + uᵀμ − γuᵀΣu/2 − χGᵀQG/2) − Gᵀv + tr(∇G·P)
@@ -15,6 +15,12 @@ integrals, so `control` has mean exactly 0 (Stein's identity) and the scheme is 
 
 The tangent J solves dJ/dt = (N − K)J. In the open loop N = 0, and `adjoint` is the gradient of the unguided `growth`
 with the actions held fixed. feedback.py has the N that closes the loop.
+
+The paper's recipe changes the tables and little else. Euler's scheme has v = push, P = 0, no corrector and left-hand
+weights. Tilted paths leave G out of g and of the growth. Physical paths leave Cᵀu out of g as well, and with φ = Q⁺Cᵀu
+
+    growth   += φᵀpush − step·χuᵀΣu/2                            the part of the return noise that the factors span
+    variance += step·(uᵀΣu − φᵀCᵀu)                              of the rest, which the estimator draws at the end
 """
 
 from typing import NamedTuple
@@ -22,19 +28,28 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import expm
 
+from scapi.adjoints.blend import Blend
 from scapi.adjoints.feedback import Feedback
 from scapi.adjoints.model import Model
+from scapi.adjoints.terms import Greedy, Terms, tabulate_policy
 from scapi.arrays import Array, Array32
 from scapi.fields.field import Field
+from scapi.problem.recipe import Sampling
+
+GUIDED = Sampling()
 
 
 class Schedule(NamedTuple):
-    """A matrix M acts as M @ x. The tanh units are those of the field's features."""
+    """A matrix M acts as M @ x. The tanh units are those of the guide's features."""
 
     risk_free: float
     chi: float
-    hedging: float  # χ, or 0 for the myopic policy
-    factor_covariance: Array32  # Q
+    guiding: float  # 1 on guided paths, else 0
+    physical: bool
+    lag: float  # the share in v of the push before the node
+    policy: Greedy | Terms
+    guide_covariance: Array32  # guiding·Q
+    factor_precision: Array32  # Q⁺
     slopes: Array32  # (units, factors)
     offsets: Array32  # (units,)
     intercept: Array32  # (nodes, factors): G = intercept + gradient @ x + loadings @ tanh(slopes @ x + offsets)
@@ -47,45 +62,55 @@ class Schedule(NamedTuple):
     tangent_t: Array32  # (nodes, factors, factors): Jᵀ
     feedback_t: Array32  # (nodes, factors, factors): Nᵀ
     step: Array32  # (nodes,), 0 at the last
+    correction: Array32  # (nodes,): step/2, or 0 with no corrector
     volatility: Array32  # (nodes, factors, factors): Λ√step
     decay: Array32  # exp(−K·step) − I, which float32 holds more exactly than the exponential
     half_decay: Array32  # exp(−K·step/2)
 
 
 def tabulate(
-    model: Model, field: Field, times: Array, *, myopic: bool = False, feedback: Feedback | None = None
+    model: Model,
+    guide: Field,
+    times: Array,
+    *,
+    policy: Blend | None = None,
+    sampling: Sampling = GUIDED,
+    feedback: Feedback | None = None,
 ) -> Schedule:
-    """times: the nodes, up to the horizon. With `myopic` the field still guides the paths but sets no hedge."""
-    step = np.r_[np.diff(times), 0.0]
-    half_decay = expm(-model.mean_reversion * step[:, None, None] / 2)
-    decay = half_decay @ half_decay
-    identity = np.eye(model.factors)
+    """times: the nodes, up to the horizon. By default the policy is greedy for the guide."""
+    step, identity = np.r_[np.diff(times), 0.0], np.eye(model.factors)
+    lag, guiding = 0.5 * (sampling.scheme == "trapezoid"), float(sampling.law == "guided")
+    half_decay = expm(-model.mean_reversion * step[:, None, None] * lag)
+    decay = half_decay @ half_decay if lag else identity - model.mean_reversion * step[:, None, None]
     tangent = [identity]
     flows = expm((feedback.at(times + step / 2) - model.mean_reversion) * step[:, None, None]) if feedback else decay
     for matrix in flows[:-1]:
         tangent.append(matrix @ tangent[-1])
-    coupling = np.roll(half_decay @ model.factor_covariance * step[:, None, None] / 2, 1, axis=0)
-    slopes = field.features.slopes
-    coefficients = field.coefficients_at(times).transpose(0, 2, 1)
+    coupling = np.roll(half_decay @ model.factor_covariance * step[:, None, None] * lag, 1, axis=0)
+    slopes = guide.features.slopes
+    coefficients = guide.coefficients_at(times).transpose(0, 2, 1)
     gradient, loadings = coefficients[:, :, 1 : 1 + model.factors], coefficients[:, :, 1 + model.factors :]
     coupled_slopes = slopes @ coupling
     tables = {
-        "factor_covariance": model.factor_covariance,
+        "guide_covariance": guiding * model.factor_covariance,
+        "factor_precision": model.factor_precision,
         "slopes": slopes,
-        "offsets": field.features.offsets,
+        "offsets": guide.features.offsets,
         "intercept": coefficients[:, :, 0],
         "gradient": gradient,
         "loadings": loadings,
         "affine_trace": np.einsum("nij,nji->n", gradient, coupling),
         "unit_trace": np.einsum("nuf,nfu->nu", coupled_slopes, loadings),
         "unit_spread": np.einsum("nuf,uf->nu", coupled_slopes, slopes),
-        "weight": (step + np.roll(step, 1)) / 2,
+        "weight": (1 - lag) * step + lag * np.roll(step, 1),
         "tangent_t": np.transpose(tangent, (0, 2, 1)),
         "feedback_t": feedback.at(times).transpose(0, 2, 1) if feedback else np.zeros_like(decay),
         "step": step,
+        "correction": lag * step,
         "volatility": model.volatility * np.sqrt(step)[:, None, None],
         "decay": decay - identity,
         "half_decay": half_decay,
     }
     single = {name: np.array(table, np.float32, order="C") for name, table in tables.items()}
-    return Schedule(float(model.risk_free), float(model.chi), 0.0 if myopic else float(model.chi), **single)
+    physical, held = sampling.law == "physical", tabulate_policy(model, policy, guide, times)
+    return Schedule(float(model.risk_free), float(model.chi), guiding, physical, lag, held, **single)

@@ -4,7 +4,6 @@ Tensors are (rows, paths). On an accelerator nothing returns to the host until a
 """
 
 from types import SimpleNamespace
-from typing import Protocol
 
 import numpy as np
 import torch
@@ -13,6 +12,8 @@ from torch import Tensor
 from scapi.adjoints.backend import PathSums
 from scapi.adjoints.model import Model
 from scapi.adjoints.schedule import Schedule
+from scapi.adjoints.terms import Greedy, Terms
+from scapi.adjoints.torch_policy import Sequences, hold
 from scapi.adjoints.torch_settings import one_thread, path_precision
 from scapi.arrays import Array, Array32
 from scapi.qp import DenseQP
@@ -21,13 +22,6 @@ from scapi.qp.torch_separable import TorchSeparableQP
 
 CPU_CHUNK_BYTES = 2**27
 ACCELERATOR_CHUNK_BYTES = 2**30
-
-
-class Sequences(Protocol):
-    """One sequence of QPs for each path."""
-
-    def solve(self, parameters: Tensor) -> Tensor:
-        """From [1, x, hedge], (1 + 2 factors, paths), to uᵀμ(0), Bᵀu, Cᵀu and γuᵀΣu/2, (2 + 2 factors, paths)."""
 
 
 class TorchBackend:
@@ -44,61 +38,79 @@ class TorchBackend:
         )
         self.budget = self.qp.first_budget  # kept between calls, to spare them the reruns
 
-    def simulate(self, schedule: Schedule, starts: Array, noise: Array32) -> PathSums:
+    def simulate(self, schedule: Schedule, starts: Array, noise: Array32, record: bool = False) -> PathSums:
         pairs, factors = starts.shape
-        sums, gap, first = np.empty((pairs, 2, 1 + 2 * factors)), 0.0, 0
+        sums, gap, first = np.empty((pairs, 2, 2 + 2 * factors)), 0.0, 0
+        states = np.empty((pairs, 2, len(schedule.step) * record, factors), np.float32)
+        units = len(schedule.offsets) + (schedule.policy.offsets.shape[1] if isinstance(schedule.policy, Terms) else 0)
         with one_thread(), torch.inference_mode():
             tables = to_device(schedule, self.device)
             while first < pairs:
                 budget = self.budget
-                path_bytes = self.qp.bytes_per_path(budget) + 32 * len(schedule.offsets) + 2 * noise[0].nbytes
+                path_bytes = self.qp.bytes_per_path(budget) + 32 * units + 2 * noise[0].nbytes
                 chunk = slice(first, min(first + max(1, self.chunk_bytes // (2 * path_bytes)), pairs))
                 sequences = self.qp.start(2 * (chunk.stop - first), budget)
-                inputs = (torch.tensor(part[chunk]).to(tables.slopes) for part in (starts, noise))
-                totals = run_paths(tables, sequences, *inputs)
+                x, normals = (torch.tensor(part[chunk]).to(tables.slopes) for part in (starts, noise))
+                visited: list[Tensor] | None = [] if record else None
+                totals = run_paths(tables, sequences, x, normals, visited)
                 larger = self.qp.enlarged(budget, sequences.shortfall.tolist())
                 if larger != budget:
                     self.budget = Budget._make(map(max, larger, self.budget))
                     continue
-                sums[chunk] = totals.cpu().numpy().reshape(1 + 2 * factors, 2, -1).T
+                sums[chunk] = totals.cpu().numpy().reshape(2 + 2 * factors, 2, -1).T
+                if visited:
+                    states[chunk] = torch.stack(visited).unflatten(2, (2, -1)).permute(3, 2, 0, 1).cpu().numpy()
                 gap, first = float(np.maximum(gap, sequences.gap.item())), chunk.stop
-        return PathSums(sums[..., 0], sums[..., 1 : 1 + factors], sums[..., 1 + factors :], gap)
+        return PathSums.of(sums, gap, states)
 
 
-def to_device(schedule: Schedule, device: torch.device) -> SimpleNamespace:
-    """The schedule with tensors for arrays. What is one number a node stays on the host, as a list."""
+def to_device(schedule: Schedule | Greedy | Terms, device: torch.device) -> SimpleNamespace:
+    """The schedule with tensors for arrays. What is one number a node or a term stays on the host, as a list."""
     tables, dtype = schedule._asdict(), path_precision()
     for name, table in tables.items():
-        if name in ("affine_trace", "weight", "step"):
+        if name in ("affine_trace", "weight", "step", "correction", "shares", "units", "new_units"):
             tables[name] = table.tolist()
+        elif name == "policy":
+            tables[name] = to_device(table, device)
         elif isinstance(table, np.ndarray):
             tables[name] = torch.tensor(table, dtype=dtype).to(device)
     return SimpleNamespace(**tables)
 
 
-def run_paths(tables: SimpleNamespace, qp: Sequences, starts: Tensor, noise: Tensor) -> Tensor:
-    """Growth, adjoint and control, (1 + 2 factors, 2 pairs): the paths with +noise, then those with −noise."""
+def run_paths(
+    tables: SimpleNamespace, qp: Sequences, starts: Tensor, noise: Tensor, states: list[Tensor] | None = None
+) -> Tensor:
+    """Growth, adjoint, control and variance, (2 + 2 factors, 2 pairs): the paths with +noise, then those with −noise.
+
+    The state at each node is appended to `states`.
+    """
     _, steps, factors = noise.shape
     x = starts.T.repeat(1, 2)
     ones, push, previous_drift = torch.ones_like(x[:1]), torch.zeros_like(x), torch.zeros_like(x)
-    sums = x.new_zeros((1 + 2 * factors, x.shape[1]), dtype=torch.float64)
+    sums = x.new_zeros((2 + 2 * factors, x.shape[1]), dtype=torch.float64)
     for node, (step, weight) in enumerate(zip(tables.step, tables.weight, strict=True)):
+        if states is not None:
+            states.append(x)
         half = tables.volatility[node] @ noise[:, min(node, steps - 1)].T  # the last node's volatility is 0
         previous_push, push = push, torch.cat([half, -half], 1)
-        mean_push = 0.5 * (previous_push + push)
+        mean_push = torch.lerp(push, previous_push, tables.lag)
         field, field_change, trace = _evaluate_field(tables, node, x, mean_push)
-        exposures = qp.solve(torch.cat([ones, x, tables.hedging * field]))
+        exposures = hold(tables.policy, qp, node, ones, x, field)
         mean_return, timing, hedge, risk = exposures.split([1, factors, factors, 1])
 
-        guide = tables.factor_covariance @ field
+        guide = tables.guide_covariance @ field
         rate = tables.risk_free + mean_return - risk + (x * timing - (0.5 * tables.chi) * field * guide).sum(0)
-        growth = weight * rate + trace - (field * mean_push).sum(0)
+        growth = torch.add(weight * rate, trace - (field * mean_push).sum(0), alpha=tables.guiding)
         tangent_t, source = tables.tangent_t[node], timing - tables.feedback_t[node] @ field
-        sums += torch.cat([growth, weight * (tangent_t @ source), tangent_t @ field_change])
+        sums[:-1] += torch.cat([growth, weight * (tangent_t @ source), tangent_t @ field_change])
 
-        drift = tables.chi * (hedge + guide)
+        drift = (0.0 if tables.physical else tables.chi) * (hedge + guide)
+        if tables.physical:
+            beta, variance = tables.factor_precision @ hedge, risk[0] * (2 / (1 - tables.chi))
+            sums[0] += (beta * push).sum(0) - (0.5 * tables.chi * step) * variance
+            sums[-1] += step * (variance - (beta * hedge).sum(0))
         if node:
-            x = torch.addmm(x, tables.half_decay[node - 1], drift - previous_drift, alpha=tables.step[node - 1] / 2)
+            x = torch.addmm(x, tables.half_decay[node - 1], drift - previous_drift, alpha=tables.correction[node - 1])
         x = x + torch.addmm(tables.decay[node] @ x, tables.half_decay[node], push + step * drift)
         previous_drift = drift
     return sums

@@ -95,5 +95,4 @@ def _mean_prices(model: Model, x: Array, field: Array, weights: Array) -> PlanPr
 
 
 def _prices(model: Model, x: Array, field: Array, weights: Array) -> Array:
-    reward = model.linear[0] + np.hstack([x, model.chi * field]) @ model.linear[1:]
-    return shadow_prices(model.limits, weights, reward - weights @ model.curvature)
+    return shadow_prices(model.limits, weights, model.gradient(x, model.chi * field, weights))

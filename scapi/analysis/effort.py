@@ -22,7 +22,7 @@ def solves_within(policy: Policy, seconds: float) -> int:
     size = len(policy.assets) + len(model.limits.rows)
     qp = min(size**3 / 25_000, size**2 / 130) if isinstance(model.qp, DenseQP) else size**2 / 4000
     field = policy.field.features.size * (model.factors + 10) / 3000
-    return int(1e6 * seconds / (1 + qp + field))
+    return int(1e6 * seconds / (1 + qp + field) / (len(policy.blend.fields) if policy.blend else 1))
 
 
 def sample_size(policy: Policy, solves_each: int, seconds: float, fewest: int, most: int) -> int:

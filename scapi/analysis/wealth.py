@@ -1,6 +1,7 @@
 """Wealth under the physical law, for the policy and the myopic policy on common noise."""
 
 from dataclasses import dataclass
+from operator import methodcaller
 
 import numpy as np
 
@@ -50,8 +51,8 @@ def simulate_wealth(policy: Policy, seed: int, paths: int, steps: int) -> Wealth
     x, logs = np.tile(model.start, (paths, 1)), np.zeros((2, steps + 1, paths))
     for step, time in enumerate(times[:-1]):
         distinct = x if count else x[:1]  # without factors all paths hold the same
-        fields = policy.field.at_time(time, distinct), np.zeros_like(distinct)
-        held = np.array([greedy(model, distinct, field) for field in fields])
+        own = policy.weights_at(distinct, methodcaller("at_time", time, distinct))
+        held = np.array([own, greedy(model, distinct, np.zeros_like(distinct))])
         normals = mirrored_normals(random, paths, 2 * count + 2)
         after, mean = transition.step(x, normals[:, 2:])
         shocks = after - x + span * mean @ model.mean_reversion.T

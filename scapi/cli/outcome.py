@@ -9,6 +9,7 @@ import sysconfig
 from pathlib import Path
 
 from scapi.cli.tables import describe_state, holdings_table, largest_holdings
+from scapi.iteration.findings import Audit
 from scapi.iteration.records import Result
 from scapi.runs import files
 from scapi.runs.text import counted, printable
@@ -31,12 +32,51 @@ def print_result(result: Result) -> None:
         }
     )
     print("Each bound holds at 99.9% within the model; errors in its parameters are extra.\n")
+    if result.audit:
+        _print_audit(result.audit)
+
+
+def print_verdicts(audits: dict[str, Audit | None]) -> None:
+    for name, audit in audits.items():
+        if audit:
+            print(f"κ audit of {printable(name)}: {_verdicts(audit)}")
+    print()
+
+
+def _print_audit(audit: Audit) -> None:
+    largest, checks = audit.largest, audit.checks
+    lines = {"κ audit": _verdicts(audit)}
+    if math.isfinite(largest["kappa_occ"]):
+        lines["Largest κ_occ"] = (
+            f"{largest['kappa_occ']:.4f} (upper end {largest['kappa_occ_upper']:.4f}), against {audit.threshold:g}"
+        )
+    if "corrected_slope" in checks:
+        lines["Finite differences"] = (
+            f"slope {checks['open_loop_slope']:.3f} for the open-loop adjoint, "
+            f"{checks['corrected_slope']:.3f} with its defect added"
+        )
+    if "decay_slope" in checks:
+        lines["Joint decay"] = f"the defect falls as the HJB residual to the power {checks['decay_slope']:.2f}"
+    lines["Value bound"] = f"missed in {counted(int(checks['value_bound_misses']), 'bank')}"
+    lines["Error in the weights"] = (
+        ", ".join(f"{cause} {error:.1e}" for cause, error in audit.errors.by_cause().items() if error)
+        or "none detected"
+    )
+    _print_pairs(lines)
+    print(f"{audit.errors.advice}\n")
+
+
+def _verdicts(audit: Audit) -> str:
+    counts = audit.verdicts
+    return f"holds in {counts['holds']} of {counted(len(audit.banks), 'bank')}, " + (
+        f"fails in {counts['fails']}, undecided in {counts['undecided']}"
+    )
 
 
 def print_places(folder: Path, run: Path, tracker: Tracker | StudyTracker | None) -> None:
     """run: the folder itself, or one of a study's runs."""
     scapi = _own_command()
-    pictures = {"Report": run / files.REPORT, "Figure": folder / "comparison.png"}
+    pictures = {"Report": run / files.REPORT, "Audit": run / files.AUDIT_TABLE, "Figure": folder / "comparison.png"}
     places = {
         "Saved in": str(folder),
         **{label: str(path) for label, path in pictures.items() if path.exists()},

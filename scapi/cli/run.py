@@ -1,5 +1,6 @@
 """`scapi run`"""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -38,6 +39,7 @@ def run(
         int | None, typer.Option(metavar="N", help="The number of Ray actors. Default: as many as fit.")
     ] = None,
     resume: Annotated[bool, typer.Option("--resume", help="Go on from the last iterate saved in the folder.")] = False,
+    audit: Annotated[bool, typer.Option("--audit", help="Then run the κ audit, and write audit.csv.")] = False,
     no_tracking: Annotated[bool, typer.Option("--no-tracking", help="Do not log to MLflow.")] = False,
 ) -> None:
     """Solve a problem, certify the answer and save the policy.
@@ -48,13 +50,12 @@ def run(
     if seeds is None and not sweeps:
         from scapi.problem import load_problem
 
-        status = _run_one(load_problem(source, changes), out, resume, ray, workers, not no_tracking)
+        status = _run_one(load_problem(source, changes), audit, out, resume, ray, workers, not no_tracking)
     else:
         from scapi.runs.plan import plan_study
 
-        status = _run_study(
-            plan_study(source, changes, seeds, sweeps or []), out, resume, ray, workers, not no_tracking
-        )
+        plan = replace(plan_study(source, changes, seeds, sweeps or []), audit=audit)
+        status = _run_study(plan, out, resume, ray, workers, not no_tracking)
     raise typer.Exit(status)
 
 
@@ -62,7 +63,7 @@ def run(
 
 
 def _run_one(
-    problem: "Problem", out: Path | None, resume: bool, ray: str | None, workers: int | None, track: bool
+    problem: "Problem", audit: bool, out: Path | None, resume: bool, ray: str | None, workers: int | None, track: bool
 ) -> int:
     from scapi.cli.outcome import print_places, print_result
     from scapi.runs.folder import RunFolder
@@ -70,15 +71,16 @@ def _run_one(
     from scapi.runs.solving import execute
     from scapi.runs.tracking import Store, Tracker
 
-    folder, tracker = RunFolder(out, problem, resume), Tracker(problem, Store.of_project()) if track else None
-    result = execute(problem, Placement.of(ray, workers), folder, tracker, progress=True)
+    folder, tracker = RunFolder(out, problem, resume, audit), Tracker(problem, Store.of_project()) if track else None
+    result = execute(problem, Placement.of(ray, workers), folder, tracker, progress=True, audit=audit)
     print_result(result)
     print_places(folder.path, folder.path, tracker)
     return 0 if result.status == "converged" else NOT_CONVERGED
 
 
 def _run_study(plan: "Plan", out: Path | None, resume: bool, ray: str | None, workers: int | None, track: bool) -> int:
-    from scapi.cli.outcome import print_places
+    from scapi.cli.outcome import print_places, print_verdicts
+    from scapi.runs.loading import load_result
     from scapi.runs.placement import Placement
     from scapi.runs.study import run_study
     from scapi.runs.tracking import Store, StudyTracker
@@ -88,6 +90,8 @@ def _run_study(plan: "Plan", out: Path | None, resume: bool, ray: str | None, wo
     finished = [name for name, status in outcome.statuses.items() if status]
     if outcome.comparison:
         print(f"\n{outcome.comparison.text()}\n")
+        if plan.audit:
+            print_verdicts({name: load_result(outcome.folder / name).audit for name in finished})
         print_places(outcome.folder, outcome.folder / finished[0], parent)
     if failed := len(plan.runs) - len(finished):
         raise ScapiError(f"{failed} of {len(plan.runs)} runs failed. Mend the cause above, then add --resume.")

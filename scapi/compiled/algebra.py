@@ -1,12 +1,12 @@
 """Small linear algebra on blocks: arrays (rows, LANES) in float32 whose columns are paths."""
 
-from scapi.arrays import Array32
+from scapi.arrays import Array, Array32
 from scapi.compiled.jit import inline
 from scapi.compiled.simd import Vector, full, load, maximum, minimum
 
 
 @inline
-def combine(coefficients: Array32, block: Array32) -> Vector:
+def combine(coefficients: Array | Array32, block: Array32) -> Vector:
     """Σⱼ coefficients[j] × block[j]."""
     sums = full(block, 0.0)
     for j in range(len(coefficients)):

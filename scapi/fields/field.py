@@ -10,36 +10,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from scapi.arrays import Array
-
-
-@dataclass(frozen=True)
-class Features:
-    """The basis [1, x, tanh(slopes @ x + offsets)], shared by all knots."""
-
-    slopes: Array  # (units, factors)
-    offsets: Array  # (units,)
-
-    @classmethod
-    def affine(cls, factors: int) -> "Features":
-        return cls(np.zeros((0, factors)), np.zeros(0))
-
-    @property
-    def units(self) -> int:
-        return len(self.offsets)
-
-    @property
-    def size(self) -> int:
-        return 1 + self.slopes.shape[1] + self.units
-
-    def __call__(self, x: Array) -> Array:
-        """(..., factors) -> (..., size)."""
-        design = np.empty((*x.shape[:-1], self.size), x.dtype)
-        first = self.size - self.units
-        design[..., 0], design[..., 1:first] = 1, x
-        arguments = x @ self.slopes.T.astype(x.dtype)
-        arguments += self.offsets.astype(x.dtype)
-        np.tanh(arguments, out=design[..., first:])
-        return design
+from scapi.fields.features import Features
 
 
 @dataclass(frozen=True)
@@ -75,6 +46,14 @@ class Field:
     def at_time(self, time: float, x: Array) -> Array:
         """x: (points, factors) -> (points, factors)."""
         return self.features(x) @ self.coefficients_at(np.array([time]))[0]
+
+    def along(self, times: Array, x: Array) -> Array:
+        """times: (nodes,); x: (nodes, points, factors) -> (nodes, points, columns)."""
+        return self.features(x) @ self.coefficients_at(times)
+
+    def equals(self, other: "Field") -> bool:
+        same = np.array_equal(self.coefficients, other.coefficients) and np.array_equal(self.knots, other.knots)
+        return same and self.features.equals(other.features)
 
     def __call__(self, times: Array, x: Array) -> Array:
         """times: (points,); x: (points, factors) -> (points, factors)."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scapi.arrays import Array
-from scapi.fields.field import Features
+from scapi.fields.features import Features
 
 PENALTIES = np.logspace(-10, 0, 31)  # per unit of weight
 # A field that follows the noise is rough, and a rough guide makes the next iterate noisier. So cross-validation
@@ -32,7 +32,7 @@ class Moments:
 
 @dataclass(frozen=True)
 class Ridge:
-    """A fit that shrinks the tanh units and leaves the affine part free."""
+    """A fit that shrinks the ridge functions and leaves the affine part free."""
 
     coefficients: Array  # (size, columns)
     penalty: float  # per unit of weight

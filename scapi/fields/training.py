@@ -6,14 +6,14 @@ slopes and offsets, which all knots share.
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from scapi.arrays import Array
-from scapi.fields.field import Features
+from scapi.fields.features import Features
 
 FIRST_SLOPE = 0.7  # of a new unit, per stationary standard deviation
 MAX_STEPS, MAX_RETRIES = 12, 5
@@ -30,19 +30,21 @@ class Sample:
     penalty: float  # of the ridge, per unit of weight
 
 
-def add_units(features: Features, count: int, centres: Array, random: np.random.Generator) -> Features:
+def add_units(
+    features: Features, count: int, centres: Array, random: np.random.Generator, slope: float = FIRST_SLOPE
+) -> Features:
     """Append units in random directions, each turning at one of the centres, (candidates, factors)."""
     directions = random.standard_normal((count, centres.shape[1]))
-    slopes = directions * FIRST_SLOPE * random.uniform(0.5, 1.5, (count, 1))
+    slopes = directions * slope * random.uniform(0.5, 1.5, (count, 1))
     slopes /= np.linalg.norm(directions, axis=1, keepdims=True)
-    offsets = -np.sum(slopes * random.choice(centres, count), axis=1)
-    return Features(np.vstack([features.slopes, slopes]), np.r_[features.offsets, offsets])
+    offsets = -np.sum(slopes * features.seen(random.choice(centres, count)), axis=1)
+    return replace(features, slopes=np.vstack([features.slopes, slopes]), offsets=np.r_[features.offsets, offsets])
 
 
 def soften(features: Features, blur: Array) -> Features:
     """Flatten units until slopesᵀ·blur·slopes ≤ 1, keeping the place where each turns."""
     excess = np.sqrt(np.maximum(np.sum(features.slopes @ blur * features.slopes, axis=1), 1))
-    return Features(features.slopes / excess[:, None], features.offsets / excess)
+    return replace(features, slopes=features.slopes / excess[:, None], offsets=features.offsets / excess)
 
 
 def train(features: Features, samples: Sequence[Sample], blur: Array, pool: Executor) -> Features:
@@ -81,7 +83,7 @@ def _stepped(features: Features, curvature: Array, descent: Array, damping: floa
         step = cho_solve(cho_factor(damped, overwrite_a=True), descent).reshape(-1, features.units)
     except np.linalg.LinAlgError:  # too little damping for the rounding, or nothing left to fit
         return features
-    return Features(features.slopes + step[:-1].T, features.offsets + step[-1])
+    return replace(features, slopes=features.slopes + step[:-1].T, offsets=features.offsets + step[-1])
 
 
 def _regress(features: Features, sample: Sample) -> tuple[Array, Array, Array, Array]:
@@ -107,7 +109,7 @@ def _gauss_newton(features: Features, sample: Sample) -> tuple[Array, Array]:
     design, whitener, coefficients, residual = _regress(features, sample)
     roots, loadings = design[:, :1], coefficients[-features.units :]
     steepness = roots - design[:, -features.units :] ** 2 / roots
-    inputs = np.column_stack([sample.x, np.ones(len(roots))])
+    inputs = np.column_stack([features.seen(sample.x), np.ones(len(roots))])
     descent = inputs.T @ (steepness * (residual @ loadings.T))
 
     # The curvature only shapes the step, so float32 serves. The ridge enters as extra rows.

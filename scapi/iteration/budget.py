@@ -5,13 +5,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from scapi.adjoints.estimator import coupled_path_steps
 from scapi.adjoints.model import Model
 from scapi.arrays import Array
 from scapi.iteration.diagnosis import Errors
-from scapi.problem.settings import Settings
+from scapi.iteration.families import family_of
+from scapi.problem.recipe import Recipe
+from scapi.problem.settings import MAX_PATHS, MAX_STEPS, Settings
 
 ANCHORS_PER_FEATURE = 8
-STEP_TIMES_SPEED = 0.75  # the longest coarse step, in time constants of the fastest motion
+TABLE_NODES = 41
+# The longest coarse step, in time constants of the fastest motion.
+STEP_TIMES_SPEED = {"trapezoid": 0.75, "euler": 0.2}
 NEAR = 4  # an error is worth paying for once the movement is within this multiple of it
 GROWTH = 1.5
 PLATEAU_SLACK = 1.25  # the errors are estimates, and a plateau is not left for their noise
@@ -25,7 +30,7 @@ MOST_PATH_STEPS = 3 * 10**8  # of one iterate, roughly
 @dataclass(frozen=True)
 class Budget:
     anchors: int  # at each knot
-    features: int  # tanh units
+    features: int  # ridge functions that can be added to
     knots: int
     steps: int  # of the coarse grid over the whole horizon
     grading: float  # how strongly the knots crowd toward the horizon
@@ -34,30 +39,41 @@ class Budget:
         """Over the last `reach` years."""
         return horizon - reach * (1 - np.arange(self.knots) / self.knots) ** self.grading
 
-    def path_steps(self, paths: int) -> float:
-        """Roughly: two grids, from knots whose continuations are 1 / (1 + grading) of the horizon on average."""
-        return 3 * self.anchors * paths * self.knots * self.steps / (1 + self.grading)
+    def path_steps(self, recipe: Recipe) -> float:
+        """Roughly: the knots' continuations are 1 / (1 + grading) of the horizon on average."""
+        paths = self.anchors * recipe.paths * self.knots
+        return coupled_path_steps(paths, self.steps, recipe.sampling) / (1 + self.grading)
 
 
-def first_budget(model: Model, settings: Settings) -> Budget:
+def first_budget(model: Model, recipe: Recipe) -> Budget:
     # The field forms within a few of the factors' time constants before the horizon, and is nearly still until then.
     span = model.horizon * float(np.linalg.norm(model.mean_reversion, 2))
-    grading = float(np.clip(0.75 * math.log1p(span), 1.5, 4))
-    bends = settings.field == "tanh" or (settings.field == "auto" and not model.limits.equalities_only)
-    return _permitted(Budget(512, 8 * model.factors if bends else 0, 8, 8, grading), model, settings)
+    grading = float(np.clip(0.75 * math.log1p(span), 1.5, 4)) if recipe.knot_spacing == "graded" else 1.0
+    opening, family = recipe.opening, family_of(recipe, model)
+    units = {"affine": 0, "quadratic": 0, "table": TABLE_NODES}.get(family, opening.units_per_factor * model.factors)
+    return _permitted(Budget(opening.anchors, units, opening.knots, opening.steps, grading), model, recipe.settings)
 
 
-def stabilized(budget: Budget, model: Model, speed: float, settings: Settings) -> Budget:
+def stabilized(budget: Budget, model: Model, speed: float, recipe: Recipe) -> Budget:
     """With steps short enough for paths that move at this rate."""
-    needed = model.horizon * speed / STEP_TIMES_SPEED
+    needed = model.horizon * speed / STEP_TIMES_SPEED[recipe.sampling.scheme]
     if needed <= PLATEAU_SLACK * budget.steps:
         return budget
-    return _permitted(replace(budget, steps=math.ceil(needed)), model, settings)
+    return _permitted(replace(budget, steps=math.ceil(min(needed, MOST_STEPS))), model, recipe.settings)
 
 
-def grown(budget: Budget, errors: Errors, model: Model, settings: Settings, on_plateau: bool) -> Budget:
+def scheduled(budget: Budget, recipe: Recipe, number: int) -> tuple[int, int]:
+    """Paths and steps of this iterate. With a fixed growth, the steps keep Euler's bias in line with the noise."""
+    rate = 1.0 if recipe.growth == "adaptive" else recipe.growth
+    room = max(MOST_PATH_STEPS / budget.path_steps(recipe), 1) ** (2 / 3)
+    factor = math.exp(min((number - 1) * math.log(rate), math.log(room)))
+    return min(2 * round(factor * recipe.paths / 2), MAX_PATHS), min(round(factor**0.5 * budget.steps), MAX_STEPS)
+
+
+def grown(budget: Budget, errors: Errors, model: Model, recipe: Recipe, on_plateau: bool) -> Budget:
     """Unchanged if the errors are small enough, or if what they call for is set or at its ceiling."""
-    if errors.total <= errors.tolerance * (PLATEAU_SLACK if on_plateau else 1):
+    settings, adapts = recipe.settings, recipe.growth == "adaptive" and not recipe.pooled
+    if not adapts or errors.total <= errors.tolerance * (PLATEAU_SLACK if on_plateau else 1):
         return budget
     error_of = {
         "anchors": errors.sampling,
@@ -76,7 +92,7 @@ def grown(budget: Budget, errors: Errors, model: Model, settings: Settings, on_p
         if errors.sampling < errors.tolerance:
             parts.remove("anchors")
     wanted = _permitted(replace(budget, **{part: raised[part] for part in parts}), model, settings)
-    affordable = settings.anchors or wanted.path_steps(settings.paths) <= MOST_PATH_STEPS
+    affordable = settings.anchors or wanted.path_steps(recipe) <= MOST_PATH_STEPS
     return wanted if affordable else replace(budget, features=wanted.features)
 
 

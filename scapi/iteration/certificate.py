@@ -5,10 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from scapi.adjoints.blend import Blend
 from scapi.adjoints.estimator import coupled_path_steps
 from scapi.adjoints.model import Model
 from scapi.fields.field import Field
-from scapi.iteration.rates import DUAL, MYOPIC, POLICY, Rate, Rates, estimate_rates
+from scapi.iteration.families import guide_for
+from scapi.iteration.rates import DUAL, MYOPIC, OTHER, POLICY, Rate, Rates, estimate_rates
 from scapi.iteration.records import Certificate
 from scapi.problem.settings import Settings
 from scapi.shards.runner import Runner
@@ -25,19 +27,22 @@ ROUNDING = 1e-6  # of float32 paths, as a share of the rate
 
 
 def certify(
-    model: Model, field: Field, steps: int, settings: Settings, runner: Runner
+    model: Model, field: Field, steps: int, settings: Settings, runner: Runner, blend: Blend | None = None
 ) -> tuple[Certificate, Certificate]:
-    """Certificates of the policy that is greedy for the field, and of the myopic policy.
+    """Certificates of the blend, or else of the policy that is greedy for the field, and of the myopic policy.
 
-    They have one optimum, so the myopic policy borrows the field's upper end, which is tighter than its own.
+    They have one optimum, so both take the upper end from the policy that is greedy for the guide.
     """
     paths = settings.certificate_paths or FIRST_PATHS
-    job = Valuation(field, paths, steps, settings.seed, Purpose.CERTIFICATE, with_myopic=True)
+    guide, policies = guide_for(model, field), [None, Blend.myopic(model)]
+    own = POLICY if guide is field and not blend else OTHER
+    policies += [blend or Blend.of(field)] * (own == OTHER)
+    job = Valuation(guide, paths, steps, settings.seed, Purpose.CERTIFICATE, policies=tuple(policies))
     while True:
         rates = estimate_rates(model, runner.map(job))
-        sharper = _sharpened(job, rates, paths_are_set=bool(settings.certificate_paths))
+        sharper = _sharpened(job, rates, own, paths_are_set=bool(settings.certificate_paths))
         if sharper == job or job.attempt + 1 == ATTEMPTS:
-            return _certificate(rates, POLICY), _certificate(rates, MYOPIC)
+            return _certificate(rates, own), _certificate(rates, MYOPIC)
         job = replace(sharper, attempt=job.attempt + 1)
 
 
@@ -55,10 +60,10 @@ def certify_merton(model: Model) -> Certificate:
     return Certificate(rate, rate - rounding, rate + rounding, 2 * rounding)
 
 
-def _sharpened(job: Valuation, rates: Rates, paths_are_set: bool) -> Valuation:
+def _sharpened(job: Valuation, rates: Rates, own: int, paths_are_set: bool) -> Valuation:
     """The job that should meet the aims; the same job if it does already, or if little more can be afforded."""
     coarseness, noisiness = 0.0, 0.0  # the errors, as multiples of their aims
-    for end, policy in (DUAL, POLICY), (POLICY, POLICY), (MYOPIC, MYOPIC):
+    for end, policy in (DUAL, own), (own, own), (MYOPIC, MYOPIC):
         rate, aim = rates.rate(end), max(AIM, AIM_SHARE * rates.rate(DUAL, less=policy).value)
         coarseness, noisiness = (
             max(coarseness, rate.grid_change / aim),

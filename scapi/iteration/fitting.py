@@ -10,7 +10,8 @@ import numpy as np
 from scapi.adjoints.model import Model
 from scapi.arrays import Array
 from scapi.fields import training
-from scapi.fields.field import Features, Field
+from scapi.fields.features import Features
+from scapi.fields.field import Field
 from scapi.fields.ridge import Ridge, fit_ridge
 from scapi.iteration.probes import Probes
 from scapi.shards.continuations import Continuations, Estimates
@@ -52,11 +53,17 @@ def first_anchors(job: Continuations, runner: Runner) -> list[Estimates]:
 
 
 def adapt_features(
-    model: Model, job: Continuations, kept: Sequence[Estimates], probes: Probes, units: int, pool: Executor
+    model: Model,
+    job: Continuations,
+    features: Features,
+    kept: Sequence[Estimates],
+    probes: Probes,
+    units: int,
+    pool: Executor,
+    train: bool = True,
 ) -> Features:
-    """Grow the simulated field's features to this many units, and train them on the kept anchors."""
-    features = job.field.features
-    if not units:
+    """Grow the features to this many tanh units, and train them on the kept anchors."""
+    if not units or (units == features.units and not train):
         return features
     # A unit that one step's noise can cross would put more noise into the control variate than it takes out.
     blur = model.factor_covariance * model.horizon / job.steps
@@ -64,7 +71,7 @@ def adapt_features(
     grown = training.soften(
         training.add_units(features, units - features.units, np.vstack(list(probes.x)), random), blur
     )
-    if not features.units:
+    if not (features.units and train):
         return grown  # the first estimates have no control variate, and training would chase their noise
 
     def sample(estimates: Estimates, share: float) -> training.Sample:

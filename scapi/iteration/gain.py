@@ -1,36 +1,58 @@
-"""How far to step toward the fitted field: all the way, unless the certainty equivalent falls."""
+"""How far to step toward the fit. `value` gives the rate of the policy after a step of that gain."""
 
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from scapi.fields.field import Field
 from scapi.iteration.rates import Rate
 
 GAINS = (1.0, 0.5, 0.25, 0.125)
+SLOPE_STEP, SUFFICIENT_SHARE, ARMIJO_HALVINGS = 0.1, 1e-4, 12
+
+Value = Callable[[float], Rate]
 
 
 class Step(NamedTuple):
     gain: float
-    field: Field
-    rate: Rate  # of the policy that is greedy for the field
+    rate: Rate
 
 
-def choose_step(
-    damped: Callable[[float], Field], value: Callable[[Field], Rate], before: Rate | None, fixed: float | None
-) -> Step:
+def halving_step(value: Value, before: Rate | None, gains: tuple[float, ...] = GAINS) -> Step:
     """The longest step that loses nothing beyond the noise; the best of them if all lose."""
     tried = []
-    for gain in (fixed,) if fixed else GAINS:
-        field = damped(gain)
-        rate = value(field)
+    for gain in gains:
+        rate = value(gain)
         if math.isfinite(rate.value):
-            tried.append(Step(gain, field, rate))
+            tried.append(Step(gain, rate))
             if before is None or not _falls(before, rate):
                 return tried[-1]
     if not tried:
         raise FloatingPointError("the paths overflowed at every gain")
     return max(tried, key=lambda step: step.rate.value)
+
+
+def armijo_step(value: Value) -> Step:
+    """Halve until the rise is a fair share of what the slope promises. `value` must use common random numbers.
+
+    If no step is enough, the best that rises at all is taken. If the slope is negative, none is.
+    """
+    tried = [still := halving_step(value, None, (0.0,))]
+    slope = (value(SLOPE_STEP).value - value(-SLOPE_STEP).value) / (2 * SLOPE_STEP)
+    for halvings in range(ARMIJO_HALVINGS + 1 if slope > 0 else 0):
+        step = Step(gain := 0.5**halvings, value(gain))
+        if math.isfinite(step.rate.value):
+            if step.rate.value >= still.rate.value + SUFFICIENT_SHARE * gain * slope:
+                return step
+            tried.append(step)
+    return max(tried, key=lambda step: step.rate.value)
+
+
+def certified_gain(movement: float, gradient_error: float, kkt_gap: float) -> float:
+    """It maximizes the paper's lower bound on the improvement, β[(1 − β/2)D² − ED − gap].
+
+    D = movement, in the norm of γΣ; E = gradient_error, of the Hamiltonian, in the norm of its inverse.
+    """
+    return min(max(1 - gradient_error / movement - kkt_gap / movement**2, 0.0), 1.0) if movement else 1.0
 
 
 def _falls(before: Rate, after: Rate) -> bool:

@@ -1,13 +1,15 @@
-"""The one loop: iterate to the plateau, average its fields, and certify the policy that is greedy for the mean."""
+"""The one loop: iterate to the plateau, make the output policy from its fields, and certify that policy."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import threadpool_limits
 
+from scapi.adjoints.blend import Blend
 from scapi.adjoints.model import Model
 from scapi.fields.field import Field
 from scapi.iteration.certificate import certify, certify_merton, usual_path_steps
@@ -15,7 +17,7 @@ from scapi.iteration.forecast import MeteredRunner
 from scapi.iteration.policy import Policy
 from scapi.iteration.records import Observer, Result, Status
 from scapi.iteration.step import State, advance
-from scapi.problem.settings import Settings
+from scapi.problem.recipe import Recipe
 from scapi.shards.runner import Runner
 from scapi.shards.worker import available_cores
 
@@ -36,32 +38,46 @@ def run_loop(
     return result
 
 
+def fitting_pool(problem: Problem) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(problem.solver.threads or available_cores(), "scapi-fit")
+
+
 def _solve(
     problem: Problem, model: Model, runner: Runner, observers: Sequence[Observer], state: State | None
 ) -> Result:
-    metered = MeteredRunner(runner, observers)
-    state = _iterate(state or State.myopic(model, problem.solver), model, problem.solver, metered, observers)
-    field = state.plateau.mean() if state.plateau.fields else state.field
-    metered.expect("certifying", usual_path_steps(state.budget.steps))
-    certificate, myopic = certify(model, field, state.budget.steps, problem.solver, metered)
-    status: Status = "converged" if state.plateau.complete else "not_converged"
-    return Result(problem, _policy(problem, model, field), status, certificate, myopic, state.iterates)
-
-
-def _iterate(
-    state: State, model: Model, settings: Settings, runner: MeteredRunner, observers: Sequence[Observer]
-) -> State:
-    with ThreadPoolExecutor(settings.threads or available_cores(), "scapi-fit") as pool:
-        while not state.plateau.complete and len(state.iterates) < settings.iterations:
-            runner.expect("iterating", state.path_steps_left(settings) + usual_path_steps(state.budget.steps))
+    metered, recipe = MeteredRunner(runner, observers), Recipe.of(problem.solver)
+    state, judged = state or State.myopic(model, recipe), _judge(problem, model, recipe)
+    with fitting_pool(problem) as pool:
+        while not state.is_final(recipe):
+            metered.expect("iterating", state.path_steps_left(recipe) + usual_path_steps(state.budget.steps))
             try:
-                state = advance(state, model, settings, runner, pool)
+                state = judged(advance(state, model, recipe, metered, pool))
             except FloatingPointError:
                 break  # the last sound field is still a feasible policy
             for observer in observers:
                 observer.on_state(state)
                 observer.on_iterate(state.iterates[-1])
-    return state
+    field, blend = state.output(recipe)
+    metered.expect("certifying", usual_path_steps(state.budget.steps))
+    certificate, myopic = certify(model, field, state.budget.steps, problem.solver, metered, blend)
+    status: Status = "converged" if state.has_converged(recipe) else "not_converged"
+    return Result(problem, _policy(problem, model, field, blend), status, certificate, myopic, state.iterates)
+
+
+def _judge(problem: Problem, model: Model, recipe: Recipe) -> Callable[[State], State]:
+    """Adds to the last iterate the true errors of the policy that the run would return, if there is a reference."""
+    if problem.solver.reference == "none":
+        return lambda state: state
+    from scapi import reference
+
+    yardstick = reference.Yardstick(problem, reference.solve(problem, problem.solver.reference))
+
+    def judged(state: State) -> State:
+        by_law = yardstick.errors(_policy(problem, model, *state.output(recipe)))
+        errors: dict[str, Any] = {f"error_{law}": error for law, error in by_law.items()}
+        return replace(state, iterates=(*state.iterates[:-1], replace(state.iterates[-1], **errors)))
+
+    return judged
 
 
 def _solve_merton(problem: Problem, model: Model) -> Result:
@@ -71,5 +87,5 @@ def _solve_merton(problem: Problem, model: Model) -> Result:
     )
 
 
-def _policy(problem: Problem, model: Model, field: Field) -> Policy:
-    return Policy(problem.market.assets, problem.market.factors, problem.start, model, field)
+def _policy(problem: Problem, model: Model, field: Field, blend: Blend | None = None) -> Policy:
+    return Policy(problem.market.assets, problem.market.factors, problem.start, model, field, blend)

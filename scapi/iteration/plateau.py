@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from scapi.adjoints.blend import Blend
 from scapi.fields.field import Field
 from scapi.iteration.diagnosis import Errors
+from scapi.problem.recipe import Recipe
 from scapi.qp import FAILED_GAP
 
 LENGTH = 3  # iterates in a row
@@ -21,19 +23,30 @@ class Plateau:
 
     fields: tuple[Field, ...] = ()
     last_floor: float = 0.0
+    actions: Blend | None = None  # the mean of their policies, if that is to be the output
 
     @property
     def complete(self) -> bool:
         return len(self.fields) >= LENGTH
 
-    def after(self, field: Field, errors: Errors, setup_changes: bool) -> "Plateau":
+    def after(
+        self, field: Field, blend: Blend | None, errors: Errors, setup_changes: bool, recipe: Recipe
+    ) -> "Plateau":
         # Features that are still being trained move the field too, by about what they fail to represent.
         trained = field.features.units and not self.fields
         floor = math.hypot(errors.sampling, errors.representation if trained else 0)
+        if recipe.gain == "certificate":  # which falls to 0 once the movement is no larger than its errors
+            floor = errors.total
         still = errors.movement <= max(SLACK * math.hypot(floor, self.last_floor), NEGLIGIBLE * errors.tolerance)
         sound = errors.total <= max(USELESS * max(errors.weight_size, 1), errors.tolerance)
         sound = sound and errors.kkt_gap < FAILED_GAP
-        return Plateau((*self.fields, field) if still and sound and not setup_changes else (), floor)
+        level = self.extended(field, blend, recipe) if still and sound and not setup_changes else Plateau()
+        return replace(level, last_floor=floor)
+
+    def extended(self, field: Field, blend: Blend | None, recipe: Recipe) -> "Plateau":
+        fields, policy = (*self.fields, field), blend or Blend.of(field)
+        actions = self.actions.toward(policy, 1 / len(fields)) if self.actions else policy
+        return Plateau(fields, self.last_floor, actions if recipe.settings.output == "actions" else None)
 
     def mean(self) -> Field:
         return replace(self.fields[-1], coefficients=np.mean([field.coefficients for field in self.fields], axis=0))

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from scapi.adjoints.blend import Blend
 from scapi.adjoints.model import Model, symmetric_root
 from scapi.arrays import Array
 from scapi.fields.field import Field
@@ -30,7 +32,15 @@ class Probes:
     metric: Array  # (factors, factors): |δ @ metric| is the mean effect on the weights of an error δ in the field
 
     @classmethod
-    def among(cls, model: Model, knots: Array, by_knot: Sequence[Estimates], tolerance: float | None) -> "Probes":
+    def among(
+        cls,
+        model: Model,
+        knots: Array,
+        by_knot: Sequence[Estimates],
+        tolerance: float | None,
+        blend: Blend | None = None,
+    ) -> "Probes":
+        """blend: the policy to measure from, unless it is greedy for the estimates' `current`."""
         spans = np.diff(np.r_[knots, model.horizon])
         knot_shares = (spans + np.r_[0, spans[:-1]]) / (2 * spans.sum() - spans[-1])
         anchors = len(by_knot[0].x)
@@ -39,7 +49,7 @@ class Probes:
         shares = np.outer(knot_shares, by_knot[0].weights[picks]).ravel()
         shares /= shares.sum()
         states, field = np.vstack(list(x)), np.vstack([estimates.current[picks] for estimates in by_knot])
-        weights, _ = model.greedy(states, field)
+        weights, _ = blend.weights(model, states, partial(_values, knots, x)) if blend else model.greedy(states, field)
         size = float(np.sqrt(shares @ np.mean(weights**2, axis=1)))
         default = AFFINE_TOLERANCE if model.limits.equalities_only else TOLERANCE
         tolerance = max(tolerance or default, FLOAT32_FLOOR * size)
@@ -52,7 +62,7 @@ class Probes:
 
     def values(self, field: Field) -> Array:
         """(knots × probes, factors)."""
-        return np.vstack(list(field.features(self.x) @ field.coefficients_at(self.knots)))
+        return _values(self.knots, self.x, field)
 
     def opposed(self, first: Field, second: Field) -> bool:
         """Whether two changes of the field, on the whole, move the weights in opposite directions."""
@@ -67,6 +77,10 @@ class Probes:
         """How far the field's weights are from those simulated, and the KKT gap of their QPs."""
         weights, kkt_gap = model.greedy(np.vstack(list(self.x)), self.values(field))
         return float(np.sqrt(self.shares @ np.mean((weights - self.weights) ** 2, axis=1))), kkt_gap
+
+
+def _values(knots: Array, x: Array, field: Field) -> Array:
+    return np.vstack(list(field.along(knots, x)))
 
 
 def _sensitivity(model: Model, x: Array, field: Array, shares: Array) -> Array:

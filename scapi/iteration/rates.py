@@ -15,7 +15,7 @@ from scapi.adjoints.estimator import richardson
 from scapi.adjoints.model import Model
 from scapi.arrays import Array
 
-DUAL, POLICY, MYOPIC = range(3)
+DUAL, POLICY, MYOPIC, OTHER = range(4)
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Rate:
 
 @dataclass(frozen=True)
 class Rates:
-    """DUAL, POLICY and perhaps MYOPIC, on the fine and the coarse grid of common paths."""
+    """DUAL and then a Valuation's policies, on the fine and the coarse grid of common paths."""
 
     values: Array  # (rates, grid)
     covariance: Array  # (rates, grid, rates, grid), of the values

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
 if TYPE_CHECKING:
+    from scapi.iteration.findings import Audit, Bank
     from scapi.iteration.policy import Policy
     from scapi.iteration.step import State
     from scapi.problem import Problem
 
 Status = Literal["converged", "not_converged"]
-Stage = Literal["iterating", "certifying"]
+Stage = Literal["iterating", "certifying", "auditing"]
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,13 @@ class Iterate:
     features: int
     knots: int
     steps: int
+    # Against a reference, if one was asked for: of the policy that the run would return now, on three laws.
+    error_on_policy: float | None = None
+    error_broad: float | None = None
+    error_tail: float | None = None
+
+    def measured(self) -> dict[str, float]:
+        return {name: value for name, value in vars(self).items() if value is not None}
 
 
 @dataclass(frozen=True)
@@ -54,6 +62,7 @@ class Result:
     certainty_equivalent: Certificate
     myopic: Certificate
     iterates: tuple[Iterate, ...]  # none for a problem without factors
+    audit: Audit | None = None
 
     @property
     def iterations(self) -> int:
@@ -73,7 +82,7 @@ class Progress:
     """Where the run stands. Sent often, as shards come back."""
 
     stage: Stage
-    share_done: float  # of the work now expected for the whole run; it can fall when a budget grows
+    share_done: float  # of the work now expected for the run, or for its audit; it can fall when a budget grows
 
 
 class Observer:
@@ -90,3 +99,9 @@ class Observer:
 
     def on_result(self, result: Result) -> None:
         """Called once, after the certificate."""
+
+    def on_bank(self, bank: Bank, row: int) -> None:
+        """Called after each bank of an audit, with its place in the design."""
+
+    def on_audit(self, result: Result) -> None:
+        """Called once, with the result that has the finished audit."""

@@ -13,7 +13,7 @@ from scapi.adjoints.model import Model
 from scapi.fields.field import Field
 from scapi.iteration.budget import Budget
 from scapi.iteration.diagnosis import Errors
-from scapi.problem.settings import Settings
+from scapi.problem.recipe import Recipe
 from scapi.shards.anchors import place_anchors
 from scapi.shards.streams import Purpose, stream
 
@@ -28,18 +28,20 @@ class Safeguards:
     reach: float = 0.0  # the years before the horizon that are fitted; earlier, the field is held
     brisk_movement: float = np.inf  # the most that the next movement may be, short of a crawl
 
-    def before(self, model: Model, feedback: Feedback, settings: Settings) -> "Safeguards":
+    def before(self, model: Model, feedback: Feedback, recipe: Recipe) -> "Safeguards":
         """Where the policy's paths fly apart, solve a shorter horizon first. The reach at least doubles each time."""
-        reach = min(max(feedback.time_to_spread(model), 2 * self.reach), model.horizon)
-        return replace(self._closed_if(reach < model.horizon, settings), reach=reach)
+        steady = feedback.time_to_spread(model) if recipe.is_self_guided else model.horizon
+        reach = min(max(steady, 2 * self.reach), model.horizon)
+        return replace(self._closed_if(reach < model.horizon, recipe), reach=reach)
 
-    def after(self, errors: Errors, gain: float, settings: Settings) -> "Safeguards":
+    def after(self, errors: Errors, gain: float, recipe: Recipe) -> "Safeguards":
         crawls = errors.movement > max(self.brisk_movement, CLEAR_OF_NOISE * errors.fit, errors.tolerance)
         uneven = errors.effective_sample_share < EVEN_ENOUGH
-        return replace(self._closed_if(crawls or uneven, settings), brisk_movement=(1 - gain * SLOW) * errors.movement)
+        return replace(self._closed_if(crawls or uneven, recipe), brisk_movement=(1 - gain * SLOW) * errors.movement)
 
-    def _closed_if(self, needed: bool, settings: Settings) -> "Safeguards":
-        return replace(self, closed_loop=self.closed_loop or (needed and settings.tangent == "auto"))
+    def _closed_if(self, needed: bool, recipe: Recipe) -> "Safeguards":
+        allowed = recipe.settings.tangent == "auto" and recipe.is_self_guided
+        return replace(self, closed_loop=self.closed_loop or (needed and allowed))
 
 
 def measure_feedback(model: Model, field: Field, budget: Budget, seed: int) -> Feedback:

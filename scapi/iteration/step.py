@@ -1,28 +1,27 @@
-"""One iterate: simulate the current field, fit its adjoint, and step toward the fit."""
+"""One iterate: simulate the current policy, fit its adjoint, and step toward the fit."""
 
 import time
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from scapi.adjoints.blend import Blend
 from scapi.adjoints.model import Model
 from scapi.fields.field import Field
 from scapi.iteration import fitting
-from scapi.iteration.budget import Budget, first_budget, grown, stabilized
+from scapi.iteration.budget import Budget, first_budget, grown, scheduled, stabilized
+from scapi.iteration.damping import Line
 from scapi.iteration.diagnosis import diagnose
+from scapi.iteration.families import guide_for, next_features
 from scapi.iteration.forecast import MeteredRunner
-from scapi.iteration.gain import choose_step
 from scapi.iteration.plateau import LENGTH, Plateau
 from scapi.iteration.probes import Probes
-from scapi.iteration.rates import POLICY, Rate, estimate_rates
+from scapi.iteration.rates import Rate
 from scapi.iteration.records import Iterate
 from scapi.iteration.safeguards import Safeguards, measure_feedback
-from scapi.problem.settings import Settings
+from scapi.problem.recipe import Recipe
 from scapi.shards.continuations import Continuations
-from scapi.shards.streams import Purpose
-from scapi.shards.valuation import Valuation
 
-MONITOR_PATHS = 1024
-MONITOR_REFINEMENT = 2  # a rate needs a finer grid than the field, or it seems to fall as the steps grow
+DAMPED_ITERATES = 9  # that half steps usually take to reach the plateau
 
 
 @dataclass(frozen=True)
@@ -37,55 +36,97 @@ class State:
     last_step: Field | None = None  # on the field's knots and features; None if the budget has changed since
     excess: float = 4.0  # the error as a multiple of the tolerance; a guess until it is measured
     iterates: tuple[Iterate, ...] = ()
+    blend: Blend | None = None  # the policy, where action damping keeps it from being greedy for the field
 
     @classmethod
-    def myopic(cls, model: Model, settings: Settings) -> "State":
+    def myopic(cls, model: Model, recipe: Recipe) -> "State":
         field = Field.zero(model.horizon, model.factors)
-        return cls(field, first_budget(model, settings), Safeguards(settings.tangent == "closed"), Plateau())
+        return cls(field, first_budget(model, recipe), Safeguards(recipe.settings.tangent == "closed"), Plateau())
 
-    def path_steps_left(self, settings: Settings) -> float:
+    def has_converged(self, recipe: Recipe) -> bool:
+        """Estimates under the first policy alone cannot tell."""
+        return self.plateau.complete and not recipe.pooled
+
+    def is_final(self, recipe: Recipe) -> bool:
+        stops_early = recipe.settings.stop == "plateau" and self.has_converged(recipe)
+        return stops_early or len(self.iterates) >= recipe.iterations
+
+    def output(self, recipe: Recipe) -> tuple[Field, Blend | None]:
+        """What to return now: a field, and the policy unless it is greedy for that field."""
+        if not self.plateau.fields:
+            return self.field, None if recipe.settings.output == "fields" else self.blend
+        if recipe.settings.output == "last":
+            return self.plateau.fields[-1], self.blend
+        return self.plateau.mean(), self.plateau.actions
+
+    def path_steps_left(self, recipe: Recipe) -> float:
         """A guess: the plateau, and before it a few iterates whose cost grows with the error still to remove."""
         iterates, growth = LENGTH - len(self.plateau.fields), 1.0
-        if not self.plateau.fields:
+        allowed = recipe.iterations - len(self.iterates)
+        if recipe.pooled or recipe.settings.stop == "iterations":
+            iterates = allowed
+        elif not self.plateau.fields and recipe.growth == "adaptive":
             iterates, growth = LENGTH + 2, min(max(self.excess, 1) ** 2, 8)
-        allowed = settings.iterations - len(self.iterates)
-        return min(iterates * growth, allowed**2) * self.budget.path_steps(settings.paths)
+        elif not self.plateau.fields:
+            iterates = LENGTH + max(DAMPED_ITERATES - len(self.iterates), 1)
+        return min(iterates * growth, allowed**2) * self.budget.path_steps(recipe)
 
 
-def advance(state: State, model: Model, settings: Settings, runner: MeteredRunner, pool: Executor) -> State:
+def continuations(
+    model: Model, recipe: Recipe, field: Field, policy: Blend, budget: Budget, number: int
+) -> Continuations:
+    """The job of iterate `number`, with knots over the whole horizon and the open-loop tangent."""
+    sampling = recipe.sampling
+    paths, steps = scheduled(budget, recipe, number)
+    is_guide_read = sampling.law == "guided" or sampling.control_variate
+    return Continuations(
+        field=field,
+        knots=budget.knot_times(model.horizon, model.horizon),
+        anchors=budget.anchors,
+        paths=paths,
+        steps=steps,
+        seed=recipe.settings.seed,
+        iterate=number,
+        policy=policy,
+        guide=guide_for(model, field) if is_guide_read else Field.zero(model.horizon, model.factors),
+        sampling=sampling,
+        mix=recipe.mix,
+    )
+
+
+def advance(state: State, model: Model, recipe: Recipe, runner: MeteredRunner, pool: Executor) -> State:
     """Raises FloatingPointError if the paths overflow."""
     began, spent, number = time.perf_counter(), runner.path_steps, len(state.iterates) + 1
-    on_plateau = bool(state.plateau.fields)
+    settings, on_plateau = recipe.settings, bool(state.plateau.fields)
     feedback = measure_feedback(model, state.field, state.budget, settings.seed)
-    budget = stabilized(state.budget, model, feedback.speed(model), settings)
-    safeguards = state.safeguards.before(model, feedback, settings)
+    budget = stabilized(state.budget, model, feedback.speed(model), recipe)
+    safeguards = state.safeguards.before(model, feedback, recipe)
 
-    job = Continuations(
-        field=state.field,
+    policy = Blend.myopic(model) if recipe.pooled else state.blend or Blend.of(state.field)
+    job = replace(
+        continuations(model, recipe, state.field, policy, budget, number),
         knots=budget.knot_times(model.horizon, safeguards.reach),
-        anchors=budget.anchors,
-        paths=settings.paths,
-        steps=budget.steps,
-        seed=settings.seed,
-        iterate=number,
         feedback=feedback if safeguards.closed_loop else None,
     )
     kept = fitting.first_anchors(job, runner)
-    probes = Probes.among(model, job.knots, kept, settings.tolerance)
+    probes = Probes.among(model, job.knots, kept, settings.tolerance, state.blend)
     features = state.field.features
     if not on_plateau:  # there the features stay, so that the fields can be averaged
-        features = fitting.adapt_features(model, job, kept, probes, budget.features, pool)
+        features = next_features(model, recipe, job, kept, probes, budget.features, pool)
     fit = fitting.regress(job, features, kept, probes, runner, pool)
     errors = diagnose(model, fit, kept, probes, state.last_step, pool)
 
-    def value(field: Field) -> Rate:
-        sample = Valuation(field, MONITOR_PATHS, MONITOR_REFINEMENT * budget.steps, settings.seed, Purpose.MONITOR)
-        return estimate_rates(model, runner.map(sample)).rate(POLICY)
-
-    step = choose_step(fit.damped, value, state.rate, settings.gain)
+    line = Line(model, recipe, job, fit, runner)
+    # A gain of 1/n makes the field the mean of n fits.
+    step = line.fixed(1 / number) if recipe.pooled else line.choose(state.rate, probes, errors, pool)
+    field, blend = line.at(step.gain)
     partial = safeguards.reach < model.horizon
-    following = budget if partial else grown(budget, errors, model, settings, on_plateau)
+    following = budget if partial else grown(budget, errors, model, recipe, on_plateau)
     setup_changes = partial or following != budget
+    if recipe.pooled:
+        plateau = state.plateau.extended(fit.target, None, recipe)
+    else:
+        plateau = state.plateau.after(field, blend, errors, setup_changes, recipe)
     iterate = Iterate(
         number=number,
         movement=errors.movement,
@@ -98,17 +139,18 @@ def advance(state: State, model: Model, settings: Settings, runner: MeteredRunne
         path_steps=runner.path_steps - spent,
         seconds=time.perf_counter() - began,
         anchors=budget.anchors,
-        features=budget.features,
+        features=features.units,
         knots=budget.knots,
-        steps=budget.steps,
+        steps=job.steps,
     )
     return State(
-        field=step.field,
+        field=field,
         budget=following,
-        safeguards=safeguards.after(errors, step.gain, settings),
-        plateau=state.plateau.after(step.field, errors, setup_changes),
+        safeguards=safeguards.after(errors, step.gain, recipe),
+        plateau=plateau,
         rate=step.rate,
-        last_step=None if setup_changes else fit.full_step,
+        last_step=None if setup_changes or blend else fit.full_step,
         excess=errors.total / errors.tolerance,
         iterates=(*state.iterates, iterate),
+        blend=blend,
     )

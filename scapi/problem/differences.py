@@ -6,6 +6,7 @@ import numpy as np
 
 from scapi.problem.market import FACTOR_KEYS
 from scapi.problem.portfolio import Problem
+from scapi.problem.recipe import resolved
 
 
 def values_by_key(problem: Problem) -> dict[str, Any]:
@@ -21,7 +22,7 @@ def values_by_key(problem: Problem) -> dict[str, Any]:
         "constraints.lower": limits.lower,
         "constraints.upper": limits.upper,
         **{f"constraints.{name}": np.r_[lower, upper, row] for name, row, lower, upper in rows},
-        **{f"solver.{key}": value for key, value in problem.solver},
+        **{f"solver.{key}": value for key, value in resolved(problem.solver).items()},
     }
 
 

@@ -31,6 +31,7 @@ def dump_problem(problem: Problem) -> str:
         },
         "constraints": vars(problem.constraints),
         "solver": problem.solver.model_dump(),
+        "audit": problem.audit.stated(),
     }
     return "".join(line + "\n" for name, block in sections.items() for line in _section(name, block))
 

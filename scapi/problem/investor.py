@@ -40,14 +40,19 @@ def starting_state(investor: Investor, market: Market) -> Array:
     """Today's factors in the market's order. Returns (factors,)."""
     if investor.start is None:
         return market.factor_mean
-    key, factors = "investor.start", Axis("factor", market.factors)
-    start = vector(investor.start, factors, key, default=market.factor_mean)
+    return read_state(investor.start, market, "investor.start", limits.MAX_START_DEVIATIONS)
+
+
+def read_state(value: Any, market: Market, key: str, farthest: float) -> Array:
+    """farthest: from the factors' mean, in stationary standard deviations."""
+    factors = Axis("factor", market.factors)
+    start = vector(value, factors, key, default=market.factor_mean)
     deviations = np.abs(start - market.factor_mean) / np.sqrt(np.diag(market.stationary_covariance))
-    if (far := np.flatnonzero(deviations > limits.MAX_START_DEVIATIONS)).size:
+    if (far := np.flatnonzero(deviations > farthest)).size:
         raise BadKeyError(
             key,
             f"{factors.describe(far[:1])} starts at {digits(start[far[0]])}, which is {deviations[far[0]]:.4g} "
             f"stationary standard deviations from its mean of {digits(market.factor_mean[far[0]])}. "
-            f"The limit is {limits.MAX_START_DEVIATIONS:g}. Give it in the units of factor_mean.",
+            f"The limit is {farthest:g}. Give it in the units of factor_mean.",
         )
     return start

@@ -78,7 +78,7 @@ def _problem(document: dict[str, Any], name: str) -> Problem:
     investor = Investor(**dict(read_block(InvestorBlock, file.investor, "investor")))
     constraints = read_block(ConstraintsBlock, {} if file.constraints is None else file.constraints, "constraints")
     settings = read_settings(file.solver)
-    return Problem(Market(**dict(market)), investor, Constraints(**dict(constraints)), settings, name)
+    return Problem(Market(**dict(market)), investor, Constraints(**dict(constraints)), settings, name, file.audit)
 
 
 def _origin(key: str, source: str, changes: Sequence[Override]) -> str:
@@ -89,5 +89,6 @@ def _origin(key: str, source: str, changes: Sequence[Override]) -> str:
             return change.label
     # The market and the settings are each checked alone. The investor and the constraints depend on the rest.
     sections = {"investor", "constraints", "market"} if path[0] in ("investor", "constraints") else {path[0]}
+    sections |= {"investor", "market"} if path[0] == "audit" else set()
     involved = [change.label for change in changes if change.path[0] in sections]
     return f"{source} with {' '.join(involved)}" if involved else source

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from scapi.arrays import Array
+from scapi.problem.audit_design import AuditDesign, read_design
 from scapi.problem.constraints import Constraints, resolve
 from scapi.problem.finite_value import require_finite_value
 from scapi.problem.investor import Investor, starting_state
@@ -14,7 +15,7 @@ from scapi.problem.market import Market
 from scapi.problem.messages import BadKeyError, shown
 from scapi.problem.polyhedron import Polyhedron
 from scapi.problem.settings import Settings
-from scapi.problem.solver_block import read_settings
+from scapi.problem.solver_block import read_settings, require_fit_for
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -29,6 +30,7 @@ class Problem:
     constraints: Constraints = field(repr=False)
     solver: Settings = field(repr=False)
     name: str
+    audit: AuditDesign = field(repr=False)
     start: Array = field(init=False, repr=False)  # today's factors (factors,)
     polyhedron: Polyhedron = field(init=False, repr=False)
 
@@ -39,12 +41,14 @@ class Problem:
         constraints: Constraints | None = None,
         solver: Settings | Mapping[str, Any] | None = None,
         name: str = "problem",
+        audit: AuditDesign | Mapping[str, Any] | None = None,
     ) -> None:
         constraints = Constraints() if constraints is None else constraints
         for part, kind in ((market, Market), (investor, Investor), (constraints, Constraints)):
             if not isinstance(part, kind):
                 raise BadKeyError(kind.__name__.lower(), f"got {shown(part)}. Pass a scapi.{kind.__name__}(...).")
         settings = read_settings(solver)
+        require_fit_for(settings, len(market.factors))
         start = starting_state(investor, market)
         if investor.start is not None:
             investor = replace(investor, start=as_given(investor.start, start, Axis("factor", market.factors)))
@@ -56,6 +60,7 @@ class Problem:
             constraints=constraints,
             solver=settings,
             name=str(name),
+            audit=read_design(audit, market, investor.horizon),
             start=start,
             polyhedron=polyhedron,
         )
@@ -64,6 +69,7 @@ class Problem:
         """The same problem with some solver settings changed. None restores a default."""
         changed = copy(self)
         vars(changed)["solver"] = read_settings(self.solver.model_dump(exclude_unset=True) | changes)
+        require_fit_for(changed.solver, len(self.market.factors))
         return changed
 
 

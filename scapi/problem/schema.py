@@ -1,12 +1,14 @@
 """The keys of each block of a problem file, and pydantic's complaints about them put in plain words."""
 
 from collections.abc import Mapping
-from typing import Any, TypeVar, get_args
+from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from scapi.errors import InputError
 from scapi.problem.messages import BadKeyError, joined, shown, suggestion
-from scapi.problem.settings import Settings
+from scapi.problem.scalars import to_float, to_integer
+from scapi.problem.settings import MAX_ANCHORS, Settings
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -22,6 +24,7 @@ class FileBlock(Block):
     investor: Any
     constraints: Any = None
     solver: Any = None
+    audit: Any = None
 
 
 class MarketBlock(Block):
@@ -66,11 +69,24 @@ class LinearBlock(BudgetBlock):
     coefficients: Any
 
 
+class AuditBlock(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    iterates: Any = None
+    times: Any = None
+    states: Any = None
+    seeds: Any = None
+    gain: float = Field(default=0.5, ge=0.01, le=1)
+    anchors: int | None = Field(default=None, ge=64, le=MAX_ANCHORS)
+    paths: int = Field(default=4096, ge=256, le=2**18, multiple_of=2)
+
+
 _SECTIONS: dict[str, type[BaseModel]] = {
     "market": MarketBlock,
     "investor": InvestorBlock,
     "constraints": ConstraintsBlock,
     "solver": Settings,
+    "audit": AuditBlock,
 }
 _RULES = {
     "greater_than": "must be more than {gt:,}",
@@ -85,7 +101,7 @@ _RULES = {
 def read_block(model: type[Model], value: Any, key: str) -> Model:
     """Validate the mapping at `key`. A known key whose value is null counts as left out."""
     if not isinstance(value, Mapping):
-        keys = joined(model.model_fields, most=20)
+        keys = joined(model.model_fields, most=40)
         raise BadKeyError(key, f"expected `key: value` pairs, but got {shown(value)}. The keys are {keys}.")
     given = {str(name): item for name, item in value.items() if item is not None or name not in model.model_fields}
     try:
@@ -97,6 +113,40 @@ def read_block(model: type[Model], value: Any, key: str) -> Model:
         raise BadKeyError(".".join(filter(None, [key, name[:60]])), _explain(fault, name, model)) from None
 
 
+def read_typed_block(model: type[Model], value: Any, key: str) -> Model:
+    """For a block of settings, whose numbers may still be text."""
+    if isinstance(value, Mapping):
+        value = {name: _typed(model, name, item, key) for name, item in value.items()}
+    return read_block(model, value, key)
+
+
+def _typed(model: type[BaseModel], name: str, value: Any, key: str) -> Any:
+    """Read numbers our way: pydantic takes True for 1, and takes neither `1e4` for an integer nor `5%`."""
+    field = model.model_fields.get(name)
+    if field is None or value is None:
+        return value
+    options = _options(field.annotation)
+    words = [option for option in options if isinstance(option, str)]
+    if isinstance(value, str) and value in words:
+        return value
+    if field.default is None and isinstance(value, str) and value == "auto":
+        return None
+    try:
+        return to_integer(value) if int in options else to_float(value) if float in options else value
+    except InputError as error:
+        others = f" Or write {joined(words, word='or')}." if words else ""
+        raise BadKeyError(f"{key}.{name}", f"{error}{others}") from None
+
+
+def _options(annotation: Any) -> list[Any]:
+    """The types and the words that an annotation allows."""
+    parts = get_args(annotation)
+    if get_origin(annotation) is Literal:
+        return list(parts)
+    parts = parts[:1] if get_origin(annotation) is Annotated else parts
+    return [option for part in parts for option in _options(part)] or [annotation]
+
+
 def _explain(fault: Mapping[str, Any], name: str, model: type[BaseModel]) -> str:
     kind, given = fault["type"], fault["input"]
     if kind == "extra_forbidden":
@@ -105,11 +155,13 @@ def _explain(fault: Mapping[str, Any], name: str, model: type[BaseModel]) -> str
         required = (key for key, field in model.model_fields.items() if field.is_required())
         return f"is missing. Add it: this block needs {joined(required)}."
     if kind == "literal_error":
-        choices = map(str, get_args(model.model_fields[name].annotation))
+        choices = [option for option in _options(model.model_fields[name].annotation) if isinstance(option, str)]
         advice = suggestion(str(given)[:100] if isinstance(given, str) else "", choices, "choices")
         return f"{shown(given)} is not one of {fault['ctx']['expected']}. {advice if '?' in advice else 'Pick one.'}"
     if kind in _RULES:
         return f"{_RULES[kind].format(**fault.get('ctx', {}))}, but is {shown(given)}. Change it, or leave it out."
+    if kind.startswith("bool"):
+        return f"{shown(given)} is neither on nor off. Write true or false."
     if name == "device":
         return f"{shown(given)} is not a device. Write auto, cpu, cuda, or cuda:0 for one card."
     return f"{shown(given)} cannot be used. {fault['msg']}."

@@ -1,49 +1,48 @@
 """Settings from the text of a `solver:` block, from `--set`, or from Python values."""
 
 from collections.abc import Mapping
-from typing import Any, get_args
+from typing import Any
 
-from scapi.errors import InputError
-from scapi.problem.messages import BadKeyError
-from scapi.problem.scalars import to_float, to_integer
-from scapi.problem.schema import read_block
+from scapi.problem.messages import BadKeyError, counted
+from scapi.problem.recipe import Recipe
+from scapi.problem.schema import read_typed_block
 from scapi.problem.settings import Settings
 
 
 def read_settings(solver: Settings | Mapping[str, Any] | None) -> Settings:
     if isinstance(solver, Settings):
         solver = solver.model_dump(exclude_unset=True)
-    if isinstance(solver, Mapping):
-        solver = {name: _typed(name, value) for name, value in solver.items()}
-    settings = read_block(Settings, {} if solver is None else solver, "solver")
-    _require_agreement(settings)
+    settings = read_typed_block(Settings, {} if solver is None else solver, "solver")
+    if conflict := _conflict(settings):
+        raise BadKeyError("solver", conflict)
     return settings
 
 
-def _typed(name: str, value: Any) -> Any:
-    """Read numbers our way: pydantic takes True for 1, and takes neither `1e4` for an integer nor `5%`."""
-    field = Settings.model_fields.get(name)
-    if field is None or value is None:
-        return value
-    if field.default is None and isinstance(value, str) and value == "auto":
-        return None
-    kinds = get_args(field.annotation) or (field.annotation,)
-    try:
-        return to_integer(value) if int in kinds else to_float(value) if float in kinds else value
-    except InputError as error:
-        raise BadKeyError(f"solver.{name}", str(error)) from None
+def require_fit_for(settings: Settings, factors: int) -> None:
+    if settings.field == "table" and factors > 1:
+        raise BadKeyError(
+            "solver.field",
+            f"a table spans one factor, and the market has {counted(factors, 'factor')}. Use fixed_tanh or tanh.",
+        )
 
 
-def _require_agreement(settings: Settings) -> None:
+def _conflict(settings: Settings) -> str | None:
+    recipe = Recipe.of(settings)
     if settings.backend == "numba" and settings.device.startswith("cuda"):
-        raise BadKeyError(
-            "solver",
+        return (
             f"backend is numba, which runs on the CPU only, but device is {settings.device}. "
-            "Set backend to torch, or device to cpu.",
+            "Set backend to torch, or device to cpu."
         )
-    if settings.field == "affine" and settings.features is not None:
-        raise BadKeyError(
-            "solver",
-            f"field is affine, which has no features, but features is {settings.features}. "
-            "Set field to tanh, or leave features out.",
+    if settings.field in ("affine", "quadratic") and settings.features is not None:
+        return (
+            f"field is {settings.field}, which has no features, but features is {settings.features}. "
+            "Set field to tanh, or leave features out."
         )
+    if settings.law == "physical" and settings.scheme == "trapezoid":
+        return "law is physical, whose return noise only Euler's scheme can follow. Set scheme to euler, or drop it."
+    if settings.tangent == "closed" and not recipe.is_self_guided:
+        return (
+            "tangent is closed, which needs guided paths, the control variate, field damping, evaluation under the "
+            "current policy, and an affine or tanh field that is neither clamped nor warped. Set tangent to auto."
+        )
+    return None

@@ -1,6 +1,7 @@
 """The QPs of a block of paths, reduced to what the path loop needs.
 
 `solve_block` reads `parameters`, the block [1, p], and writes the block `exposures`: linear @ u, then uᵀHu/2.
+For a mean of several solutions, `add_positions` sums them and `expose` then writes the same block.
 """
 
 from typing import NamedTuple
@@ -10,11 +11,11 @@ import numpy as np
 from scapi.arrays import Array, Array32
 from scapi.compiled.algebra import combine
 from scapi.compiled.jit import by_first_argument, inline
-from scapi.compiled.simd import LANES, aligned_zeros, full, maximum, minimum, store
+from scapi.compiled.simd import LANES, Vector, aligned_zeros, full, load, maximum, minimum, store
 from scapi.qp import active_set
 from scapi.qp.basis import copy_start
 from scapi.qp.dense import DenseQP
-from scapi.qp.layout import Program, WarmStarts, blank_starts
+from scapi.qp.layout import LEVEL, Program, WarmStarts, blank_starts
 from scapi.qp.rolled import subroutine
 from scapi.qp.separable import SeparableQP
 
@@ -46,6 +47,11 @@ def open_block(qp: DenseQP | SeparableQP) -> DenseBlock | SeparableBlock:
     return SeparableBlock._make([*tables, aligned_zeros((len(qp.lower), LANES), np.float32)])
 
 
+def fund_count(qp: DenseQP | SeparableQP) -> int:
+    """The rows of a block of positions."""
+    return len(qp.unit if isinstance(qp, DenseQP) else qp.lower)
+
+
 @subroutine
 def solve_dense(block: DenseBlock, parameters: Array32, exposures: Array32, first: bool) -> float:
     """Returns the largest KKT gap. At the first node a path starts from its neighbour, often at the same anchor."""
@@ -64,15 +70,57 @@ def solve_dense(block: DenseBlock, parameters: Array32, exposures: Array32, firs
 
 @inline
 def solve_separable(block: SeparableBlock, parameters: Array32, exposures: Array32, first: bool) -> float:
-    squares = full(parameters, 0.0)
     for fund in range(len(block.lower)):
-        position = minimum(maximum(combine(block.by_fund[fund], parameters), block.lower[fund]), block.upper[fund])
-        store(block.positions, fund, position)
-        squares += position * position
-    for j in range(len(parameters)):
-        store(exposures, j, combine(block.linear[j], block.positions))
-    store(exposures, len(parameters), 0.5 * squares)
+        store(block.positions, fund, _clipped(block, parameters, fund))
+    _expose_separable(block, block.positions, exposures)
     return 0.0
 
 
+@inline
+def _clipped(block: SeparableBlock, parameters: Array32, fund: int) -> Vector:
+    return minimum(maximum(combine(block.by_fund[fund], parameters), block.lower[fund]), block.upper[fund])
+
+
+@inline
+def _add_dense(
+    block: DenseBlock, parameters: Array32, spare: Array32, first: bool, share: float, positions: Array32
+) -> float:
+    gap = solve_dense(block, parameters, spare, first)
+    for lane in range(LANES):
+        for asset in range(len(positions)):
+            positions[asset, lane] += share * block.starts.state[lane, LEVEL, asset]
+    return gap
+
+
+@inline
+def _add_separable(
+    block: SeparableBlock, parameters: Array32, spare: Array32, first: bool, share: float, positions: Array32
+) -> float:
+    for fund in range(len(positions)):
+        store(positions, fund, load(positions, fund) + share * _clipped(block, parameters, fund))
+    return 0.0
+
+
+@inline
+def _expose_dense(block: DenseBlock, positions: Array32, exposures: Array32) -> None:
+    assets, terms, risk = len(positions), len(block.program.linear), full(positions, 0.0)
+    for asset in range(assets):
+        risk += load(positions, asset) * combine(block.program.matrix[asset, :assets], positions)
+    for j in range(terms):
+        store(exposures, j, combine(block.program.linear[j, :assets], positions))
+    store(exposures, terms, 0.5 * risk)
+
+
+@inline
+def _expose_separable(block: SeparableBlock, positions: Array32, exposures: Array32) -> None:
+    squares = full(positions, 0.0)
+    for fund in range(len(positions)):
+        squares += load(positions, fund) * load(positions, fund)
+    for j in range(len(block.linear)):
+        store(exposures, j, combine(block.linear[j], positions))
+    store(exposures, len(block.linear), 0.5 * squares)
+
+
 solve_block = by_first_argument({DenseBlock: solve_dense, SeparableBlock: solve_separable})
+add_positions = by_first_argument({DenseBlock: _add_dense, SeparableBlock: _add_separable})
+expose = by_first_argument({DenseBlock: _expose_dense, SeparableBlock: _expose_separable})

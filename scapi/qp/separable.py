@@ -1,6 +1,7 @@
 """QPs that a change of coordinates turns into a clip: uncorrelated assets in a box, and equalities alone."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -42,7 +43,15 @@ class SeparableQP:
         unbounded = np.full(spanned.shape[1], np.inf)
         return cls(linear @ funds.T, np.r_[risk, -unbounded], np.r_[risk, unbounded], funds, limits)
 
+    @cached_property
+    def _unclipped(self) -> Array:
+        """The map to the weights before the assets' own bounds. That suffices: a fund is fixed, free, or one asset."""
+        fixed = np.eye(len(self.linear), 1) * np.where(self.lower == self.upper, self.lower, 0)
+        return np.where(self.lower == self.upper, fixed, self.linear) @ self.funds
+
     def solve(self, parameters: Array) -> tuple[Array, float]:
         """Weights (points, assets) at parameters (points, parameters), and a KKT gap of 0: this is a closed form."""
-        positions = np.clip(self.linear[0] + parameters @ self.linear[1:], self.lower, self.upper)
-        return np.clip(positions @ self.funds, self.limits.lower, self.limits.upper), 0.0
+        weights = parameters @ self._unclipped[1:]
+        weights += self._unclipped[0]
+        np.maximum(weights, self.limits.lower, out=weights)
+        return np.minimum(weights, self.limits.upper, out=weights), 0.0

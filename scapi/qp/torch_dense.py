@@ -76,7 +76,7 @@ class DenseSequences:
         return self._batch.unknown[:, : self._qp.tables.assets]
 
     def solve(self, parameters: Tensor) -> Tensor:
-        """From [1, p], (1 + parameters, paths), to linear @ u and then uᵀHu/2, (2 + parameters, paths)."""
+        """From [1, p], (1 + parameters, paths), to the levels, (assets, paths), which the next solve overwrites."""
         tables, batch, assets = self._qp.tables, self._batch, self._qp.tables.assets
         term = parameters.T.double() @ tables.linear
         batch.right[:, :assets] = term
@@ -100,8 +100,13 @@ class DenseSequences:
         self.shortfall[int(self._warm)] |= batch.unfinished.any()
         self.shortfall[2] |= batch.crowded.any()
         self._warm = True
-        risk = 0.5 * (self.levels @ tables.matrix[:assets, :assets]).mul_(self.levels).sum(1)
-        return torch.cat([tables.linear @ self.levels.T, risk[None]]).to(parameters.dtype)
+        return self.levels.T
+
+    def expose(self, levels: Tensor) -> Tensor:
+        """linear @ u and then uᵀHu/2, (2 + parameters, paths)."""
+        tables = self._qp.tables
+        risk = 0.5 * (tables.matrix[: tables.assets, : tables.assets] @ levels).mul_(levels).sum(0, True)
+        return torch.cat([tables.linear @ levels, risk])
 
     def _settle(self, batch: Batch, rounds: range, *, advanced: bool = False) -> None:
         """A finished path is left exactly as it is, so rounds to spare change nothing."""

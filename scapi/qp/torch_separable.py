@@ -28,7 +28,10 @@ class TorchSeparableQP:
         return budget
 
     def solve(self, parameters: Tensor) -> Tensor:
-        """From [1, p], (1 + parameters, paths), to linear @ u and then uᵀHu/2, (2 + parameters, paths)."""
+        """From [1, p], (1 + parameters, paths), to the positions, (funds, paths)."""
         linear, lower, upper = (table.to(parameters.dtype) for table in self._tables)
-        positions = (linear.T @ parameters).clamp_(min=lower).clamp_(max=upper)
-        return torch.cat([linear @ positions, 0.5 * positions.square_().sum(0, True)])
+        return (linear.T @ parameters).clamp_(min=lower).clamp_(max=upper)
+
+    def expose(self, positions: Tensor) -> Tensor:
+        """linear @ u and then uᵀHu/2, (2 + parameters, paths)."""
+        return torch.cat([self._tables[0].to(positions.dtype) @ positions, 0.5 * positions.square().sum(0, True)])

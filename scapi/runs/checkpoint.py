@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from scapi.fields.field import Features, Field
+from scapi.fields.field import Field
 from scapi.iteration.budget import Budget
 from scapi.iteration.plateau import Plateau
 from scapi.iteration.rates import Rate
 from scapi.iteration.records import Iterate
 from scapi.iteration.safeguards import Safeguards
 from scapi.iteration.step import State
+from scapi.iteration.storage import blend_arrays, features_arrays, read_blend, read_features
 from scapi.problem import Problem
 from scapi.problem.market import FACTOR_KEYS
 
@@ -41,11 +42,12 @@ def checkpoint_file(state: State, problem_digest: str) -> bytes:
         allow_pickle=False,
         numbers=np.frombuffer(json.dumps(numbers).encode(), np.uint8),
         knots=field.knots,
-        slopes=field.features.slopes,
-        offsets=field.features.offsets,
+        **features_arrays(field.features, ""),
         coefficients=field.coefficients,
         last_step=np.array([state.last_step.coefficients] if state.last_step else []),
         plateau=np.array([each.coefficients for each in state.plateau.fields]),
+        **blend_arrays(state.blend, "blend."),
+        **blend_arrays(state.plateau.actions, "actions."),
     )
     return content.getvalue()
 
@@ -56,17 +58,18 @@ def parse_checkpoint(arrays: Mapping[str, NDArray[Any]], problem_digest: str) ->
         raise ValueError("it belongs to another problem or seed than the folder's problem.yaml")
 
     def field(coefficients: NDArray[Any]) -> Field:
-        return Field(arrays["knots"], numbers["horizon"], Features(arrays["slopes"], arrays["offsets"]), coefficients)
+        return Field(arrays["knots"], numbers["horizon"], read_features(arrays, ""), coefficients)
 
     return State(
         field=field(arrays["coefficients"]),
         budget=Budget(**numbers["budget"]),
         safeguards=Safeguards(**numbers["safeguards"]),
-        plateau=Plateau(tuple(map(field, arrays["plateau"])), numbers["last_floor"]),
+        plateau=Plateau(tuple(map(field, arrays["plateau"])), numbers["last_floor"], read_blend(arrays, "actions.")),
         rate=numbers["rate"] and Rate(**numbers["rate"]),
         last_step=next(map(field, arrays["last_step"]), None),
         excess=numbers["excess"],
         iterates=tuple(Iterate(**iterate) for iterate in numbers["iterates"]),
+        blend=read_blend(arrays, "blend."),
     )
 
 

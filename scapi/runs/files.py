@@ -7,8 +7,8 @@ import io
 import json
 import logging
 import math
-from collections.abc import Iterable
-from dataclasses import asdict, astuple, fields
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import MISSING, asdict, fields
 from typing import Any, get_type_hints
 
 import numpy as np
@@ -25,6 +25,7 @@ POLICY = "policy.npz"
 SUMMARY = "summary.json"
 CHECKPOINT = "checkpoint.npz"
 REPORT = "report.html"
+AUDIT, AUDIT_TABLE, AUDIT_FIGURE = "audit.json", "audit.csv", "audit.png"
 STUDY = "study.json"  # in the folder above the runs of several seeds or settings
 
 logger = logging.getLogger("scapi")
@@ -35,21 +36,30 @@ def opening_files(name: str, problem_yaml: str) -> dict[str, bytes]:
 
 
 def manifest_file(name: str, **more: object) -> bytes:
-    return _json({"format": FORMAT, "scapi_version": __version__, "name": name, **more})
+    return json_file({"format": FORMAT, "scapi_version": __version__, "name": name, **more})
 
 
-def iterates_file(iterates: Iterable[Iterate]) -> bytes:
+def iterates_file(iterates: Sequence[Iterate]) -> bytes:
+    names = [field.name for field in fields(Iterate) if field.default is MISSING]
+    return table_file(list(iterates[-1].measured()) if iterates else names, [each.measured() for each in iterates])
+
+
+def table_file(columns: Sequence[str], rows: Iterable[Mapping[str, object]]) -> bytes:
     text = io.StringIO()
-    table = csv.writer(text, lineterminator="\n")
-    table.writerow(field.name for field in fields(Iterate))
-    table.writerows(map(astuple, iterates))
+    table = csv.DictWriter(text, columns, extrasaction="ignore", lineterminator="\n")
+    table.writeheader()
+    table.writerows(rows)
     return text.getvalue().encode()
 
 
 def parse_iterates(text: str) -> tuple[Iterate, ...]:
     kinds = get_type_hints(Iterate)
-    rows = csv.DictReader(io.StringIO(text))
-    return tuple(Iterate(**{name: kind(row[name]) for name, kind in kinds.items()}) for row in rows)
+
+    def numbers(row: dict[str, str]) -> dict[str, Any]:
+        optional = {name: float(row[name]) for name, kind in kinds.items() if kind not in (int, float) and name in row}
+        return optional | {name: kind(row[name]) for name, kind in kinds.items() if kind in (int, float)}
+
+    return tuple(Iterate(**numbers(row)) for row in csv.DictReader(io.StringIO(text)))
 
 
 def result_files(result: Result) -> dict[str, bytes]:
@@ -57,14 +67,15 @@ def result_files(result: Result) -> dict[str, bytes]:
     policy = io.BytesIO()
     np.savez(policy, allow_pickle=False, **result.policy.to_arrays())
     first = {ITERATES: iterates_file(result.iterates), POLICY: policy.getvalue()}
-    return {**first, **_report(result), SUMMARY: _json(_summary(result))}
+    return {**first, **picture_files(result), SUMMARY: json_file(_summary(result))}
 
 
-def _report(result: Result) -> dict[str, bytes]:
-    from scapi.runs.report import render_report
+def picture_files(result: Result) -> dict[str, bytes]:
+    from scapi.runs.report import draw_audit, render_report
 
     try:
-        return {REPORT: render_report(result).encode(errors="backslashreplace")}
+        pictures = {AUDIT_FIGURE: draw_audit(result.audit)} if result.audit else {}
+        return pictures | {REPORT: render_report(result).encode(errors="backslashreplace")}
     except Exception as error:  # no fault in a picture may cost the policy
         logger.warning("%s could not be made: %r. The result is unaffected.", REPORT, error)
         return {}
@@ -93,5 +104,5 @@ def parse_rates(rates: dict[str, float | None]) -> Certificate:
     )
 
 
-def _json(content: dict[str, Any]) -> bytes:
-    return (json.dumps(content, indent=2, allow_nan=False) + "\n").encode()
+def json_file(content: dict[str, Any], indent: int | None = 2) -> bytes:
+    return (json.dumps(content, indent=indent, allow_nan=False) + "\n").encode()

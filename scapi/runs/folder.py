@@ -6,10 +6,13 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
+from scapi.audit import Design
+from scapi.iteration.findings import Bank
 from scapi.iteration.records import Observer, Result
 from scapi.iteration.step import State
 from scapi.problem import Problem, dump_problem
 from scapi.runs import files
+from scapi.runs.audit_files import audit_files, ending
 from scapi.runs.checkpoint import checkpoint_file, digest
 from scapi.runs.claims import Claim
 from scapi.runs.resuming import Earlier, read_earlier
@@ -21,8 +24,8 @@ class RunFolder(Observer):
     path: Path
     earlier: Earlier
 
-    def __init__(self, out: Path | None, problem: Problem, resume: bool = False) -> None:
-        self._out, self._problem, self._resume = out, problem, resume
+    def __init__(self, out: Path | None, problem: Problem, resume: bool = False, audit: bool = False) -> None:
+        self._out, self._problem, self._resume, self._audit = out, problem, resume, audit
         self._digest = digest(problem)
 
     def __enter__(self) -> Self:
@@ -31,7 +34,8 @@ class RunFolder(Observer):
             self.path = self._claim.path
             stack.callback(self._claim.give_back)
             stack.enter_context(self._claim.locked())
-            self.earlier = read_earlier(self.path, self._problem)
+            self.earlier = read_earlier(self.path, self._problem, self._audit)
+            self._banks = {bank.place: bank for bank in self.earlier.banks}
             if not self.earlier.result:
                 self._write_opening_files()
             self._stack = stack.pop_all()
@@ -46,10 +50,30 @@ class RunFolder(Observer):
         self._claim.write(files.ITERATES, files.iterates_file(state.iterates))
 
     def on_result(self, result: Result) -> None:
-        for name, content in files.result_files(result).items():
+        self._write(files.result_files(result))
+
+    def on_bank(self, bank: Bank, row: int) -> None:
+        self._banks[bank.place] = bank
+        design = Design.of(self._problem)
+        banks = (self._banks[place] for place in design.places() if place in self._banks)
+        self._write(audit_files(self._digest, vars(design), banks))
+
+    def on_audit(self, result: Result) -> None:
+        self._write(finished_audit_files(result))
+
+    def _write(self, contents: dict[str, bytes]) -> None:
+        for name, content in contents.items():
             self._claim.write(name, content)
 
     def _write_opening_files(self) -> None:
         for name, content in files.opening_files(self._problem.name, dump_problem(self._problem)).items():
             if name != files.MANIFEST or not self.earlier.state:  # a resumed run keeps its name
                 self._claim.write(name, content)
+
+
+def finished_audit_files(result: Result) -> dict[str, bytes]:
+    """In the order of writing: the record that says the audit is finished comes last."""
+    assert result.audit
+    design, closing = vars(Design.of(result.problem)), ending(result.audit, result.iterations)
+    record = audit_files(digest(result.problem), design, result.audit.banks, **closing)
+    return files.picture_files(result) | dict(reversed(record.items()))

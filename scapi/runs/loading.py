@@ -16,9 +16,12 @@ from scapi.errors import InputError
 from scapi.iteration.policy import Policy
 from scapi.iteration.records import Iterate, Result, Status
 from scapi.runs import files
+from scapi.runs.audit_files import SavedAudit, parse_audit
 
 if TYPE_CHECKING:
     from scapi.problem import Problem
+
+SOLVE_AGAIN = "solve the problem again"
 
 
 def load_policy(folder: str | os.PathLike[str]) -> Policy:
@@ -41,7 +44,16 @@ def load_result(folder: Path) -> Result:
         summary = json.loads(path.read_bytes())
         status = {name: name for name in get_args(Status)}[summary["status"]]
         certificates = [files.parse_rates(summary[key]) for key in ("certainty_equivalent", "myopic")]
-    return Result(load_saved_problem(folder), policy, status, certificates[0], certificates[1], load_iterates(folder))
+    iterates, saved = load_iterates(folder), load_audit(folder)
+    audit = saved.finished if saved and saved.iterations == len(iterates) else None
+    return Result(load_saved_problem(folder), policy, status, certificates[0], certificates[1], iterates, audit)
+
+
+def load_audit(folder: Path) -> SavedAudit | None:
+    if not (path := folder / files.AUDIT).exists():
+        return None
+    with reading(path, "delete it and audit again"):
+        return parse_audit(path)
 
 
 def load_saved_problem(folder: Path) -> Problem:
@@ -79,16 +91,16 @@ def _inside(relative: str) -> list[str]:
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
+def reading(path: Path, remedy: str = SOLVE_AGAIN) -> Iterator[None]:
     """Whatever goes wrong in the block means that this file is damaged."""
     try:
         yield
     except FileNotFoundError as error:
-        raise damaged(path, "it is missing") from error
+        raise damaged(path, "it is missing", remedy) from error
     except KeyError as error:
-        raise damaged(path, f"it lacks {error}") from error
+        raise damaged(path, f"it lacks {error}", remedy) from error
     except Exception as error:  # zipfile, zlib and NumPy have a dozen ways to refuse a broken archive
-        raise damaged(path, str(error)) from error
+        raise damaged(path, str(error), remedy) from error
 
 
 def read_arrays(path: Path) -> dict[str, NDArray[Any]]:
@@ -118,5 +130,5 @@ def read_manifest(folder: Path, name: str = files.MANIFEST) -> dict[str, Any]:
     return manifest
 
 
-def damaged(path: Path, reason: str) -> InputError:
-    return InputError(f"{path} is damaged: {reason.rstrip('.')}. Restore it from a copy, or solve the problem again.")
+def damaged(path: Path, reason: str, remedy: str = SOLVE_AGAIN) -> InputError:
+    return InputError(f"{path} is damaged: {reason.rstrip('.')}. Restore it from a copy, or {remedy}.")

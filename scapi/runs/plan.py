@@ -24,6 +24,7 @@ class PlannedRun:
 class Plan:
     runs: tuple[PlannedRun, ...]
     params: dict[str, str]  # what varies
+    audit: bool = False
 
     @property
     def name(self) -> str:

@@ -11,12 +11,13 @@ from scapi.iteration.records import Iterate, Observer, Progress, Result
 from scapi.runs.text import printable
 
 QUIET_SECONDS = 10  # the longest that a log goes without a line while shards come back
+SOLVING_SHARE = 0.1  # of an audited run's time, roughly
 
 
 class ProgressDisplay:
     """Of one run or of several, each with a `watcher`. Shows nothing unless `shown`."""
 
-    def __init__(self, shown: bool, runs: int = 1) -> None:
+    def __init__(self, shown: bool, runs: int = 1, audit: bool = False) -> None:
         self._console = Console(stderr=True, quiet=not shown, markup=False, emoji=False, highlight=False)
         self._live = shown and (self._console.is_interactive or self._console.is_jupyter)
         self._bar = Bar(
@@ -32,6 +33,7 @@ class ProgressDisplay:
         )
         self._task = self._bar.add_task("starting", total=1, left="")
         self._runs, self._stage = runs, "iterating"
+        self._solving_share = SOLVING_SHARE if audit else 1.0
         self._shares: dict[str, float] = {}  # done, by run
         self._started: float | None = None
         self._spoke = time.monotonic()
@@ -54,7 +56,14 @@ class ProgressDisplay:
 
     def advance(self, label: str, progress: Progress) -> None:
         self._started = self._started or time.monotonic()  # start-up says nothing of the pace of the work
-        self._shares[label] = progress.share_done
+        share, solving = progress.share_done, self._solving_share
+        if progress.stage != "auditing":
+            share *= solving
+        elif self._runs > 1:
+            share = solving + (1 - solving) * share
+        elif self._stage != "auditing":  # alone, an audit gets a clock of its own
+            self._started = time.monotonic()
+        self._shares[label] = share
         stage = progress.stage if self._runs == 1 else "solving"
         new_stage, self._stage = stage != self._stage, stage
         if self._live:
@@ -67,8 +76,8 @@ class ProgressDisplay:
 
     def finish(self, label: str) -> None:
         if label in self._shares:
-            self._shares[label] = 1.0
-        else:  # it was done before, and says nothing of the pace
+            self._shares[label] = self._solving_share
+        elif self._solving_share == 1:  # it was done before, and says nothing of the pace
             self._runs = max(self._runs - 1, 1)
 
     def _share_done(self) -> float:
@@ -86,9 +95,10 @@ class _Watcher(Observer):
         self._display.advance(self._label, progress)
 
     def on_iterate(self, iterate: Iterate) -> None:
+        error = "" if iterate.error_on_policy is None else f"true error {iterate.error_on_policy:.1e}, "
         self._display.report(
             f"{self._label and self._label + ': '}iterate {iterate.number:>2}: movement {iterate.movement:.1e}, "
-            f"CE {iterate.certainty_equivalent:.4%}, {iterate.seconds:.1f} s"
+            f"CE {iterate.certainty_equivalent:.4%}, {error}{iterate.seconds:.1f} s"
         )
 
     def on_result(self, result: Result) -> None:

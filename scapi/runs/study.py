@@ -20,7 +20,7 @@ from scapi.runs.placement import Placement, Workers
 from scapi.runs.plan import Plan, PlannedRun
 from scapi.runs.progress import ProgressDisplay
 from scapi.runs.resuming import read_earlier
-from scapi.runs.solving import describe, run_on, warn_of_percentages, warn_unless_converged
+from scapi.runs.solving import describe, require_possible, run_on, warn_of_percentages, warn_unless_converged
 from scapi.runs.text import counted
 from scapi.runs.tracking import StudyTracker, Tracker
 
@@ -36,6 +36,8 @@ class Outcome:
 
 def run_study(plan: Plan, out: Path | None, resume: bool, placement: Placement, parent: StudyTracker | None) -> Outcome:
     """A run that fails is reported, and the rest go on."""
+    for run in plan.runs:
+        require_possible(run.problem, plan.audit)
     claim = Claim.of(out, plan.name, files.STUDY, resume)
     with ExitStack() as stack:
         stack.callback(claim.give_back)
@@ -45,7 +47,7 @@ def run_study(plan: Plan, out: Path | None, resume: bool, placement: Placement, 
         claim.write(files.STUDY, files.manifest_file(plan.name, runs=runs, params=plan.params))
         if parent:
             stack.enter_context(parent)
-        display = stack.enter_context(ProgressDisplay(True, len(plan.runs)))
+        display = stack.enter_context(ProgressDisplay(True, len(plan.runs), plan.audit))
         display.say(f"Solving {counted(len(plan.runs), 'run')} of {describe(plan.runs[0].problem)}")
         warn_of_percentages(plan.runs[0].problem)
         stack.enter_context(threadpool_limits(1))  # or the first run to end would restore the threads for the others
@@ -56,7 +58,7 @@ def run_study(plan: Plan, out: Path | None, resume: bool, placement: Placement, 
             with ExitStack() as threads, placement.start(alike[0].problem, display.say, needed) as workers:
                 if parent and not statuses:
                     parent.start(claim.path, plan.params)
-                statuses |= _Runs(claim.path, workers, parent, display).run(alike, threads)
+                statuses |= _Runs(claim.path, workers, parent, display, plan.audit).run(alike, threads)
         done = [claim.path / run.folder for run in plan.runs if statuses[run.folder]]
         comparison = compare(done) if done else None
         if comparison:
@@ -70,9 +72,11 @@ def run_study(plan: Plan, out: Path | None, resume: bool, placement: Placement, 
 class _Runs(Observer):
     """Runs that share their workers. As their observer, it passes Ctrl-C on to their threads."""
 
-    def __init__(self, study: Path, workers: Workers, parent: StudyTracker | None, display: ProgressDisplay) -> None:
+    def __init__(
+        self, study: Path, workers: Workers, parent: StudyTracker | None, display: ProgressDisplay, audit: bool
+    ) -> None:
         self._study, self._workers, self._parent, self._display = study, workers, parent, display
-        self._stopped = threading.Event()
+        self._audit, self._stopped = audit, threading.Event()
 
     def run(self, runs: list[PlannedRun], threads: ExitStack) -> dict[str, Status | None]:
         """The threads are joined when `threads` closes, after the workers, so that none is left waiting for a shard."""
@@ -93,13 +97,19 @@ class _Runs(Observer):
 
     def _run_one(self, run: PlannedRun) -> Status | None:
         self._raise_if_stopped()
-        folder = RunFolder(self._study / run.folder, run.problem, resume=True)
+        folder = RunFolder(self._study / run.folder, run.problem, resume=True, audit=self._audit)
         tracker = Tracker(run.problem, self._parent.store, self._parent) if self._parent else None
         try:
             with folder, tracker or nullcontext():
                 try:
                     result = run_on(
-                        self._workers, run.problem, folder, tracker, self._display.watcher(run.folder), self
+                        self._workers,
+                        run.problem,
+                        folder,
+                        tracker,
+                        self._audit,
+                        self._display.watcher(run.folder),
+                        self,
                     )
                 except ScapiError:
                     self._raise_if_stopped()  # then the workers are gone because the study was stopped
@@ -127,4 +137,8 @@ def _finished_runs(study: Path, plan: Plan) -> set[str]:
                 "Give the same --seeds and --sweep as before, with more values if you like, or another --out."
             )
     started = [run for run in plan.runs if (study / run.folder).is_dir()]
-    return {run.folder for run in started if read_earlier(study / run.folder, run.problem).result}
+    return {
+        run.folder
+        for run in started
+        if read_earlier(study / run.folder, run.problem, plan.audit).is_finished(plan.audit)
+    }

@@ -7,21 +7,25 @@ from scipy.stats import qmc
 
 from scapi.adjoints.model import Model, symmetric_root
 from scapi.arrays import Array, Flags
+from scapi.problem.recipe import Mix
 
-BROAD_SPREAD = 1.8  # in stationary standard deviations
 ON_POLICY_FLOOR = 0.1  # of the stationary covariance; without it the law at time 0 is one point
+HALF_BROAD = Mix()
 
 
-def place_anchors(model: Model, time: float, count: int, random: np.random.Generator) -> tuple[Array, Flags]:
+def place_anchors(
+    model: Model, time: float, count: int, random: np.random.Generator, mix: Mix = HALF_BROAD, placed: int = 0
+) -> tuple[Array, Flags]:
     """Scrambled-Sobol states, (count, factors), and which are broad, (count,).
 
-    The first half follows the factors' law at that time, and the second the widened stationary law.
+    The first follow the factors' law at that time, and the rest the widened stationary law. With the number `placed`
+    by earlier shards, the mix comes out right however small each shard is.
     """
     decay = expm(-model.mean_reversion * time)
     covariance = (1 + ON_POLICY_FLOOR) * np.eye(model.factors) - decay @ decay.T
-    near = count // 2
+    near = int((1 - mix.share) * (placed + count)) - int((1 - mix.share) * placed)
     on_policy = decay @ model.start + _normals(near, model.factors, random) @ symmetric_root(covariance)
-    broad = BROAD_SPREAD * _normals(count - near, model.factors, random)
+    broad = mix.spread * _normals(count - near, model.factors, random)
     return np.vstack([on_policy, broad]), np.arange(count) >= near
 
 

@@ -7,16 +7,19 @@ from typing import Any
 import numpy as np
 
 from scapi.adjoints import estimator
-from scapi.adjoints.backend import Backend
+from scapi.adjoints.backend import Backend, PathSums
+from scapi.adjoints.blend import Blend
 from scapi.adjoints.feedback import Feedback
-from scapi.arrays import Array, Flags
-from scapi.fields.field import Features, Field
+from scapi.adjoints.schedule import GUIDED
+from scapi.arrays import Array
+from scapi.fields.features import Features
+from scapi.fields.field import Field
 from scapi.fields.ridge import Moments
-from scapi.shards.anchors import place_anchors
+from scapi.problem.recipe import Mix, Sampling
+from scapi.shards.anchors import HALF_BROAD, place_anchors
 from scapi.shards.sizes import ceil_divide, groups_per_shard
 from scapi.shards.streams import Purpose, stream
 
-BROAD_WEIGHT = 0.1  # beside an on-policy anchor
 FEWEST_STEPS = 4  # of the shortest continuations, which meet the policy's kinks unsmoothed
 
 
@@ -26,18 +29,13 @@ class Estimates:
 
     knot: int
     x: Array
-    broad: Flags  # (anchors,)
-    current: Array  # the field that was simulated
+    weights: Array  # (anchors,), of their squared errors
+    current: Array  # the job's field
     target: Array
     grid_change: Array  # the fine grid's estimate less the coarse one's
     noise: Array  # one draw of the target's sampling error
     effective_sample_share: float
     kkt_gap: float
-
-    @property
-    def weights(self) -> Array:
-        """Of the anchors' squared errors."""
-        return np.where(self.broad, BROAD_WEIGHT, 1.0)
 
     @np.errstate(all="ignore")
     def moments(self, features: Features) -> Moments:
@@ -47,7 +45,7 @@ class Estimates:
     @classmethod
     def joined(cls, shards: Sequence["Estimates"]) -> "Estimates":
         """Several shards of one knot as one."""
-        names = ("x", "broad", "current", "target", "grid_change", "noise")
+        names = ("x", "weights", "current", "target", "grid_change", "noise")
         arrays: dict[str, Any] = {name: np.concatenate([getattr(shard, name) for shard in shards]) for name in names}
         return replace(
             shards[0],
@@ -69,6 +67,11 @@ class Continuations:
     seed: int
     iterate: int
     feedback: Feedback | None = None  # closes the loop in the tangent
+    policy: Blend | None = None  # by default, greedy for the field
+    guide: Field | None = None  # by default, the field
+    sampling: Sampling = GUIDED
+    mix: Mix = HALF_BROAD
+    purpose: Purpose = Purpose.ANCHORS
 
     @property
     def shard_anchors(self) -> int:
@@ -76,7 +79,9 @@ class Continuations:
 
     @property
     def path_steps(self) -> int:
-        return estimator.coupled_path_steps(self.anchors * self.paths, sum(map(self._steps_from, self.knots)))
+        return estimator.coupled_path_steps(
+            self.anchors * self.paths, sum(map(self._steps_from, self.knots)), self.sampling
+        )
 
     def __len__(self) -> int:
         return len(self.knots) * ceil_divide(self.anchors, self.shard_anchors)
@@ -85,25 +90,40 @@ class Continuations:
         part, knot = divmod(index, len(self.knots))
         count = min(self.shard_anchors, self.anchors - part * self.shard_anchors)
         model, time = backend.model, self.knots[knot]
-        random = stream(self.seed, Purpose.ANCHORS, self.iterate, index)
-        x, broad = place_anchors(model, time, count, random)
+        random = stream(self.seed, self.purpose, self.iterate, index)
+        x, broad = place_anchors(model, time, count, random, self.mix, part * self.shard_anchors)
         times, starts = np.linspace(time, model.horizon, self._steps_from(time) + 1), np.repeat(x, self.paths // 2, 0)
-        grids = estimator.simulate_coupled(backend, self.field, times, starts, random, feedback=self.feedback)
+        grids = self._simulate(backend, times, starts, random)
         # The closed-loop tangent does the work of the weights, so its paths count alike.
-        power = 0.0 if self.feedback else model.chi
+        power, order = 0.0 if self.feedback else model.chi, self.sampling.order
         with np.errstate(all="ignore"):  # paths that overflow are for the driver to deal with
             fine, coarse = (estimator.adjoint_target(sums, count, power) for sums in grids)
+            fine_noise, coarse_noise = (estimator.sampling_error(sums, count, power) for sums in grids)
             return Estimates(
                 knot=knot,
                 x=x,
-                broad=broad,
+                weights=np.where(broad, self.mix.weight, 1.0),
                 current=self.field.at_time(time, x),
-                target=estimator.richardson(fine, coarse),
+                target=estimator.richardson(fine, coarse, order),
                 grid_change=fine - coarse,
-                noise=estimator.richardson(*(estimator.sampling_error(sums, count, power) for sums in grids)),
+                noise=estimator.richardson(fine_noise, coarse_noise, order),
                 effective_sample_share=estimator.effective_sample_share(grids[0], count, model.chi),
                 kkt_gap=max(sums.kkt_gap for sums in grids),
             )
+
+    def _simulate(
+        self, backend: Backend, times: Array, starts: Array, random: np.random.Generator
+    ) -> tuple[PathSums, PathSums]:
+        return estimator.simulate_coupled(
+            backend,
+            self.guide or self.field,
+            times,
+            starts,
+            random,
+            policy=self.policy,
+            sampling=self.sampling,
+            feedback=self.feedback,
+        )
 
     def _steps_from(self, time: float) -> int:
         fewest = min(FEWEST_STEPS, self.steps)

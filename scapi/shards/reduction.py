@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from scapi.adjoints.backend import Backend
-from scapi.fields.field import Features
+from scapi.fields.features import Features
 from scapi.fields.ridge import Moments
 from scapi.shards.continuations import Continuations
 from scapi.shards.sizes import ceil_divide

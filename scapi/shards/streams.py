@@ -11,6 +11,11 @@ class Purpose(IntEnum):
     MONITOR = 2
     CERTIFICATE = 3
     FEEDBACK = 4
+    DEFECT = 5
+    AUDITED_ADJOINT = 6
+    BOOTSTRAP = 7
+    BANK = 8
+    ERROR_SPLIT = 9
 
 
 def stream(seed: int, purpose: Purpose, *place: int) -> np.random.Generator:

@@ -6,6 +6,7 @@ import os
 from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal, Self, TypeVar
 
@@ -13,9 +14,11 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from scapi.adjoints.backend import Backend, choose, open_backend
+from scapi.adjoints.blend import Blend
 from scapi.adjoints.model import Model
 from scapi.adjoints.schedule import tabulate
 from scapi.fields.field import Field
+from scapi.problem.recipe import Recipe
 from scapi.problem.settings import Settings
 from scapi.shards.runner import Job
 
@@ -57,8 +60,12 @@ class Worker:
             return
         with self._libraries.limit(limits=1):
             model = self._backend.model
-            schedule = tabulate(model, Field.zero(model.horizon, model.factors), np.array([0, model.horizon]))
-            self._backend.simulate(schedule, model.start[None], np.zeros((1, 1, model.factors), np.float32))
+            zero, noise = Field.zero(model.horizon, model.factors), np.zeros((1, 1, model.factors), np.float32)
+            blend = Blend.of(replace(zero, coefficients=zero.coefficients + 1))
+            is_greedy = Recipe.of(self._problem.solver).is_self_guided and self._problem.solver.output != "actions"
+            for policy in (None,) if is_greedy else (None, blend):
+                schedule = tabulate(model, zero, np.array([0, model.horizon]), policy=policy)
+                self._backend.simulate(schedule, model.start[None], noise)
 
     def run(self, job: Job[T], indices: Iterable[int]) -> list[T]:
         return list(self._in_order(job, indices))

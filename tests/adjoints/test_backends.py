@@ -12,12 +12,14 @@ from torch.utils._pytree import tree_leaves
 
 from scapi.adjoints import torch_paths
 from scapi.adjoints.backend import choose, open_backend
+from scapi.adjoints.blend import Blend
 from scapi.adjoints.model import Model
 from scapi.adjoints.numba_backend import NumbaBackend
 from scapi.adjoints.schedule import tabulate
 from scapi.adjoints.torch_paths import TorchBackend, run_paths, to_device
 from scapi.errors import InputError
-from scapi.fields.field import Features, Field
+from scapi.fields.features import Features
+from scapi.fields.field import Field
 from scapi.problem import Constraints, Settings
 from scapi.qp.torch_dense import Budget
 from tests.problems import random_problem
@@ -38,7 +40,12 @@ def continuation(kind, risk_aversion=4.0, units=5, pairs=21, steps=5, myopic=Fal
     features = Features(random.standard_normal((units, factors)), random.standard_normal(units))
     coefficients = 0.05 * random.standard_normal((3, features.size, factors)) / np.sqrt(features.size)
     field = Field(np.array([0, 0.7, 1.5]), model.horizon, features, coefficients)
-    schedule = tabulate(model, field, model.horizon * np.linspace(0.3, 1, steps + 1) ** 2, myopic=myopic)
+    schedule = tabulate(
+        model,
+        field,
+        model.horizon * np.linspace(0.3, 1, steps + 1) ** 2,
+        policy=Blend.myopic(model) if myopic else None,
+    )
     feedback = 0.3 * random.standard_normal(schedule.feedback_t.shape, np.float32)
     starts = random.standard_normal((pairs, factors))
     noise = random.standard_normal((pairs, steps, factors), np.float32)
@@ -112,7 +119,7 @@ def test_the_time_loop_never_leaves_the_device(kind, careful):
     with DevicesSeen() as seen:
         sums = run_paths(tables, backend.qp.start(2 * len(starts), Budget(2, 2, 12)), *inputs)
     assert seen.devices == {"meta"}
-    assert (sums.dtype, sums.shape) == (torch.float64, (7, 2 * len(starts)))
+    assert (sums.dtype, sums.shape) == (torch.float64, (8, 2 * len(starts)))
 
 
 def test_overlapping_calls_use_one_thread_each_and_restore_the_count(monkeypatch):

@@ -6,11 +6,13 @@ import torch
 from scipy.linalg import expm
 
 from scapi.adjoints import estimator
+from scapi.adjoints.blend import Blend
 from scapi.adjoints.feedback import Feedback
 from scapi.adjoints.model import Model
 from scapi.adjoints.numba_backend import NumbaBackend
 from scapi.adjoints.schedule import tabulate
-from scapi.fields.field import Features, Field
+from scapi.fields.features import Features
+from scapi.fields.field import Field
 from tests.exact_fields import exact_field
 from tests.problems import random_problem
 from tests.truth import Riccati
@@ -99,7 +101,7 @@ def test_the_guide_changes_the_noise_and_not_the_target(free):
     model, field = free
     x = np.array([0.5, 1.0])
     unguided, plain = estimate(model, Field.zero(model.horizon, 2), x, 60_000, 16)
-    guided, helped = estimate(model, bent(field, 0.02), x, 60_000, 16, myopic=True)
+    guided, helped = estimate(model, bent(field, 0.02), x, 60_000, 16, policy=Blend.myopic(model))
     np.testing.assert_allclose(guided, unguided, atol=6e-4)
     assert np.abs(guided - field.at_time(0, x)).max() > 2e-3  # the myopic policy's adjoint, not the guide's value
     assert helped.growth.std() < plain.growth.std() / 2

@@ -10,7 +10,8 @@ from experiments.benchmark.workload import Solved
 from scapi.adjoints.model import Model
 from scapi.adjoints.numba_backend import NumbaBackend
 from scapi.compiled.simd import LANES
-from scapi.fields.field import Features, Field
+from scapi.fields.features import Features
+from scapi.fields.field import Field
 from scapi.problem import load_problem
 
 

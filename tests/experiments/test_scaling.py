@@ -5,7 +5,8 @@ import pytest
 
 from experiments.scaling.measuring import Costs, JobCost
 from experiments.scaling.projection import efficiency, projected_seconds
-from scapi.fields.field import Features, Field
+from scapi.fields.features import Features
+from scapi.fields.field import Field
 from scapi.shards.continuations import Continuations
 from scapi.shards.reduction import Reduction
 

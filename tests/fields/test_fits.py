@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from scapi.fields import training
-from scapi.fields.field import Features, Field
+from scapi.fields.features import Features
+from scapi.fields.field import Field
 from scapi.fields.ridge import Moments, fit_ridge
 
 TRUE = Features(np.array([[1.5, -0.5], [0.3, 1.2]]), np.array([0.4, -0.8]))

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from scapi import load_problem, solve
-from scapi.fields.field import Field
 from scapi.iteration import fitting
-from scapi.iteration.gain import choose_step
+from scapi.iteration.gain import GAINS, halving_step
 from scapi.iteration.loop import run_loop
 from scapi.iteration.rates import Rate
 from scapi.iteration.records import Observer
@@ -87,10 +86,8 @@ def test_anchors_beyond_those_kept_in_memory_still_count(monkeypatch):
 )
 def test_the_gain_backs_off_when_the_certainty_equivalent_falls(rates, fixed, expected):
     by_gain = dict(zip((1.0, 0.5, 0.25, 0.125), rates, strict=True))
-    step = choose_step(
-        lambda gain: Field.zero(gain, 1), lambda field: Rate(by_gain[field.horizon], 1, 1), Rate(0.05, 1e-4, 0), fixed
-    )
-    assert (step.gain, step.field.horizon) == (expected, expected)
+    step = halving_step(lambda gain: Rate(by_gain[gain], 1, 1), Rate(0.05, 1e-4, 0), (fixed,) if fixed else GAINS)
+    assert (step.gain, step.rate.value) == (expected, by_gain[expected])
 
 
 class Recorder(Observer):

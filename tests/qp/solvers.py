@@ -46,7 +46,9 @@ def torch_exposures(qp, parameters):
     batched = TorchDenseQP(qp, CPU, watch=True) if isinstance(qp, DenseQP) else TorchSeparableQP(qp, CPU)
     sequences = batched.start(parameters.shape[1], batched.first_budget)
     blocks = torch.tensor(_with_ones(parameters), dtype=torch.float32)
-    return np.array([sequences.solve(block).numpy() for block in blocks]), sequences.gap.item()
+    return np.array(
+        [sequences.expose(sequences.solve(block)).float().numpy() for block in blocks]
+    ), sequences.gap.item()
 
 
 def _with_ones(parameters):

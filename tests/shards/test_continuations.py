@@ -5,7 +5,8 @@ import pytest
 from scipy.linalg import expm
 
 from scapi.adjoints.model import Model
-from scapi.fields.field import Features, Field
+from scapi.fields.features import Features
+from scapi.fields.field import Field
 from scapi.shards import reduction
 from scapi.shards.anchors import place_anchors
 from scapi.shards.continuations import Continuations, Estimates

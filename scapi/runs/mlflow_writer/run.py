@@ -1,13 +1,14 @@
 """Add to one MLflow run what it lacks. Any message may come again, after an outage or from a later process."""
 
 import getpass
+import json
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from mlflow.entities import Metric, Param, Run, RunTag
 from mlflow.exceptions import MlflowException
-from mlflow.utils.mlflow_tags import MLFLOW_PARENT_RUN_ID, MLFLOW_RUN_NAME, MLFLOW_USER
+from mlflow.utils.mlflow_tags import MLFLOW_LOGGED_ARTIFACTS, MLFLOW_PARENT_RUN_ID, MLFLOW_RUN_NAME, MLFLOW_USER
 
 from scapi.runs.mlflow_writer.experiment import Experiment
 from scapi.runs.mlflow_writer.model import log_policy
@@ -22,7 +23,7 @@ class LoggedRun:
         self.is_open = False
         self._experiment, self._client = experiment, experiment.connect()
         self._may_exist = False
-        self._steps: set[int] | None = None  # of the iterates that the store has
+        self._steps: dict[str, set[int]] = {}  # that the store has, of the iterates and of the banks
         self._is_running = False
 
     @property
@@ -54,6 +55,7 @@ class LoggedRun:
         handlers = {
             "iterate": self._log_iterate,
             "totals": self._log_totals,
+            "table": self._log_table,
             "files": self._log_files,
             "model": self._log_model,
             "close": self._close,
@@ -83,12 +85,18 @@ class LoggedRun:
             return None
 
     def _log_iterate(self, message: Message) -> None:
-        if self._steps is None:  # a batch is logged whole or not at all, so any one key tells
-            history = self._client.get_metric_history(self._id, next(iter(message["metrics"])))
-            self._steps = {metric.step for metric in history}
-        if message["step"] not in self._steps:
+        key = next(iter(message["metrics"]))  # a batch is logged whole or not at all, so any one key tells
+        if key not in self._steps:
+            self._steps[key] = {metric.step for metric in self._client.get_metric_history(self._id, key)}
+        if message["step"] not in self._steps[key]:
             self._client.log_batch(self._id, _metrics(message, message["metrics"]), synchronous=True)
-            self._steps.add(message["step"])
+            self._steps[key].add(message["step"])
+
+    def _log_table(self, message: Message) -> None:
+        """As `log_table` does, but that would append the rows a second time."""
+        self._client.log_dict(self._id, message["content"], message["name"])
+        listed = json.dumps([{"path": message["name"], "type": "table"}])
+        self._client.set_tag(self._id, MLFLOW_LOGGED_ARTIFACTS, listed, synchronous=True)
 
     def _log_totals(self, message: Message) -> None:
         latest = self._client.get_run(self._id).data.metrics

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from scapi.iteration.findings import Audit
     from scapi.iteration.records import Result
 
 
@@ -13,3 +14,10 @@ def render_report(result: Result) -> str:
     from scapi.runs.report.page import render  # only now, as matplotlib is slow to import
 
     return render(result)
+
+
+def draw_audit(audit: Audit) -> bytes:
+    """κ against its threshold, as a PNG."""
+    from scapi.runs.report.audit import picture
+
+    return picture(audit)

@@ -25,9 +25,12 @@ def _errors(result: Result) -> Panel:
     movement, error = 100 * np.array([(iterate.movement, iterate.weight_error) for iterate in result.iterates]).T
     _plot(axes, np.where(movement > 0, movement, np.nan), drawing.POLICY)
     _plot(axes, np.where(error > 0, error, np.nan), drawing.HEDGING)
+    keys = [Key("movement in the step", drawing.POLICY), Key("estimated error", drawing.HEDGING)]
+    if result.iterates[-1].error_on_policy is not None:
+        _plot(axes, 100 * np.array([each.error_on_policy or np.nan for each in result.iterates]), drawing.SERIES[2])
+        keys.append(Key("true error, on-policy", drawing.SERIES[2]))
     if any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
         drawing.log_y(axes)
-    keys = Key("movement in the step", drawing.POLICY), Key("estimated error", drawing.HEDGING)
     return finish(axes, "Weights", *keys)
 
 

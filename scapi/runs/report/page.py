@@ -10,7 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from scapi import __version__
 from scapi.errors import ScapiError
 from scapi.iteration.records import Result
-from scapi.runs.report import convergence, drawing, holdings, limits, numbers, outcomes, responses
+from scapi.runs.report import audit, convergence, drawing, holdings, limits, numbers, outcomes, responses
 from scapi.runs.report.names import shortened
 from scapi.runs.text import counted
 
@@ -23,6 +23,7 @@ SECTIONS: tuple[tuple[str, str, Callable[[Result], dict[str, Any] | None]], ...]
     ("limits", "Constraints", limits.limits),
     ("outcomes", "Simulated wealth", outcomes.outcomes),
     ("convergence", "Convergence", convergence.convergence),
+    ("audit", "The κ audit", audit.section),
 )
 
 

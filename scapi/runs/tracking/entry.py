@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 import posixpath
 import re
@@ -12,7 +13,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 from scapi import __version__
+from scapi.iteration.findings import VALUES, Audit, Bank
 from scapi.iteration.records import Iterate, Result
+from scapi.problem.recipe import resolved
 from scapi.runs import files
 from scapi.runs.text import printable
 from scapi.runs.tracking.connection import Connection
@@ -23,6 +26,7 @@ if TYPE_CHECKING:
 
 LONGEST_NAME = 240  # MLflow takes 250 characters in a key, and a resumed run's tags put a word in front
 LONGEST_VALUE = 6000
+BANK_TABLE = "banks.json"
 
 Ending = Literal["FINISHED", "FAILED", "KILLED"]
 Value = TypeVar("Value")
@@ -55,14 +59,35 @@ class Entry:
         )
 
     def log_iterate(self, iterate: Iterate, at: float | None = None) -> None:
-        metrics = {key: float(value) for key, value in asdict(iterate).items() if key != "number"}
+        metrics = {key: float(value) for key, value in iterate.measured().items() if key != "number"}
         self._send("iterate", at, step=int(iterate.number), metrics=metrics)
+
+    def log_bank(self, bank: Bank, row: int, at: float | None = None) -> None:
+        """Its step is its row of audit.csv, from 0."""
+        values = {name: getattr(bank, name) for name in ("iterate", "time", *VALUES)} | {
+            "holds": bank.verdict == "holds"
+        }
+        metrics = {f"bank.{name}": float(value) for name, value in values.items() if math.isfinite(value)}
+        self._send("iterate", at, step=row, metrics=metrics)
+
+    def log_audit(self, audit: Audit, at: float | None = None) -> None:
+        for row, bank in enumerate(audit.banks):
+            self.log_bank(bank, row, at)
+        metrics = {"threshold": audit.threshold, **audit.verdicts, **audit.checks}
+        metrics |= {f"largest_{name}": value for name, value in audit.largest.items()}
+        metrics |= {f"error_{cause.replace(' ', '_')}": error for cause, error in audit.errors.by_cause().items()}
+        self.log_totals(
+            {f"audit.{name}": value for name, value in metrics.items()}, {"scapi.advice": audit.errors.advice}, at
+        )
+        self._send("table", at, name=BANK_TABLE, content=json.loads(audit.table().to_json(orient="split", index=False)))
 
     def log_result(self, result: Result, folder: Path, at: float | None = None) -> None:
         totals = {"iterations": result.iterations, "path_steps": result.path_steps, "seconds": result.seconds}
         groups = {"certificate": asdict(result.certainty_equivalent), "myopic": asdict(result.myopic), "total": totals}
         metrics = {f"{group}.{key}": value for group, values in groups.items() for key, value in values.items()}
         self.log_totals(metrics, {"scapi.status": result.status}, at)
+        if result.audit:
+            self.log_audit(result.audit, at)
         self.log_files(folder)
         policy = result.policy
         self._send(
@@ -98,7 +123,7 @@ def problem_params(problem: Problem) -> dict[str, object]:
         "investor.risk_aversion": problem.investor.risk_aversion,
         "investor.horizon": problem.investor.horizon,
         "investor.start": [float(value) for value in problem.start],
-        **{f"solver.{key}": "auto" if value is None else value for key, value in problem.solver},
+        **{f"solver.{key}": "auto" if value is None else value for key, value in resolved(problem.solver).items()},
     }
 
 

@@ -9,10 +9,12 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Self
 
+from scapi.audit import Design
+from scapi.iteration.findings import Bank
 from scapi.iteration.records import Iterate, Observer, Result
 from scapi.problem import Problem, dump_problem
 from scapi.runs import files
-from scapi.runs.resuming import read_earlier
+from scapi.runs.folder import finished_audit_files
 from scapi.runs.store import Store
 from scapi.runs.tracking.connection import Connection
 from scapi.runs.tracking.entry import Ending, Entry, problem_params
@@ -76,14 +78,21 @@ class Tracker(_Tracking, Observer):
         super().__init__(store, study)
         self._problem = problem
 
-    def start(self, folder: Path | None, placement: Mapping[str, object], iterates: Iterable[Iterate] = ()) -> None:
-        """Open the run, or continue the one that the folder had. `iterates` are those already done."""
+    def start(
+        self,
+        folder: Path | None,
+        placement: Mapping[str, object],
+        iterates: Iterable[Iterate] = (),
+        banks: Iterable[Bank] = (),
+    ) -> None:
+        """Open the run, or continue the one that the folder had. `iterates` and `banks` are those already done."""
         settings = self._study._settings.get(folder.absolute(), {}) if self._study and folder else {}
-        if folder and (folder / files.SUMMARY).exists() and read_earlier(folder, self._problem).result:
-            placement = {}  # nothing more will run, here or anywhere
         entry = self._open(folder, self._problem.name, settings | problem_params(self._problem), placement)
         for iterate in iterates:
             entry.log_iterate(iterate)
+        places = Design.of(self._problem).places() if banks else []
+        for bank in banks:
+            entry.log_bank(bank, places.index(bank.place))
 
     def on_iterate(self, iterate: Iterate) -> None:
         if self._entry:
@@ -97,10 +106,18 @@ class Tracker(_Tracking, Observer):
         except OSError as error:
             self._connection.fail(str(error))
 
+    def on_bank(self, bank: Bank, row: int) -> None:
+        if self._entry:
+            self._entry.log_bank(bank, row)
+
+    def on_audit(self, result: Result) -> None:
+        self.on_result(result)
+
     def _staged_folder(self, result: Result) -> Path:
         """A whole run folder, so that `load_policy` reads what is downloaded from MLflow."""
         opening = files.opening_files(self._problem.name, dump_problem(self._problem))
-        return self._connection.staged(opening | files.result_files(result))
+        audit = finished_audit_files(result) if result.audit else {}
+        return self._connection.staged(opening | files.result_files(result) | audit)
 
 
 class StudyTracker(_Tracking):
