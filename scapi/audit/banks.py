@@ -20,7 +20,7 @@ from scapi.shards.sizes import groups_per_shard
 from scapi.shards.streams import Purpose, stream
 
 FEWEST_STEPS = 8  # of the coarse grid; the integrands are quartic in the time left
-ROUNDING = 1e-6  # of float32 paths, as a share of the hedge
+ROUNDING = 1e-6  # of float32 paths, as a share of the weights and of the rates
 VALUE_SCORE = 3.7  # the bound is often an equality, and hundreds of banks test it
 
 
@@ -62,8 +62,9 @@ class Banks:
             float(np.sqrt(np.maximum(part.mean(), 0)))
             for part in (pairs.movement, pairs.defect, pairs.residual, pairs.floor)
         )
-        rounding = ROUNDING**2 * (exact @ model.hedge_metric @ exact) * (model.horizon - place.time)
-        floor = math.sqrt(floor**2 + abs(rounding))
+        held = model.greedy(start[None], exact[None])[0][0]
+        risk = (held @ model.curvature @ held + exact @ model.hedge_metric @ exact) * (model.horizon - place.time)
+        floor = math.sqrt(floor**2 + ROUNDING**2 * abs(risk))
         directional, occupation = ratios.kappas(pairs)
         bound = self.gain * (threshold(self.gain) * pairs.movement - pairs.alignment)
         # Where the fitted R^u is off, so is Ξ, by as much as κ_dir's end says.
@@ -73,6 +74,7 @@ class Banks:
             self.gain * size * floor,
         )
         allowance = VALUE_SCORE * math.hypot(rise_error, bound_error) + rise_change + abs(pairs.quadrature.mean())
+        allowance += ROUNDING * (abs(risk) + abs(model.risk_free) * (model.horizon - place.time))
         root = math.sqrt(scale)
         return Bank(
             *place,

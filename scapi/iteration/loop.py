@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from scapi.adjoints.blend import Blend
 from scapi.adjoints.model import Model
+from scapi.errors import ScapiError
 from scapi.fields.field import Field
 from scapi.iteration.certificate import certify, certify_merton, usual_path_steps
 from scapi.iteration.forecast import MeteredRunner
@@ -70,7 +71,10 @@ def _judge(problem: Problem, model: Model, recipe: Recipe) -> Callable[[State], 
         return lambda state: state
     from scapi import reference
 
-    yardstick = reference.Yardstick(problem, reference.solve(problem, problem.solver.reference))
+    try:
+        yardstick = reference.Yardstick(problem, reference.solve(problem, problem.solver.reference))
+    except ScapiError as error:
+        raise type(error)(f"solver.reference: {error} Set solver.reference to none to run without it.") from None
 
     def judged(state: State) -> State:
         by_law = yardstick.errors(_policy(problem, model, *state.output(recipe)))

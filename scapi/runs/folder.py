@@ -36,7 +36,7 @@ class RunFolder(Observer):
             stack.enter_context(self._claim.locked())
             self.earlier = read_earlier(self.path, self._problem, self._audit)
             self._banks = {bank.place: bank for bank in self.earlier.banks}
-            if not self.earlier.result:
+            if not self.earlier.is_finished(self._audit):
                 self._write_opening_files()
             self._stack = stack.pop_all()
         return self
@@ -67,7 +67,9 @@ class RunFolder(Observer):
 
     def _write_opening_files(self) -> None:
         for name, content in files.opening_files(self._problem.name, dump_problem(self._problem)).items():
-            if name != files.MANIFEST or not self.earlier.state:  # a resumed run keeps its name
+            if name != files.MANIFEST or not (
+                self.earlier.state or self.earlier.result
+            ):  # a resumed run keeps its name
                 self._claim.write(name, content)
 
 

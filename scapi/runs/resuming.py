@@ -10,6 +10,7 @@ from scapi.iteration.records import Iterate, Result
 from scapi.iteration.step import State
 from scapi.problem import Problem
 from scapi.problem.differences import described, differing_keys
+from scapi.problem.portfolio import renamed
 from scapi.problem.recipe import Recipe
 from scapi.runs import files, loading
 from scapi.runs.audit_files import SavedAudit
@@ -75,7 +76,7 @@ def _read_run(folder: Path, problem: Problem) -> Earlier:
         result = loading.load_result(folder)
         stopped_early = result.status == "converged" and problem.solver.stop == "plateau"
         if stopped_early or not result.policy.factors or result.iterations >= Recipe.of(problem.solver).iterations:
-            return Earlier(result=result)
+            return Earlier(result=replace(result, problem=renamed(problem, result.problem.name)))
     if files.CHECKPOINT not in present and not loading.load_iterates(folder):
         return Earlier()
     with loading.reading(folder / files.CHECKPOINT):

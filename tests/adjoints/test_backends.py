@@ -15,12 +15,13 @@ from scapi.adjoints.backend import choose, open_backend
 from scapi.adjoints.blend import Blend
 from scapi.adjoints.model import Model
 from scapi.adjoints.numba_backend import NumbaBackend
-from scapi.adjoints.schedule import tabulate
+from scapi.adjoints.schedule import GUIDED, tabulate
 from scapi.adjoints.torch_paths import TorchBackend, run_paths, to_device
 from scapi.errors import InputError
-from scapi.fields.features import Features
+from scapi.fields.features import Features, Shape, View
 from scapi.fields.field import Field
 from scapi.problem import Constraints, Settings
+from scapi.problem.recipe import Sampling
 from scapi.qp.torch_dense import Budget
 from tests.problems import random_problem
 
@@ -52,8 +53,56 @@ def continuation(kind, risk_aversion=4.0, units=5, pairs=21, steps=5, myopic=Fal
     return model, (schedule._replace(feedback_t=feedback), starts, noise)
 
 
+def blended(kind, shape, view=None, sampling=GUIDED):
+    """The arguments of `simulate` for a blend of the myopic policy and three others, two of which share features."""
+    model, (_, starts, noise) = continuation(kind)
+    random = np.random.default_rng(1)
+    first, second = (Features(random.normal(0, 0.5, (n, 3)), random.standard_normal(n), shape, view) for n in (4, 6))
+    fields = [
+        Field(np.array([0, 1.0]), model.horizon, each, 0.01 * random.standard_normal((2, each.size, 3)))
+        for each in (first, first, second, Features(first.slopes, first.offsets))
+    ]
+    blend = Blend((*Blend.myopic(model).fields, *fields[:3]), (0.1, 0.2, 0.3, 0.4))
+    times = np.linspace(0.5, model.horizon, noise.shape[1] + 1)
+    return model, blend, times, (tabulate(model, fields[3], times, policy=blend, sampling=sampling), starts, noise)
+
+
+WARPED = View(np.array([-1, -2, -9.0]), np.array([1, 9, 0.5]), 0.6, 0.3)
+
+
+@pytest.mark.parametrize("kind", ["equalities", "box", "dense"])
+@pytest.mark.parametrize(
+    ("shape", "view", "law"),
+    [(Shape.TANH, None, "guided"), (Shape.SQUARE, WARPED, "tilted"), (Shape.KINK, WARPED, "physical")],
+)
+def test_both_back_ends_hold_what_a_blend_says(kind, shape, view, law):
+    sampling = Sampling(law, "trapezoid" if law == "guided" else "euler")
+    model, blend, times, arguments = blended(kind, shape, view, sampling)
+    found, expected = (open_backend(model, name, "cpu").simulate(*arguments, True) for name in ("torch", "numba"))
+    assert_same(found, expected)
+    assert expected.states.shape == (21, 2, len(times), 3)
+
+    # The adjoint is a plain sum over the recorded states, with the weights from NumPy.
+    schedule, adjoint = arguments[0], 0
+    for node, time in enumerate(times):
+        x = expected.states[:, :, node].reshape(-1, 3).astype(float)
+        weights, _ = blend.weights(model, x, lambda field, time=time, x=x: field.at_time(time, x))
+        adjoint = adjoint + schedule.weight[node] * weights @ model.linear[1:4].T @ schedule.tangent_t[node].T
+    np.testing.assert_allclose(expected.adjoint.reshape(-1, 3), adjoint, atol=2e-6)
+
+
+def test_a_blend_never_leaves_the_device():
+    model, _, _, (schedule, starts, noise) = blended("dense", Shape.KINK, WARPED, Sampling("physical", "euler"))
+    backend = TorchBackend(model, "meta")
+    tables = to_device(schedule, backend.device)
+    inputs = [torch.tensor(part).to(tables.slopes) for part in (starts, noise)]
+    with DevicesSeen() as seen:
+        run_paths(tables, backend.qp.start(2 * len(starts), Budget(1, 1, 12)), *inputs, [])
+    assert seen.devices == {"meta"}
+
+
 def assert_same(found, expected):
-    for name in ("growth", "adjoint", "control"):
+    for name in ("growth", "adjoint", "control", "variance", "states"):
         np.testing.assert_allclose(getattr(found, name), getattr(expected, name), 1e-5, 2e-6, err_msg=name, strict=True)
     assert found.kkt_gap < 1e-10
 

@@ -47,8 +47,11 @@ class Checkpoints(Observer):
     [
         one_asset_problem(5, 6, lower=0, upper=1).with_settings(tolerance=2e-4),
         one_asset_problem(10, 30, sharpe=1.0, speed=0.3).with_settings(tolerance=1e-2),
+        one_asset_problem(5, 2, lower=0, upper=1).with_settings(
+            recipe="paper", anchors=64, paths=8, steps=4, output="actions", field="table", outside="clamp", warp=0.3
+        ),
     ],
-    ids=["growing features", "safeguards"],
+    ids=["growing features", "safeguards", "action damping"],
 )
 def test_every_checkpoint_leads_to_the_same_bits(problem):
     problem, checkpoints = problem.with_settings(certificate_paths=256), Checkpoints()

@@ -1,6 +1,5 @@
 import signal
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +26,7 @@ def test_a_run_without_a_folder_is_logged_whole(caplog):
     [run] = logged_runs()
     assert (run.info.status, run.info.run_name, run.data.tags["scapi.status"]) == ("FINISHED", "fund", "converged")
     assert run.data.params.items() >= {"solver.seed": "3", "solver.anchors": "auto", "assets": "2"}.items()
-    for key in asdict(result.iterates[0]).keys() - {"number"}:
+    for key in result.iterates[0].measured().keys() - {"number"}:
         assert history(run, key) == curve(result.iterates, key)
     assert run.data.metrics["certificate.gap"] == result.certainty_equivalent.gap
     assert run.data.metrics["myopic.estimate"] == result.myopic.estimate
