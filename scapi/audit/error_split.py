@@ -84,7 +84,7 @@ def _advice(parts: dict[str, float], tolerance: float, result: Result, recipe: R
         "sampling": f"raise solver.anchors above {last.anchors:,}",
         "time_step": f"raise solver.steps above {last.steps:,}"
         + ("" if recipe.sampling.richardson else ", or set solver.richardson to true")
-        + ("" if last.effective_sample_share > 0.95 else "; if that does not help, raise solver.paths"),
+        + ("" if (last.effective_sample_share or 1) > 0.95 else "; if that does not help, raise solver.paths"),
         "representation": f"raise solver.features above {last.features}" if can_grow else "set solver.field to tanh",
         "interpolation": f"raise solver.knots above {last.knots}",
         "iteration": "set solver.evaluation to current"

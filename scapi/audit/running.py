@@ -42,7 +42,7 @@ def run_audit(result: Result, runner: Runner, observers: Sequence[Observer] = ()
         for observer in observers:
             observer.on_progress(Progress("auditing", share_done))
 
-    with threadpool_limits(1), fitting_pool(result.problem) as pool:
+    with threadpool_limits(1), fitting_pool(result.problem.solver) as pool:
         tell(0.0)
         pilot = _pilot(result, runner)
         try:

@@ -47,7 +47,7 @@ class Budget:
 
 def first_budget(model: Model, recipe: Recipe) -> Budget:
     # The field forms within a few of the factors' time constants before the horizon, and is nearly still until then.
-    span = model.horizon * float(np.linalg.norm(model.mean_reversion, 2))
+    span = model.horizon * float(np.linalg.norm(model.mean_reversion, 2)) if model.factors else 0.0
     grading = float(np.clip(0.75 * math.log1p(span), 1.5, 4)) if recipe.knot_spacing == "graded" else 1.0
     opening, family = recipe.opening, family_of(recipe, model)
     units = {"affine": 0, "quadratic": 0, "table": TABLE_NODES}.get(family, opening.units_per_factor * model.factors)

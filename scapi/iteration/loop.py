@@ -1,95 +1,72 @@
-"""The one loop: iterate to the plateau, make the output policy from its fields, and certify that policy."""
+"""The one loop, for portfolios and for any diffusion: iterate until the engine is done, then let it finish."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from scapi.adjoints.blend import Blend
-from scapi.adjoints.model import Model
-from scapi.errors import ScapiError
-from scapi.fields.field import Field
-from scapi.iteration.certificate import certify, certify_merton, usual_path_steps
 from scapi.iteration.forecast import MeteredRunner
-from scapi.iteration.policy import Policy
-from scapi.iteration.records import Observer, Result, Status
-from scapi.iteration.step import State, advance
-from scapi.problem.recipe import Recipe
+from scapi.iteration.portfolio import PortfolioEngine
+from scapi.iteration.records import Observer, Result
+from scapi.iteration.step import State
+from scapi.problem.settings import Settings
 from scapi.shards.runner import Runner
 from scapi.shards.worker import available_cores
 
 if TYPE_CHECKING:
     from scapi.problem import Problem
 
+R_co = TypeVar("R_co", covariant=True)
 
-def run_loop(
-    problem: Problem, runner: Runner, observers: Sequence[Observer] = (), state: State | None = None
-) -> Result:
+
+class Engine(Protocol[R_co]):
+    """Its state is all that one iterate hands to the next, and has the `iterates` so far."""
+
+    settings: Settings
+
+    def start(self) -> Any: ...
+
+    def is_final(self, state: Any) -> bool: ...
+
+    def path_steps_left(self, state: Any) -> float:
+        """A guess, with those of `finish`."""
+
+    def advance(self, state: Any, runner: MeteredRunner, pool: Executor) -> Any:
+        """Raises FloatingPointError if the iteration cannot go on."""
+
+    def finish(self, state: Any, runner: MeteredRunner, breakdown: FloatingPointError | None) -> R_co:
+        """Make the output policy from the last sound state, and value it."""
+
+
+def run_engine(engine: Engine[R_co], runner: Runner, observers: Sequence[Observer] = (), state: Any = None) -> R_co:
     """Given the state after some iterate, it goes on exactly as the run that got there would have."""
     # Threaded BLAS rounds differently for each number of cores, so the driver spreads whole knots over them instead.
-    with threadpool_limits(1):
-        model = Model.of(problem)
-        result = _solve(problem, model, runner, observers, state) if model.factors else _solve_merton(problem, model)
+    with threadpool_limits(1), fitting_pool(engine.settings) as pool:
+        state, metered, breakdown = state or engine.start(), MeteredRunner(runner, observers), None
+        while not engine.is_final(state):
+            metered.expect("iterating", engine.path_steps_left(state))
+            try:
+                state = engine.advance(state, metered, pool)
+            except FloatingPointError as error:
+                breakdown = error
+                break
+            for observer in observers:
+                observer.on_state(state)
+                observer.on_iterate(state.iterates[-1])
+        result: Any = engine.finish(state, metered, breakdown)
         for observer in observers:
             observer.on_result(result)
     return result
 
 
-def fitting_pool(problem: Problem) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(problem.solver.threads or available_cores(), "scapi-fit")
-
-
-def _solve(
-    problem: Problem, model: Model, runner: Runner, observers: Sequence[Observer], state: State | None
+def run_loop(
+    problem: Problem, runner: Runner, observers: Sequence[Observer] = (), state: State | None = None
 ) -> Result:
-    metered, recipe = MeteredRunner(runner, observers), Recipe.of(problem.solver)
-    state, judged = state or State.myopic(model, recipe), _judge(problem, model, recipe)
-    with fitting_pool(problem) as pool:
-        while not state.is_final(recipe):
-            metered.expect("iterating", state.path_steps_left(recipe) + usual_path_steps(state.budget.steps))
-            try:
-                state = judged(advance(state, model, recipe, metered, pool))
-            except FloatingPointError:
-                break  # the last sound field is still a feasible policy
-            for observer in observers:
-                observer.on_state(state)
-                observer.on_iterate(state.iterates[-1])
-    field, blend = state.output(recipe)
-    metered.expect("certifying", usual_path_steps(state.budget.steps))
-    certificate, myopic = certify(model, field, state.budget.steps, problem.solver, metered, blend)
-    status: Status = "converged" if state.has_converged(recipe) else "not_converged"
-    return Result(problem, _policy(problem, model, field, blend), status, certificate, myopic, state.iterates)
+    return run_engine(PortfolioEngine(problem), runner, observers, state)
 
 
-def _judge(problem: Problem, model: Model, recipe: Recipe) -> Callable[[State], State]:
-    """Adds to the last iterate the true errors of the policy that the run would return, if there is a reference."""
-    if problem.solver.reference == "none":
-        return lambda state: state
-    from scapi import reference
-
-    try:
-        yardstick = reference.Yardstick(problem, reference.solve(problem, problem.solver.reference))
-    except ScapiError as error:
-        raise type(error)(f"solver.reference: {error} Set solver.reference to none to run without it.") from None
-
-    def judged(state: State) -> State:
-        by_law = yardstick.errors(_policy(problem, model, *state.output(recipe)))
-        errors: dict[str, Any] = {f"error_{law}": error for law, error in by_law.items()}
-        return replace(state, iterates=(*state.iterates[:-1], replace(state.iterates[-1], **errors)))
-
-    return judged
-
-
-def _solve_merton(problem: Problem, model: Model) -> Result:
-    certificate = certify_merton(model)
-    return Result(
-        problem, _policy(problem, model, Field.zero(model.horizon, 0)), "converged", certificate, certificate, ()
-    )
-
-
-def _policy(problem: Problem, model: Model, field: Field, blend: Blend | None = None) -> Policy:
-    return Policy(problem.market.assets, problem.market.factors, problem.start, model, field, blend)
+def fitting_pool(settings: Settings) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(settings.threads or available_cores(), "scapi-fit")

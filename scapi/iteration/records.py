@@ -15,16 +15,20 @@ Status = Literal["converged", "not_converged"]
 Stage = Literal["iterating", "certifying", "auditing"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Iterate:
-    """One pass of simulate, fit and step. Movement and errors are root mean squares, in shares of wealth."""
+    """One pass of simulate, fit and step. Movement and errors are root mean squares, in shares of wealth.
+
+    For a Diffusion they are shares of the actions' own size. What an engine does not measure is None.
+    """
 
     number: int  # from 1
     movement: float  # of the weights, had the step been a full one
-    certainty_equivalent: float  # yearly, of the policy after the step, from a small sample
+    certainty_equivalent: float | None = None  # yearly, of the policy after the step, from a small sample
+    value: float | None = None  # of a Diffusion, in its place
     fit_error: float  # on held-out anchors
     weight_error: float  # estimated from sampling, representation, time step and knots together
-    effective_sample_share: float
+    effective_sample_share: float | None = None
     kkt_gap: float
     gain: float
     path_steps: int  # of this iterate
@@ -52,17 +56,10 @@ class Certificate:
     gap: float  # bounds the difference of the two rates
 
 
-@dataclass(frozen=True)
-class Result:
-    """A solved problem. The policy is feasible and its certificate holds whatever the status."""
+class Totals:
+    """Of a result's iterates."""
 
-    problem: Problem
-    policy: Policy
-    status: Status
-    certainty_equivalent: Certificate
-    myopic: Certificate
-    iterates: tuple[Iterate, ...]  # none for a problem without factors
-    audit: Audit | None = None
+    iterates: tuple[Iterate, ...]
 
     @property
     def iterations(self) -> int:
@@ -75,6 +72,19 @@ class Result:
     @property
     def seconds(self) -> float:
         return sum(iterate.seconds for iterate in self.iterates)
+
+
+@dataclass(frozen=True)
+class Result(Totals):
+    """A solved problem. The policy is feasible and its certificate holds whatever the status."""
+
+    problem: Problem
+    policy: Policy
+    status: Status
+    certainty_equivalent: Certificate
+    myopic: Certificate
+    iterates: tuple[Iterate, ...]  # none for a problem without factors
+    audit: Audit | None = None
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,8 @@ class Settings(BaseModel):
 
     seed: int = Field(default=0, ge=0, lt=2**63)
     recipe: Literal["default", "paper"] = "default"
-    first_field: Literal["auto", "myopic"] = "auto"
+    first_field: Literal["auto", "myopic", "neural"] = "auto"
+    training_steps: int | None = Field(default=None, ge=1, le=10**6)
     reference: Literal["none", "auto", "riccati", "factorized", "hjb"] = "none"
 
     iterations: int = Field(default=60, ge=1, le=10_000)

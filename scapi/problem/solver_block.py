@@ -19,6 +19,11 @@ def read_settings(solver: Settings | Mapping[str, Any] | None) -> Settings:
 
 
 def require_fit_for(settings: Settings, factors: int) -> None:
+    if settings.first_field == "neural" or settings.training_steps:
+        raise BadKeyError(
+            "solver.first_field" if settings.first_field == "neural" else "solver.training_steps",
+            "a neural warm start is for a Diffusion. Leave it out, or solve scapi.Diffusion.from_portfolio(problem).",
+        )
     if settings.field == "table" and factors > 1:
         raise BadKeyError(
             "solver.field",

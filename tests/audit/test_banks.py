@@ -68,7 +68,7 @@ def test_two_factors_under_a_dense_qp():
 def myopic_fields(problem):
     policy = scapi.solve(problem, certificate_paths=256).policy
     job = Continuations(policy.field, policy.field.knots, 2048, 8, 12, 0, 0, policy=Blend.myopic(policy.model))
-    with Worker(problem, 2) as worker, fitting_pool(problem) as pool:
+    with Worker(problem, 2) as worker, fitting_pool(problem.solver) as pool:
         return policy, evaluate(policy.model, job, worker, pool)
 
 

@@ -36,7 +36,7 @@ def _errors(result: Result) -> Panel:
 
 def _rates(result: Result) -> Panel:
     axes = _axes(result, "% a year")
-    _plot(axes, 100 * np.array([iterate.certainty_equivalent for iterate in result.iterates]), drawing.POLICY)
+    _plot(axes, 100 * np.array([iterate.certainty_equivalent for iterate in result.iterates], float), drawing.POLICY)
     keys = [Key("small sample", drawing.POLICY)]
     for label, rates, colour in (
         ("final estimate", result.certainty_equivalent, drawing.INK),

@@ -1,0 +1,73 @@
+"""The reduced engine, for power-utility portfolios: iterate to the plateau, make the output policy, and certify it."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from scapi.adjoints.model import Model
+from scapi.errors import ScapiError
+from scapi.iteration.certificate import certify, certify_merton, usual_path_steps
+from scapi.iteration.forecast import MeteredRunner
+from scapi.iteration.policy import Policy
+from scapi.iteration.records import Result, Status
+from scapi.iteration.step import State, advance
+from scapi.problem.recipe import Recipe
+
+if TYPE_CHECKING:
+    from scapi.problem import Problem
+    from scapi.reference import Yardstick
+
+
+class PortfolioEngine:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.settings, self._recipe = problem, problem.solver, Recipe.of(problem.solver)
+
+    @cached_property
+    def _model(self) -> Model:
+        return Model.of(self.problem)
+
+    def start(self) -> State:
+        return State.myopic(self._model, self._recipe)
+
+    def is_final(self, state: State) -> bool:
+        """Without factors the myopic policy is optimal."""
+        return not self._model.factors or state.is_final(self._recipe)
+
+    def path_steps_left(self, state: State) -> float:
+        return state.path_steps_left(self._recipe) + usual_path_steps(state.budget.steps)
+
+    def advance(self, state: State, runner: MeteredRunner, pool: Executor) -> State:
+        yardstick = self._yardstick  # first, so that a reference that fails wastes no iterate
+        state = advance(state, self._model, self._recipe, runner, pool)
+        if not yardstick:
+            return state
+        errors: dict[str, Any] = {f"error_{law}": error for law, error in yardstick.errors(self._policy(state)).items()}
+        return replace(state, iterates=(*state.iterates[:-1], replace(state.iterates[-1], **errors)))
+
+    def finish(self, state: State, runner: MeteredRunner, breakdown: FloatingPointError | None) -> Result:
+        """After a breakdown the last sound field is still a feasible policy, and its certificate says how good."""
+        model, policy, steps = self._model, self._policy(state), state.budget.steps
+        if not model.factors:
+            return Result(self.problem, policy, "converged", certify_merton(model), certify_merton(model), ())
+        runner.expect("certifying", usual_path_steps(steps))
+        certificate, myopic = certify(model, policy.field, steps, self.settings, runner, policy.blend)
+        status: Status = "converged" if state.has_converged(self._recipe) else "not_converged"
+        return Result(self.problem, policy, status, certificate, myopic, state.iterates)
+
+    def _policy(self, state: State) -> Policy:
+        market = self.problem.market
+        return Policy(market.assets, market.factors, self.problem.start, self._model, *state.output(self._recipe))
+
+    @cached_property
+    def _yardstick(self) -> Yardstick | None:
+        if self.settings.reference == "none":
+            return None
+        from scapi import reference
+
+        try:
+            return reference.Yardstick(self.problem, reference.solve(self.problem, self.settings.reference))
+        except ScapiError as error:
+            raise type(error)(f"solver.reference: {error} Set solver.reference to none to run without it.") from None
