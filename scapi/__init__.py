@@ -12,7 +12,7 @@ from scapi.errors import InputError, ScapiError
 if TYPE_CHECKING:
     from scapi.iteration.policy import Policy
     from scapi.iteration.records import Result
-    from scapi.problem import Constraints, Investor, Market, Problem, load_problem
+    from scapi.problem import Constraints, Diffusion, Investor, Market, Problem, load_problem
     from scapi.runs.loading import load_policy
     from scapi.runs.solving import solve
 
@@ -20,6 +20,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Constraints",
+    "Diffusion",
     "InputError",
     "Investor",
     "Market",
@@ -36,6 +37,7 @@ __all__ = [
 # Imported on first use, so that `import scapi` and `scapi --help` do not wait for the numerics.
 _MODULES = {
     "Constraints": "scapi.problem",
+    "Diffusion": "scapi.problem",
     "Investor": "scapi.problem",
     "Market": "scapi.problem",
     "Policy": "scapi.iteration.policy",

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from scapi.examples import example_names, example_text
     from scapi.problem.constraints import Constraints
+    from scapi.problem.diffusion import Diffusion
     from scapi.problem.dumping import dump_problem
     from scapi.problem.investor import Investor
     from scapi.problem.loading import load_problem
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "Constraints": "scapi.problem.constraints",
+    "Diffusion": "scapi.problem.diffusion",
     "Investor": "scapi.problem.investor",
     "Market": "scapi.problem.market",
     "Polyhedron": "scapi.problem.polyhedron",
@@ -34,6 +36,7 @@ _HOMES = {
 
 __all__ = [
     "Constraints",
+    "Diffusion",
     "Investor",
     "Market",
     "Polyhedron",

@@ -74,7 +74,7 @@ def explain(conflict: Conflict, polyhedron: Polyhedron, assets: Axis, row_labels
         reason += joined(caps)
     else:
         reason = f"These cannot all hold: {joined(floors + caps, most=24)}"
-    return f"no portfolio is feasible. {reason}. Relax or remove one of them."
+    return f"{assets.infeasible}. {reason}. Relax or remove one of them."
 
 
 def _members(
@@ -92,5 +92,6 @@ def _members(
     if sides.size:
         each = " each" if sides.size > 1 else ""
         size = f"{digits(sides[0])}{each}" if np.ptp(sides) == 0 else f"{digits(sides.sum())} in all"
-        parts.append(f"constraints.{bound_word} of {assets.describe(bounded)} ({size})")
+        key = f"constraints.{bound_word}" if assets.owner == "market" else bound_word
+        parts.append(f"{key} of {assets.describe(bounded)} ({size})")
     return parts, digits(round(row_sides[rows].sum() + sides.sum(), 14))

@@ -123,14 +123,16 @@ def _item_key(item: Any, index: int, section: str) -> str:
     return f"constraints.{section}[{name[:60] if isinstance(name, str) and name else index}]"
 
 
-def _row(block: BudgetBlock, key: str, name: str, label: str, coefficients: Array, stated: dict[str, Any]) -> _Row:
+def _row(
+    block: BudgetBlock, assets: Axis, key: str, name: str, label: str, coefficients: Array, stated: dict[str, Any]
+) -> _Row:
     most = MAX_POSITION * (np.abs(coefficients).max() or 1)
     low, high = _side(block.min, f"{key}.min", -np.inf, most), _side(block.max, f"{key}.max", np.inf, most)
     if low > high:
-        reason = f"no portfolio is feasible: min ({low!r}) is above max ({high!r}). Lower min, or raise max."
+        reason = f"{assets.infeasible}: min ({low!r}) is above max ({high!r}). Lower min, or raise max."
         raise BadKeyError(key, reason)
     if not coefficients.any() and not low <= 0 <= high:
-        reason = "no portfolio is feasible: every coefficient is 0, and the range leaves out 0. Correct the row."
+        reason = f"{assets.infeasible}: every coefficient is 0, and the range leaves out 0. Correct the row."
         raise BadKeyError(key, reason)
     sides = {word: side for word, side in (("min", low), ("max", high)) if np.isfinite(side)}
     return _Row(name, label, coefficients, low, high, stated | sides)
@@ -141,7 +143,7 @@ def _budget(value: Any, assets: Axis) -> _Row:
     if not isinstance(value, Mapping):
         fix = "Write {max: 1} to forbid borrowing, or {min: 1, max: 1} to be fully invested."
         raise BadKeyError(key, f"expected min, max or both, but got {shown(value)}. {fix}")
-    return _row(read_block(BudgetBlock, value, key), key, "budget", "budget", np.ones(len(assets)), {})
+    return _row(read_block(BudgetBlock, value, key), assets, key, "budget", "budget", np.ones(len(assets)), {})
 
 
 def _group(item: Any, index: int, assets: Axis) -> _Row:
@@ -152,7 +154,7 @@ def _group(item: Any, index: int, assets: Axis) -> _Row:
         raise BadKeyError(f"{key}.assets", "is empty. Name at least one asset, or remove the group.")
     coefficients = np.zeros(len(assets))
     coefficients[[assets.position(member, f"{key}.assets") for member in members]] = 1
-    return _row(block, key, name, f"group {shown(name)}", coefficients, {"name": name, "assets": members})
+    return _row(block, assets, key, name, f"group {shown(name)}", coefficients, {"name": name, "assets": members})
 
 
 def _linear(item: Any, index: int, assets: Axis) -> _Row:
@@ -161,4 +163,4 @@ def _linear(item: Any, index: int, assets: Axis) -> _Row:
     name = f"linear[{index}]" if block.name is None else to_name(block.name, f"{key}.name")
     coefficients = vector(block.coefficients, assets, f"{key}.coefficients", default=np.zeros(len(assets)))
     stated = {"name": name, "coefficients": as_given(block.coefficients, coefficients, assets)}
-    return _row(block, key, name, f"row {shown(name)}", coefficients, stated)
+    return _row(block, assets, key, name, f"row {shown(name)}", coefficients, stated)

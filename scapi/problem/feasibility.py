@@ -17,7 +17,7 @@ def with_feasible_point(polyhedron: Polyhedron, assets: Axis, row_labels: Sequen
         low, high = float(polyhedron.lower[crossed[0]]), float(polyhedron.upper[crossed[0]])
         raise BadKeyError(
             "constraints",
-            f"no portfolio is feasible. For {assets.describe(crossed[:1])}, lower ({low!r}) is above "
+            f"{assets.infeasible}. For {assets.describe(crossed[:1])}, lower ({low!r}) is above "
             f"upper ({high!r}). Relax one of them.",
         )
     point = _obvious_point(polyhedron)

@@ -17,13 +17,21 @@ from scapi.problem.scalars import is_null, to_float, to_name
 
 @dataclass(frozen=True)
 class Axis:
-    """The assets or the factors, in order."""
+    """The assets or factors of a market, or the states or actions of a model, in order."""
 
     noun: str
     names: tuple[str, ...]
 
     def __len__(self) -> int:
         return len(self.names)
+
+    @property
+    def owner(self) -> str:
+        return "model" if self.noun in ("state", "action") else "market"
+
+    @property
+    def infeasible(self) -> str:
+        return f"no {'portfolio' if self.owner == 'market' else 'action'} is feasible"
 
     @cached_property
     def _positions(self) -> dict[str, int]:
@@ -98,7 +106,8 @@ def _aligned(value: Any, axis: Axis, key: str, entry: str, where: str = "", part
     entries, labels = _entries(value), row_labels(value, axis)
     if labels is None:
         if len(entries) != len(axis):
-            found = f"{where}has {counted(len(entries), entry)}, but the market has {counted(len(axis), axis.noun)}"
+            wanted = f"the {axis.owner} has {counted(len(axis), axis.noun)}"
+            found = f"{where}has {counted(len(entries), entry)}, but {wanted}"
             fix = f"Give one for each of the {axis.describe(range(len(axis)))}." if len(axis) > 1 else "Give one."
             raise BadKeyError(key, f"{found}. {fix if len(axis) else 'Remove the key.'}")
         return entries

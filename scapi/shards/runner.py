@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Protocol, TypeVar
-
-if TYPE_CHECKING:
-    from scapi.adjoints.backend import Backend
+from typing import Any, Protocol, TypeVar
 
 T_co = TypeVar("T_co", covariant=True)
 
@@ -19,8 +16,11 @@ class Job(Protocol[T_co]):
 
     def __len__(self) -> int: ...
 
-    def run(self, index: int, backend: Backend) -> T_co:
-        """Return the shard's estimates, a pure function of the job, the index and the problem."""
+    def run(self, index: int, backend: Any) -> T_co:
+        """Return the shard's estimates, a pure function of the job, the index and the problem.
+
+        backend: a portfolio's `Backend`, or the `Diffusion` itself.
+        """
 
 
 class Runner(Protocol):

@@ -8,22 +8,23 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from scapi.adjoints.backend import Backend, choose, open_backend
+from scapi.adjoints.backend import choose, open_backend
 from scapi.adjoints.blend import Blend
 from scapi.adjoints.model import Model
 from scapi.adjoints.schedule import tabulate
 from scapi.fields.field import Field
+from scapi.problem.portfolio import Problem
 from scapi.problem.recipe import Recipe
 from scapi.problem.settings import Settings
 from scapi.shards.runner import Job
 
 if TYPE_CHECKING:
-    from scapi.problem import Problem
+    from scapi.problem import Diffusion
 
 T = TypeVar("T")
 Engine = tuple[Literal["numba", "torch"], str]  # a back end and its device
@@ -44,19 +45,22 @@ def gpu_count() -> int:
 class Worker:
     """What it keeps (the model, compiled kernels, workspaces) saves time and never changes a result."""
 
-    def __init__(self, problem: Problem, threads: int, engine: Engine | None = None) -> None:
+    def __init__(self, problem: Problem | Diffusion, threads: int, engine: Engine | None = None) -> None:
         """By default the engine is what the problem's settings mean on this machine."""
         self._problem, self._threads, self._engine = problem, threads, engine
         self._pool = ThreadPoolExecutor(threads, "scapi-shard")
         self._libraries = ThreadpoolController()
 
     @cached_property
-    def _backend(self) -> Backend:
+    def _backend(self) -> Any:
+        """What a job runs on: a portfolio's path loop, or a diffusion's own functions."""
+        if not isinstance(self._problem, Problem):
+            return self._problem
         return open_backend(Model.of(self._problem), *(self._engine or choose(self._problem.solver)))
 
     def warm_up(self) -> None:
         """Compile or load the kernels now, by one step of one pair of paths."""
-        if not self._problem.market.factors:
+        if not isinstance(self._problem, Problem) or not self._problem.market.factors:
             return
         with self._libraries.limit(limits=1):
             model = self._backend.model
@@ -80,7 +84,7 @@ class Worker:
             running: deque[Future[T]] = deque()
             try:
                 for index in indices:
-                    running.append(self._pool.submit(job.run, index, backend))
+                    running.append(self._pool.submit(self._run_shard, job, index, backend))
                     if len(running) > 4 * self._threads:
                         yield running.popleft().result()
                 while running:
@@ -88,6 +92,14 @@ class Worker:
             finally:
                 for unwanted in running:
                     unwanted.cancel()
+
+    def _run_shard(self, job: Job[T], index: int, backend: Any) -> T:
+        if isinstance(self._problem, Problem):
+            return job.run(index, backend)
+        from scapi.adjoints.torch_settings import one_thread
+
+        with one_thread():
+            return job.run(index, backend)
 
     def __enter__(self) -> Self:
         return self

@@ -1,0 +1,34 @@
+"""An exception from the user's own code, told by its file and line and without our traceback."""
+
+import sys
+import sysconfig
+import traceback
+from pathlib import Path
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+
+
+def is_users_file(file: str) -> bool:
+    """Whether it is neither Python's, nor an installed library's, nor ours. The examples count as the user's."""
+    if file.startswith("<frozen"):
+        return False
+    path = Path(file).resolve()
+    if path.is_relative_to(_PACKAGE):
+        return path.is_relative_to(_PACKAGE / "examples")
+    libraries = (sysconfig.get_path("stdlib"), Path(sys.base_prefix) / "lib")
+    is_installed = not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
+    return not is_installed and not any(path.is_relative_to(Path(folder).resolve()) for folder in libraries)
+
+
+def place_of(error: BaseException) -> str | None:
+    """`model.py, line 12`: the user's innermost line that led to the error."""
+    if isinstance(error, SyntaxError) and error.filename:
+        return f"{Path(error.filename).name}, line {error.lineno}"
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if is_users_file(frame.filename)]
+    return f"{Path(frames[-1].filename).name}, line {frames[-1].lineno}" if frames else None
+
+
+def told(error: BaseException) -> str:
+    """`NameError: name 'x' is not defined`, on one line."""
+    text = " ".join((error.msg if isinstance(error, SyntaxError) else str(error)).split()).rstrip(".")
+    return f"{type(error).__name__}: {text[:400]}" if text else type(error).__name__

@@ -1,0 +1,161 @@
+"""Any controlled diffusion, from PyTorch functions, checked once at the door."""
+
+from collections.abc import Callable, Mapping
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scapi.arrays import Array
+from scapi.problem import limits
+from scapi.problem.labelled import read_only
+from scapi.problem.messages import BadKeyError, counted, shown
+from scapi.problem.model import arguments
+from scapi.problem.model.actions import ActionSet
+from scapi.problem.model.checks import check_function
+from scapi.problem.model.fingerprint import function_prints
+from scapi.problem.model.finiteness import find_safe_action
+from scapi.problem.model.functions import Functions
+from scapi.problem.model.points import Region
+from scapi.problem.model.portfolio import portfolio_arguments
+from scapi.problem.model.structure import inferred_lower, is_quadratic
+from scapi.problem.polyhedron import Polyhedron
+from scapi.problem.portfolio import Problem
+from scapi.problem.scalars import number_within
+from scapi.problem.settings import Settings
+
+Coefficient = Callable[[Tensor, Tensor, Tensor], Any]
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Diffusion:
+    """Maximize E[∫ running_reward dt + terminal_reward(S_T)], where dS = drift dt + diffusion dW.
+
+    The functions take t (paths,), s (paths, states) and a (paths, actions). drift returns (paths, states), diffusion
+    (paths, states, noises), and each reward (paths,).
+    lower, upper, linear: limits on the actions, as in a problem file. None and ±inf mean no bound.
+    state_lower, state_upper: the domain. A state that cannot be negative gets the lower bound 0 by itself.
+    chart(t, s, latent): returns the action, for limits that move with the state. `actions`, `lower`, `upper` and
+    `linear` then describe the latent.
+
+    A problem that exists has passed its checks: anything else raises `InputError` here.
+    """
+
+    functions: Functions
+    horizon: float
+    start: Array  # (states,)
+    states: int
+    noises: int
+    actions: int  # before the chart
+    polyhedron: Polyhedron
+    state_lower: Array  # (states,)
+    state_upper: Array  # (states,)
+    state_names: tuple[str, ...]
+    action_names: tuple[str, ...]  # after the chart
+    name: str
+    solver: Settings
+    safe_action: Array  # (actions,): feasible, off the edges, and with every function smooth near the start
+    is_quadratic: bool  # whether one QP maximizes the Hamiltonian
+    fingerprints: Mapping[str, Array]  # by argument
+
+    def __init__(
+        self,
+        *,
+        drift: Coefficient,
+        diffusion: Coefficient,
+        running_reward: Coefficient | None = None,
+        terminal_reward: Callable[[Tensor], Any],
+        horizon: float,
+        start: Any,
+        actions: int,
+        lower: Any = None,
+        upper: Any = None,
+        linear: Any = (),
+        state_lower: Any = None,
+        state_upper: Any = None,
+        chart: Coefficient | None = None,
+        state_names: Any = None,
+        action_names: Any = None,
+        solver: Settings | Mapping[str, Any] | None = None,
+        name: str = "model",
+    ) -> None:
+        settings = arguments.read_model_settings(solver)
+        horizon = number_within(horizon, "horizon", limits.MODEL_HORIZON, "Give it in the drift's unit of time.")
+        states, start = arguments.read_start(arguments.plain(start), state_names, limits.MAX_STATES)
+        domain = arguments.read_domain(arguments.plain(state_lower), arguments.plain(state_upper), states, start)
+        actions = arguments.read_count(actions, "actions", limits.MAX_ACTIONS)
+        # A chart may turn the latent into another number of actions, and the names are theirs.
+        is_named = chart is None or (isinstance(action_names, list | tuple) and len(action_names) == actions)
+        latents = arguments.read_axis("action", action_names if is_named else None, actions)
+        polyhedron = arguments.read_limits(*map(arguments.plain, (lower, upper, linear)), latents)
+        functions = Functions.of(len(states), chart, drift, diffusion, running_reward, terminal_reward)
+        vars(self).update(horizon=horizon, start=start, states=len(states), state_names=states.names, actions=actions)
+        vars(self).update(polyhedron=polyhedron, name=str(name), solver=settings)
+        with torch.inference_mode(False), torch.enable_grad():
+            self._examine(functions, Region(horizon, start, *domain, ActionSet(polyhedron)))
+        charted = actions if self.functions.chart is None else self.functions.chart.shape[0]
+        count = arguments.read_count(charted, "actions", limits.MAX_ACTIONS)
+        vars(self)["action_names"] = arguments.read_axis("action", action_names, count).names
+
+    def _examine(self, functions: Functions, region: Region) -> None:
+        action = find_safe_action(functions, region)
+        functions = functions.settled(region.near(action))
+        noises = arguments.read_count(functions.diffusion.shape[1], "noises", limits.MAX_NOISES)
+        for function, given in functions.calls(region.near(action)):
+            check_function(function, given)
+        region = replace(region, lower=inferred_lower(functions, region, action))
+        limit = self.polyhedron
+        numbers = {
+            "horizon": [self.horizon],
+            "start": self.start,
+            "lower": limit.lower,
+            "upper": limit.upper,
+            "linear": np.column_stack([limit.rows, limit.row_lower, limit.row_upper]).ravel(),
+            "state_lower": region.lower,
+            "state_upper": region.upper,
+        }
+        vars(self).update(
+            functions=functions,
+            noises=noises,
+            state_lower=read_only(region.lower),
+            state_upper=read_only(region.upper),
+            safe_action=read_only(action),
+            is_quadratic=is_quadratic(functions, region, action),
+            fingerprints={key: read_only(np.clip(value, -1e300, 1e300)) for key, value in numbers.items()}
+            | function_prints(functions, region, action),
+        )
+
+    @classmethod
+    def from_portfolio(cls, problem: Problem) -> Self:
+        """The states are wealth, which starts at 1, and then the factors. The actions are the weights."""
+        if not isinstance(problem, Problem):
+            raise BadKeyError("problem", f"got {shown(problem)}. Pass a scapi.Problem, as from scapi.load_problem.")
+        return cls(**portfolio_arguments(problem))
+
+    def coefficients(self, t: Tensor, s: Tensor, a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Drift, diffusion and running reward, in float64. With a chart, `a` is the latent."""
+        return self.functions.coefficients(t, s, a)
+
+    def terminal(self, s: Tensor) -> Tensor:
+        return self.functions.terminal_reward(s)
+
+    def action(self, t: Tensor, s: Tensor, latent: Tensor) -> Tensor:
+        return self.functions.action(t, s, latent)
+
+    @property
+    def fingerprint(self) -> Array:
+        """The problem's numbers, and its functions' values at fixed points. It is finite."""
+        return np.concatenate(list(self.fingerprints.values()))
+
+    def with_settings(self, **changes: Any) -> Self:
+        """The same problem with some solver settings changed. None restores a default."""
+        changed = copy(self)
+        vars(changed)["solver"] = arguments.read_model_settings(self.solver.model_dump(exclude_unset=True) | changes)
+        return changed
+
+    def __repr__(self) -> str:
+        sizes = (counted(self.states, "state"), counted(self.noises, "noise"), counted(self.actions, "action"))
+        return f"Diffusion({self.name!r}, {', '.join(sizes)})"
