@@ -1,0 +1,1 @@
+"""The life-cycle example, judged against a finite-difference solution of its HJB equation."""
