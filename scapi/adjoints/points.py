@@ -14,36 +14,49 @@ FARTHEST_STATE = 1e6  # in stationary standard deviations
 
 def read_points(t: ArrayLike, z: Any, factors: tuple[str, ...], start: Array, model: Model) -> tuple[Array, Array]:
     """Times (points,) and whitened states (points, factors). Without z, the state is `start`."""
-    times, states = np.atleast_1d(_numbers("t", t)), start[None] if z is None else _states(z, factors)
-    if times.ndim > 1 or (len(times) != len(states) and 1 not in (len(times), len(states))):
-        raise InputError(f"t has shape {times.shape} for {len(states)} states. Give one time, or one for each.")
-    outside = times[(times < 0) | (times > model.horizon * (1 + 1e-12))]
-    if len(outside):
-        raise InputError(f"the time {outside[0]:g} is outside the plan. Give years from now, 0 to {model.horizon:g}.")
+    times, states = read_times_and_states(t, z, factors, start, model.horizon)
     x = model.whiten(states)
     if np.abs(x).max(initial=0) > FARTHEST_STATE:
         raise InputError("the state is over a million standard deviations from the factors' mean. Check its units.")
-    points = len(x) if len(times) == 1 else len(times)
-    return np.broadcast_to(times, points), np.broadcast_to(x, (points, len(factors)))
+    return times, x
 
 
-def _states(z: Any, factors: tuple[str, ...]) -> Array:
+def read_times_and_states(
+    t: ArrayLike,
+    z: Any,
+    names: tuple[str, ...],
+    start: Array,
+    horizon: float,
+    argument: str = "z",
+    noun: str = "factors",
+) -> tuple[Array, Array]:
+    times, states = np.atleast_1d(_numbers("t", t)), start[None] if z is None else _states(z, names, argument, noun)
+    if times.ndim > 1 or (len(times) != len(states) and 1 not in (len(times), len(states))):
+        raise InputError(f"t has shape {times.shape} for {len(states)} states. Give one time, or one for each.")
+    outside = times[(times < 0) | (times > horizon * (1 + 1e-12))]
+    if len(outside):
+        raise InputError(f"the time {outside[0]:g} is outside the plan. Give years from now, 0 to {horizon:g}.")
+    points = len(states) if len(times) == 1 else len(times)
+    return np.broadcast_to(times, points), np.broadcast_to(states, (points, len(names)))
+
+
+def _states(z: Any, names: tuple[str, ...], argument: str, noun: str) -> Array:
     if hasattr(z, "keys"):
         labels = {str(label): label for label in z.keys()}  # noqa: SIM118 (a Series iterates over its values)
-        if missing := [name for name in factors if name not in labels]:
-            raise InputError(f"z has no value for {missing}. The factors are {list(factors)}.")
-        z = _numbers("z", [z[labels[name]] for name in factors]).T
-    states = _numbers("z", z)
+        if missing := [name for name in names if name not in labels]:
+            raise InputError(f"{argument} has no value for {missing}. The {noun} are {list(names)}.")
+        z = _numbers(argument, [z[labels[name]] for name in names]).T
+    states = _numbers(argument, z)
     if states.ndim < 2:
-        states = states.reshape(-1, 1) if len(factors) == 1 else states.reshape(1, -1)
-    if states.shape[1:] != (len(factors),):
-        raise InputError(f"z has shape {np.shape(z)}. Give (points, {len(factors)}): {list(factors)}.")
+        states = states.reshape(-1, 1) if len(names) == 1 else states.reshape(1, -1)
+    if states.shape[1:] != (len(names),):
+        raise InputError(f"{argument} has shape {np.shape(z)}. Give (points, {len(names)}): {list(names)}.")
     return states
 
 
 def _numbers(name: str, values: Any) -> Array:
     try:
-        numbers = np.asarray(values, float)
+        numbers = np.asarray(values.detach().numpy() if hasattr(values, "detach") else values, float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of numbers: {error}") from None
     if not np.isfinite(numbers).all():

@@ -23,12 +23,17 @@ def place_anchors(
     """
     decay = expm(-model.mean_reversion * time)
     covariance = (1 + ON_POLICY_FLOOR) * np.eye(model.factors) - decay @ decay.T
-    near = int((1 - mix.share) * (placed + count)) - int((1 - mix.share) * placed)
-    on_policy = decay @ model.start + _normals(near, model.factors, random) @ symmetric_root(covariance)
-    broad = mix.spread * _normals(count - near, model.factors, random)
+    near = near_count(count, mix, placed)
+    on_policy = decay @ model.start + sobol_normals(near, model.factors, random) @ symmetric_root(covariance)
+    broad = mix.spread * sobol_normals(count - near, model.factors, random)
     return np.vstack([on_policy, broad]), np.arange(count) >= near
 
 
-def _normals(count: int, factors: int, random: np.random.Generator) -> Array:
+def near_count(count: int, mix: Mix, placed: int) -> int:
+    """Of a shard's anchors, those that are not broad."""
+    return int((1 - mix.share) * (placed + count)) - int((1 - mix.share) * placed)
+
+
+def sobol_normals(count: int, factors: int, random: np.random.Generator) -> Array:
     points = qmc.Sobol(factors, bits=30, rng=random).random_base2((count - 1).bit_length())[:count]
     return ndtri(points + 2.0**-31)  # the centre of a cell is never 0 or 1

@@ -16,6 +16,8 @@ KEYS = (
     "factor_covariance",
     "cross_covariance",
 )
+# Training can turn a rounding into another step, after which two runs agree only to the tolerance.
+UNTRAINED = {"field": "fixed_tanh", "growth": 1}
 UPPER = np.array([0.2, 0.3, 0.4, 0.5, 0.6])
 
 
@@ -88,16 +90,24 @@ def test_permuting_the_assets_permutes_the_weights(base):
     order, market = [3, 0, 4, 2, 1], problem.market
     arrays = {key: getattr(market, key)[order] for key in ("excess_return", "loadings", "cross_covariance")}
     permuted = changed(problem, covariance=market.covariance[np.ix_(order, order)], **arrays)
-    other = solve(Problem(permuted, problem.investor, limits(UPPER[order])))
-    np.testing.assert_allclose(other.policy(times, states), result.policy(times, states)[:, order], atol=1e-6)
+    permuted = Problem(permuted, problem.investor, limits(UPPER[order]))
+    found, expected = (solve(each, **UNTRAINED).policy(times, states) for each in (permuted, problem))
+    np.testing.assert_allclose(found, expected[:, order], atol=1e-6)
+    assert (
+        np.sqrt(np.mean((solve(permuted).policy(times, states) - result.policy(times, states)[:, order]) ** 2)) < 5e-5
+    )
 
 
 @pytest.mark.parametrize(
-    ("view", "tolerance"),
-    [(np.diag([1e4, 1e-3]), 1e-6), (np.array([[3.0, 40.0], [-0.2, 1.0]]), 1e-4)],
-    ids=["rescaled", "mixed"],
+    ("view", "settings", "tolerance"),
+    [
+        (np.diag([1e4, 1e-3]), UNTRAINED, 1e-6),
+        (np.diag([1e4, 1e-3]), {}, 5e-5),
+        (np.array([[3, 40], [-0.2, 1]]), {}, 1e-4),
+    ],
+    ids=["rescaled, untrained", "rescaled", "mixed"],
 )
-def test_the_units_and_origin_of_the_factors_do_not_matter(base, view, tolerance):
+def test_the_units_and_origin_of_the_factors_do_not_matter(base, view, settings, tolerance):
     """Mixed factors meet other anchors, so they agree only to the solver's accuracy."""
     problem, result, times, states = base
     market, back = problem.market, np.linalg.inv(view)
@@ -111,7 +121,8 @@ def test_the_units_and_origin_of_the_factors_do_not_matter(base, view, tolerance
         factor_covariance=view @ market.factor_covariance @ view.T,
         cross_covariance=market.cross_covariance @ view.T,
     )
-    other = solve(Problem(seen, problem.investor, limits()))
+    other = solve(Problem(seen, problem.investor, limits()), **settings)
+    result = solve(problem, **settings) if settings else result
     difference = other.policy(times, states @ view.T + shift) - result.policy(times, states)
     assert np.sqrt(np.mean(difference**2)) < tolerance
 

@@ -36,7 +36,9 @@ def test_a_run_folder_holds_the_documented_files(solved):
         "myopic": asdict(result.myopic),
     }
     rows = csv.DictReader((folder / "iterates.csv").read_text().splitlines())
-    assert [{key: float(value) for key, value in row.items()} for row in rows] == list(map(asdict, result.iterates))
+    assert [{key: float(value) for key, value in row.items()} for row in rows] == [
+        each.measured() for each in result.iterates
+    ]
 
 
 def test_the_saved_problem_gives_the_same_policy_again(solved):

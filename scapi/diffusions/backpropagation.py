@@ -1,0 +1,129 @@
+"""Fixed-latent open-loop backpropagation: simulate with the actions detached, then differentiate the payoff in the start.
+
+The payoff's gradient estimates λ, and its Hessian P. By Itô's formula any field λ̂ gives a control variate, and with it
+
+    λ = λ̂ + E[∫ Jᵀρ dt + Jᵀ(∇g − λ̂) at the horizon],      ρ = dλ̂/dt + ∇ₛ(ℓ + λ̂ᵀb + ⟨Ẑ, σ⟩),
+
+where J is the open-loop tangent. ρ is what λ̂ leaves of the adjoint's equation. The noise and the time step's error both
+multiply it, so both vanish at the fixed point, and a few Gauss nodes between two knots suffice.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scapi.arrays import Array, Indices
+from scapi.diffusions.greedy import Rule
+from scapi.diffusions.hamiltonian import derivative
+from scapi.diffusions.stepping import has_exploded, step, times_of
+
+if TYPE_CHECKING:
+    from scapi.problem import Diffusion
+
+
+class Derivatives(NamedTuple):
+    """By path. NaN for one that exploded."""
+
+    gradient: Array  # of the payoff
+    hessian: Array
+    correction: Array  # λ − λ̂, with the control variate
+    kkt_gap: float
+
+
+def gauss_nodes(knots: Array, counts: Indices) -> list[tuple[Array, Array]]:
+    """For each interval between knots, its nodes and their weights."""
+    rules = (np.polynomial.legendre.leggauss(count) for count in counts)
+    return [
+        (first + (last - first) * (nodes + 1) / 2, (last - first) * weights / 2)
+        for first, last, (nodes, weights) in zip(knots, knots[1:], rules, strict=False)
+    ]
+
+
+@np.errstate(all="ignore")
+def backpropagate(
+    problem: Diffusion,
+    rule: Rule,
+    knots: Array,
+    counts: Indices,
+    starts: Sequence[Array],
+    first_actions: Sequence[Array],
+    random: np.random.Generator,
+) -> Derivatives:
+    """starts: for each knot, the horizon too, (paths, states); rows 2k and 2k + 1 get opposite noise.
+
+    All paths share the nodes, so those of a knot join the batch when time gets there. The result is in that order.
+    """
+    with torch.enable_grad():
+        origin = torch.tensor(np.vstack(starts), requires_grad=True)
+        joining = origin.split([len(each) for each in starts])
+        batch = _Batch(problem, rule, origin[:0], random)
+        for knot, (nodes, weights) in enumerate(gauss_nodes(knots, counts)):
+            batch.join(joining[knot], knots[knot], torch.tensor(first_actions[knot]), nodes[0] - knots[knot])
+            following = gauss_nodes(knots[knot + 1 :][:2], counts[knot + 1 :][:1])
+            ends = np.r_[nodes[1:], following[0][0][0] if following else knots[-1]]
+            for time, weight, end in zip(nodes, weights, ends, strict=True):
+                batch.visit(time, weight, end - time)
+        payoff, compensator, lost = batch.finish(joining[-1])
+
+        gradient = derivative(payoff, origin, again=True)
+        hessian = torch.stack([derivative(column.sum(), origin) for column in gradient.T], 1)
+        parts = [part.detach().numpy() for part in (gradient, hessian, gradient + derivative(compensator, origin))]
+    for part in parts:
+        part[lost] = np.nan
+    return Derivatives(parts[0], parts[1], parts[2], batch.kkt_gap)
+
+
+class _Batch:
+    """The paths that have started. Rewards are summed over them, since no path depends on another's start."""
+
+    def __init__(self, problem: Diffusion, rule: Rule, empty: Tensor, random: np.random.Generator) -> None:
+        self._problem, self._rule, self._random = problem, rule, random
+        self._s, self._lost = empty, np.zeros(0, bool)
+        self._payoff = self._compensator = empty.sum()
+        self.kkt_gap = 0.0
+
+    def join(self, s: Tensor, time: float, actions: Tensor, span: float) -> None:
+        drift, diffusion, _ = self._problem.coefficients(times_of(time, len(s)), s, actions)
+        self._add(self._stepped(s, drift, diffusion, span))
+
+    def visit(self, time: float, weight: float, span: float) -> None:
+        problem, s = self._problem, self._alive()
+        states = s.detach().numpy()
+        reading = self._rule.field.at(time, states)
+        chosen = self._rule.act(problem, time, states, reading)
+        self.kkt_gap = max(self.kkt_gap, chosen.kkt_gap.max(where=chosen.trouble == 0, initial=0))
+        drift, diffusion, reward = problem.coefficients(times_of(time, len(s)), s, torch.tensor(chosen.actions))
+
+        sigma = diffusion.detach().numpy()
+        rate = reading.change(drift.detach().numpy(), sigma @ sigma.swapaxes(1, 2))
+        terms = zip((rate, reading.first, reading.slope @ sigma), (s, drift, diffusion), strict=True)
+        self._payoff = self._payoff + weight * reward.sum()
+        self._compensator = self._compensator + weight * sum(
+            (torch.tensor(fixed) * part).sum() for fixed, part in terms
+        )
+        self._s = self._stepped(s, drift, diffusion, span)
+
+    def finish(self, at_horizon: Tensor) -> tuple[Tensor, Tensor, Array]:
+        self._add(at_horizon)
+        s = self._alive()
+        last = torch.tensor(self._rule.field.at(self._problem.horizon, s.detach().numpy()).first)
+        return self._payoff + self._problem.terminal(s).sum(), self._compensator - (last * s).sum(), self._lost
+
+    def _add(self, s: Tensor) -> None:
+        self._s, self._lost = torch.cat([self._s, s]), np.r_[self._lost, np.zeros(len(s), bool)]
+
+    def _alive(self) -> Tensor:
+        """A path that has exploded goes on from the start, to keep NaN out of the user's functions."""
+        exploded = has_exploded(self._problem, self._s.detach().numpy())
+        self._lost |= exploded
+        return torch.where(torch.tensor(exploded[:, None]), torch.tensor(self._problem.start), self._s)
+
+    def _stepped(self, s: Tensor, drift: Tensor, diffusion: Tensor, span: float) -> Tensor:
+        half = np.sqrt(span) * self._random.standard_normal((len(s) // 2, 1, self._problem.noises))
+        increments = torch.tensor((half * [[1], [-1]]).reshape(len(s), self._problem.noises))
+        return step(self._problem, s, drift, diffusion, span, increments)

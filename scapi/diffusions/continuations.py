@@ -1,0 +1,95 @@
+"""The job of a diffusion's iterate: estimate the adjoints at a block of anchors from every knot."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from scapi.arrays import Array, Indices
+from scapi.diffusions.backpropagation import backpropagate
+from scapi.diffusions.greedy import Rule
+from scapi.diffusions.law import Law
+from scapi.problem.recipe import Mix
+from scapi.shards.sizes import ceil_divide
+from scapi.shards.streams import Purpose, stream
+
+if TYPE_CHECKING:
+    from scapi.problem import Diffusion
+
+NUMBERS_A_KNOT = 2**22  # path-steps × the numbers that each leaves in the graph, roughly, for one pass
+MOST_PATHS = 512  # from one knot, in one pass
+
+
+class Estimates(NamedTuple):
+    """Arrays (knots, anchors, ...), with the horizon as the last knot."""
+
+    s: Array
+    weights: Array
+    actions: Array  # of the policy that was simulated
+    current: Array  # the field's λ
+    target: Array  # λ
+    gradient: Array  # λ again, with no control variate: its noise is that of `hessian`
+    hessian: Array  # P
+    kkt_gap: Array  # (1, shards)
+
+    @classmethod
+    def joined(cls, shards: Sequence[Estimates]) -> Estimates:
+        return cls(*(np.concatenate(parts, axis=1) for parts in zip(*shards, strict=True)))
+
+
+def paths_at_once(problem: Diffusion, knots: int, nodes: int) -> int:
+    """From each knot. It bounds a worker's memory, whatever the budget."""
+    numbers = (problem.states * problem.noises + problem.actions) * nodes + problem.actions**2 // 8
+    return 1 << max(min(NUMBERS_A_KNOT // (numbers * knots), MOST_PATHS).bit_length() - 1, 2)
+
+
+@dataclass(frozen=True)
+class Continuations:
+    rule: Rule
+    law: Law
+    knots: Array  # the horizon too
+    counts: Indices  # of the nodes between each two knots
+    anchors: int  # at each knot
+    paths: int  # from each anchor
+    capacity: int  # paths at once
+    mix: Mix
+    control_variate: bool
+    seed: int
+    iterate: int
+
+    @property
+    def shard_anchors(self) -> int:
+        return max(self.capacity // self.paths, 2)
+
+    @property
+    def path_steps(self) -> int:
+        return self.anchors * self.paths * int(np.sum(np.cumsum(self.counts[::-1]) + 1))
+
+    def __len__(self) -> int:
+        return ceil_divide(self.anchors, self.shard_anchors)
+
+    @np.errstate(all="ignore")
+    def run(self, index: int, problem: Diffusion) -> Estimates:
+        placed, random = index * self.shard_anchors, stream(self.seed, Purpose.ANCHORS, self.iterate, index)
+        count = min(self.shard_anchors, self.anchors - placed)
+        s, weights = map(
+            np.array,
+            zip(*(self.law.anchors(problem, t, count, random, self.mix, placed) for t in self.knots), strict=True),
+        )
+        times, flat = np.repeat(self.knots, count), s.reshape(-1, problem.states)
+        actions = self.rule.act(problem, times, flat).actions.reshape(*s.shape[:2], -1)
+        current = self.rule.field.at(times, flat).first.reshape(s.shape)
+
+        sums, kkt_gap, most = [np.zeros(())] * 3, 0.0, max(self.capacity // self.shard_anchors // 2, 1) * 2
+        for done in range(0, self.paths, most):
+            each = min(most, self.paths - done)
+            starts, first_actions = (list(np.repeat(part, each, axis=1)) for part in (s, actions))
+            *parts, gap = backpropagate(problem, self.rule, self.knots, self.counts, starts, first_actions, random)
+            by_anchor = (part.reshape(*s.shape[:2], each, *part.shape[1:]).sum(axis=2) for part in parts)
+            sums, kkt_gap = [total + part for total, part in zip(sums, by_anchor, strict=True)], max(kkt_gap, gap)
+        gradient, hessian, correction = (total / self.paths for total in sums)
+        target = current + correction if self.control_variate else gradient
+        return Estimates(s, weights, actions, current, target, gradient, hessian, np.full((1, 1), kkt_gap))

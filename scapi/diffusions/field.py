@@ -1,0 +1,109 @@
+"""A diffusion's fitted adjoints, with the derivatives that Z and the control variate need.
+
+    λᵢ = yᵢ′·exp(ψᵢ)·φᵢ            Pᵢₖ = yᵢ′·yₖ′·exp((ψᵢ + ψₖ)/2)·pᵢₖ
+
+ψ, φ and p are linear in the features of y, and cubic in time. The exponential follows a power of wealth through many
+orders of magnitude, and ψ = 0 leaves the plain field of a linear-quadratic problem.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from scapi.arrays import Array
+from scapi.diffusions.frame import Frame
+from scapi.fields.features import Features
+
+
+class Form(NamedTuple):
+    """How the first adjoint is represented."""
+
+    frame: Frame
+    signs: Array  # (states,): ±1 for a component that is fitted in logarithms, or 0
+
+
+@dataclass(frozen=True)
+class AdjointField:
+    form: Form
+    knots: Array  # from 0 to the horizon, both included
+    features: Features
+    coefficients: Array  # (knots, size, columns): ψ, φ, p by rows, then the actions of the policy that was simulated
+
+    @cached_property
+    def _spline(self) -> CubicSpline:
+        return CubicSpline(self.knots, np.eye(len(self.knots)))
+
+    def at(self, t: float | Array, s: Array) -> "Reading":
+        """t: one time, or one for each of the states, (points, states)."""
+        return Reading(self, *(np.tensordot(self._spline(t, order), self.coefficients, 1) for order in (0, 1)), s)
+
+
+class Reading:
+    """The field at some points."""
+
+    def __init__(self, field: AdjointField, coefficients: Array, rates: Array, s: Array) -> None:
+        self._count, self._features = s.shape[1], field.features
+        self._coefficients, self._rates = coefficients[..., : 2 * self._count], rates[..., : 2 * self._count]
+        self._slopes = field.form.frame.slopes(s)
+        self._design = field.features(field.form.frame(s))
+        self._psi, self._phi, self._shape, self.actions = np.split(
+            _combine(self._design, coefficients), np.cumsum([self._count, self._count, self._count**2]), axis=1
+        )
+        self._scale = np.exp(self._psi)
+
+    @cached_property
+    def first(self) -> Array:
+        """λ, (points, states)."""
+        return self._slopes[0] * self._scale * self._phi
+
+    @cached_property
+    def second(self) -> Array:
+        """P, (points, states, states)."""
+        root = self._slopes[0] * np.sqrt(self._scale)
+        return root[:, :, None] * self._shape.reshape(-1, self._count, self._count) * root[:, None]
+
+    @cached_property
+    def slope(self) -> Array:
+        """∂λᵢ/∂sₖ, (points, states, states). Z is this times σ."""
+        first, second, _ = self._slopes
+        own = second * self._scale * self._phi
+        return first[:, :, None] * self._inner_slope * first[:, None] + own[:, :, None] * np.eye(self._count)
+
+    def change(self, drift: Array, covariance: Array) -> Array:
+        """The expected rate of change of λ along a path with this drift and covariance σσᵀ, by Itô's formula."""
+        first, second, third = self._slopes
+        variance, units = np.diagonal(covariance, axis1=1, axis2=2), self._design[:, 1 + self._count :]
+        motion, noise = first * drift + second * variance / 2, first[:, :, None] * covariance * first[:, None]
+        slopes = self._features.slopes
+        bending = np.einsum("puk,uk->pu", slopes @ noise, slopes)
+        moving = np.hstack([0 * motion[:, :1], motion, (1 - units**2) * (motion @ slopes.T - units * bending)])
+        psi_rate, phi_rate = np.split(_combine(moving, self._coefficients) + _combine(self._design, self._rates), 2, 1)
+        psi_slope, phi_slope = self._gradients
+        pushed = psi_slope @ noise
+        inner_rate = (
+            phi_rate + self._phi * psi_rate + np.sum(pushed * (self._phi[..., None] * psi_slope / 2 + phi_slope), 2)
+        )
+        cross = np.sum(covariance * first[:, None] * self._inner_slope, axis=2)
+        return self._scale * (first * inner_rate + self._phi * (second * drift + third * variance / 2)) + second * cross
+
+    @cached_property
+    def _gradients(self) -> list[Array]:
+        """Of ψ and of φ in y, each (points, component, direction)."""
+        by_column = self._coefficients.swapaxes(-1, -2)
+        steepness = 1 - self._design[:, None, 1 + self._count :] ** 2
+        curved = (by_column[..., 1 + self._count :] * steepness) @ self._features.slopes
+        return np.split(by_column[..., 1 : 1 + self._count] + curved, 2, axis=1)
+
+    @cached_property
+    def _inner_slope(self) -> Array:
+        """Of exp(ψ)·φ in y."""
+        psi_slope, phi_slope = self._gradients
+        return self._scale[..., None] * (phi_slope + self._phi[..., None] * psi_slope)
+
+
+def _combine(design: Array, coefficients: Array) -> Array:
+    """The coefficients are one matrix for all points, or one for each."""
+    return design @ coefficients if coefficients.ndim == 2 else (design[:, None] @ coefficients)[:, 0]

@@ -1,0 +1,150 @@
+"""From the estimates at a diffusion's anchors to its next field."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from scapi.arrays import Array
+from scapi.diffusions.continuations import Continuations, Estimates
+from scapi.diffusions.field import AdjointField, Form
+from scapi.diffusions.forms import magnitudes, responses
+from scapi.fields import training
+from scapi.fields.features import Features
+from scapi.fields.ridge import Moments, Ridge, fit_ridge
+
+if TYPE_CHECKING:
+    from scapi.problem import Diffusion
+
+SOFT_FALL, DEEPEST_FALL = 0.4, 0.02  # of a signed component, as shares of what it was
+VANISHED = 3.0  # how far log|λ| falls over the last interval, where there is no terminal reward
+
+
+class Rows(NamedTuple):
+    """One knot's sound anchors, ready for regression."""
+
+    y: Array
+    weights: Array
+    responses: Array  # ψ or φ, then p by rows, then the actions
+
+
+@np.errstate(all="ignore")
+def damped(estimates: Estimates, signs: Array, gain: float) -> Estimates:
+    """A component with a sign keeps it, since a noisy or overshooting estimate of marginal utility must not cross 0."""
+    target = estimates.current + gain * (estimates.target - estimates.current)
+    ratio = target / estimates.current
+    eased = np.maximum(SOFT_FALL * np.exp(ratio / SOFT_FALL - 1), DEEPEST_FALL)
+    target = np.where((signs != 0) & (ratio < SOFT_FALL), eased * estimates.current, target)
+    if not estimates.gradient[-1].any():
+        target[-1] = 0
+    return estimates._replace(target=target)
+
+
+def is_sound(estimates: Estimates) -> Array:
+    """By knot and anchor."""
+    parts = estimates.target, estimates.gradient, estimates.hessian.reshape(*estimates.weights.shape, -1)
+    return np.all(np.abs(np.concatenate(parts, axis=2)) < 1e150, axis=2)
+
+
+@np.errstate(all="ignore")
+def rows_of(estimates: Estimates, form: Form) -> list[Rows]:
+    slopes = form.frame.slopes(estimates.s)[0]
+    # P is fitted relative to the plain gradient on the same paths. Under power utility their noise cancels exactly.
+    sizes = np.maximum(np.abs(estimates.gradient), DEEPEST_FALL * np.abs(estimates.target)) / slopes
+    root = slopes * np.sqrt(magnitudes(form.signs, sizes))
+    shape = estimates.hessian / root[..., None] / root[..., None, :]
+    shape = ((shape + shape.swapaxes(2, 3)) / 2).reshape(*root.shape[:2], -1)
+    columns = np.concatenate([responses(form, estimates.s, estimates.target), shape, estimates.actions], axis=2)
+    sound = is_sound(estimates) & np.isfinite(columns).all(axis=2)
+    by_knot = zip(form.frame(estimates.s), estimates.weights, columns, sound, strict=True)
+    return [Rows(y[kept], weights[kept], values[kept]) for y, weights, values, kept in by_knot]
+
+
+def moments_of(rows: Rows, features: Features) -> Moments:
+    return Moments.of(features(rows.y), rows.responses, rows.weights)
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """The shards of a job after those that the driver keeps. They send back only the regression's sums."""
+
+    job: Continuations
+    skipped: int
+    gain: float
+    form: Form
+    features: Features
+
+    @property
+    def path_steps(self) -> int:
+        return self.job.path_steps // len(self.job) * len(self)
+
+    def __len__(self) -> int:
+        return max(len(self.job) - self.skipped, 0)
+
+    def run(self, index: int, problem: Diffusion) -> list[Moments]:
+        estimates = damped(self.job.run(self.skipped + index, problem), self.job.rule.field.form.signs, self.gain)
+        return [moments_of(rows, self.features) for rows in rows_of(estimates, self.form)]
+
+
+def unit_of(form: Form, by_knot: Sequence[Rows]) -> float:
+    """Of the errors in ψ and φ: 1 if they are relative already, and else the size of φ."""
+    states = len(form.signs)
+    size = np.sqrt(
+        np.mean([np.average(np.sum(r.responses[:, :states] ** 2, axis=1), weights=r.weights) for r in by_knot])
+    )
+    return 1.0 if form.signs.any() or not size else float(size)
+
+
+def trained(
+    features: Features, units: int, by_knot: Sequence[Rows], blur: Array, random: np.random.Generator, pool: Executor
+) -> Features:
+    if not units:
+        return features
+    states = by_knot[0].y.shape[1]
+    centres = np.vstack([rows.y for rows in by_knot])
+    grown = training.soften(training.add_units(features, units - features.units, centres, random), blur)
+
+    def sample(rows: Rows) -> training.Sample:
+        penalty = _ridges(moments_of(rows, grown), grown, states)[0].penalty
+        return training.Sample(rows.y, rows.responses[:, :states], rows.weights, max(penalty, 1e-8))
+
+    return training.train(grown, list(pool.map(sample, by_knot)), blur, pool)
+
+
+def fit_field(
+    form: Form, knots: Array, features: Features, by_knot: Sequence[Rows | None], moments: Sequence[Moments]
+) -> tuple[AdjointField, float]:
+    """The field, and the root mean square of its errors in ψ and φ on held-out anchors.
+
+    A knot without rows takes the field of the next one. If that is the horizon, λ is to vanish there.
+    """
+    states, fitted, misfits = len(form.signs), {}, []
+    for knot, rows in enumerate(by_knot):
+        if rows:
+            ridges = _ridges(moments[knot], features, states)
+            edges = [0, states, states + states**2, None]
+            fitted[knot] = np.hstack([ridge.coefficients[:, edges[k] : edges[k + 1]] for k, ridge in enumerate(ridges)])
+            design = features(rows.y)
+            leverage = np.minimum(ridges[0].leverage(design, rows.weights), 0.9)[:, None]
+            errors = (rows.responses[:, :states] - design @ fitted[knot][:, :states]) / (1 - leverage)
+            misfits.append(np.average(np.sum(errors**2, axis=1), weights=rows.weights))
+    if len(knots) - 1 not in fitted:
+        fitted[len(knots) - 1] = last = fitted[max(fitted)].copy()
+        last[0, :states] -= VANISHED * np.abs(form.signs)
+    table = np.array([fitted[min(known for known in fitted if known >= knot)] for knot in range(len(knots))])
+
+    own, signed = table[..., :states], form.signs != 0
+    shared = own[..., signed].sum(axis=2, keepdims=True) / max(signed.sum(), 1)
+    constant = np.eye(features.size, 1) * form.signs
+    columns = np.where(signed, own, shared), np.where(signed, constant, own), table[..., states:]
+    return AdjointField(form, knots, features, np.concatenate(columns, axis=2)), float(np.sqrt(np.mean(misfits)))
+
+
+def _ridges(moments: Moments, features: Features, states: int) -> list[Ridge]:
+    """λ, P and the actions each choose their own penalty: only P has noise that never fades."""
+    columns = np.eye(len(moments.products) - features.size)
+    return [fit_ridge(moments, features, score) for score in np.split(columns, [states, states + states**2], axis=1)]

@@ -1,0 +1,68 @@
+"""The coordinates y in which a diffusion's anchors are Gaussian and its fields are fitted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from scapi.arrays import Array
+from scapi.diffusions.stepping import NEAREST
+
+if TYPE_CHECKING:
+    from scapi.problem import Diffusion
+
+FIRST_SPREAD = 0.3  # of a logarithm, or as a share of the start
+LEAST_LOG_SPREAD = 0.2
+MOTIONLESS = 1e-3  # a state that moves by a smaller share of its size is given the first spread
+
+
+@dataclass(frozen=True)
+class Frame:
+    """y = (c − centre) / spread, where c is the state itself if side is 0, and else side·log(side·(s − origin))."""
+
+    side: Array  # (states,): 1 above a lower bound, −1 below an upper one
+    origin: Array
+    centre: Array
+    spread: Array
+
+    @classmethod
+    def at_start(cls, problem: Diffusion) -> Frame:
+        """Logarithmic where one bound, and only one, lies at a distance from the start."""
+        side, bound = one_sided(problem)
+        plain = cls(np.where(problem.start == bound, 0, side), bound, np.zeros(len(side)), np.ones(len(side)))
+        size = np.where(problem.start == 0, 1, np.abs(problem.start))
+        size = np.minimum(size, (problem.state_upper - problem.state_lower) / 2)
+        return replace(plain, centre=plain(problem.start), spread=FIRST_SPREAD * np.where(plain.side, 1, size))
+
+    def around(self, states: Array) -> Frame:
+        """Centred on these states, (points, states), and as wide as they are."""
+        c = replace(self, centre=0 * self.centre, spread=0 * self.spread + 1)(states)
+        c = np.clip(c, *np.quantile(c, [0.002, 0.998], axis=0))
+        centre, spread = c.mean(axis=0), c.std(axis=0)
+        still = FIRST_SPREAD * np.where(centre == 0, 1, np.abs(centre))
+        linear = np.where(spread > MOTIONLESS * np.abs(centre), spread, still)
+        return replace(self, centre=centre, spread=np.where(self.side, np.maximum(spread, LEAST_LOG_SPREAD), linear))
+
+    def __call__(self, s: Array) -> Array:
+        return (np.where(self.side, self.side * np.log(self._distance(s)), s) - self.centre) / self.spread
+
+    def states(self, y: Array) -> Array:
+        c = self.centre + self.spread * y
+        return np.where(self.side, self.origin + self.side * np.exp(self.side * c), c)
+
+    def slopes(self, s: Array) -> tuple[Array, Array, Array]:
+        """The first three derivatives of each yᵢ in its own sᵢ."""
+        inverse = 1 / self._distance(s)
+        first = inverse / self.spread
+        return first, -self.side * inverse * first, 2 * (self.side * inverse) ** 2 * first
+
+    def _distance(self, s: Array) -> Array:
+        return np.where(self.side, np.maximum(self.side * (s - self.origin), NEAREST), 1.0)
+
+
+def one_sided(problem: Diffusion) -> tuple[Array, Array]:
+    """For each state, 1 or −1 if it has a lower or an upper bound alone, and that bound; else zeros."""
+    side = np.isfinite(problem.state_lower).astype(float) - np.isfinite(problem.state_upper)
+    return side, np.where(side > 0, problem.state_lower, np.where(side < 0, problem.state_upper, 0.0))

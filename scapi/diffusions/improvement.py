@@ -1,0 +1,119 @@
+"""Maximize the Hamiltonian over the feasible actions: one exact QP where it is quadratic, else safeguarded QPs in turn."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from scapi.arrays import Array, Flags, Indices
+from scapi.diffusions.hamiltonian import Hamiltonian
+from scapi.qp.varying import maximize_each
+
+MOST_STEPS, MOST_HALVINGS = 60, 40
+MOST_CONVEX_STEPS = 6  # a convex Hamiltonian is to be reported, and its maximum is not worth finding
+LAST_STEP = 1e-4  # as a share of the action; the error after it is far smaller
+SUFFICIENT_SHARE = 1e-4
+FLAT = 1e-9  # an eigenvalue of the scaled curvature
+
+
+class Trouble(IntEnum):
+    NONE = 0
+    NOT_CONCAVE = 1
+    NO_MAXIMUM = 2
+
+
+@dataclass
+class Maximum:
+    actions: Array  # (points, actions)
+    trouble: Indices  # (points,)
+    kkt_gap: Array  # (points,): the last QP's, or the size of the step that it still asked for
+    curvature: Array  # (points, actions, actions), the last that was used; NaN where there was none
+
+
+def maximize(hamiltonian: Hamiltonian, start: Array, insist: Flags, known_curvature: Array | None = None) -> Maximum:
+    """From feasible actions. A point whose maximum is not found keeps its start.
+
+    insist: the points at which to go on with a repaired curvature where the Hamiltonian is not strictly concave.
+    known_curvature: of a nearby Hamiltonian. It spares new ones at the points that need next to no step.
+    """
+    problem, count = hamiltonian.problem, len(start)
+    curvature = np.full((count, start.shape[1], start.shape[1]), np.nan) if known_curvature is None else known_curvature
+    found = Maximum(start.copy(), np.full(count, Trouble.NO_MAXIMUM), np.full(count, np.inf), curvature)
+    left, actions = np.arange(count), start.copy()
+    values, gradients = hamiltonian.probe(left, actions)
+    convex = np.zeros(count, bool)
+
+    def settle(points: Indices, exact: bool) -> tuple[Indices, Array]:
+        """Solve their QPs, finish those that are done, and return the others with their targets."""
+        target, gap = maximize_each(curvature[points], gradients[points], actions[points], problem.polyhedron)
+        size = _relative_step(curvature[points], actions[points], target)
+        done = np.isfinite(gap) & ((size <= LAST_STEP) | exact)
+        found.actions[points[done]], found.trouble[points[done]] = target[done], Trouble.NONE
+        found.kkt_gap[points[done]] = gap[done] if exact else np.maximum(gap, size)[done]
+        return points[~done], np.where(np.isfinite(gap)[:, None], target, np.nan)[~done]
+
+    left = left[_is_finite(values, gradients)]
+    for step in range(MOST_STEPS):
+        if step or known_curvature is not None:
+            left, _ = settle(left, exact=False)
+        if not len(left):
+            break
+        curvature[left] = hamiltonian.curvature(left, actions[left])
+        left, targets = settle(left, exact=problem.is_quadratic)
+        convex[left] = False
+        unsolved = np.isnan(targets[:, 0])
+        if len(mend := left[unsolved & insist[left] & np.isfinite(curvature[left]).all(axis=(1, 2))]):
+            curvature[mend], convex[mend] = _repaired(curvature[mend], gradients[mend], actions[mend])
+            rest, rest_targets = settle(mend, exact=False)
+            targets[np.searchsorted(left, rest)] = rest_targets
+        going = ~np.isnan(targets[:, 0]) & ~(convex[left] & (step >= MOST_CONVEX_STEPS))
+        left = _search_line(hamiltonian, left[going], targets[going], actions, values, gradients)
+    found.trouble[convex] = Trouble.NOT_CONCAVE
+    return found
+
+
+def _search_line(
+    hamiltonian: Hamiltonian, points: Indices, targets: Array, actions: Array, values: Array, gradients: Array
+) -> Indices:
+    """Halve each step until the value rises enough, and move there in place. Returns the points that moved."""
+    moved, steps = np.zeros(len(actions), bool), targets - actions[points]
+    for _ in range(MOST_HALVINGS):
+        if not len(points):
+            break
+        trial = np.clip(
+            actions[points] + steps, hamiltonian.problem.polyhedron.lower, hamiltonian.problem.polyhedron.upper
+        )
+        value, gradient = hamiltonian.probe(points, trial)
+        promised = SUFFICIENT_SHARE * np.sum(gradients[points] * steps, axis=1) - 1e-12 * np.abs(value)
+        good = _is_finite(value, gradient) & (value >= values[points] + promised)
+        actions[points[good]], values[points[good]], gradients[points[good]] = trial[good], value[good], gradient[good]
+        moved[points[good]] = True
+        points, steps = points[~good], steps[~good] / 2
+    return np.flatnonzero(moved)
+
+
+def _repaired(curvature: Array, gradients: Array, actions: Array) -> tuple[Array, Flags]:
+    """A positive definite curvature, and whether the Hamiltonian was convex in some direction.
+
+    Along a flat direction the step may be a hundred times the action, which reaches any bound in a few steps.
+    """
+    diagonal = np.abs(np.diagonal(curvature, axis1=1, axis2=2))
+    gentle = np.abs(gradients) / (100 * (np.abs(actions) + 1))
+    unit = np.sqrt(np.maximum(np.maximum(diagonal, gentle), np.finfo(float).tiny ** 0.5))
+    scale = unit[:, :, None] * unit[:, None]
+    values, vectors = np.linalg.eigh(curvature / scale)
+    mended = (vectors * np.maximum(np.abs(values), FLAT)[:, None]) @ vectors.swapaxes(1, 2)
+    mended += np.eye(actions.shape[1]) * (diagonal < unit**2)[:, None]
+    return mended * scale, values[:, 0] < -1e-6
+
+
+def _relative_step(curvature: Array, actions: Array, targets: Array) -> Array:
+    """The largest over the actions. One that is near 0 is measured against the others, in units of the curvature."""
+    unit = np.sqrt(np.abs(np.diagonal(curvature, axis1=1, axis2=2)))
+    sizes = np.abs(actions) * unit
+    floor = 0.01 * np.linalg.norm(sizes, axis=1, keepdims=True) + np.finfo(float).tiny
+    return np.max(np.abs(targets - actions) * unit / (sizes + floor), axis=1)
+
+
+def _is_finite(values: Array, gradients: Array) -> Flags:
+    return np.isfinite(values) & np.isfinite(gradients).all(axis=1)

@@ -1,0 +1,71 @@
+"""Where a diffusion's anchors lie: on the policy's own state law, and on that law widened."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from scapi.adjoints.model import symmetric_root
+from scapi.arrays import Array
+from scapi.diffusions.frame import Frame
+from scapi.problem.recipe import Mix
+from scapi.shards.anchors import ON_POLICY_FLOOR, near_count, sobol_normals
+
+if TYPE_CHECKING:
+    from scapi.problem import Diffusion
+
+OUTLIER = 5  # spreads from the frame's centre; paths beyond do not widen the law
+INSIDE = 1e-3  # spreads from a bound
+
+
+@dataclass(frozen=True)
+class Law:
+    """Gaussian in the frame, at each knot. The last row is the law over all times together."""
+
+    frame: Frame
+    knots: Array
+    means: Array  # (knots + 1, states)
+    covariances: Array
+
+    @classmethod
+    def of(cls, frame: Frame, knots: Array, states: Array) -> Law:
+        """states: (knots, paths, states)."""
+        frame = frame.around(states.reshape(-1, states.shape[2]))
+        y = np.clip(frame(states), -OUTLIER, OUTLIER)
+        samples = [*y, y.reshape(-1, y.shape[2])]
+        covariances = np.array([np.atleast_2d(np.cov(sample.T, bias=True)) for sample in samples])
+        # The frame's floors count as spread too, so a state that never moves still gets anchors around it.
+        covariances[-1] += np.diag(np.maximum(1 - np.diag(covariances[-1]), 0))
+        covariances += ON_POLICY_FLOOR * np.eye(y.shape[2])
+        return cls(frame, knots, np.array([sample.mean(axis=0) for sample in samples]), covariances)
+
+    @classmethod
+    def around_start(cls, frame: Frame, horizon: float) -> Law:
+        count = len(frame.side)
+        return cls(frame, np.array([0, horizon]), np.zeros((3, count)), np.tile(np.eye(count), (3, 1, 1)))
+
+    def anchors(
+        self, problem: Diffusion, time: float, count: int, random: np.random.Generator, mix: Mix, placed: int = 0
+    ) -> tuple[Array, Array]:
+        """States in the domain, (count, states), and their weights in the regression."""
+        near = near_count(count, mix, placed)
+        shares = np.array([np.interp(time, self.knots, row) for row in np.eye(len(self.knots) + 1, len(self.knots))])
+        mean, covariance = shares @ self.means, np.tensordot(shares, self.covariances, 1)
+        # The broad anchors cover the whole plan, and also the far side of this knot's own law.
+        wide = self.covariances[-1] + np.outer(mean - self.means[-1], mean - self.means[-1]) / 4
+        y = [
+            mean + sobol_normals(near, len(mean), random) @ symmetric_root(covariance),
+            (mean + self.means[-1]) / 2
+            + mix.spread * sobol_normals(count - near, len(mean), random) @ symmetric_root(wide),
+        ]
+        weights = np.where(np.arange(count) < near, 1.0, mix.weight)
+        return self._folded(problem, self.frame.states(np.vstack(y))), weights
+
+    def _folded(self, problem: Diffusion, s: Array) -> Array:
+        """What falls outside the domain is mirrored in its edge."""
+        margin = np.where(self.frame.side, 0, INSIDE * self.frame.spread)
+        lower, upper = problem.state_lower + margin, problem.state_upper - margin
+        with np.errstate(invalid="ignore"):
+            return np.clip(np.where(s < lower, 2 * lower - s, np.where(s > upper, 2 * upper - s, s)), lower, upper)

@@ -1,0 +1,110 @@
+"""All that one iterate of a diffusion hands to the next, and the same as plain arrays. Their names are a stored format."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from scapi.arrays import Array
+from scapi.diffusions.budget import Budget
+from scapi.diffusions.field import AdjointField, Form
+from scapi.diffusions.frame import Frame
+from scapi.diffusions.greedy import Rule
+from scapi.diffusions.law import Law
+from scapi.diffusions.network import Network
+from scapi.diffusions.survey import Survey
+from scapi.iteration.records import Iterate
+from scapi.iteration.storage import Arrays, features_arrays, read_features
+
+if TYPE_CHECKING:
+    from scapi.problem import Diffusion
+
+
+@dataclass(frozen=True)
+class Course:
+    """How far the iteration has come."""
+
+    reached: int = 0  # the knots before the horizon whose estimates have been trusted; earlier, the field is held
+    complete: int = 0  # the iterates that have trusted all knots
+    settled: bool = False  # from then on the form and the anchors' law stay
+    gain: float = 1.0
+    setbacks: int = 0
+
+
+@dataclass(frozen=True)
+class DiffusionState:
+    budget: Budget
+    course: Course
+    rule: Rule | None = None  # the policy to simulate next; None until the first has been made
+    survey: Survey | None = None
+    field: AdjointField | None = None  # the latest fit
+    plateau: tuple[Array, ...] = ()  # the coefficients of the latest fits at the noise floor
+    iterates: tuple[Iterate, ...] = ()
+
+    def to_arrays(self) -> dict[str, Any]:
+        assert self.rule and self.survey and self.field  # noqa: PT018
+        numbers = {
+            "budget": asdict(self.budget),
+            "course": asdict(self.course),
+            "iterates": list(map(asdict, self.iterates)),
+        }
+        law = self.survey.law
+        return {
+            "state": np.frombuffer(json.dumps(numbers).encode(), np.uint8),
+            "plateau": np.array(self.plateau),
+            **rule_arrays(self.rule, "rule."),
+            **_field_arrays(self.field, "field."),
+            **_prefixed("law.frame.", vars(law.frame)),
+            **_prefixed("law.", {"knots": law.knots, "means": law.means, "covariances": law.covariances}),
+            **_prefixed("survey.", {name: value for name, value in vars(self.survey).items() if name != "law"}),
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays, problem: Diffusion) -> DiffusionState:
+        numbers = json.loads(arrays["state"].tobytes())
+        law = Law(
+            Frame(**_under("law.frame.", arrays)),
+            *(arrays[f"law.{name}"] for name in ("knots", "means", "covariances")),
+        )
+        state = cls(Budget(**numbers["budget"]), Course(**numbers["course"]), read_rule(arrays, "rule.", problem))
+        return replace(
+            state,
+            survey=Survey(law, **_under("survey.", arrays)),
+            field=_read_field(arrays, "field."),
+            plateau=tuple(arrays["plateau"]),
+            iterates=tuple(Iterate(**iterate) for iterate in numbers["iterates"]),
+        )
+
+
+def rule_arrays(rule: Rule, prefix: str) -> dict[str, Any]:
+    network = _prefixed(f"{prefix}network.", rule.network.to_arrays() if rule.network else {})
+    return {f"{prefix}recentres": np.array(rule.recentres), **_field_arrays(rule.field, f"{prefix}field."), **network}
+
+
+def read_rule(arrays: Arrays, prefix: str, problem: Diffusion) -> Rule:
+    stored = _under(f"{prefix}network.", arrays)
+    network = Network.from_arrays(stored, problem) if stored else None
+    return Rule(_read_field(arrays, f"{prefix}field."), bool(arrays[f"{prefix}recentres"]), network)
+
+
+def _field_arrays(field: AdjointField, prefix: str) -> dict[str, Any]:
+    own = {"knots": field.knots, "signs": field.form.signs, "coefficients": field.coefficients}
+    frame = _prefixed(f"{prefix}frame.", vars(field.form.frame))
+    return _prefixed(prefix, own) | frame | features_arrays(field.features, f"{prefix}features.")
+
+
+def _read_field(arrays: Arrays, prefix: str) -> AdjointField:
+    form = Form(Frame(**_under(f"{prefix}frame.", arrays)), arrays[f"{prefix}signs"])
+    features = read_features(arrays, f"{prefix}features.")
+    return AdjointField(form, arrays[f"{prefix}knots"], features, arrays[f"{prefix}coefficients"])
+
+
+def _prefixed(prefix: str, arrays: Arrays) -> dict[str, Any]:
+    return {prefix + name: np.asarray(array) for name, array in arrays.items()}
+
+
+def _under(prefix: str, arrays: Arrays) -> dict[str, Any]:
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}

@@ -1,0 +1,140 @@
+"""One iterate of a diffusion: simulate the current policy, fit its adjoints, and become greedy for the fit."""
+
+from __future__ import annotations
+
+import time
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from scapi.diffusions import fitting, steering
+from scapi.diffusions.budget import node_counts
+from scapi.diffusions.continuations import Continuations, Estimates, paths_at_once
+from scapi.diffusions.field import AdjointField
+from scapi.diffusions.forms import choose_form
+from scapi.diffusions.greedy import Rule
+from scapi.diffusions.opening import first_rule
+from scapi.diffusions.state import DiffusionState
+from scapi.diffusions.survey import take_survey
+from scapi.iteration.forecast import MeteredRunner
+from scapi.iteration.records import Iterate
+from scapi.problem.recipe import Recipe
+from scapi.shards.sizes import ceil_divide
+from scapi.shards.streams import Purpose, stream
+
+if TYPE_CHECKING:
+    from scapi.problem import Diffusion
+
+KEPT_ANCHORS = 1024  # at each knot; of the rest, the driver sees only the regression's sums
+FORM_ANCHORS, FORM_KNOTS = 96, 4
+
+
+def opened(state: DiffusionState, problem: Diffusion, recipe: Recipe, runner: MeteredRunner) -> DiffusionState:
+    """With its first policy, which can take a while to make."""
+    if state.rule:
+        return state
+    rule = first_rule(problem, recentres=problem.solver.recipe == "default")
+    knots = state.budget.knot_times(problem, recipe.knot_spacing)
+    survey, _ = take_survey(problem, rule, rule.field.form.frame, knots, None, runner)
+    return replace(state, rule=rule, survey=survey, field=rule.field)
+
+
+def advance(
+    state: DiffusionState, problem: Diffusion, recipe: Recipe, runner: MeteredRunner, pool: Executor
+) -> DiffusionState:
+    began, spent, number = time.perf_counter(), runner.path_steps, len(state.iterates) + 1
+    state = opened(state, problem, recipe, runner)
+    assert state.rule and state.survey and state.field  # noqa: PT018
+    budget, knots = state.budget, state.budget.knot_times(problem, recipe.knot_spacing)
+    counts = node_counts(problem, knots, state.survey.speeds_between(knots))
+    job = Continuations(
+        rule=state.rule,
+        law=state.survey.law,
+        knots=knots,
+        counts=counts,
+        anchors=budget.anchors,
+        paths=recipe.paths,
+        capacity=paths_at_once(problem, len(knots), int(counts.sum())),
+        mix=recipe.mix,
+        control_variate=recipe.sampling.control_variate,
+        seed=problem.solver.seed,
+        iterate=number,
+    )
+    kept_shards = ceil_divide(KEPT_ANCHORS, job.shard_anchors)
+    kept = Estimates.joined(list(runner.map(replace(job, anchors=min(job.anchors, kept_shards * job.shard_anchors)))))
+    course = steering.reached(state.course, problem, recipe, knots, kept)
+    gain = recipe.gain if isinstance(recipe.gain, float) and not recipe.pooled else course.gain
+    state = replace(state, course=course)
+    field, misfit = _fit(state, problem, job, fitting.damped(kept, job.rule.field.form.signs, gain), gain, runner, pool)
+
+    errors = steering.diagnose(problem, Rule(field, job.rule.recentres), kept, misfit, gain)
+    state = steering.steer(replace(state, field=field), problem, recipe, errors)
+    rule = output_rule(state) if recipe.pooled else Rule(field, job.rule.recentres)
+    survey, value = take_survey(problem, rule, field.form.frame, knots, state.survey, runner)
+    iterate = Iterate(
+        number=number,
+        movement=errors.movement,
+        value=value,
+        fit_error=errors.misfit,
+        weight_error=errors.total,
+        kkt_gap=max(float(kept.kkt_gap.max()), errors.kkt_gap),
+        gain=gain,
+        path_steps=runner.path_steps - spent,
+        seconds=time.perf_counter() - began,
+        anchors=budget.anchors,
+        features=field.features.units,
+        knots=budget.knots,
+        steps=int(counts.sum()),
+    )
+    state = replace(state, iterates=(*state.iterates, iterate))
+    return state if recipe.pooled else replace(state, rule=rule, survey=state.survey if course.settled else survey)
+
+
+def output_rule(state: DiffusionState) -> Rule:
+    """Greedy for the mean of the plateau's fields."""
+    assert state.rule and state.field  # noqa: PT018
+    if not state.iterates and state.field is state.rule.field:
+        return state.rule
+    mean = np.mean(state.plateau, axis=0) if state.plateau else state.field.coefficients
+    return Rule(replace(state.field, coefficients=mean), state.rule.recentres)
+
+
+def _fit(
+    state: DiffusionState,
+    problem: Diffusion,
+    job: Continuations,
+    kept: Estimates,
+    gain: float,
+    runner: MeteredRunner,
+    pool: Executor,
+) -> tuple[AdjointField, float]:
+    """The next field, and its error on held-out anchors as a share of λ."""
+    assert state.field and state.survey  # noqa: PT018
+    form, features, last = state.field.form, state.field.features, len(job.knots) - 1
+    trusted = range(last - state.course.reached, last + 1)
+    if not state.course.settled:
+        form = choose_form(problem, form, *_sample(kept, trusted), state.survey.states.reshape(-1, problem.states))
+    all_rows = fitting.rows_of(kept, form)
+    by_knot = [rows if knot in trusted and len(rows.y) else None for knot, rows in enumerate(all_rows)]
+    usable = [rows for rows in by_knot if rows]
+    if not state.plateau:  # there the features stay, so that the fields can be averaged
+        blur = state.survey.blur(float(np.max(np.diff(job.knots) / job.counts)))
+        random = stream(job.seed, Purpose.FEATURES, job.iterate)
+        features = fitting.trained(features, state.budget.units, usable, blur, random, pool)
+    moments = [fitting.moments_of(rows, features) for rows in all_rows]
+    if rest := fitting.Reduction(job, ceil_divide(KEPT_ANCHORS, job.shard_anchors), gain, form, features):
+        for sums in runner.map(rest):
+            moments = [total + more for total, more in zip(moments, sums, strict=True)]
+    field, misfit = fitting.fit_field(form, job.knots, features, by_knot, moments)
+    return field, misfit / fitting.unit_of(form, usable)
+
+
+def _sample(estimates: Estimates, trusted: range) -> tuple[np.ndarray, np.ndarray]:
+    """A few knots and anchors to choose the form by. The horizon is among them unless λ vanishes there."""
+    last = trusted[-1] - (not estimates.target[-1].any())
+    knots = np.unique(np.linspace(trusted[0], last, FORM_KNOTS).round().astype(int))
+    sound = [np.flatnonzero(row) for row in fitting.is_sound(estimates)[knots]]
+    picks = np.array([row[np.linspace(0, len(row) - 1, FORM_ANCHORS).astype(int)] for row in sound])
+    return estimates.s[knots[:, None], picks], estimates.target[knots[:, None], picks]

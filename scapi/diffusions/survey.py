@@ -1,0 +1,83 @@
+"""A small sample of the current policy's paths, which says where to put anchors and how long a step may be."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from scapi.arrays import Array
+from scapi.diffusions.budget import effort, node_counts
+from scapi.diffusions.frame import Frame
+from scapi.diffusions.greedy import Rule, coefficients_at
+from scapi.diffusions.law import Law
+from scapi.diffusions.rollouts import Rollouts, subdivided
+from scapi.shards.runner import Runner
+from scapi.shards.streams import Purpose
+
+if TYPE_CHECKING:
+    from scapi.problem import Diffusion
+
+PATHS, FEWEST_PATHS, PROBED_PATHS = 256, 32, 16
+NUDGE = 1e-5  # spreads
+SHARPEST = 4  # the largest slope of a tanh unit, per spread
+
+
+@dataclass(frozen=True)
+class Survey:
+    law: Law
+    states: Array  # (knots, paths, states)
+    speeds: Array  # (knots,): the usual rate of the fastest motion, with the actions held fixed
+    noise: Array  # (states, states): the usual covariance of the states in the law's frame, per unit of time
+
+    def speeds_between(self, knots: Array) -> Array:
+        at_knots = np.interp(knots, self.law.knots, self.speeds)
+        return np.maximum(at_knots[:-1], at_knots[1:])
+
+    def blur(self, longest_step: float) -> Array:
+        """A unit that one step's noise can cross makes the control variate noisier than it helps."""
+        return self.noise * longest_step + np.eye(len(self.noise)) / SHARPEST**2
+
+
+@np.errstate(all="ignore")
+def take_survey(
+    problem: Diffusion, rule: Rule, frame: Frame, knots: Array, earlier: Survey | None, runner: Runner
+) -> tuple[Survey, float]:
+    """And the policy's value on this coarse grid. The noise is the same at every iterate."""
+    speeds = (
+        earlier.speeds_between(knots)
+        if earlier
+        else _speeds(problem, rule, frame, knots[1:], problem.start[None, None])
+    )
+    counts = node_counts(problem, knots, speeds)
+    paths = max(2 * int(PATHS / 2 / effort(problem) ** 0.5), FEWEST_PATHS)
+    job = Rollouts(rule, subdivided(knots, counts), paths, paths, problem.solver.seed, Purpose.MONITOR)
+    [[rolled]] = runner.map(job)
+    states = rolled.states[np.r_[0, np.cumsum(counts)]]
+    law = Law.of(frame, knots, states)
+    probed = states[:, :PROBED_PATHS]
+    times, flat = np.repeat(knots, probed.shape[1]), probed.reshape(-1, problem.states)
+    diffusion = (
+        law.frame.slopes(flat)[0][..., None]
+        * coefficients_at(problem, times, flat, rule.act(problem, times, flat).actions)[1]
+    )
+    covariances = np.nan_to_num(diffusion @ diffusion.swapaxes(1, 2), posinf=0, neginf=0)
+    traces = np.trace(covariances, axis1=1, axis2=2)
+    noise = covariances[traces <= np.quantile(traces, 0.9)].mean(axis=0)
+    return Survey(law, states, _speeds(problem, rule, law.frame, knots, probed), noise), float(rolled.payoffs.mean())
+
+
+def _speeds(problem: Diffusion, rule: Rule, frame: Frame, times: Array, states: Array) -> Array:
+    """The median over states, (times, points, states), of the largest eigenvalue of the drift's slope."""
+    s = np.broadcast_to(states, (len(times), *states.shape[1:])).reshape(-1, problem.states)
+    t = np.repeat(times, states.shape[1])
+    actions, nudges = rule.act(problem, t, s).actions, NUDGE / frame.slopes(s)[0]
+    nudges *= np.where(s + nudges > problem.state_upper, -1, 1)
+    drifts = [
+        coefficients_at(problem, t, s + nudges * row, actions)[0]
+        for row in np.eye(problem.states + 1, problem.states, -1)
+    ]
+    slopes = (np.stack(drifts[1:], axis=2) - drifts[0][..., None]) / nudges[:, None]
+    rates = np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max(axis=1)
+    return np.median(rates.reshape(len(times), -1), axis=1)
