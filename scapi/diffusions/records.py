@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from scapi.iteration.records import Iterate, Status, Totals
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from scapi.diffusions.policy import DiffusionPolicy
     from scapi.problem import Diffusion
 
@@ -22,6 +24,24 @@ class Value:
 
 
 @dataclass(frozen=True)
+class AdjointAudit:
+    """The fitted λ against finite differences of the payoff. A row is one component of λ at one time and state."""
+
+    rows: tuple[dict[str, Any], ...]
+    checks: dict[str, float]
+
+    @property
+    def verdicts(self) -> dict[str, int]:
+        found = [row["verdict"] for row in self.rows]
+        return {verdict: found.count(verdict) for verdict in ("holds", "fails", "undecided")}
+
+    def table(self) -> pd.DataFrame:
+        import pandas as pd
+
+        return pd.DataFrame(list(self.rows))
+
+
+@dataclass(frozen=True)
 class DiffusionResult(Totals):
     problem: Diffusion
     policy: DiffusionPolicy
@@ -29,3 +49,4 @@ class DiffusionResult(Totals):
     value: Value
     iterates: tuple[Iterate, ...]
     faults: tuple[str, ...] = ()  # why the run cannot be called converged, each with a time and a state
+    audit: AdjointAudit | None = None

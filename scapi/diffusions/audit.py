@@ -1,0 +1,127 @@
+"""The audit of a diffusion's adjoints: the fitted λ against finite differences of the payoff.
+
+With the latent actions frozen they give the open-loop adjoint, which λ is meant to be. With the policy reacting they
+give the gradient of its value. The two differ by the defect, which vanishes at an optimum.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from scapi.adjoints.torch_settings import one_thread
+from scapi.arrays import Array
+from scapi.diffusions.audit_paths import Differences
+from scapi.diffusions.budget import effort
+from scapi.diffusions.records import AdjointAudit, DiffusionResult
+from scapi.shards.sizes import ceil_divide
+
+if TYPE_CHECKING:
+    from scapi.problem import Diffusion
+    from scapi.shards.runner import Runner
+
+THRESHOLD = 0.05  # for the fit's error and for the defect, as shares of the adjoint's size
+SCORE = 3.0  # standard errors in a margin
+TIMES, QUANTILES = 3, (0.1, 0.5, 0.9)
+SCOUTS, SCOUT_STEPS = 64, 8  # the paths that supply the states, and their steps from one time to the next
+FEWEST_STEPS, REFINEMENT = 24, 2  # of the coarse grid over the whole horizon, and beside the last iterate's
+PATH_STEPS, FEWEST_PATHS, MOST_PATHS = 1_200_000, 16, 2048
+SHARD_ROWS = 8192  # paths and their nudged copies, for a small problem
+NUDGE = 1e-3  # of a state's spread, or of its distance from a bound
+INSIDE = 0.01  # spreads, by which a state on its bound is moved in
+NEGLIGIBLE = 0.1  # of the largest effect on the value that one spread of any state has
+
+
+@np.errstate(all="ignore")
+def audit_adjoints(result: DiffusionResult, runner: Runner) -> DiffusionResult:
+    """The same result, with its `audit`. `solver.certificate_paths`, if set, is the number of paths from each state."""
+    problem, rule = result.problem, result.policy.rule
+    with one_thread():
+        times, states, spread = _places(result)
+    jobs = [_job(result, number, time, s, spread) for number, (time, s) in enumerate(zip(times, states, strict=True))]
+    means = [sum(runner.map(job), np.zeros(())) / (job.pairs * job.shards) for job in jobs]
+    truth, squares, grid_change = np.concatenate(means, axis=2)
+    standard_errors = np.sqrt(np.maximum(squares - truth**2, 0) / (_pairs_by_place(jobs) - 1))
+
+    t, s = np.repeat(times, [len(each) for each in states]), np.vstack(states)
+    fitted, size = rule.field.at(t, s).first, _sizes(truth[0], spread)
+    margins = (SCORE * standard_errors + np.abs(grid_change)) / size
+    columns = {"fitted": fitted}
+    for which, name in enumerate(("open_loop", "value_gradient")):
+        columns[name] = truth[which]
+        columns |= {f"{name}_se": standard_errors[which], f"{name}_step": np.abs(grid_change[which])}
+    columns |= {"size": size, "error": (fitted - truth[0]) / size, "error_margin": margins[0]}
+    columns |= {"defect": truth[2] / size, "defect_margin": margins[2]}
+    return replace(result, audit=AdjointAudit(_rows(problem, t, s, columns), _checks(columns)))
+
+
+def _places(result: DiffusionResult) -> tuple[Array, list[Array], Array]:
+    """The times, a few of the policy's own states at each, and each state's spread over the whole plan."""
+    problem = result.problem
+    times, paths, _ = result.policy.paths(SCOUTS, TIMES * SCOUT_STEPS, problem.solver.seed)
+    spread = np.subtract(*np.quantile(paths, [0.84, 0.16], axis=(0, 1))) / 2
+    spread = np.where(spread > 1e-6 * np.abs(problem.start), spread, np.where(problem.start, np.abs(problem.start), 1))
+    spread = np.minimum(spread, problem.state_upper - problem.state_lower)
+    states = []
+    for s in paths[:-1:SCOUT_STEPS]:
+        centred = (s - s.mean(axis=0)) / spread
+        order = np.argsort(centred @ np.linalg.svd(centred, full_matrices=False)[2][0])  # along the law's longest axis
+        s = np.unique(s[order[(np.array(QUANTILES) * len(s)).astype(int)]], axis=0)
+        s = np.where(s - problem.state_lower < NUDGE * spread, problem.state_lower + INSIDE * spread, s)
+        states.append(np.where(problem.state_upper - s < NUDGE * spread, problem.state_upper - INSIDE * spread, s))
+    return times[:-1:SCOUT_STEPS], states, spread
+
+
+def _job(result: DiffusionResult, number: int, time: float, s: Array, spread: Array) -> Differences:
+    problem = result.problem
+    whole = max(FEWEST_STEPS, REFINEMENT * result.iterates[-1].steps if result.iterates else 0)
+    times = np.linspace(time, problem.horizon, math.ceil(whole * (1 - number / TIMES)) + 1)
+    cost = effort(problem) * len(s) * (1 + 2 * problem.states)  # of one step of a path from each state
+    affordable = min(max(PATH_STEPS / TIMES / (cost * 3 * len(times)), FEWEST_PATHS), MOST_PATHS)
+    pairs = max(int(problem.solver.certificate_paths or affordable) // 2, 2)
+    shards = ceil_divide(pairs, max(int(SHARD_ROWS / cost / 4), 2))
+    nudges = NUDGE * np.minimum(spread, np.minimum(s - problem.state_lower, problem.state_upper - s))
+    rule, seed = result.policy.rule, problem.solver.seed
+    return Differences(rule, times, s, nudges, ceil_divide(pairs, shards), shards, seed, number)
+
+
+def _pairs_by_place(jobs: list[Differences]) -> Array:
+    return np.concatenate([np.full((len(job.states), 1), job.pairs * job.shards) for job in jobs])
+
+
+def _sizes(truth: Array, spread: Array) -> Array:
+    """A component's own size, but no less than its usual one: it may cross 0, or hardly matter."""
+    sizes = np.nan_to_num(np.abs(truth), posinf=0)
+    usual = np.median(sizes, axis=0)
+    return np.maximum(sizes, np.maximum(usual, NEGLIGIBLE * np.max(usual * spread) / spread) + np.finfo(float).tiny)
+
+
+def _rows(problem: Diffusion, t: Array, s: Array, columns: dict[str, Array]) -> tuple[dict[str, Any], ...]:
+    rows = []
+    for place, component in np.ndindex(s.shape):
+        numbers = {name: float(column[place, component]) for name, column in columns.items()}
+        state = s[place].item() if problem.states == 1 else tuple(s[place].tolist())
+        where = {"time": float(t[place]), "state": state, "component": problem.state_names[component]}
+        rows.append(where | numbers | {"verdict": _verdict(numbers)})
+    return tuple(rows)
+
+
+def _verdict(row: dict[str, float]) -> str:
+    """NaN, from a path that exploded, decides nothing."""
+    findings = [(abs(row[name]), row[f"{name}_margin"]) for name in ("error", "defect")]
+    if any(found - margin > THRESHOLD for found, margin in findings):
+        return "fails"
+    return "holds" if all(found + margin < THRESHOLD for found, margin in findings) else "undecided"
+
+
+def _checks(columns: dict[str, Array]) -> dict[str, float]:
+    fitted, size = columns["fitted"], columns["size"]
+    checks = {"threshold": THRESHOLD}
+    for name in "open_loop", "value_gradient":
+        checks[f"{name}_slope"] = np.sum(fitted / size * columns[name] / size) / np.sum((columns[name] / size) ** 2)
+        checks[f"{name}_error"] = np.sqrt(np.mean(((fitted - columns[name]) / size) ** 2))
+    checks["defect"] = np.sqrt(np.mean(columns["defect"] ** 2))
+    return {name: float(value) for name, value in checks.items()}
