@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 if TYPE_CHECKING:
     from scapi.iteration.findings import Audit, Bank
     from scapi.iteration.policy import Policy
-    from scapi.iteration.step import State
     from scapi.problem import Problem
 
 Status = Literal["converged", "not_converged"]
@@ -96,22 +95,22 @@ class Progress:
 
 
 class Observer:
-    """Watches a run and never changes it. Override what you need."""
+    """Watches a run and never changes it. Override what you need. States and results are of the engine's own types."""
 
     def on_progress(self, progress: Progress) -> None:
         """Called as shards come back."""
 
-    def on_state(self, state: State) -> None:
+    def on_state(self, state: Any) -> None:
         """Called after each iterate, before `on_iterate`, with all that is needed to go on from there."""
 
     def on_iterate(self, iterate: Iterate) -> None:
         """Called after each iterate."""
 
-    def on_result(self, result: Result) -> None:
-        """Called once, after the certificate."""
+    def on_result(self, result: Any) -> None:
+        """Called once, after the certificate or the value."""
 
     def on_bank(self, bank: Bank, row: int) -> None:
         """Called after each bank of an audit, with its place in the design."""
 
-    def on_audit(self, result: Result) -> None:
+    def on_audit(self, result: Any) -> None:
         """Called once, with the result that has the finished audit."""

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from scapi.problem.scalars import parse_number
     from scapi.problem.settings import Settings
 
+    AnyProblem = Problem | Diffusion
+
 _HOMES = {
     "Constraints": "scapi.problem.constraints",
     "Diffusion": "scapi.problem.diffusion",

@@ -3,11 +3,13 @@
 import sys
 import sysconfig
 import traceback
+from functools import lru_cache
 from pathlib import Path
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 
 
+@lru_cache(2**14)
 def is_users_file(file: str) -> bool:
     """Whether it is neither Python's, nor an installed library's, nor ours. The examples count as the user's."""
     if file.startswith("<frozen"):

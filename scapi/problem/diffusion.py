@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import torch
@@ -44,6 +44,8 @@ class Diffusion:
     A problem that exists has passed its checks: anything else raises `InputError` here.
     """
 
+    kind: ClassVar[Literal["diffusion"]] = "diffusion"
+
     functions: Functions
     horizon: float
     start: Array  # (states,)
@@ -59,7 +61,8 @@ class Diffusion:
     solver: Settings
     safe_action: Array  # (actions,): feasible, off the edges, and with every function smooth near the start
     is_quadratic: bool  # whether one QP maximizes the Hamiltonian
-    fingerprints: Mapping[str, Array]  # by argument
+    function_prints: Mapping[str, Array]  # by function
+    source: str | None  # as `scapi run` took it, if it came from there
 
     def __init__(
         self,
@@ -90,10 +93,10 @@ class Diffusion:
         # A chart may turn the latent into another number of actions, and the names are theirs.
         is_named = chart is None or (isinstance(action_names, list | tuple) and len(action_names) == actions)
         latents = arguments.read_axis("action", action_names if is_named else None, actions)
-        polyhedron = arguments.read_limits(*map(arguments.plain, (lower, upper, linear)), latents)
+        polyhedron = arguments.read_limits(lower, upper, linear, latents)
         functions = Functions.of(len(states), chart, drift, diffusion, running_reward, terminal_reward)
         vars(self).update(horizon=horizon, start=start, states=len(states), state_names=states.names, actions=actions)
-        vars(self).update(polyhedron=polyhedron, name=str(name), solver=settings)
+        vars(self).update(polyhedron=polyhedron, name=str(name), solver=settings, source=None)
         with torch.inference_mode(False), torch.enable_grad():
             self._examine(functions, Region(horizon, start, *domain, ActionSet(polyhedron)))
         charted = actions if self.functions.chart is None else self.functions.chart.shape[0]
@@ -107,16 +110,6 @@ class Diffusion:
         for function, given in functions.calls(region.near(action)):
             check_function(function, given)
         region = replace(region, lower=inferred_lower(functions, region, action))
-        limit = self.polyhedron
-        numbers = {
-            "horizon": [self.horizon],
-            "start": self.start,
-            "lower": limit.lower,
-            "upper": limit.upper,
-            "linear": np.column_stack([limit.rows, limit.row_lower, limit.row_upper]).ravel(),
-            "state_lower": region.lower,
-            "state_upper": region.upper,
-        }
         vars(self).update(
             functions=functions,
             noises=noises,
@@ -124,8 +117,7 @@ class Diffusion:
             state_upper=read_only(region.upper),
             safe_action=read_only(action),
             is_quadratic=is_quadratic(functions, region, action),
-            fingerprints={key: read_only(np.clip(value, -1e300, 1e300)) for key, value in numbers.items()}
-            | function_prints(functions, region, action),
+            function_prints=function_prints(functions, region, action),
         )
 
     @classmethod
@@ -146,9 +138,18 @@ class Diffusion:
         return self.functions.action(t, s, latent)
 
     @property
+    def numbers(self) -> dict[str, Array]:
+        """By argument."""
+        limit = self.polyhedron
+        own = {"horizon": np.array(self.horizon), "start": self.start, "lower": limit.lower, "upper": limit.upper}
+        rows = {"linear.coefficients": limit.rows, "linear.min": limit.row_lower, "linear.max": limit.row_upper}
+        return own | rows | {"state_lower": self.state_lower, "state_upper": self.state_upper}
+
+    @property
     def fingerprint(self) -> Array:
         """The problem's numbers, and its functions' values at fixed points. It is finite."""
-        return np.concatenate(list(self.fingerprints.values()))
+        parts = (*self.numbers.values(), *self.function_prints.values())
+        return np.nan_to_num(np.concatenate([part.ravel() for part in parts]), posinf=1e300, neginf=-1e300)
 
     def with_settings(self, **changes: Any) -> Self:
         """The same problem with some solver settings changed. None restores a default."""

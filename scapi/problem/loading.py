@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from scapi.errors import InputError
-from scapi.examples import example_names, example_text
+from scapi.examples import MODELS, example_names, example_text, model_path
 from scapi.problem.constraints import Constraints
 from scapi.problem.document import parse_document
 from scapi.problem.investor import Investor
@@ -32,12 +32,16 @@ def load_problem(source: str | Path, overrides: Sequence[str] = ()) -> Problem:
         document = _document(source)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
+    return changed_problem(document, changes, str(source), Path(source).stem)
+
+
+def changed_problem(document: dict[str, Any], changes: Sequence[Override], source: str, name: str) -> Problem:
     for change in changes:
         document = change.applied_to(document)
     try:
-        return _problem(document, Path(source).stem)
+        return _problem(document, name)
     except BadKeyError as error:
-        raise InputError(f"{_origin(error.key, str(source), changes)}: {error}") from None
+        raise InputError(f"{_origin(error.key, source, changes)}: {error}") from None
 
 
 def _document(source: str | Path) -> dict[str, Any]:
@@ -56,6 +60,9 @@ def _text(source: str | Path) -> str:
         neighbours = [] if exists else [other.name for other in path.parent.glob("*.y*ml")]
     except (OSError, RuntimeError, ValueError) as error:
         raise InputError(f"cannot be read: {getattr(error, 'strerror', error)}. Check the path.") from None
+    if path.suffix == ".py" or (str(source) in MODELS and (is_folder or not exists)):
+        module = f"scapi.examples.{model_path(str(source)).stem}" if str(source) in MODELS else path.stem
+        raise InputError(f"is a Python file, which load_problem never runs. Write `from {module} import problem`.")
     if exists and not is_folder:
         return read_text(path)
     examples = example_names()
@@ -63,9 +70,9 @@ def _text(source: str | Path) -> str:
         return example_text(str(source))
     if is_folder:
         raise InputError("is a folder. Give the path of a problem file, or the name of an example.")
-    match = nearest(path.name, [*examples, *neighbours])
+    match = nearest(path.name, [*examples, *MODELS, *neighbours])
     guess = f"Did you mean {str(path.with_name(match)) if match in neighbours else match!r}? " if match else ""
-    raise InputError(f"no such file or example. {guess}The examples are {joined(examples)}.")
+    raise InputError(f"no such file or example. {guess}The examples are {joined([*examples, *MODELS])}.")
 
 
 def _problem(document: dict[str, Any], name: str) -> Problem:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Literal, Self
 
 from scapi.arrays import Array
 from scapi.problem.audit_design import AuditDesign, read_design
@@ -24,6 +24,8 @@ class Problem:
 
     A problem that exists is valid: anything else raises `InputError` here.
     """
+
+    kind: ClassVar[Literal["portfolio"]] = "portfolio"
 
     market: Market
     investor: Investor

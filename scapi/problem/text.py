@@ -28,13 +28,13 @@ def read_text(path: Path) -> str:
     if too_large or len(data) > MAX_FILE_BYTES:
         raise InputError(f"is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB. Write fewer digits or assets.")
     # DOS editors end a file with Ctrl-Z, and text copied from a web page is spaced with U+00A0.
-    text = data.decode(_encoding(data), errors="replace").rstrip("\x1a\x00").lstrip("\ufeff").replace("\xa0", " ")
+    text = data.decode(unicode_form(data), errors="replace").rstrip("\x1a\x00").lstrip("\ufeff").replace("\xa0", " ")
     if _CONTROL.search(text, 0, 4096):
         raise InputError("is not a text file. A problem file is YAML: `scapi example stocks-bonds` prints one.")
     return text
 
 
-def _encoding(data: bytes) -> str:
+def unicode_form(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

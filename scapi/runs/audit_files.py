@@ -27,8 +27,9 @@ def audit_files(
 ) -> dict[str, bytes]:
     ordered = list(banks)
     record = {"format": files.FORMAT, "problem": problem_digest, "design": design, **ending}
+    record["banks"] = [vars(bank) for bank in ordered]
     return {
-        files.AUDIT: files.json_file(_plain(record | {"banks": [vars(bank) for bank in ordered]}), indent=None),
+        files.AUDIT: files.json_file(files.with_nulls(record), indent=None),
         files.AUDIT_TABLE: files.table_file(COLUMNS, (bank.row() for bank in ordered)),
     }
 
@@ -62,12 +63,3 @@ def _bank(stored: dict[str, Any]) -> Bank:
 
 def _number(value: Any) -> Any:
     return tuple(map(_number, value)) if isinstance(value, list) else math.nan if value is None else float(value)
-
-
-def _plain(value: Any) -> Any:
-    """JSON has no NaN, so a ratio of two zeros is null."""
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return list(map(_plain, value))
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -77,7 +77,7 @@ class Claim:
         """Undo a new claim that holds no work, so that the same folder can be given again."""
         with suppress(OSError):
             names = {path.name for path in self.path.iterdir()}
-            if self.is_new and names <= {self.manifest, files.PROBLEM}:
+            if self.is_new and names <= {self.manifest, files.PROBLEM, files.MODEL}:
                 for name in names:
                     (self.path / name).unlink()
                 for folder in self._made:

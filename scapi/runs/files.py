@@ -14,12 +14,15 @@ from typing import Any, get_type_hints
 import numpy as np
 
 from scapi import __version__
-from scapi.iteration.records import Certificate, Iterate, Result
+from scapi.iteration.findings import Audit
+from scapi.iteration.records import Certificate, Iterate
+from scapi.runs.kinds import kind_of
 
 FORMAT = 1  # raise it when an older scapi would misread the folder
 
 MANIFEST = "run.json"
 PROBLEM = "problem.yaml"
+MODEL = "model.json"  # in its place, for a Diffusion
 ITERATES = "iterates.csv"
 POLICY = "policy.npz"
 SUMMARY = "summary.json"
@@ -44,6 +47,12 @@ def iterates_file(iterates: Sequence[Iterate]) -> bytes:
     return table_file(list(iterates[-1].measured()) if iterates else names, [each.measured() for each in iterates])
 
 
+def arrays_file(arrays: Mapping[str, Any]) -> bytes:
+    content = io.BytesIO()
+    np.savez(content, allow_pickle=False, **arrays)
+    return content.getvalue()
+
+
 def table_file(columns: Sequence[str], rows: Iterable[Mapping[str, object]]) -> bytes:
     text = io.StringIO()
     table = csv.DictWriter(text, columns, extrasaction="ignore", lineterminator="\n")
@@ -62,39 +71,45 @@ def parse_iterates(text: str) -> tuple[Iterate, ...]:
     return tuple(Iterate(**numbers(row)) for row in csv.DictReader(io.StringIO(text)))
 
 
-def result_files(result: Result) -> dict[str, bytes]:
+def result_files(result: Any) -> dict[str, bytes]:
     """The files that end a run, in the order of writing: a folder that has a summary has everything."""
-    policy = io.BytesIO()
-    np.savez(policy, allow_pickle=False, **result.policy.to_arrays())
-    first = {ITERATES: iterates_file(result.iterates), POLICY: policy.getvalue()}
+    first = {ITERATES: iterates_file(result.iterates), POLICY: arrays_file(result.policy.to_arrays())}
     return {**first, **picture_files(result), SUMMARY: json_file(_summary(result))}
 
 
-def picture_files(result: Result) -> dict[str, bytes]:
+def picture_files(result: Any) -> dict[str, bytes]:
     from scapi.runs.report import draw_audit, render_report
 
     try:
-        pictures = {AUDIT_FIGURE: draw_audit(result.audit)} if result.audit else {}
+        pictures = {AUDIT_FIGURE: draw_audit(result.audit)} if isinstance(result.audit, Audit) else {}
         return pictures | {REPORT: render_report(result).encode(errors="backslashreplace")}
     except Exception as error:  # no fault in a picture may cost the policy
         logger.warning("%s could not be made: %r. The result is unaffected.", REPORT, error)
         return {}
 
 
-def _summary(result: Result) -> dict[str, Any]:
+def _summary(result: Any) -> dict[str, Any]:
     return {
         "status": result.status,
         "iterations": result.iterations,
         "path_steps": int(result.path_steps),
         "seconds": float(result.seconds),
-        "certainty_equivalent": _rates(result.certainty_equivalent),
-        "myopic": _rates(result.myopic),
+        **kind_of(result.problem).summary(result),
     }
 
 
-def _rates(certificate: Certificate) -> dict[str, float | None]:
+def bounds(interval: Any) -> dict[str, float | None]:
     """JSON has no infinity, so a bound that could not be established is null."""
-    return {name: float(rate) if math.isfinite(rate) else None for name, rate in asdict(certificate).items()}
+    return {name: float(rate) if math.isfinite(rate) else None for name, rate in asdict(interval).items()}
+
+
+def with_nulls(value: Any) -> Any:
+    """JSON has no NaN either, so a ratio of two zeros is null."""
+    if isinstance(value, Mapping):
+        return {key: with_nulls(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(with_nulls, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def parse_rates(rates: dict[str, float | None]) -> Certificate:

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Any, Self
 
 from scapi.audit import Design
 from scapi.iteration.findings import Bank
-from scapi.iteration.records import Observer, Result
-from scapi.iteration.step import State
-from scapi.problem import Problem, dump_problem
+from scapi.iteration.records import Observer
 from scapi.runs import files
-from scapi.runs.audit_files import audit_files, ending
-from scapi.runs.checkpoint import checkpoint_file, digest
+from scapi.runs.audit_files import audit_files
 from scapi.runs.claims import Claim
+from scapi.runs.kinds import kind_of
 from scapi.runs.resuming import Earlier, read_earlier
+
+if TYPE_CHECKING:
+    from scapi.problem import AnyProblem
 
 
 class RunFolder(Observer):
@@ -24,9 +25,10 @@ class RunFolder(Observer):
     path: Path
     earlier: Earlier
 
-    def __init__(self, out: Path | None, problem: Problem, resume: bool = False, audit: bool = False) -> None:
+    def __init__(self, out: Path | None, problem: AnyProblem, resume: bool = False, audit: bool = False) -> None:
         self._out, self._problem, self._resume, self._audit = out, problem, resume, audit
-        self._digest = digest(problem)
+        self._kind = kind_of(problem)
+        self._digest = self._kind.digest(problem)
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -44,38 +46,32 @@ class RunFolder(Observer):
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def on_state(self, state: State) -> None:
-        (self.path / files.SUMMARY).unlink(missing_ok=True)  # of a run that had not converged and now goes on
-        self._claim.write(files.CHECKPOINT, checkpoint_file(state, self._digest))
+    def on_state(self, state: Any) -> None:
+        for name in self._kind.outdated:  # of a run that had not converged and now goes on
+            (self.path / name).unlink(missing_ok=True)
+        self._claim.write(files.CHECKPOINT, self._kind.checkpoint_file(state, self._digest))
         self._claim.write(files.ITERATES, files.iterates_file(state.iterates))
 
-    def on_result(self, result: Result) -> None:
+    def on_result(self, result: Any) -> None:
         self._write(files.result_files(result))
 
     def on_bank(self, bank: Bank, row: int) -> None:
+        assert self._problem.kind == "portfolio"
         self._banks[bank.place] = bank
         design = Design.of(self._problem)
         banks = (self._banks[place] for place in design.places() if place in self._banks)
         self._write(audit_files(self._digest, vars(design), banks))
 
-    def on_audit(self, result: Result) -> None:
-        self._write(finished_audit_files(result))
+    def on_audit(self, result: Any) -> None:
+        self._write(self._kind.audit_files(result))
 
     def _write(self, contents: dict[str, bytes]) -> None:
         for name, content in contents.items():
             self._claim.write(name, content)
 
     def _write_opening_files(self) -> None:
-        for name, content in files.opening_files(self._problem.name, dump_problem(self._problem)).items():
+        for name, content in self._kind.opening_files(self._problem).items():
             if name != files.MANIFEST or not (
                 self.earlier.state or self.earlier.result
             ):  # a resumed run keeps its name
                 self._claim.write(name, content)
-
-
-def finished_audit_files(result: Result) -> dict[str, bytes]:
-    """In the order of writing: the record that says the audit is finished comes last."""
-    assert result.audit
-    design, closing = vars(Design.of(result.problem)), ending(result.audit, result.iterations)
-    record = audit_files(digest(result.problem), design, result.audit.banks, **closing)
-    return files.picture_files(result) | dict(reversed(record.items()))

@@ -7,46 +7,82 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING, Any, get_args, overload
 
 import numpy as np
 from numpy.typing import NDArray
 
 from scapi.errors import InputError
 from scapi.iteration.policy import Policy
-from scapi.iteration.records import Iterate, Result, Status
+from scapi.iteration.records import Iterate, Status
 from scapi.runs import files
 from scapi.runs.audit_files import SavedAudit, parse_audit
+from scapi.runs.kinds import DIFFUSION, KINDS, PORTFOLIO, kind_named
 
 if TYPE_CHECKING:
-    from scapi.problem import Problem
+    from scapi.diffusions.policy import DiffusionPolicy
+    from scapi.problem import Diffusion
 
 SOLVE_AGAIN = "solve the problem again"
 
 
-def load_policy(folder: str | os.PathLike[str]) -> Policy:
-    """Load the policy that a run saved. This imports neither Ray, MLflow nor PyTorch, and unpickles nothing."""
+@overload
+def load_policy(folder: str | os.PathLike[str], problem: None = None) -> Policy: ...
+@overload
+def load_policy(folder: str | os.PathLike[str], problem: Diffusion | str) -> DiffusionPolicy: ...
+def load_policy(folder: str | os.PathLike[str], problem: Diffusion | str | None = None) -> Policy | DiffusionPolicy:
+    """Load the policy that a run saved. It unpickles nothing, and runs no code from the folder.
+
+    problem: for a Diffusion's run, the same Diffusion again, or its place as in "model.py:problem".
+    A portfolio's policy needs none, and loads without importing Ray, MLflow or PyTorch.
+    """
     folder = Path(folder).expanduser()
-    read_manifest(folder)
+    if kind_in(folder) == DIFFUSION:
+        from scapi.runs import model_folder
+
+        return model_folder.load_policy(folder, problem)
+    if problem is not None:
+        raise InputError(f"{folder} holds a portfolio's policy, which needs no model. Give the folder alone.")
+    arrays = read_policy_arrays(folder)
+    with reading(folder / files.POLICY):
+        return Policy.from_arrays(arrays)
+
+
+def load_result(folder: Path) -> Any:
+    """Everything that a finished run saved: a `Result`, or for a Diffusion a `model_folder.Solution`."""
+    return kind_named(kind_in(folder)).load_result(folder)
+
+
+def load_saved_problem(folder: Path) -> Any:
+    """Under the name that the run gave it: a `Problem`, or a Diffusion's `Outline`."""
+    return kind_named(kind_in(folder)).load_problem(folder)
+
+
+def kind_in(folder: Path) -> str:
+    kind: str = read_manifest(folder).get("kind", PORTFOLIO)
+    if kind not in KINDS:
+        raise InputError(f"{folder} holds a kind of run that this scapi does not know. Upgrade scapi.")
+    return kind
+
+
+def read_policy_arrays(folder: Path) -> dict[str, NDArray[Any]]:
     path = folder / files.POLICY
     if not path.exists() and not (folder / files.SUMMARY).exists():
         raise InputError(f"{folder} has no {files.POLICY}: its run is still going or was stopped. Use --resume.")
     with reading(path):
-        return Policy.from_arrays(read_arrays(path))
+        return read_arrays(path)
 
 
-def load_result(folder: Path) -> Result:
-    """Everything that a finished run saved."""
-    policy, path = load_policy(folder), folder / files.SUMMARY
+@contextmanager
+def summary_of(folder: Path) -> Iterator[dict[str, Any]]:
+    path = folder / files.SUMMARY
     if not path.exists():
         raise InputError(f"{folder} has no {files.SUMMARY}: its run is still going or was stopped. Use --resume.")
     with reading(path):
         summary = json.loads(path.read_bytes())
-        status = {name: name for name in get_args(Status)}[summary["status"]]
-        certificates = [files.parse_rates(summary[key]) for key in ("certainty_equivalent", "myopic")]
-    iterates, saved = load_iterates(folder), load_audit(folder)
-    audit = saved.finished if saved and saved.iterations == len(iterates) else None
-    return Result(load_saved_problem(folder), policy, status, certificates[0], certificates[1], iterates, audit)
+        if summary["status"] not in get_args(Status):
+            raise ValueError(f"{summary['status']!r} is no status")
+        yield summary
 
 
 def load_audit(folder: Path) -> SavedAudit | None:
@@ -54,17 +90,6 @@ def load_audit(folder: Path) -> SavedAudit | None:
         return None
     with reading(path, "delete it and audit again"):
         return parse_audit(path)
-
-
-def load_saved_problem(folder: Path) -> Problem:
-    """Under the name that the run gave it."""
-    from scapi.problem import load_problem
-    from scapi.problem.portfolio import renamed
-
-    manifest = read_manifest(folder)
-    with reading(folder / files.PROBLEM):
-        (folder / files.PROBLEM).stat()
-        return renamed(load_problem(folder / files.PROBLEM), str(manifest["name"]))
 
 
 def load_iterates(folder: Path) -> tuple[Iterate, ...]:

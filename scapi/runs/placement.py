@@ -1,17 +1,23 @@
 """Where the shards run: in this process, or on Ray."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from numbers import Integral
+from typing import TYPE_CHECKING
 
 from scapi.adjoints.backend import choose
 from scapi.errors import InputError
-from scapi.problem import Problem
+from scapi.runs.kinds import kind_of
 from scapi.runs.text import counted
 from scapi.shards.runner import Runner
 from scapi.shards.worker import Worker, available_cores
+
+if TYPE_CHECKING:
+    from scapi.problem import AnyProblem
 
 MOST_AT_ONCE = 16  # runs; the driver fits them all
 
@@ -20,7 +26,7 @@ MOST_AT_ONCE = 16  # runs; the driver fits them all
 class Workers:
     """Running workers, for any problem with the threads, back end and device that they were started for."""
 
-    runner: Callable[[Problem], AbstractContextManager[Runner]]
+    runner: Callable[[AnyProblem], AbstractContextManager[Runner]]
     parameters: dict[str, object]  # for MLflow
     runs_at_once: int
 
@@ -31,7 +37,7 @@ class Placement:
     workers: int | None
 
     @classmethod
-    def of(cls, ray: str | None, workers: int | None) -> "Placement":
+    def of(cls, ray: str | None, workers: int | None) -> Placement:
         if ray is not None and not (isinstance(ray, str) and ray):
             raise InputError(f"{ray!r} is not a Ray address. Give local, auto, or the head's HOST:PORT.")
         address = ray or os.environ.get("RAY_ADDRESS") or None
@@ -45,9 +51,9 @@ class Placement:
         return cls(address, workers)
 
     @contextmanager
-    def start(self, problem: Problem, say: Callable[[str], None], needed: bool = True) -> Iterator[Workers]:
+    def start(self, problem: AnyProblem, say: Callable[[str], None], needed: bool = True) -> Iterator[Workers]:
         """Nothing is started for runs that are done already, or for a problem without factors, which has no shards."""
-        needed = needed and len(problem.market.factors) > 0
+        needed = needed and kind_of(problem).has_shards(problem)
         if self.address and needed:
             from scapi.shards.ray_runner import ray_pool
 
@@ -66,7 +72,7 @@ class Placement:
             say(f"Running in this process on {counted(threads, 'thread')}")
 
         @contextmanager
-        def warm_worker(each: Problem) -> Iterator[Runner]:
+        def warm_worker(each: AnyProblem) -> Iterator[Runner]:
             with Worker(each, threads) as worker:
                 if needed:
                     worker.warm_up()

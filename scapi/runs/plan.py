@@ -1,14 +1,20 @@
 """A study: one problem over several seeds and values of its keys. All of it is checked before any work."""
 
+from __future__ import annotations
+
 import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from scapi.errors import InputError
-from scapi.problem import Problem, load_problem
+from scapi.problem.sources import open_source
+
+if TYPE_CHECKING:
+    from scapi.problem import AnyProblem
 
 MOST_RUNS = 1000
 
@@ -17,7 +23,7 @@ MOST_RUNS = 1000
 class PlannedRun:
     folder: str  # below the study's
     settings: dict[str, str]  # the swept keys and the seed, as the user spelled them
-    problem: Problem
+    problem: AnyProblem
 
 
 @dataclass(frozen=True)
@@ -44,10 +50,10 @@ def plan_study(source: str, overrides: Sequence[str], seeds: str | None, sweeps:
     if count > MOST_RUNS:
         raise InputError(f"--seeds and --sweep make {count:,} runs, and a study takes {MOST_RUNS:,}. Give fewer.")
 
-    runs, arms = [], set[str]()
+    runs, arms, load = [], set[str](), open_source(source)
     for values in itertools.product(*(values for _, values in swept)):
         settings = dict(zip(keys, values, strict=True))
-        problem = _load(source, overrides, [f"{key}={value}" for key, value in settings.items()])
+        problem = _load(load, overrides, [f"{key}={value}" for key, value in settings.items()])
         arm = "".join(f"{_part_name(key, value)}/" for key, value in settings.items())
         if arm.lower() in arms:  # some file systems ignore case
             raise InputError(f"--sweep: {arm.rstrip('/')} repeats another value, or its folder's name. Give each once.")
@@ -59,9 +65,9 @@ def plan_study(source: str, overrides: Sequence[str], seeds: str | None, sweeps:
     return Plan(tuple(runs), params | ({"sweep": " ".join(sweeps)} if sweeps else {}))
 
 
-def _load(source: str, overrides: Sequence[str], swept: Sequence[str]) -> Problem:
+def _load(load: Callable[[Sequence[str]], AnyProblem], overrides: Sequence[str], swept: Sequence[str]) -> AnyProblem:
     try:
-        return load_problem(source, [*overrides, *swept])
+        return load([*overrides, *swept])
     except InputError as error:
         message = str(error)
         for text in swept:

@@ -1,13 +1,13 @@
 """Show on stderr how far a run has come: a line an iterate, and on a terminal a live bar below them."""
 
 import time
-from typing import Self
+from typing import Any, Self
 
 from rich.console import Console
 from rich.progress import BarColumn, SpinnerColumn, TaskProgressColumn, TextColumn
 from rich.progress import Progress as Bar
 
-from scapi.iteration.records import Iterate, Observer, Progress, Result
+from scapi.iteration.records import Iterate, Observer, Progress
 from scapi.runs.text import printable
 
 QUIET_SECONDS = 10  # the longest that a log goes without a line while shards come back
@@ -96,12 +96,13 @@ class _Watcher(Observer):
 
     def on_iterate(self, iterate: Iterate) -> None:
         error = "" if iterate.error_on_policy is None else f"true error {iterate.error_on_policy:.1e}, "
+        score = f"value {iterate.value:.6g}" if iterate.value is not None else f"CE {iterate.certainty_equivalent:.4%}"
         self._display.report(
             f"{self._label and self._label + ': '}iterate {iterate.number:>2}: movement {iterate.movement:.1e}, "
-            f"CE {iterate.certainty_equivalent:.4%}, {error}{iterate.seconds:.1f} s"
+            f"{score}, {error}{iterate.seconds:.1f} s"
         )
 
-    def on_result(self, result: Result) -> None:
+    def on_result(self, result: Any) -> None:
         self._display.finish(self._label)
         if self._label:
             self._display.say(f"{self._label}: {result.status.replace('_', ' ')}")

@@ -1,21 +1,24 @@
 """What a folder already holds of a run, if it is the same run."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from scapi.audit import Design
 from scapi.errors import InputError
 from scapi.iteration.findings import Bank, Place
-from scapi.iteration.records import Iterate, Result
-from scapi.iteration.step import State
-from scapi.problem import Problem
-from scapi.problem.differences import described, differing_keys
-from scapi.problem.portfolio import renamed
+from scapi.iteration.records import Iterate
 from scapi.problem.recipe import Recipe
 from scapi.runs import files, loading
 from scapi.runs.audit_files import SavedAudit
-from scapi.runs.checkpoint import digest, parse_checkpoint
+from scapi.runs.checkpoint import digest
+from scapi.runs.kinds import kind_of
 from scapi.runs.text import counted
+
+if TYPE_CHECKING:
+    from scapi.problem import AnyProblem, Problem
 
 MAY_CHANGE = ("solver.iterations", "solver.threads", "solver.backend", "solver.device")
 MOST_NAMED = 6
@@ -23,8 +26,8 @@ MOST_NAMED = 6
 
 @dataclass(frozen=True)
 class Earlier:
-    state: State | None = None  # after the last finished iterate
-    result: Result | None = None  # if the solving is done
+    state: Any = None  # after the last finished iterate
+    result: Any = None  # if the solving is done
     banks: tuple[Bank, ...] = ()  # of the audit that is asked for
 
     @property
@@ -36,10 +39,11 @@ class Earlier:
         return bool(self.result and (self.result.audit or not audit))
 
 
-def read_earlier(folder: Path, problem: Problem, audit: bool = False) -> Earlier:
+def read_earlier(folder: Path, problem: AnyProblem, audit: bool = False) -> Earlier:
     """Refuses a changed problem and a damaged folder, and changes nothing."""
     earlier = _read_run(folder, problem)
-    if not audit or not (saved := loading.load_audit(folder)):
+    # Only a portfolio's audit is long enough to resume.
+    if not audit or problem.kind != "portfolio" or not (saved := loading.load_audit(folder)):
         return earlier
     places = _require_same_audit(folder / files.AUDIT, saved, problem)
     if earlier.result and [bank.place for bank in saved.banks] != places:
@@ -67,28 +71,29 @@ def _require_same_audit(path: Path, saved: SavedAudit, problem: Problem) -> list
     return design.places()
 
 
-def _read_run(folder: Path, problem: Problem) -> Earlier:
-    present = {path.name for path in folder.iterdir()}
-    if not present & {files.PROBLEM, files.CHECKPOINT, files.ITERATES, files.POLICY, files.SUMMARY}:
+def _read_run(folder: Path, problem: AnyProblem) -> Earlier:
+    kind, present = kind_of(problem), {path.name for path in folder.iterdir()}
+    if not present & {files.PROBLEM, files.MODEL, files.CHECKPOINT, files.ITERATES, files.POLICY, files.SUMMARY}:
         return Earlier()  # stopped while it was claiming the folder
     _require_same(folder, loading.load_saved_problem(folder), problem)
     if files.SUMMARY in present:
-        result = loading.load_result(folder)
+        result = kind.resumed_result(folder, problem)
         stopped_early = result.status == "converged" and problem.solver.stop == "plateau"
-        if stopped_early or not result.policy.factors or result.iterations >= Recipe.of(problem.solver).iterations:
-            return Earlier(result=replace(result, problem=renamed(problem, result.problem.name)))
+        if stopped_early or not kind.has_shards(problem) or result.iterations >= Recipe.of(problem.solver).iterations:
+            return Earlier(result=result)
     if files.CHECKPOINT not in present and not loading.load_iterates(folder):
         return Earlier()
     with loading.reading(folder / files.CHECKPOINT):
-        return Earlier(parse_checkpoint(loading.read_arrays(folder / files.CHECKPOINT), digest(problem)))
+        return Earlier(kind.parse_checkpoint(loading.read_arrays(folder / files.CHECKPOINT), problem))
 
 
-def _require_same(folder: Path, saved: Problem, problem: Problem) -> None:
-    keys = [key for key in differing_keys(saved, problem) if key not in MAY_CHANGE]
-    if keys:
-        changes = [described(key, saved, problem) for key in keys[:MOST_NAMED]]
-        changes += [f"{len(keys) - MOST_NAMED} more"] if len(keys) > MOST_NAMED else []
+def _require_same(folder: Path, saved: Any, problem: AnyProblem) -> None:
+    kind, changes = kind_of(saved), [f"it was a {saved.kind}, and is now a {problem.kind}"]
+    if saved.kind == problem.kind:
+        changes = kind.changes(saved, problem, MAY_CHANGE)
+    if changes:
+        more = [f"{len(changes) - MOST_NAMED} more"] if len(changes) > MOST_NAMED else []
         raise InputError(
-            f"--resume: {folder} holds a run of another problem. Changed: {'; '.join(changes)}. "
-            f"Give {folder / files.PROBLEM} as the problem to continue that run, or another --out to start a new one."
+            f"--resume: {folder} holds a run of another problem. Changed: {'; '.join(changes[:MOST_NAMED] + more)}. "
+            f"{kind.how_to_continue(folder)} to continue that run, or give another --out to start a new one."
         )

@@ -16,11 +16,12 @@ from scapi.runs import files, loading
 from scapi.runs.claims import Claim
 from scapi.runs.comparison import Comparison, compare
 from scapi.runs.folder import RunFolder
+from scapi.runs.kinds import kind_of
 from scapi.runs.placement import Placement, Workers
 from scapi.runs.plan import Plan, PlannedRun
 from scapi.runs.progress import ProgressDisplay
 from scapi.runs.resuming import read_earlier
-from scapi.runs.solving import describe, require_possible, run_on, warn_of_percentages, warn_unless_converged
+from scapi.runs.solving import run_on
 from scapi.runs.text import counted
 from scapi.runs.tracking import StudyTracker, Tracker
 
@@ -36,8 +37,9 @@ class Outcome:
 
 def run_study(plan: Plan, out: Path | None, resume: bool, placement: Placement, parent: StudyTracker | None) -> Outcome:
     """A run that fails is reported, and the rest go on."""
+    kind = kind_of(plan.runs[0].problem)
     for run in plan.runs:
-        require_possible(run.problem, plan.audit)
+        kind.require_possible(run.problem, plan.audit)
     claim = Claim.of(out, plan.name, files.STUDY, resume)
     with ExitStack() as stack:
         stack.callback(claim.give_back)
@@ -48,8 +50,8 @@ def run_study(plan: Plan, out: Path | None, resume: bool, placement: Placement, 
         if parent:
             stack.enter_context(parent)
         display = stack.enter_context(ProgressDisplay(True, len(plan.runs), plan.audit))
-        display.say(f"Solving {counted(len(plan.runs), 'run')} of {describe(plan.runs[0].problem)}")
-        warn_of_percentages(plan.runs[0].problem)
+        display.say(f"Solving {counted(len(plan.runs), 'run')} of {kind.describe(plan.runs[0].problem)}")
+        kind.warn_of_input(plan.runs[0].problem)
         stack.enter_context(threadpool_limits(1))  # or the first run to end would restore the threads for the others
         statuses: dict[str, Status | None] = {}
         for _, members in groupby(sorted(plan.runs, key=_worker_settings), _worker_settings):
@@ -117,7 +119,7 @@ class _Runs(Observer):
         except ScapiError as error:
             logger.warning("%s failed: %s", run.folder, error)
             return None
-        warn_unless_converged(result, run.folder)
+        kind_of(run.problem).warn_of_outcome(result, run.folder)
         return result.status
 
 

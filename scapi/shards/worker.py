@@ -18,13 +18,12 @@ from scapi.adjoints.blend import Blend
 from scapi.adjoints.model import Model
 from scapi.adjoints.schedule import tabulate
 from scapi.fields.field import Field
-from scapi.problem.portfolio import Problem
 from scapi.problem.recipe import Recipe
 from scapi.problem.settings import Settings
 from scapi.shards.runner import Job
 
 if TYPE_CHECKING:
-    from scapi.problem import Diffusion
+    from scapi.problem import AnyProblem
 
 T = TypeVar("T")
 Engine = tuple[Literal["numba", "torch"], str]  # a back end and its device
@@ -45,7 +44,7 @@ def gpu_count() -> int:
 class Worker:
     """What it keeps (the model, compiled kernels, workspaces) saves time and never changes a result."""
 
-    def __init__(self, problem: Problem | Diffusion, threads: int, engine: Engine | None = None) -> None:
+    def __init__(self, problem: AnyProblem, threads: int, engine: Engine | None = None) -> None:
         """By default the engine is what the problem's settings mean on this machine."""
         self._problem, self._threads, self._engine = problem, threads, engine
         self._pool = ThreadPoolExecutor(threads, "scapi-shard")
@@ -54,13 +53,13 @@ class Worker:
     @cached_property
     def _backend(self) -> Any:
         """What a job runs on: a portfolio's path loop, or a diffusion's own functions."""
-        if not isinstance(self._problem, Problem):
+        if self._problem.kind == "diffusion":
             return self._problem
         return open_backend(Model.of(self._problem), *(self._engine or choose(self._problem.solver)))
 
     def warm_up(self) -> None:
         """Compile or load the kernels now, by one step of one pair of paths."""
-        if not isinstance(self._problem, Problem) or not self._problem.market.factors:
+        if self._problem.kind == "diffusion" or not self._problem.market.factors:
             return
         with self._libraries.limit(limits=1):
             model = self._backend.model
@@ -94,7 +93,7 @@ class Worker:
                     unwanted.cancel()
 
     def _run_shard(self, job: Job[T], index: int, backend: Any) -> T:
-        if isinstance(self._problem, Problem):
+        if self._problem.kind == "portfolio":
             return job.run(index, backend)
         from scapi.adjoints.torch_settings import one_thread
 

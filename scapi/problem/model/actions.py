@@ -66,7 +66,8 @@ class ActionSet:
         matrix, low, high = self._sides
         is_open = np.tile(low < high, 2)
         rows, sides = np.vstack([matrix, -matrix]), np.append(high, -low)
-        rows, is_open, sides = (part[np.isfinite(sides)] for part in (rows, is_open, sides))
+        is_finite = np.isfinite(sides)
+        rows, is_open, sides = rows[is_finite], is_open[is_finite], sides[is_finite]
         count, points = matrix.shape[1], []
         # One margin for all edges finds the middle. A small margin for each copes with equalities in disguise.
         for margins, most in ((sparse.csr_array(is_open[:, None] * 1.0), 0.1), (sparse.diags(is_open * 1.0), 1e-5)):

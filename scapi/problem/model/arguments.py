@@ -16,7 +16,7 @@ from scapi.problem.schema import read_typed_block
 from scapi.problem.settings import Settings
 from scapi.problem.solver_block import read_settings
 
-APPLICABLE = (
+APPLICABLE = (  # noqa: SIM905
     "seed recipe first_field training_steps iterations tolerance stop anchors paths knots steps features field gain "
     "evaluation control_variate broad_share broad_spread broad_weight knot_spacing certificate_paths threads"
 ).split()
@@ -75,7 +75,7 @@ def read_domain(lower: Any, upper: Any, states: Axis, start: Array) -> tuple[Arr
 
 def read_limits(lower: Any, upper: Any, linear: Any, actions: Axis) -> Polyhedron:
     try:
-        return resolve(Constraints(lower=lower, upper=upper, linear=linear), actions)[1]
+        return resolve(Constraints(lower=plain(lower), upper=plain(upper), linear=plain(linear)), actions)[1]
     except BadKeyError as error:
         key = "lower, upper and linear" if error.key == "constraints" else error.key.removeprefix("constraints.")
         raise BadKeyError(key, error.reason) from None

@@ -10,7 +10,7 @@ _NARROW = (torch.float32, torch.float16, torch.bfloat16)
 
 
 class Float64Mode(TorchFunctionMode):
-    """Promotes the arguments and the result of every PyTorch call of this thread. The user's tensors stay as they are."""
+    """Promotes the arguments and result of every PyTorch call of this thread. The user's tensors stay as they are."""
 
     def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is torch.Tensor.float:

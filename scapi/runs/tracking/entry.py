@@ -7,26 +7,22 @@ import math
 import posixpath
 import re
 import time
-from collections.abc import Mapping
-from dataclasses import asdict
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 from scapi import __version__
 from scapi.iteration.findings import VALUES, Audit, Bank
 from scapi.iteration.records import Iterate, Result
-from scapi.problem.recipe import resolved
 from scapi.runs import files
+from scapi.runs.kinds import kind_of
 from scapi.runs.text import printable
 from scapi.runs.tracking.connection import Connection
 from scapi.runs.tracking.identity import Identity
 
-if TYPE_CHECKING:
-    from scapi.problem import Problem
-
 LONGEST_NAME = 240  # MLflow takes 250 characters in a key, and a resumed run's tags put a word in front
-LONGEST_VALUE = 6000
-BANK_TABLE = "banks.json"
+LONGEST_VALUE, LONGEST_TAG = 6000, 5000
+BANK_TABLE, ADJOINT_TABLE = "banks.json", "adjoints.json"
 
 Ending = Literal["FINISHED", "FAILED", "KILLED"]
 Value = TypeVar("Value")
@@ -81,14 +77,31 @@ class Entry:
         )
         self._send("table", at, name=BANK_TABLE, content=json.loads(audit.table().to_json(orient="split", index=False)))
 
-    def log_result(self, result: Result, folder: Path, at: float | None = None) -> None:
-        totals = {"iterations": result.iterations, "path_steps": result.path_steps, "seconds": result.seconds}
-        groups = {"certificate": asdict(result.certainty_equivalent), "myopic": asdict(result.myopic), "total": totals}
+    def log_audit_row(self, row: Mapping[str, Any], step: int, at: float | None = None) -> None:
+        """Of a Diffusion's audit. Its step is its row of audit.csv, from 0."""
+        values = {"holds": row["verdict"] == "holds", **{key: row[key] for key in row if key != "state"}}
+        numbers = {key: value for key, value in values.items() if not isinstance(value, str | None)}
+        metrics = {f"audit_row.{key}": float(value) for key, value in numbers.items() if math.isfinite(value)}
+        self._send("iterate", at, step=step, metrics=_with_valid_keys(metrics))
+
+    def log_audit_table(self, rows: Sequence[Mapping[str, Any]], at: float | None = None) -> None:
+        columns = list(dict.fromkeys(key for row in rows for key in row))
+        cells = files.with_nulls([[row.get(key) for key in columns] for row in rows])
+        self._send("table", at, name=ADJOINT_TABLE, content={"columns": columns, "data": cells})
+
+    def log_result(self, result: Any, folder: Path, at: float | None = None) -> None:
+        kind_of(result.problem).log_result(self, result, folder, at)
+
+    def log_outcome(
+        self, result: Any, groups: Mapping[str, Mapping[str, float]], tags: dict[str, str], at: float | None
+    ) -> None:
+        """The totals and the status of any run, with its kind's own groups of metrics and tags."""
         metrics = {f"{group}.{key}": value for group, values in groups.items() for key, value in values.items()}
-        self.log_totals(metrics, {"scapi.status": result.status}, at)
-        if result.audit:
-            self.log_audit(result.audit, at)
-        self.log_files(folder)
+        metrics |= {f"total.{key}": getattr(result, key) for key in ("iterations", "path_steps", "seconds")}
+        texts = {key: printable(text)[:LONGEST_TAG] for key, text in tags.items()}
+        self.log_totals(metrics, {"scapi.status": result.status} | texts, at)
+
+    def log_model(self, result: Result, folder: Path, at: float | None) -> None:
         policy = result.policy
         self._send(
             "model",
@@ -115,16 +128,9 @@ class Entry:
         self._connection.send(kind=kind, id=self.id, time=int(1000 * (time.time() if at is None else at)), **content)
 
 
-def problem_params(problem: Problem) -> dict[str, object]:
-    return {
-        "problem": problem.name[:LONGEST_NAME],
-        "assets": len(problem.market.assets),
-        "factors": len(problem.market.factors),
-        "investor.risk_aversion": problem.investor.risk_aversion,
-        "investor.horizon": problem.investor.horizon,
-        "investor.start": [float(value) for value in problem.start],
-        **{f"solver.{key}": "auto" if value is None else value for key, value in resolved(problem.solver).items()},
-    }
+def problem_params(problem: Any) -> dict[str, object]:
+    own = kind_of(problem).params(problem)
+    return {"problem": problem.name[:LONGEST_NAME]} | {key: "auto" if own[key] is None else own[key] for key in own}
 
 
 def _with_valid_keys(values: Mapping[str, Value]) -> dict[str, Value]:

@@ -47,7 +47,7 @@ def forget_if_idle(folder: Path) -> None:
     """A run that stops before its first iterate gives its folder back, which this file would prevent."""
     with suppress(OSError):
         names = {path.name for path in folder.iterdir() if not path.name.startswith(".")}
-        if names <= {FILE, files.MANIFEST, files.STUDY, files.PROBLEM}:
+        if names <= {FILE, files.MANIFEST, files.STUDY, files.PROBLEM, files.MODEL}:
             (folder / FILE).unlink()
 
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
-from scapi.iteration.records import Iterate, Result
+from scapi.iteration.records import Iterate
 from scapi.runs import files, loading
 from scapi.runs.tracking.connection import Connection
 from scapi.runs.tracking.entry import Entry, problem_params
@@ -22,7 +22,7 @@ class SavedRun:
     name: str
     params: dict[str, object]
     iterates: tuple[Iterate, ...]
-    result: Result | None  # None if the run was stopped
+    result: Any  # None if the run was stopped
 
     @classmethod
     def read(cls, folder: Path, settings: dict[str, object]) -> Self:
@@ -86,7 +86,7 @@ def swept_settings(study: Path) -> dict[Path, dict[str, object]]:
 
 
 def _has_started(run: Path) -> bool:
-    return (run / files.PROBLEM).exists() or (run / files.SUMMARY).exists()
+    return any((run / name).exists() for name in (files.PROBLEM, files.MODEL, files.SUMMARY))
 
 
 def _times(folder: Path, manifest: str) -> tuple[float, float]:

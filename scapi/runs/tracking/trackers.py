@@ -7,19 +7,21 @@ import os
 import shlex
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Any, Self
 
 from scapi.audit import Design
 from scapi.iteration.findings import Bank
-from scapi.iteration.records import Iterate, Observer, Result
-from scapi.problem import Problem, dump_problem
+from scapi.iteration.records import Iterate, Observer
 from scapi.runs import files
-from scapi.runs.folder import finished_audit_files
+from scapi.runs.kinds import kind_of
 from scapi.runs.store import Store
 from scapi.runs.tracking.connection import Connection
 from scapi.runs.tracking.entry import Ending, Entry, problem_params
 from scapi.runs.tracking.identity import forget_if_idle, identify
 from scapi.runs.tracking.saved import swept_settings
+
+if TYPE_CHECKING:
+    from scapi.problem import AnyProblem
 
 logger = logging.getLogger("scapi")
 
@@ -74,7 +76,7 @@ class _Tracking:
 class Tracker(_Tracking, Observer):
     """Tell it of a result only after the run folder, whose files it uploads."""
 
-    def __init__(self, problem: Problem, store: Store, study: StudyTracker | None = None) -> None:
+    def __init__(self, problem: AnyProblem, store: Store, study: StudyTracker | None = None) -> None:
         super().__init__(store, study)
         self._problem = problem
 
@@ -90,7 +92,7 @@ class Tracker(_Tracking, Observer):
         entry = self._open(folder, self._problem.name, settings | problem_params(self._problem), placement)
         for iterate in iterates:
             entry.log_iterate(iterate)
-        places = Design.of(self._problem).places() if banks else []
+        places = Design.of(self._problem).places() if banks and self._problem.kind == "portfolio" else []
         for bank in banks:
             entry.log_bank(bank, places.index(bank.place))
 
@@ -98,7 +100,7 @@ class Tracker(_Tracking, Observer):
         if self._entry:
             self._entry.log_iterate(iterate)
 
-    def on_result(self, result: Result) -> None:
+    def on_result(self, result: Any) -> None:
         if not self._entry:
             return
         try:
@@ -110,14 +112,14 @@ class Tracker(_Tracking, Observer):
         if self._entry:
             self._entry.log_bank(bank, row)
 
-    def on_audit(self, result: Result) -> None:
+    def on_audit(self, result: Any) -> None:
         self.on_result(result)
 
-    def _staged_folder(self, result: Result) -> Path:
+    def _staged_folder(self, result: Any) -> Path:
         """A whole run folder, so that `load_policy` reads what is downloaded from MLflow."""
-        opening = files.opening_files(self._problem.name, dump_problem(self._problem))
-        audit = finished_audit_files(result) if result.audit else {}
-        return self._connection.staged(opening | files.result_files(result) | audit)
+        kind = kind_of(self._problem)
+        audit = kind.audit_files(result) if result.audit else {}
+        return self._connection.staged(kind.opening_files(self._problem) | files.result_files(result) | audit)
 
 
 class StudyTracker(_Tracking):

@@ -111,7 +111,9 @@ class Fleet:
         if isinstance(error, ActorUnschedulableError):  # the seat was taken, or the node left
             return
         self._failed_starts[member.seat.node.id] += 1
-        if isinstance(error, RayTaskError):
+        if isinstance(error, RayTaskError) and isinstance(error.cause, InputError):
+            self._leave_out(member, error.cause)
+        elif isinstance(error, RayTaskError):
             self._leave_out(member, ScapiError(f"{member} could not start: {error.cause!r}. Check its node's install."))
         elif self._failed_starts[member.seat.node.id] >= FAILED_STARTS:
             self._leave_out(member, ScapiError(f"{member} keeps dying as it starts. Ray says: {error}"))

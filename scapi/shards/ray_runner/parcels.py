@@ -4,7 +4,9 @@ Problems, jobs and results travel as pickles of our own. Ray would hand their ar
 a second copy of a kernel for such arrays.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import ray
 from ray import cloudpickle
@@ -22,8 +24,8 @@ class Traffic:
 class Parcel:
     """A problem or a job. It is stored once, and an actor fetches it once."""
 
-    def __init__(self, content: object) -> None:
-        self._pickled: bytes = cloudpickle.dumps(content)
+    def __init__(self, content: Any, pack: Callable[[Any], bytes] = cloudpickle.dumps) -> None:
+        self._pickled = pack(content)
         self._stored: ray.ObjectRef | None = None
         self._readers: set[int] = set()
 

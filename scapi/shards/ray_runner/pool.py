@@ -19,12 +19,13 @@ from scapi.shards.ray_runner.member import Member
 from scapi.shards.ray_runner.pace import Pace
 from scapi.shards.ray_runner.parcels import Parcel
 from scapi.shards.ray_runner.placement import Demand, Node, Resources
+from scapi.shards.ray_runner.shipping import packed
 from scapi.shards.ray_runner.survey import nodes_with_room, surveying
 from scapi.shards.runner import Job, Runner
 from scapi.shards.worker import Worker, available_cores, gpu_count
 
 if TYPE_CHECKING:
-    from scapi.problem import Problem
+    from scapi.problem import AnyProblem
 
 T = TypeVar("T")
 
@@ -35,8 +36,8 @@ STOP_SECONDS = 20
 class Pool:
     """Any thread may use it."""
 
-    def __init__(self, problem: Problem, demand: Demand) -> None:
-        self._problem, self._parcel, self._demand, self._events = problem, Parcel(problem), demand, Events()
+    def __init__(self, problem: AnyProblem, demand: Demand) -> None:
+        self._problem, self._parcel, self._demand, self._events = problem, Parcel(problem, packed), demand, Events()
         self._dispatcher = Dispatcher(demand, self._parcel, self._events)
         self._thread = threading.Thread(target=self._dispatch, name="scapi-dispatch", daemon=True)
         self._ledgers: set[Ledger] = set()
@@ -57,9 +58,9 @@ class Pool:
         deadline = time.monotonic() + seconds
         self._wait(lambda: time.monotonic() > deadline or all(member.ready for member in self._members()))
 
-    def runner(self, problem: Problem) -> Runner:
+    def runner(self, problem: AnyProblem) -> Runner:
         """The pool's own problem decides the threads, the back end and the device."""
-        return RayRunner(self, self._parcel if problem is self._problem else Parcel(problem))
+        return RayRunner(self, self._parcel if problem is self._problem else Parcel(problem, packed))
 
     def results(self, problem: Parcel, job: Job[T], pace: Pace) -> Iterator[T]:
         if not len(job):
@@ -135,9 +136,10 @@ class RayRunner:
 
 
 @contextmanager
-def ray_pool(problem: Problem, address: str, workers: int | None = None) -> Iterator[Pool]:
+def ray_pool(problem: AnyProblem, address: str, workers: int | None = None) -> Iterator[Pool]:
     """Hold actors on an embedded Ray (`address` is "local") or on a running cluster, which is left running."""
     demand = Demand(problem.solver, workers)
+    packed(problem)  # so that a function that cannot travel is refused before Ray starts
     with ExitStack() as stack:
         if address == "local":
             _start_embedded(stack, problem, demand)
@@ -152,7 +154,7 @@ def ray_pool(problem: Problem, address: str, workers: int | None = None) -> Iter
         yield pool
 
 
-def _start_embedded(stack: ExitStack, problem: Problem, demand: Demand) -> None:
+def _start_embedded(stack: ExitStack, problem: AnyProblem, demand: Demand) -> None:
     # Imported late: it leans on more of Ray's internals than a run on a cluster should depend on.
     from scapi.shards.ray_runner.embedded import embedded_ray
 

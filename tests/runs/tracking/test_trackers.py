@@ -94,7 +94,7 @@ def test_a_run_that_fails_before_its_first_iterate_is_marked_and_leaves_no_folde
     def fail(*_):
         raise scapi.ScapiError("no workers")
 
-    monkeypatch.setattr("scapi.runs.solving.run_loop", fail)
+    monkeypatch.setattr("scapi.runs.solving.run_engine", fail)
     with pytest.raises(scapi.ScapiError, match="no workers"):
         scapi.solve(small_problem(), out="run", tracking=True)
     assert [run.info.status for run in logged_runs()] == ["FAILED"]
