@@ -5,11 +5,12 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from scapi.diffusions.records import DiffusionResult
     from scapi.iteration.findings import Audit
     from scapi.iteration.records import Result
 
 
-def render_report(result: Result) -> str:
+def render_report(result: Result | DiffusionResult) -> str:
     """The whole page. It changes no global state, so several threads may render at once."""
     from scapi.runs.report.page import render  # only now, as matplotlib is slow to import
 

@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from scapi.arrays import Array
-from scapi.iteration.records import Result
+from scapi.diffusions.records import DiffusionResult
+from scapi.iteration.records import Result, Totals
 from scapi.runs.report import drawing
 from scapi.runs.report.panels import Key, Panel, finish, new_axes
 
@@ -17,11 +18,17 @@ NARROWEST = 0.02  # percent a year: two basis points, so that a flat line is dra
 def convergence(result: Result) -> dict[str, Any] | None:
     if not result.iterates:
         return None
-    return {"last": result.iterates[-1], "panels": [_errors(result), _rates(result)]}
+    return {"last": result.iterates[-1], "panels": [_errors(result, "Weights", "% of wealth"), _rates(result)]}
 
 
-def _errors(result: Result) -> Panel:
-    axes = _axes(result, "% of wealth (log scale)")
+def model_convergence(result: DiffusionResult) -> dict[str, Any] | None:
+    if not result.iterates:
+        return None
+    return {"last": result.iterates[-1], "panels": [_errors(result, "Actions", "% of their size"), _values(result)]}
+
+
+def _errors(result: Totals, title: str, unit: str) -> Panel:
+    axes = _axes(result, f"{unit} (log scale)")
     movement, error = 100 * np.array([(iterate.movement, iterate.weight_error) for iterate in result.iterates]).T
     _plot(axes, np.where(movement > 0, movement, np.nan), drawing.POLICY)
     _plot(axes, np.where(error > 0, error, np.nan), drawing.HEDGING)
@@ -31,7 +38,7 @@ def _errors(result: Result) -> Panel:
         keys.append(Key("true error, on-policy", drawing.SERIES[2]))
     if any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
         drawing.log_y(axes)
-    return finish(axes, "Weights", *keys)
+    return finish(axes, title, *keys)
 
 
 def _rates(result: Result) -> Panel:
@@ -51,7 +58,17 @@ def _rates(result: Result) -> Panel:
     return finish(axes, "Certainty equivalent", *keys)
 
 
-def _axes(result: Result, unit: str) -> Axes:
+def _values(result: DiffusionResult) -> Panel:
+    axes, keys = _axes(result, "Expected reward"), [Key("small sample", drawing.POLICY)]
+    values = np.array([iterate.value for iterate in result.iterates], float)
+    _plot(axes, values, drawing.POLICY)
+    if abs(final := result.value.estimate) < 1e100:
+        axes.plot(axes.get_xlim(), [final] * 2, color=drawing.INK, linewidth=1, linestyle=(0, (4, 2)))
+        keys.append(Key("final estimate", drawing.INK, "dashed"))
+    return finish(axes, "Value", *keys)
+
+
+def _axes(result: Totals, unit: str) -> Axes:
     axes = new_axes("Iteration", unit)
     axes.set_xlim(0.5, result.iterations + 0.5)
     drawing.linear_ticks(axes.xaxis, 8, whole=True)

@@ -1,7 +1,7 @@
 """Numbers as people read them. One that is unknown is a dash."""
 
 import math
-from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
 
 BASIS_POINTS = 1e4
 UNKNOWN = "–"
@@ -32,6 +32,20 @@ def rounded(bound: float, decimals: int, up: bool) -> float:
     if not abs(bound) < HUGE:
         return bound
     return float(Decimal(repr(float(bound))).quantize(Decimal(10) ** -decimals, ROUND_CEILING if up else ROUND_FLOOR))
+
+
+def interval(estimate: float, lower: float, upper: float) -> tuple[str, str, str]:
+    """In any unit: to the second digit of the interval's width, with its ends rounded outward."""
+    if not math.isfinite(upper - lower):
+        return significant(estimate, 6), UNKNOWN, UNKNOWN
+    size = max(abs(lower), abs(upper))
+    if not size:
+        return "0", "0", "0"
+    last_digit = Decimal(1).scaleb(math.floor(math.log10(max(upper - lower, 1e-7 * size))) - 1)
+    ways = ((estimate, ROUND_HALF_EVEN), (lower, ROUND_FLOOR), (upper, ROUND_CEILING))
+    style = "z,f" if 1e-4 <= size < HUGE else "ze"
+    middle, low, high = (format(Decimal(repr(float(end))).quantize(last_digit, way), style) for end, way in ways)
+    return middle, low, high
 
 
 def gap_points(rate: float) -> str:

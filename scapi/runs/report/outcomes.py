@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from scapi.analysis.wealth import Wealth, affordable_wealth
 from scapi.arrays import Array
@@ -42,12 +43,16 @@ def outcomes(result: Result) -> dict[str, Any]:
     }
 
 
+def draw_fan(axes: Axes, times: Array, percentiles: Array) -> list[Key]:
+    axes.fill_between(times, percentiles[0], percentiles[4], color=OUTER, linewidth=0)
+    axes.fill_between(times, percentiles[1], percentiles[3], color=INNER, linewidth=0)
+    axes.plot(times, percentiles[2], color=drawing.POLICY, linewidth=1.8)
+    return [Key("median", drawing.POLICY), Key("25–75%", INNER, "area"), Key("5–95%", OUTER, "area")]
+
+
 def _fan(wealth: Wealth, ours: Array, myopic: Array | None) -> Panel:
     axes = new_axes("Years from today", "Wealth (log scale)")
-    axes.fill_between(wealth.times, ours[0], ours[4], color=OUTER, linewidth=0)
-    axes.fill_between(wealth.times, ours[1], ours[3], color=INNER, linewidth=0)
-    axes.plot(wealth.times, ours[2], color=drawing.POLICY, linewidth=1.8)
-    keys = [Key("median", drawing.POLICY), Key("25–75%", INNER, "area"), Key("5–95%", OUTER, "area")]
+    keys = draw_fan(axes, wealth.times, ours)
     if myopic is not None:
         axes.plot(wealth.times, myopic[::2].T, color=drawing.MUTED, linewidth=1, linestyle=(0, (4, 2)))
         keys.append(Key("myopic 5%, 50%, 95%", drawing.MUTED, "dashed"))

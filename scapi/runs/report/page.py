@@ -1,8 +1,8 @@
 """Fill the templates. A section is a function of the result and a template of the same name."""
 
 import math
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -12,7 +12,7 @@ from scapi.errors import ScapiError
 from scapi.iteration.records import Result
 from scapi.runs.report import audit, convergence, drawing, holdings, limits, numbers, outcomes, responses
 from scapi.runs.report.names import shortened
-from scapi.runs.text import counted
+from scapi.runs.text import counted, printable
 
 # The template's name, what a reader would miss without it, and its content. None leaves a section out.
 SECTIONS: tuple[tuple[str, str, Callable[[Result], dict[str, Any] | None]], ...] = (
@@ -27,16 +27,24 @@ SECTIONS: tuple[tuple[str, str, Callable[[Result], dict[str, Any] | None]], ...]
 )
 
 
-def render(result: Result) -> str:
+def render(result: Any) -> str:
+    if result.problem.kind == "portfolio":
+        return _page("page.html", result, [(name, title, partial(build, result)) for name, title, build in SECTIONS])
+    from scapi.runs.report.model.sections import model_sections  # only now, as it imports PyTorch
+
+    return _page("model_page.html", result, model_sections(result))
+
+
+def _page(page: str, result: Any, builders: Sequence[tuple[str, str, Callable[[], dict[str, Any] | None]]]) -> str:
     sections = []
-    for template, title, build in SECTIONS:
+    for template, title, build in builders:
         try:
-            content = build(result)
+            content = build()
         except ScapiError as error:  # the run is worth reporting even so
             template, content = "omitted", {"reason": str(error).rstrip(".")}
         if content is not None:
             sections.append((template, title, content))
-    return _templates().get_template("page.html").render(result=result, problem=result.problem, sections=sections)
+    return _templates().get_template(page).render(result=result, problem=result.problem, sections=sections)
 
 
 @cache
@@ -53,7 +61,13 @@ def _templates() -> Environment:
 
     shows = (numbers.fixed, numbers.percent, numbers.significant, numbers.gap_points, drawing.number)
     environment.filters |= {show.__name__: with_true_minus(show) for show in shows}
-    environment.filters |= {"rounded": numbers.rounded, "counted": counted, "shortened": shortened}
+    environment.filters |= {
+        "rounded": numbers.rounded,
+        "counted": counted,
+        "shortened": shortened,
+        "printable": printable,
+    }
     environment.tests["finite"] = math.isfinite
     environment.globals |= {"version": __version__, "colours": drawing}
+    environment.globals["interval"] = lambda *ends: [end.replace("-", "−") for end in numbers.interval(*ends)]
     return environment
