@@ -13,6 +13,7 @@ from matplotlib.ticker import NullLocator
 from scapi.analysis.noise import size
 from scapi.runs.comparison.groups import Group, budget_lines
 from scapi.runs.comparison.lettering import legend, legible, lettering, title
+from scapi.runs.comparison.terms import PORTFOLIO_TERMS
 from scapi.runs.report import drawing
 from scapi.runs.report.numbers import BASIS_POINTS
 
@@ -28,6 +29,13 @@ PANELS = (
     ("Cost: simulation", "million path-steps a run", 1e-6, "mean.path_steps"),
     ("Cost: time", "seconds of iterating a run", 1, "mean.seconds"),
 )
+MODEL_PANELS = (
+    ("Actions: spread across seeds", "% of their size, at the start", 100, "spread.actions"),
+    ("Actions: own error estimate", "weight_error, % of their size", 100, "mean.weight_error"),
+    ("Actions: from the largest budget", "% of their size, at the start", 100, "distance"),
+    ("Value: spread across seeds", "expected reward", 1, "spread.value"),
+    *PANELS[4:],
+)
 
 
 def draw_budgets(figure: Figure, groups: Sequence[Group], key: str) -> None:
@@ -36,14 +44,15 @@ def draw_budgets(figure: Figure, groups: Sequence[Group], key: str) -> None:
     colours = dict(zip(lines, cycle(drawing.SERIES if len(lines) > 1 else [drawing.POLICY])))
     figure.set_size_inches(12, 7 + 0.2 * len(lines))
     panels = figure.subplots(2, 3, gridspec_kw={"wspace": 0.06, "hspace": 0.08}).ravel()
-    for axes, (heading, unit, scale, statistic) in zip(panels, PANELS, strict=True):
+    contents = PANELS if groups[0].terms is PORTFOLIO_TERMS else MODEL_PANELS
+    for axes, (heading, unit, scale, statistic) in zip(panels, contents, strict=True):
         drawing.style(axes, key, unit)
         title(axes, heading)
         _budget_axis(axes, sorted({group.budget(key) for group in statistics}))
         for label, line in lines.items():
             _line(axes, line, key, [scale * statistics[group][statistic] for group in line], colours[label])
         if any(np.isfinite(drawn.get_ydata()).any() for drawn in axes.lines):
-            if statistic == "spread.weights" and key in SAMPLE_SIZES:
+            if statistic == f"spread.{groups[0].terms.choices}" and key in SAMPLE_SIZES:
                 _square_root_guide(axes)
             axes.set_yscale("log")
         else:
@@ -112,7 +121,7 @@ def _budget_axis(axes: Axes, budgets: list[float]) -> None:
 
 
 def _explain_absence(axes: Axes, statistic: str, values: list[float]) -> None:
-    needs_seeds = statistic == "spread.weights"
+    needs_seeds = statistic.startswith("spread.")
     reason = "Exactly zero" if 0 in values else "Needs two seeds or more" if needs_seeds else "No finite value"
     axes.set_yticks([])
     axes.text(0.5, 0.5, reason, transform=axes.transAxes, ha="center", **lettering())

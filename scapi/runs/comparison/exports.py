@@ -10,15 +10,16 @@ from typing import Any
 
 from scapi.runs.comparison.gathering import Gathered, Run
 from scapi.runs.comparison.groups import Group
+from scapi.runs.comparison.terms import PORTFOLIO_TERMS
 from scapi.runs.comparison.verdicts import Verdict
 from scapi.runs.text import spreadsheet_cell
 
 
 def as_csv(gathered: Gathered, groups: Sequence[Group]) -> str:
     """A row a run. A name enters a heading only after a word of scapi's, so no heading starts like a formula."""
+    headings = [f"{gathered.terms.choice}.{name}" for name in gathered.assets]
     rows = [
-        {"group": group.number, **_facts(run), **group.settings}
-        | {f"weight.{asset}": weight for asset, weight in zip(gathered.assets, run.today.tolist(), strict=True)}
+        {"group": group.number, **_facts(run), **group.settings} | dict(zip(headings, run.today.tolist(), strict=True))
         for group in groups
         for run in (*group.runs, *group.repeats)
     ]
@@ -32,7 +33,7 @@ def as_csv(gathered: Gathered, groups: Sequence[Group]) -> str:
 
 def as_json(gathered: Gathered, groups: Sequence[Group], verdicts: Sequence[Verdict], metrics: dict[str, float]) -> str:
     def described(run: Run) -> dict[str, Any]:
-        return _facts(run) | {"weights": dict(zip(gathered.assets, run.today.tolist(), strict=True))}
+        return _facts(run) | {run.terms.choices: dict(zip(gathered.assets, run.today.tolist(), strict=True))}
 
     content = {
         "metrics": metrics,
@@ -59,10 +60,10 @@ def _facts(run: Run) -> dict[str, Any]:
         "folder": str(run.folder),
         "seed": run.seed,
         "status": run.status,
-        "certainty_equivalent": run.certificate.estimate,
+        run.terms.score: run.certificate.estimate,
         "lower": run.certificate.lower,
         "upper": run.certificate.upper,
-        "gap": run.certificate.gap,
+        **({"gap": run.certificate.gap} if run.terms is PORTFOLIO_TERMS else {}),
         "weight_error": run.weight_error,
         "iterations": run.iterations,
         "path_steps": run.path_steps,

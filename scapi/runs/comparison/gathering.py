@@ -1,10 +1,9 @@
-"""Find the runs behind the folders given, and keep of each what a comparison needs."""
+"""What a comparison keeps of each run, and how that is read from portfolios' runs."""
 
 from __future__ import annotations
 
 import math
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -14,8 +13,9 @@ from scapi.analysis.factors import likely_states
 from scapi.arrays import Array
 from scapi.errors import InputError
 from scapi.iteration.records import Certificate, Iterate, Result
-from scapi.runs import files, loading
+from scapi.runs import loading
 from scapi.runs.comparison.settings import Table, Value, flatten
+from scapi.runs.comparison.terms import PORTFOLIO_TERMS, Terms
 from scapi.runs.text import counted
 
 MOST_STATES, FEWEST_STATES = 512, 32
@@ -24,6 +24,9 @@ WEIGHTS_KEPT = 2**16  # for each run; it sets the number of states for a large p
 
 @dataclass(frozen=True, eq=False)
 class Run:
+    """Of a Diffusion, the assets are its actions, `weights` are shares of their size, and there is no gap."""
+
+    terms: Terms
     folder: Path
     seed: int
     settings: dict[str, Value]
@@ -49,13 +52,16 @@ class Gathered:
     assets: tuple[str, ...]  # that all runs have
     states: int  # at which the weights are compared; 0 where that is today's alone
     notes: tuple[str, ...]
-    skipped: tuple[Path, ...]
+    skipped: tuple[Path, ...] = ()
+
+    @property
+    def terms(self) -> Terms:
+        return self.runs[0].terms
 
 
-def gather(folders: Sequence[Path]) -> Gathered:
+def gather_portfolios(folders: Sequence[Path]) -> Gathered:
     """Runs are read twice and one at a time, since a large problem's matrices would not fit many times over."""
-    finished, skipped = _finished(folders)
-    outlines = [_outline(folder) for folder in finished]
+    outlines = [_outline(folder) for folder in folders]
     asset_lists, factor_sets, horizons = zip(*outlines, strict=True)
     common = set.intersection(*map(set, asset_lists))
     assets = tuple(name for name in asset_lists[0] if name in common)
@@ -65,7 +71,7 @@ def gather(folders: Sequence[Path]) -> Gathered:
             "Give runs of the same market; assets are matched by name."
         )
     same_factors = len(set(factor_sets)) == 1
-    notes = [f"Skipped, as unfinished: {', '.join(map(str, skipped))}."] if skipped else []
+    notes = []
     if any(len(names) > len(assets) for names in asset_lists):
         notes.append(f"The assets differ, so weights are compared on the {counted(len(assets), 'asset')} in common.")
     if not same_factors:
@@ -77,7 +83,7 @@ def gather(folders: Sequence[Path]) -> Gathered:
     runs: list[Run] = []
     probe: tuple[Array, dict[str, Array]] | None = None
     tables: dict[Value, Value] = {}
-    for folder in finished:
+    for folder in folders:
         result = loading.load_result(folder)
         if not runs and same_factors and result.policy.factors:
             affordable = 2 ** int(math.log2(WEIGHTS_KEPT / max(map(len, asset_lists))))
@@ -87,7 +93,7 @@ def gather(folders: Sequence[Path]) -> Gathered:
         run = _run(folder, result, assets, probe)
         kept = {key: tables.setdefault(v, v) if isinstance(v, Table) else v for key, v in run.settings.items()}
         runs.append(replace(run, settings=kept))
-    return Gathered(tuple(runs), assets, len(probe[0]) if probe else 0, tuple(notes), tuple(skipped))
+    return Gathered(tuple(runs), assets, len(probe[0]) if probe else 0, tuple(notes))
 
 
 def _run(folder: Path, result: Result, assets: tuple[str, ...], probe: tuple[Array, dict[str, Array]] | None) -> Run:
@@ -96,6 +102,7 @@ def _run(folder: Path, result: Result, assets: tuple[str, ...], probe: tuple[Arr
     shared = [places[name] for name in assets]
     today = policy()[:, shared]
     return Run(
+        terms=PORTFOLIO_TERMS,
         folder=folder,
         seed=result.problem.solver.seed,
         settings=flatten(result.problem),
@@ -115,25 +122,3 @@ def _run(folder: Path, result: Result, assets: tuple[str, ...], probe: tuple[Arr
 def _outline(folder: Path) -> tuple[tuple[str, ...], frozenset[str], float]:
     policy = loading.load_policy(folder)
     return policy.assets, frozenset(policy.factors), policy.horizon
-
-
-def _finished(folders: Sequence[Path]) -> tuple[list[Path], list[Path]]:
-    """A run that was asked for by name is never skipped: reading it says what is wrong."""
-    if not folders:
-        raise InputError("There is nothing to compare. Give the folders of runs, or of a study.")
-    finished: dict[Path, Path] = {}
-    skipped: dict[Path, Path] = {}
-    for given in (Path(folder).expanduser() for folder in folders):
-        for folder in _expanded(given):
-            found = finished if folder == given or (folder / files.SUMMARY).exists() else skipped
-            found.setdefault(folder.resolve(), folder)
-    if not finished:
-        raise InputError(f"No run in {', '.join(map(str, folders))} has finished. Wait for one, or use --resume.")
-    return list(finished.values()), list(skipped.values())
-
-
-def _expanded(folder: Path) -> Iterator[Path]:
-    """One setting of a sweep is a folder of seeds with no study.json of its own."""
-    is_known = (folder / files.MANIFEST).exists() or (folder / files.STUDY).exists()
-    seeds = [] if is_known else [path for path in folder.glob("seed-*") if re.fullmatch(r"seed-\d+", path.name)]
-    yield from sorted(seeds, key=lambda path: int(path.name.removeprefix("seed-"))) or loading.run_folders(folder)

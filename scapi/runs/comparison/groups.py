@@ -12,6 +12,7 @@ from scapi.analysis.noise import spread
 from scapi.arrays import Array
 from scapi.runs.comparison.gathering import Run
 from scapi.runs.comparison.settings import Plain, differences, shown
+from scapi.runs.comparison.terms import PORTFOLIO_TERMS, Terms
 
 # In the order of preference for the figure's axis.
 BUDGETS = ("anchors", "paths", "steps", "features", "knots", "tolerance", "certificate_paths", "iterations")
@@ -25,6 +26,10 @@ class Group:
     repeats: tuple[Run, ...]  # of a seed already in `runs`. They are no new draw, so no statistic counts them.
 
     @property
+    def terms(self) -> Terms:
+        return self.runs[0].terms
+
+    @property
     def weights(self) -> Array:
         """(seeds, states, assets)."""
         return np.array([run.weights for run in self.runs])
@@ -36,7 +41,7 @@ class Group:
 
     @property
     def rates(self) -> Array:
-        """(seeds,), the estimated certainty equivalents."""
+        """(seeds,), the estimated certainty equivalents or values."""
         return np.array([run.certificate.estimate for run in self.runs])
 
     def label(self, without: str | None = None) -> str:
@@ -44,17 +49,20 @@ class Group:
 
     def statistics(self) -> dict[str, float]:
         """Rates are yearly and weights are shares of wealth, both in decimals. NaN where one seed cannot say."""
-        return {
+        terms = self.terms
+        lacking = () if terms is PORTFOLIO_TERMS else ("spread.weights_today", "max.gap")
+        statistics = {
             "seeds": len(self.runs),
-            "mean.certainty_equivalent": float(self.rates.mean()),
-            "spread.certainty_equivalent": spread(self.rates),
-            "spread.weights": spread(self.weights),
+            f"mean.{terms.score}": float(self.rates.mean()),
+            f"spread.{terms.score}": spread(self.rates),
+            f"spread.{terms.choices}": spread(self.weights),
             "spread.weights_today": spread(self.today),
             "mean.weight_error": float(np.mean([run.weight_error for run in self.runs])),
             "max.gap": float(np.max([run.certificate.gap for run in self.runs])),
             "mean.path_steps": float(np.mean([run.path_steps for run in self.runs])),
             "mean.seconds": float(np.mean([run.seconds for run in self.runs])),
         }
+        return {key: value for key, value in statistics.items() if key not in lacking}
 
     def budget(self, key: str) -> float:
         """As set, or else where the runs' own adaptation ended. NaN if they did not record that."""

@@ -10,6 +10,7 @@ from scapi.analysis.noise import spread
 from scapi.runs.comparison.gathering import Gathered
 from scapi.runs.comparison.groups import Group
 from scapi.runs.comparison.settings import shown
+from scapi.runs.comparison.terms import PORTFOLIO_TERMS
 from scapi.runs.comparison.verdicts import FALSE_ALARMS, OWN_ERRORS, Verdict
 from scapi.runs.report.names import shortened
 from scapi.runs.report.numbers import BASIS_POINTS, gap_points, percent, significant
@@ -20,19 +21,18 @@ LONGEST_NAME = 48
 
 
 def describe(gathered: Gathered, groups: Sequence[Group], verdicts: Sequence[Verdict]) -> str:
-    blocks = [
-        [_opening(gathered, groups), *gathered.notes, *_repeats(groups)],
-        _runs(groups),
-        _spreads(gathered, groups),
-        _holdings(gathered, groups),
-        _verdicts(groups, verdicts),
-    ]
-    return "\n\n".join("\n".join(map(printable, block)) for block in blocks if block)
+    blocks = _runs(groups), _spreads(gathered, groups), _holdings(gathered, groups), _verdicts(groups, verdicts)
+    return text_of(gathered, groups, blocks)
+
+
+def text_of(gathered: Gathered, groups: Sequence[Group], blocks: Sequence[list[str]]) -> str:
+    opening = [_opening(gathered, groups), *gathered.notes, *_repeats(groups)]
+    return "\n\n".join("\n".join(map(printable, block)) for block in (opening, *blocks) if block)
 
 
 def telling_assets(groups: Sequence[Group], most: int) -> list[int]:
     """The assets whose weights today differ most from run to run, and then the largest."""
-    today = np.vstack([group.today for group in groups])
+    today = np.vstack([group.today if group.terms is PORTFOLIO_TERMS else group.weights[:, 0] for group in groups])
     return np.lexsort((-np.abs(today).max(axis=0), -np.ptp(today, axis=0).round(7)))[:most].tolist()
 
 
@@ -62,7 +62,7 @@ def _runs(groups: Sequence[Group]) -> list[str]:
         for group in groups
         for run in (*group.runs, *group.repeats)
     ]
-    return [*_table(rows, left=2), "CE is the certainty equivalent, and the gap bounds its distance from the optimum."]
+    return [*table(rows, left=2), "CE is the certainty equivalent, and the gap bounds its distance from the optimum."]
 
 
 def _spreads(gathered: Gathered, groups: Sequence[Group]) -> list[str]:
@@ -94,7 +94,7 @@ def _spreads(gathered: Gathered, groups: Sequence[Group]) -> list[str]:
         )
     where = f"the assets and {gathered.states} likely states of the plan" if gathered.states else "today's weights"
     return [
-        *_table(rows, left=1 + len(keys)),
+        *table(rows, left=1 + len(keys)),
         "A spread is a standard deviation across seeds. For weights it is in percentage points of wealth (pp),",
         f"as a root mean square over {where}. weight_error is the runs' own estimate.",
     ]
@@ -107,35 +107,48 @@ def _holdings(gathered: Gathered, groups: Sequence[Group]) -> list[str]:
         cells = [(group.today[:, asset].mean(), spread(group.today[:, asset])) for group in across]
         texts = [percent(mean, 3) + (f" ± {100 * own:.3f}" if math.isfinite(own) else "") for mean, own in cells]
         rows.append([shortened(gathered.assets[asset], LONGEST_NAME), *texts])
-    title = "Weights today" + (", mean ± spread" if any(len(group.runs) > 1 for group in across) else "")
-    if len(assets) < len(gathered.assets):
-        title += f", for the {len(assets)} of {len(gathered.assets):,} assets that differ most"
+    return [choices_title("Weights today", "assets", gathered, groups), *table(rows, left=1)]
+
+
+def choices_title(title: str, noun: str, gathered: Gathered, groups: Sequence[Group]) -> str:
+    across = groups[:MOST_GROUPS_ACROSS]
+    if any(len(group.runs) > 1 for group in across):
+        title += ", mean ± spread"
+    if len(gathered.assets) > MOST_ASSETS:
+        title += f", for the {MOST_ASSETS} of {len(gathered.assets):,} {noun} that differ most"
     if len(across) < len(groups):
         title += f", in the first {len(across)} groups"
-    return [f"{title}:", *_table(rows, left=1)]
+    return f"{title}:"
 
 
 def _verdicts(groups: Sequence[Group], verdicts: Sequence[Verdict]) -> list[str]:
     lines = []
     for verdict in verdicts:
+        found = finding(verdict, _amount(verdict, verdict.threshold), "certified intervals")
         if verdict.quantity == "weights":
             lines.append(f"Group {verdict.group} against group {verdict.reference}:")
-            lines.append(f"  weights differ by {_amount(verdict, verdict.difference)}: {_finding(verdict)}")
+            lines.append(f"  weights differ by {_amount(verdict, verdict.difference)}: {found}")
         else:
-            lines.append(f"  CE differs by {_amount(verdict, verdict.difference, '+')}: {_finding(verdict)}")
+            lines.append(f"  CE differs by {_amount(verdict, verdict.difference, '+')}: {found}")
+    lines += caveats(verdicts)
+    if verdicts and any(not key.startswith(("solver.", "constraints.")) for key in groups[0].settings):
+        lines.append("The market or the investor differs, so a higher CE does not mean a better policy.")
+    return lines
+
+
+def caveats(verdicts: Sequence[Verdict]) -> list[str]:
+    lines = []
     if any(verdict.basis == "seeds" for verdict in verdicts):
         lines.append(
             f"The tests on seeds give a false alarm in at most {FALSE_ALARMS:.0%} of comparisons, all together."
         )
     if any(verdict.basis in ("own_estimates", "certificates") for verdict in verdicts):
         lines.append("One seed gives no spread to test against. For a test, run each setting with --seeds 1,2,3.")
-    if verdicts and any(not key.startswith(("solver.", "constraints.")) for key in groups[0].settings):
-        lines.append("The market or the investor differs, so a higher CE does not mean a better policy.")
     return lines
 
 
-def _finding(verdict: Verdict) -> str:
-    threshold, exceeds = _amount(verdict, verdict.threshold), verdict.outcome == "exceeds_noise"
+def finding(verdict: Verdict, threshold: str, intervals: str) -> str:
+    exceeds = verdict.outcome == "exceeds_noise"
     if verdict.outcome == "same":
         return "the same, to rounding"
     if verdict.basis == "exact":
@@ -143,16 +156,13 @@ def _finding(verdict: Verdict) -> str:
     if verdict.basis == "seeds":
         if exceeds:
             return f"exceeds the noise ({'p < 0.001' if verdict.p_value < 0.001 else f'p = {verdict.p_value:.2g}'})"
-        finding = "within the noise" if verdict.outcome == "within_noise" else "cannot tell without more seeds"
-        return f"{finding} (these seeds would detect {threshold})"
+        unproven = "within the noise" if verdict.outcome == "within_noise" else "cannot tell without more seeds"
+        return f"{unproven} (these seeds would detect {threshold})"
     if verdict.basis == "none" or not math.isfinite(verdict.threshold):
         return "cannot tell, as a run has no finite estimate or bound"
     if verdict.basis == "certificates":
-        return (
-            "exceeds the noise, as the certified intervals are apart"
-            if exceeds
-            else ("cannot tell, as the certified intervals overlap")
-        )
+        apart = f"exceeds the noise, as the {intervals} are apart"
+        return apart if exceeds else f"cannot tell, as the {intervals} overlap"
     limit = f"{OWN_ERRORS} times the runs' own error estimates ({threshold})"
     return f"likely exceeds the noise, being over {limit}" if exceeds else f"cannot tell, being under {limit}"
 
@@ -162,7 +172,7 @@ def _amount(verdict: Verdict, value: float, sign: str = "") -> str:
     return f"{significant(scale * value, sign=sign)} {unit}"
 
 
-def _table(rows: list[list[str]], left: int) -> list[str]:
+def table(rows: list[list[str]], left: int) -> list[str]:
     """The first `left` columns are text, and the rest are numbers."""
     rows = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
