@@ -6,7 +6,9 @@ import shlex
 import shutil
 import sys
 import sysconfig
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from scapi.cli.tables import describe_state, holdings_table, largest_holdings
 from scapi.iteration.findings import Audit
@@ -22,9 +24,9 @@ def print_result(result: Result) -> None:
     policy, ours, myopic = result.policy, result.certainty_equivalent, result.myopic
     print(f"\nHold today{describe_state(policy.factors, policy.start)}:\n")
     print(holdings_table(largest_holdings(policy.holdings())))
-    print(f"\n{_status(result)}")
+    print(f"\n{status_line(result)}")
     loss = BASIS_POINTS * (ours.estimate - myopic.estimate)
-    _print_pairs(
+    print_pairs(
         {
             "Certainty equivalent": f"{ours.estimate:.4%} a year (at least {ours.lower:.4%})",
             "Distance from optimum": f"at most {_rounded_up(ours.gap)} bp a year",
@@ -36,16 +38,17 @@ def print_result(result: Result) -> None:
         _print_audit(result.audit)
 
 
-def print_verdicts(audits: dict[str, Audit | None]) -> None:
+def print_verdicts(audits: dict[str, Any]) -> None:
     for name, audit in audits.items():
         if audit:
-            print(f"κ audit of {printable(name)}: {_verdicts(audit)}")
+            title, noun = ("κ audit", "bank") if isinstance(audit, Audit) else ("Audit", "check")
+            print(f"{title} of {printable(name)}: {verdict_counts(audit.verdicts, noun)}")
     print()
 
 
 def _print_audit(audit: Audit) -> None:
     largest, checks = audit.largest, audit.checks
-    lines = {"κ audit": _verdicts(audit)}
+    lines = {"κ audit": verdict_counts(audit.verdicts, "bank")}
     if math.isfinite(largest["kappa_occ"]):
         lines["Largest κ_occ"] = (
             f"{largest['kappa_occ']:.4f} (upper end {largest['kappa_occ_upper']:.4f}), against {audit.threshold:g}"
@@ -62,35 +65,34 @@ def _print_audit(audit: Audit) -> None:
         ", ".join(f"{cause} {error:.1e}" for cause, error in audit.errors.by_cause().items() if error)
         or "none detected"
     )
-    _print_pairs(lines)
+    print_pairs(lines)
     print(f"{audit.errors.advice}\n")
 
 
-def _verdicts(audit: Audit) -> str:
-    counts = audit.verdicts
-    return f"holds in {counts['holds']} of {counted(len(audit.banks), 'bank')}, " + (
+def verdict_counts(counts: Mapping[Any, int], noun: str) -> str:
+    return f"holds in {counts['holds']} of {counted(sum(counts.values()), noun)}, " + (
         f"fails in {counts['fails']}, undecided in {counts['undecided']}"
     )
 
 
-def print_places(folder: Path, run: Path, tracker: Tracker | StudyTracker | None) -> None:
-    """run: the folder itself, or one of a study's runs."""
-    scapi = _own_command()
+def print_places(folder: Path, run: Path, tracker: Tracker | StudyTracker | None, model: str | None) -> None:
+    """run: the folder itself, or one of a study's runs. model: where a Diffusion's functions are."""
+    scapi, functions = _own_command(), ["--model", model] if model else []
     pictures = {"Report": run / files.REPORT, "Audit": run / files.AUDIT_TABLE, "Figure": folder / "comparison.png"}
     places = {
         "Saved in": str(folder),
         **{label: str(path) for label, path in pictures.items() if path.exists()},
-        "Other times and states": f"{scapi} weights {shlex.quote(str(run))}",
+        "Other times and states": f"{scapi} weights {shlex.join([str(run), *functions])}",
     }
     if tracker and tracker.page:
         if tracker.store.is_server:
             places["Open the MLflow UI"] = f"{str(tracker.store).rstrip('/')}/{tracker.page}"
         else:
             places["Open the MLflow UI"] = f"{scapi} ui"
-    _print_pairs(places)
+    print_pairs(places)
 
 
-def _status(result: Result) -> str:
+def status_line(result: Any) -> str:
     if not result.iterates:
         return "Solved without iterating." if result.status == "converged" else "Not converged."
     verdict = "Converged in" if result.status == "converged" else "NOT CONVERGED after"
@@ -106,7 +108,7 @@ def _rounded_up(rate: float) -> str:
     return f"{math.ceil(points * 10**digits) / 10**digits:.{digits}f}"
 
 
-def _print_pairs(pairs: dict[str, str]) -> None:
+def print_pairs(pairs: dict[str, str]) -> None:
     for label, text in pairs.items():
         print(f"{label + ':':<24}{printable(text)}")
 

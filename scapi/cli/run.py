@@ -10,13 +10,16 @@ from scapi.cli.failures import NOT_CONVERGED, listed
 from scapi.errors import ScapiError
 
 if TYPE_CHECKING:
-    from scapi.problem import Problem
+    from scapi.problem import AnyProblem
     from scapi.runs.plan import Plan
 
 
 def run(
     context: typer.Context,
-    source: Annotated[str, typer.Argument(metavar="FILE_OR_EXAMPLE", help="A problem file, or an example's name.")],
+    source: Annotated[
+        str,
+        typer.Argument(metavar="FILE_OR_EXAMPLE", help="A problem file, model.py:problem, or an example's name."),
+    ],
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="A new or empty folder for the run. Default: runs/NAME.")
     ] = None,
@@ -39,7 +42,7 @@ def run(
         int | None, typer.Option(metavar="N", help="The number of Ray actors. Default: as many as fit.")
     ] = None,
     resume: Annotated[bool, typer.Option("--resume", help="Go on from the last iterate saved in the folder.")] = False,
-    audit: Annotated[bool, typer.Option("--audit", help="Then run the κ audit, and write audit.csv.")] = False,
+    audit: Annotated[bool, typer.Option("--audit", help="Then audit the adjoints, and write audit.csv.")] = False,
     no_tracking: Annotated[bool, typer.Option("--no-tracking", help="Do not log to MLflow.")] = False,
 ) -> None:
     """Solve a problem, certify the answer and save the policy.
@@ -48,9 +51,9 @@ def run(
     """
     changes, out = listed(context, "--set", overrides), out and out.expanduser()
     if seeds is None and not sweeps:
-        from scapi.problem import load_problem
+        from scapi.problem.sources import open_source
 
-        status = _run_one(load_problem(source, changes), audit, out, resume, ray, workers, not no_tracking)
+        status = _run_one(open_source(source)(changes), audit, out, resume, ray, workers, not no_tracking)
     else:
         from scapi.runs.plan import plan_study
 
@@ -63,8 +66,15 @@ def run(
 
 
 def _run_one(
-    problem: "Problem", audit: bool, out: Path | None, resume: bool, ray: str | None, workers: int | None, track: bool
+    problem: "AnyProblem",
+    audit: bool,
+    out: Path | None,
+    resume: bool,
+    ray: str | None,
+    workers: int | None,
+    track: bool,
 ) -> int:
+    from scapi.cli.model_outcome import print_model_result
     from scapi.cli.outcome import print_places, print_result
     from scapi.runs.folder import RunFolder
     from scapi.runs.placement import Placement
@@ -73,8 +83,8 @@ def _run_one(
 
     folder, tracker = RunFolder(out, problem, resume, audit), Tracker(problem, Store.of_project()) if track else None
     result = execute(problem, Placement.of(ray, workers), folder, tracker, progress=True, audit=audit)
-    print_result(result)
-    print_places(folder.path, folder.path, tracker)
+    (print_result if problem.kind == "portfolio" else print_model_result)(result)
+    print_places(folder.path, folder.path, tracker, _model_of(problem))
     return 0 if result.status == "converged" else NOT_CONVERGED
 
 
@@ -92,7 +102,11 @@ def _run_study(plan: "Plan", out: Path | None, resume: bool, ray: str | None, wo
         print(f"\n{outcome.comparison.text()}\n")
         if plan.audit:
             print_verdicts({name: load_result(outcome.folder / name).audit for name in finished})
-        print_places(outcome.folder, outcome.folder / finished[0], parent)
+        print_places(outcome.folder, outcome.folder / finished[0], parent, _model_of(plan.runs[0].problem))
     if failed := len(plan.runs) - len(finished):
         raise ScapiError(f"{failed} of {len(plan.runs)} runs failed. Mend the cause above, then add --resume.")
     return NOT_CONVERGED if "not_converged" in outcome.statuses.values() else 0
+
+
+def _model_of(problem: "AnyProblem") -> str | None:
+    return problem.source if problem.kind == "diffusion" else None

@@ -1,6 +1,6 @@
-"""Holdings as a table for people. Each frame has a row an asset, and the columns weight, myopic and hedging."""
+"""Holdings and actions as tables for people. A frame has a row an asset, and the columns weight, myopic and hedging."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import pandas as pd
 from rich.cells import cell_len
@@ -32,15 +32,24 @@ def holdings_table(holdings: pd.DataFrame) -> str:
     rows = [("asset", list(holdings.columns))]
     rows += [(printable(str(asset)), _percentages(shares)) for asset, *shares in holdings.itertuples()]
     rows.append(("(cash)", _percentages(cash(holdings).values())))
-    width = max(cell_len(name) for name, _ in rows)
-    return "\n".join(
-        f"  {name}{' ' * (width - cell_len(name))}" + "".join(f" {cell:>9}" for cell in cells) for name, cells in rows
-    )
+    return _aligned(rows, 9)
+
+
+def actions_table(actions: Mapping[str, float]) -> str:
+    return _aligned([(printable(name), [f"{value:z.6g}"]) for name, value in actions.items()], 13)
 
 
 def describe_state(factors: Iterable[str], state: Iterable[float]) -> str:
     pairs = [f"{printable(factor)} = {value:.6g}" for factor, value in zip(factors, state, strict=True)]
     return f", at {', '.join(pairs)}" if pairs else ""
+
+
+def _aligned(rows: list[tuple[str, list[str]]], cell_width: int) -> str:
+    width = max(cell_len(name) for name, _ in rows)
+    return "\n".join(
+        f"  {name}{' ' * (width - cell_len(name))}" + "".join(f" {cell:>{cell_width}}" for cell in cells)
+        for name, cells in rows
+    )
 
 
 def _percentages(shares: Iterable[float]) -> list[str]:

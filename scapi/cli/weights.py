@@ -3,6 +3,7 @@
 import csv
 import json
 import logging
+import math
 import sys
 from enum import StrEnum
 from pathlib import Path
@@ -15,6 +16,7 @@ from scapi.errors import InputError
 from scapi.runs.text import spreadsheet_cell
 
 if TYPE_CHECKING:
+    from scapi.diffusions.policy import DiffusionPolicy
     from scapi.iteration.policy import Policy
 
 DUST = 1e-14  # a smaller share is rounding
@@ -30,20 +32,31 @@ class Format(StrEnum):
 def weights(
     context: typer.Context,
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")],
-    time: Annotated[float, typer.Option(metavar="T", help="Years since the start.")] = 0.0,
+    time: Annotated[float, typer.Option(metavar="T", help="Years since the start, or a Diffusion's time.")] = 0.0,
     assignments: Annotated[
         list[str] | None,
-        typer.Option("--state", metavar="FACTOR=VALUE", help="A factor's value. Repeatable. Default: its start."),
+        typer.Option("--state", metavar="NAME=VALUE", help="A factor or state. Repeatable. Default: its start."),
     ] = None,
     output_format: Annotated[Format, typer.Option("--format", help="csv and json are in decimals.")] = Format.table,
+    model: Annotated[
+        str | None, typer.Option(metavar="FILE.py:NAME", help="For a Diffusion's run, the model that it solved.")
+    ] = None,
 ) -> None:
-    """Print what to hold, split into myopic and hedging parts."""
-    from scapi.cli.tables import cash, describe_state, holdings_table
+    """Print what to hold, split into myopic and hedging parts. For a Diffusion, print its actions."""
     from scapi.runs.loading import load_policy
 
-    policy = load_policy(folder)
+    given = listed(context, "--state", assignments)
+    if model is None:
+        _print_holdings(load_policy(folder), time, given, output_format)
+    else:
+        _print_actions(load_policy(folder, model), time, given, output_format)
+
+
+def _print_holdings(policy: "Policy", time: float, assignments: list[str], output_format: Format) -> None:
+    from scapi.cli.tables import cash, describe_state, holdings_table
+
     start = dict(zip(policy.factors, map(float, policy.start), strict=True))
-    state = start | _read_state(listed(context, "--state", assignments), list(start))
+    state = start | _read_state(assignments, list(start), "FACTOR")
     holdings = policy.holdings(time, list(state.values()))
     _warn_if_far(policy, state)
     holdings = holdings.mask(holdings.abs() < DUST, 0.0)
@@ -56,6 +69,25 @@ def weights(
         table.writerows([spreadsheet_cell(asset), *shares] for asset, *shares in holdings.itertuples())
     else:
         print(json.dumps({"time": time, "state": state, **holdings.to_dict(), "cash": cash(holdings)}, indent=2))
+
+
+def _print_actions(policy: "DiffusionPolicy", time: float, assignments: list[str], output_format: Format) -> None:
+    from scapi.cli.tables import actions_table, describe_state
+
+    problem = policy.problem
+    start = dict(zip(problem.state_names, map(float, problem.start), strict=True))
+    state = start | _read_state(assignments, list(start), "STATE")
+    actions = dict(zip(problem.action_names, policy(time, state)[0].tolist(), strict=True))
+    if not all(map(math.isfinite, actions.values())):
+        raise InputError("The model gives no finite action at that time and state. Check the state's units.")
+    if output_format is Format.table:
+        print(f"Do at time {time:g} of {problem.horizon:g}{describe_state(state, state.values())}:\n")
+        print(actions_table(actions))
+    elif output_format is Format.csv:
+        table = csv.writer(sys.stdout, lineterminator="\n")
+        table.writerows([("action", "value"), *((spreadsheet_cell(name), value) for name, value in actions.items())])
+    else:
+        print(json.dumps({"time": time, "state": state, "action": actions}, indent=2))
 
 
 def _warn_if_far(policy: "Policy", state: dict[str, float]) -> None:
@@ -72,7 +104,7 @@ def _warn_if_far(policy: "Policy", state: dict[str, float]) -> None:
             )
 
 
-def _read_state(assignments: list[str], factors: list[str]) -> dict[str, float]:
+def _read_state(assignments: list[str], factors: list[str], noun: str) -> dict[str, float]:
     from scapi.problem import parse_number
 
     state: dict[str, float] = {}
@@ -81,7 +113,7 @@ def _read_state(assignments: list[str], factors: list[str]) -> dict[str, float]:
         if not factors:
             raise InputError("--state: this problem has no factors. Leave the option out.")
         if factor not in factors:
-            raise InputError(f"--state {assignment}: write FACTOR=VALUE, where FACTOR is one of {', '.join(factors)}.")
+            raise InputError(f"--state {assignment}: write {noun}=VALUE, where {noun} is one of {', '.join(factors)}.")
         if factor in state:
             raise InputError(f"--state gives {factor} twice. Keep one.")
         try:
