@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
+from torch import tensor
 
 from scapi.adjoints.estimator import richardson
 from scapi.arrays import Array
@@ -76,11 +77,11 @@ def _slopes(problem: Diffusion, rule: Rule, times: Array, starts: Array, nudges:
         # This has mean 0 whatever the field is. A wrong one adds noise to the truth, and cannot shift it.
         martingale = np.einsum("ps,psn,pn->p", rule.field.at(time, s).first, diffusion, noise)
         payoffs += span * reward - martingale
-        s = step(problem, *map(torch.tensor, (s, drift, diffusion)), span, torch.tensor(noise)).numpy()
+        s = step(problem, tensor(s), tensor(drift), tensor(diffusion), span, tensor(noise)).numpy()
         exploded = has_exploded(problem, s)
-        payoffs[exploded], s[exploded] = np.nan, first[exploded]
+        payoffs, s = np.where(exploded, np.nan, payoffs), np.where(exploded[:, None], first, s)
     with torch.no_grad():
-        payoffs += problem.terminal(torch.tensor(s)).detach().numpy()
+        payoffs += problem.terminal(tensor(s)).detach().numpy()
     up, down = payoffs[paths:].reshape(2, 2, count, paths).transpose(1, 0, 3, 2)
     closed_loop, open_loop = (up - down) / (2 * nudges)
     return np.array([open_loop, closed_loop, closed_loop - open_loop])

@@ -80,7 +80,7 @@ def leaving(
 ) -> Flags:
     """The paths whose Euler step crosses an edge at which the model still pushes outward.
 
-    If the diffusion dies out there and the drift turns inward, as for a square-root variance, only the step was too long.
+    If the diffusion dies out there and the drift turns inward, as for a square-root variance, the step was too long.
     """
     free = s + span * drift + push
     outward = (free > problem.state_upper).astype(float) - (free < problem.state_lower)
@@ -92,9 +92,8 @@ def leaving(
     edge = bound + AT_THE_EDGE * (s - bound)
 
     def pushed(drift: Array, diffusion: Array) -> Array:
-        return np.abs(outward) * np.sqrt(span) * np.linalg.norm(diffusion, axis=2) + span * np.maximum(
-            outward * drift, 0
-        )
+        by_noise = np.abs(outward) * np.sqrt(span) * np.linalg.norm(diffusion, axis=2)
+        return by_noise + span * np.maximum(outward * drift, 0)
 
     there = coefficients_at(problem, time, edge, rule.act(problem, time, edge).actions)[:2]
     flags[flags] = np.any(pushed(*there) > STILL_PUSHED * pushed(drift[flags], diffusion[flags]), axis=1)

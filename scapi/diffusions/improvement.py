@@ -1,4 +1,4 @@
-"""Maximize the Hamiltonian over the feasible actions: one exact QP where it is quadratic, else safeguarded QPs in turn."""
+"""Maximize the Hamiltonian over the feasible actions: one exact QP if it is quadratic, else safeguarded QPs."""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -12,8 +12,10 @@ from scapi.qp.varying import maximize_each
 MOST_STEPS, MOST_HALVINGS = 60, 40
 MOST_CONVEX_STEPS = 6  # a convex Hamiltonian is to be reported, and its maximum is not worth finding
 LAST_STEP = 1e-4  # as a share of the action; the error after it is far smaller
-SUFFICIENT_SHARE = 1e-4
+SUFFICIENT_SHARE, ROUNDING = 1e-4, 1e-12
 FLAT = 1e-9  # an eigenvalue of the scaled curvature
+PATIENCE, MOST_STRETCH = 3, 8  # plain steps before any is lengthened, and by how much at most
+FARTHEST, FAINTEST = 1e20, 1e-150  # an action, or its curvature, that changes by this factor is running away
 
 
 class Trouble(IntEnum):
@@ -41,12 +43,12 @@ def maximize(hamiltonian: Hamiltonian, start: Array, insist: Flags, known_curvat
     found = Maximum(start.copy(), np.full(count, Trouble.NO_MAXIMUM), np.full(count, np.inf), curvature)
     left, actions = np.arange(count), start.copy()
     values, gradients = hamiltonian.probe(left, actions)
-    convex = np.zeros(count, bool)
+    convex, pace = np.zeros(count, bool), _Pace(start)
 
     def settle(points: Indices, exact: bool) -> tuple[Indices, Array]:
         """Solve their QPs, finish those that are done, and return the others with their targets."""
         target, gap = maximize_each(curvature[points], gradients[points], actions[points], problem.polyhedron)
-        size = _relative_step(curvature[points], actions[points], target)
+        size = _relative_step(curvature[points], gradients[points], actions[points], target)
         done = np.isfinite(gap) & ((size <= LAST_STEP) | exact)
         found.actions[points[done]], found.trouble[points[done]] = target[done], Trouble.NONE
         found.kkt_gap[points[done]] = gap[done] if exact else np.maximum(gap, size)[done]
@@ -55,10 +57,12 @@ def maximize(hamiltonian: Hamiltonian, start: Array, insist: Flags, known_curvat
     left = left[_is_finite(values, gradients)]
     for step in range(MOST_STEPS):
         if step or known_curvature is not None:
-            left, _ = settle(left, exact=False)
+            leapt = pace.has_leapt(left)  # too far for the last curvature to say that they have arrived
+            left = np.union1d(left[leapt], settle(left[~leapt], exact=False)[0])
         if not len(left):
             break
         curvature[left] = hamiltonian.curvature(left, actions[left])
+        left = pace.adapt(step, left, actions, curvature)
         left, targets = settle(left, exact=problem.is_quadratic)
         convex[left] = False
         unsolved = np.isnan(targets[:, 0])
@@ -70,6 +74,30 @@ def maximize(hamiltonian: Hamiltonian, start: Array, insist: Flags, known_curvat
         left = _search_line(hamiltonian, left[going], targets[going], actions, values, gradients)
     found.trouble[convex] = Trouble.NOT_CONCAVE
     return found
+
+
+class _Pace:
+    """Newton's method creeps up a power utility, by a factor of 1 + 1/γ a step, and never ends without a maximum."""
+
+    def __init__(self, start: Array) -> None:
+        self._reach, self._last = FARTHEST * (1 + np.abs(start)), start.copy()
+        self._moves, self._steepest, self._stretch = np.zeros_like(start), np.zeros_like(start), np.ones_like(start)
+
+    def has_leapt(self, points: Indices) -> Flags:
+        return np.any(self._stretch[points] > 1, axis=1)
+
+    def adapt(self, step: int, points: Indices, actions: Array, curvature: Array) -> Indices:
+        """Soften, in place, the curvature of each action whose steps do not shrink. Drops the points that run away."""
+        here, own = actions[points], np.diagonal(curvature, axis1=1, axis2=2)[points]
+        moves, earlier = (here - self._last[points]) / self._stretch[points], self._moves[points]
+        self._last[points], self._moves[points] = here, moves
+        self._steepest[points] = steepest = np.fmax(self._steepest[points], own)
+        if step >= PATIENCE:
+            creeps = (moves * earlier > 0) & (np.abs(moves) > 0.9 * np.abs(earlier)) & (own > 0)
+            self._stretch[points] = np.where(creeps, np.minimum(2 * self._stretch[points], MOST_STRETCH), 1)
+            root = np.sqrt(self._stretch[points])
+            curvature[points] /= root[:, :, None] * root[:, None]
+        return points[~np.any((np.abs(here) > self._reach[points]) | ((own > 0) & (own < FAINTEST * steepest)), axis=1)]
 
 
 def _search_line(
@@ -84,7 +112,7 @@ def _search_line(
             actions[points] + steps, hamiltonian.problem.polyhedron.lower, hamiltonian.problem.polyhedron.upper
         )
         value, gradient = hamiltonian.probe(points, trial)
-        promised = SUFFICIENT_SHARE * np.sum(gradients[points] * steps, axis=1) - 1e-12 * np.abs(value)
+        promised = SUFFICIENT_SHARE * np.sum(gradients[points] * steps, axis=1) - ROUNDING * np.abs(value)
         good = _is_finite(value, gradient) & (value >= values[points] + promised)
         actions[points[good]], values[points[good]], gradients[points[good]] = trial[good], value[good], gradient[good]
         moved[points[good]] = True
@@ -107,12 +135,15 @@ def _repaired(curvature: Array, gradients: Array, actions: Array) -> tuple[Array
     return mended * scale, values[:, 0] < -1e-6
 
 
-def _relative_step(curvature: Array, actions: Array, targets: Array) -> Array:
+def _relative_step(curvature: Array, gradients: Array, actions: Array, targets: Array) -> Array:
     """The largest over the actions. One that is near 0 is measured against the others, in units of the curvature."""
-    unit = np.sqrt(np.abs(np.diagonal(curvature, axis1=1, axis2=2)))
+    unit, steps = np.sqrt(np.abs(np.diagonal(curvature, axis1=1, axis2=2))), targets - actions
     sizes = np.abs(actions) * unit
-    floor = 0.01 * np.linalg.norm(sizes, axis=1, keepdims=True) + np.finfo(float).tiny
-    return np.max(np.abs(targets - actions) * unit / (sizes + floor), axis=1)
+    whole = np.linalg.norm(sizes, axis=1) + 100 * np.finfo(float).tiny
+    # A step that a bound cuts short gains more than its length in those units says.
+    gain = np.sum(gradients * steps - ROUNDING * np.abs(gradients * actions), axis=1)
+    own = np.max(np.abs(steps) * unit / (sizes + 0.01 * whole[:, None]), axis=1)
+    return np.maximum(own, np.sqrt(np.maximum(gain, 0)) / whole)
 
 
 def _is_finite(values: Array, gradients: Array) -> Flags:
