@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from scapi.arrays import Array
-from scapi.diffusions.records import Value
+from scapi.diffusions.records import AdjointAudit, Value
 from scapi.errors import InputError
 from scapi.iteration.records import Iterate, Status, Totals
 from scapi.problem.messages import joined
@@ -28,15 +28,6 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class SavedFindings:
-    """Of the audit of the adjoints."""
-
-    rows: tuple[dict[str, Any], ...]
-    verdicts: dict[str, int]
-    checks: dict[str, float]
-
-
-@dataclass(frozen=True)
 class Solution(Totals):
     """A finished run, as far as it can be read without its functions."""
 
@@ -46,7 +37,7 @@ class Solution(Totals):
     action: Array  # at the start
     iterates: tuple[Iterate, ...]
     faults: tuple[str, ...]
-    audit: SavedFindings | None
+    audit: AdjointAudit | None
 
 
 def summary(result: DiffusionResult) -> dict[str, Any]:
@@ -54,7 +45,7 @@ def summary(result: DiffusionResult) -> dict[str, Any]:
     return {"value": files.bounds(result.value), "action": files.with_nulls(action), "faults": list(result.faults)}
 
 
-def audit_rows(audit: Any) -> list[dict[str, Any]]:
+def audit_rows(audit: AdjointAudit) -> list[dict[str, Any]]:
     """With a state of several numbers as text."""
 
     def cell(state: Any) -> Any:
@@ -63,10 +54,11 @@ def audit_rows(audit: Any) -> list[dict[str, Any]]:
     return [row | {"state": cell(row["state"])} for row in audit.rows]
 
 
-def audit_files(result: Any) -> dict[str, bytes]:
+def audit_files(result: DiffusionResult) -> dict[str, bytes]:
+    assert result.audit
     audit, rows = result.audit, audit_rows(result.audit)
     table = [row | {"component": spreadsheet_cell(row["component"])} for row in rows]
-    record = {"format": files.FORMAT, "verdicts": audit.verdicts, "checks": audit.checks, "rows": rows}
+    record = {"format": files.FORMAT, "verdicts": audit.verdicts, "checks": audit.checks, "rows": audit.rows}
     return files.picture_files(result) | {
         files.AUDIT_TABLE: files.table_file(list(rows[0]), table),
         files.AUDIT: files.json_file(files.with_nulls(record), indent=None),
@@ -87,7 +79,7 @@ def load_solution(folder: Path) -> Solution:
         value = Value(**{key: _number(saved["value"][key], null) for key, null in unknown.items()})
         action = np.array([_number(saved["action"][name]) for name in outline.action_names])
         faults = tuple(map(str, saved["faults"]))
-    return Solution(outline, saved["status"], value, action, loading.load_iterates(folder), faults, _findings(folder))
+    return Solution(outline, saved["status"], value, action, loading.load_iterates(folder), faults, _load_audit(folder))
 
 
 def load_policy(folder: Path, problem: Any) -> DiffusionPolicy:
@@ -118,16 +110,19 @@ def load_policy(folder: Path, problem: Any) -> DiffusionPolicy:
         return DiffusionPolicy.from_arrays(arrays, problem)
 
 
-def _findings(folder: Path) -> SavedFindings | None:
+def _load_audit(folder: Path) -> AdjointAudit | None:
+    def cell(value: Any) -> Any:
+        return tuple(map(_number, value)) if isinstance(value, list) else math.nan if value is None else value
+
     if not (path := folder / files.AUDIT).exists():
         return None
     with loading.reading(path, "delete it and audit again"):
         record = json.loads(path.read_bytes())
-        return SavedFindings(
-            tuple({key: math.nan if cell is None else cell for key, cell in row.items()} for row in record["rows"]),
-            {name: int(count) for name, count in record["verdicts"].items()},
-            {name: _number(value) for name, value in record["checks"].items()},
-        )
+        rows = tuple({key: cell(value) for key, value in row.items()} for row in record["rows"])
+        audit = AdjointAudit(rows, {name: _number(value) for name, value in record["checks"].items()})
+        if audit.verdicts != record["verdicts"]:
+            raise ValueError("its verdicts are not those of its rows")
+        return audit
 
 
 def _number(value: Any, null: float = math.nan) -> float:

@@ -42,7 +42,7 @@ class Earlier:
 def read_earlier(folder: Path, problem: AnyProblem, audit: bool = False) -> Earlier:
     """Refuses a changed problem and a damaged folder, and changes nothing."""
     earlier = _read_run(folder, problem)
-    # Only a portfolio's audit is long enough to resume.
+    # Only a portfolio's audit is long enough to be saved in parts.
     if not audit or problem.kind != "portfolio" or not (saved := loading.load_audit(folder)):
         return earlier
     places = _require_same_audit(folder / files.AUDIT, saved, problem)

@@ -93,7 +93,7 @@ def _log_scale(panels: list[Axes]) -> None:
     """One scale for these panels, of a decade at least, so that a flat line is drawn flat."""
     ends = np.log10([axes.get_ylim() for axes in panels])
     for axes in panels:
-        half = max(np.ptp(ends), 1) / 2
+        half = max(1.06 * np.ptp(ends), 1) / 2  # with room for the markers
         axes.set_ylim(*10 ** ((ends.min() + ends.max()) / 2 + np.array([-half, half])))
         drawing.log_y(axes)
 

@@ -12,13 +12,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from scapi.diffusions.records import DiffusionResult
+from scapi.iteration.forecast import MeteredRunner
 from scapi.problem.model.outline import Outline, change
 from scapi.runs import files, model_folder
 from scapi.runs.kinds.advice import advice_on_iterations
 from scapi.runs.text import counted
 
 if TYPE_CHECKING:
-    from scapi.diffusions.records import DiffusionResult
     from scapi.iteration.findings import Bank
     from scapi.iteration.loop import Engine
     from scapi.iteration.records import Observer
@@ -60,20 +61,25 @@ class Diffusions:
     def audit(
         self, result: DiffusionResult, runner: Runner, observers: Sequence[Observer], banks: Sequence[Bank]
     ) -> DiffusionResult:
-        from scapi.diffusions.audit import audit_adjoints
+        from scapi.diffusions.audit import PATH_STEPS, audit_adjoints
+        from scapi.diffusions.budget import effort
 
-        result = audit_adjoints(result, runner)
+        metered = MeteredRunner(runner, observers)
+        metered.expect("auditing", 2 * PATH_STEPS / effort(result.problem))  # a guess: frozen, and reacting
+        result = audit_adjoints(result, metered)
         for observer in observers:
             observer.on_audit(result)
         return result
 
     def warn_of_outcome(self, result: DiffusionResult, subject: str) -> None:
-        if result.status != "converged":
+        if result.faults:
+            logger.warning("%s did not converge. %s", subject, " ".join(result.faults))
+        elif result.status != "converged":
             logger.warning(
-                "%s did not converge in %s. Its policy is feasible, and may be far from the best. %s",
+                "%s did not converge in %s. Its policy is feasible, and may be far from the best. %s.",
                 subject,
                 counted(result.iterations, "iteration"),
-                " ".join(result.faults) or f"{advice_on_iterations(result.problem.solver)}.",
+                advice_on_iterations(result.problem.solver),
             )
 
     def opening_files(self, problem: Diffusion) -> dict[str, bytes]:
@@ -111,9 +117,6 @@ class Diffusions:
         return f"Restore the model and the settings that {folder / files.MODEL} records"
 
     def resumed_result(self, folder: Path, problem: Diffusion) -> DiffusionResult:
-        """Without its audit, which takes seconds to repeat."""
-        from scapi.diffusions.records import DiffusionResult
-
         saved, problem = model_folder.load_solution(folder), copy(problem)
         vars(problem)["name"] = saved.problem.name
         policy = model_folder.load_policy(folder, problem)
@@ -124,6 +127,7 @@ class Diffusions:
             value=saved.value,
             iterates=saved.iterates,
             faults=saved.faults,
+            audit=saved.audit,
         )
 
     def params(self, problem: Diffusion | Outline) -> dict[str, object]:
