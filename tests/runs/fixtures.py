@@ -1,8 +1,12 @@
 """Fixtures that the tests of runs and of the command line share."""
 
+from functools import cache
+
 import pytest
 
 import scapi
+from scapi.problem.model_file import load_model
+from tests.runs.models import write_model
 from tests.runs.support import OUTSIDE_SETTINGS, small_problem
 
 
@@ -21,3 +25,17 @@ def solved(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.delenv("RAY_ADDRESS", raising=False)
         return scapi.solve(small_problem(), out=folder), folder
+
+
+@pytest.fixture(scope="session")
+def solved_model(tmp_path_factory):
+    """The same for the tiny Diffusion, audited. Its file is `result.problem.source`."""
+    return _solve_model(tmp_path_factory.getbasetemp() / "solved_model")
+
+
+@cache  # or each conftest that imports the fixture would solve it again
+def _solve_model(home):
+    home.mkdir()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("RAY_ADDRESS", raising=False)
+        return scapi.solve(load_model(write_model(home)), out=home / "run", audit=True), home / "run"
