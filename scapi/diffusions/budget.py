@@ -12,12 +12,15 @@ from scapi.arrays import Array, Indices
 
 if TYPE_CHECKING:
     from scapi.problem import Diffusion
+    from scapi.problem.recipe import Recipe
 
 TOLERANCE = 1e-3  # as a share of the actions' size
 FIRST_ANCHORS, FIRST_KNOTS, UNITS_PER_STATE, ANCHORS_PER_FEATURE = 128, 8, 6, 8
 MOST_ANCHORS, MOST_KNOTS, MOST_UNITS, MOST_NODES = 1024, 27, 96, 400
 STEP_TIMES_SPEED = 0.7  # the longest step, in time constants of the fastest motion
 GRADING, GROWTH = 1.5, 1.5
+WORK = 3e6  # that a run at the default tolerance may grow toward: about a minute
+SEQUENTIAL, NODE_OVERHEAD = 2, 2000  # the cost of several QPs beside one, and of a node's calls in path-steps
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,12 @@ class Budget:
             "knots": math.ceil(GROWTH * self.knots),
         }
         return replace(self, **{part: more[part] for part in parts})._permitted(problem)
+
+    def work(self, problem: Diffusion, recipe: Recipe, steps: int) -> float:
+        """Of an iterate, in path-steps of a small problem. steps: over the whole horizon, as last taken."""
+        nodes = max(steps, 2 * self.knots)
+        each = effort(problem) * (1 if problem.is_quadratic else SEQUENTIAL)
+        return each * nodes * (self.anchors * recipe.paths * (self.knots + 1) / 2 + NODE_OVERHEAD)
 
     def _permitted(self, problem: Diffusion) -> Budget:
         settings = problem.solver

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from scapi.arrays import Array
+from scapi.diffusions.decay import Decay
 from scapi.diffusions.frame import Frame
 from scapi.fields.features import Features
 
@@ -36,9 +37,20 @@ class AdjointField:
     def _spline(self) -> CubicSpline:
         return CubicSpline(self.knots, np.eye(len(self.knots)))
 
+    @cached_property
+    def _decay(self) -> Decay:
+        count = len(self.form.signs)
+        return Decay.of(self.knots, self.features(np.zeros(count)) @ self.coefficients[..., :count])
+
     def at(self, t: float | Array, s: Array) -> "Reading":
         """t: one time, or one for each of the states, (points, states)."""
-        return Reading(self, *(np.tensordot(self._spline(t, order), self.coefficients, 1) for order in (0, 1)), s)
+        return Reading(self, self._interpolated(t, 0), self._interpolated(t, 1), s)
+
+    def _interpolated(self, t: float | Array, order: int) -> Array:
+        shares = self._spline(t, order)
+        coefficients = np.tensordot(shares, self.coefficients, 1)
+        coefficients[..., 0, : len(self.form.signs)] += self._decay(t, order) - shares @ self._decay(self.knots)
+        return coefficients
 
 
 class Reading:
@@ -47,7 +59,7 @@ class Reading:
     def __init__(self, field: AdjointField, coefficients: Array, rates: Array, s: Array) -> None:
         self._count, self._features = s.shape[1], field.features
         self._coefficients, self._rates = coefficients[..., : 2 * self._count], rates[..., : 2 * self._count]
-        self._slopes = field.form.frame.slopes(s)
+        self._slopes, self._mixing = field.form.frame.slopes(s), field.form.frame.mixing
         self._design = field.features(field.form.frame(s))
         self._psi, self._phi, self._shape, self.actions = np.split(
             _combine(self._design, coefficients), np.cumsum([self._count, self._count, self._count**2]), axis=1
@@ -70,11 +82,13 @@ class Reading:
         """∂λᵢ/∂sₖ, (points, states, states). Z is this times σ."""
         first, second, _ = self._slopes
         own = second * self._scale * self._phi
-        return first[:, :, None] * self._inner_slope * first[:, None] + own[:, :, None] * np.eye(self._count)
+        mixed = first[:, :, None] * self._inner_slope * first[:, None] + own[:, :, None] * np.eye(self._count)
+        return mixed @ self._mixing
 
     def change(self, drift: Array, covariance: Array) -> Array:
         """The expected rate of change of λ along a path with this drift and covariance σσᵀ, by Itô's formula."""
         first, second, third = self._slopes
+        drift, covariance = drift @ self._mixing.T, self._mixing @ covariance @ self._mixing.T
         variance, units = np.diagonal(covariance, axis1=1, axis2=2), self._design[:, 1 + self._count :]
         motion, noise = first * drift + second * variance / 2, first[:, :, None] * covariance * first[:, None]
         slopes = self._features.slopes

@@ -11,6 +11,9 @@ import numpy as np
 
 from scapi.arrays import Array
 from scapi.diffusions.continuations import Continuations, Estimates
+from scapi.diffusions.damping import DEEPEST_FALL, Damping
+from scapi.diffusions.decay import vanishing
+from scapi.diffusions.directions import narrowed
 from scapi.diffusions.field import AdjointField, Form
 from scapi.diffusions.forms import magnitudes, responses
 from scapi.fields import training
@@ -20,8 +23,7 @@ from scapi.fields.ridge import Moments, Ridge, fit_ridge
 if TYPE_CHECKING:
     from scapi.problem import Diffusion
 
-SOFT_FALL, DEEPEST_FALL = 0.4, 0.02  # of a signed component, as shares of what it was
-VANISHED = 3.0  # how far log|λ| falls over the last interval, where there is no terminal reward
+LEAST_PENALTY = 1e-8
 
 
 class Rows(NamedTuple):
@@ -30,18 +32,6 @@ class Rows(NamedTuple):
     y: Array
     weights: Array
     responses: Array  # ψ or φ, then p by rows, then the actions
-
-
-@np.errstate(all="ignore")
-def damped(estimates: Estimates, signs: Array, gain: float) -> Estimates:
-    """A component with a sign keeps it, since a noisy or overshooting estimate of marginal utility must not cross 0."""
-    target = estimates.current + gain * (estimates.target - estimates.current)
-    ratio = target / estimates.current
-    eased = np.maximum(SOFT_FALL * np.exp(ratio / SOFT_FALL - 1), DEEPEST_FALL)
-    target = np.where((signs != 0) & (ratio < SOFT_FALL), eased * estimates.current, target)
-    if not estimates.gradient[-1].any():
-        target[-1] = 0
-    return estimates._replace(target=target)
 
 
 def is_sound(estimates: Estimates) -> Array:
@@ -74,7 +64,7 @@ class Reduction:
 
     job: Continuations
     skipped: int
-    gain: float
+    damping: Damping
     form: Form
     features: Features
 
@@ -86,7 +76,7 @@ class Reduction:
         return max(len(self.job) - self.skipped, 0)
 
     def run(self, index: int, problem: Diffusion) -> list[Moments]:
-        estimates = damped(self.job.run(self.skipped + index, problem), self.job.rule.field.form.signs, self.gain)
+        estimates = self.damping(self.job.run(self.skipped + index, problem))
         return [moments_of(rows, self.features) for rows in rows_of(estimates, self.form)]
 
 
@@ -110,9 +100,10 @@ def trained(
 
     def sample(rows: Rows) -> training.Sample:
         penalty = _ridges(moments_of(rows, grown), grown, states)[0].penalty
-        return training.Sample(rows.y, rows.responses[:, :states], rows.weights, max(penalty, 1e-8))
+        return training.Sample(rows.y, rows.responses[:, :states], rows.weights, max(penalty, LEAST_PENALTY))
 
-    return training.train(grown, list(pool.map(sample, by_knot)), blur, pool)
+    samples = list(pool.map(sample, by_knot))
+    return training.soften(narrowed(training.train(grown, samples, blur, pool), samples), blur)
 
 
 def fit_field(
@@ -123,9 +114,10 @@ def fit_field(
     A knot without rows takes the field of the next one. If that is the horizon, λ is to vanish there.
     """
     states, fitted, misfits = len(form.signs), {}, []
+    least = _usual_penalty([each for each, rows in zip(moments, by_knot, strict=True) if rows], features, states)
     for knot, rows in enumerate(by_knot):
         if rows:
-            ridges = _ridges(moments[knot], features, states)
+            ridges = _ridges(moments[knot], features, states, least)
             edges = [0, states, states + states**2, None]
             fitted[knot] = np.hstack([ridge.coefficients[:, edges[k] : edges[k + 1]] for k, ridge in enumerate(ridges)])
             design = features(rows.y)
@@ -133,8 +125,10 @@ def fit_field(
             errors = (rows.responses[:, :states] - design @ fitted[knot][:, :states]) / (1 - leverage)
             misfits.append(np.average(np.sum(errors**2, axis=1), weights=rows.weights))
     if len(knots) - 1 not in fitted:
+        levels = np.array([features(np.zeros(states)) @ each[:, :states] for each in fitted.values()])
+        fall = vanishing(knots[list(fitted)], levels, knots[-1]) - levels[-1]
         fitted[len(knots) - 1] = last = fitted[max(fitted)].copy()
-        last[0, :states] -= VANISHED * np.abs(form.signs)
+        last[0, :states] += fall * np.abs(form.signs)
     table = np.array([fitted[min(known for known in fitted if known >= knot)] for knot in range(len(knots))])
 
     own, signed = table[..., :states], form.signs != 0
@@ -144,7 +138,13 @@ def fit_field(
     return AdjointField(form, knots, features, np.concatenate(columns, axis=2)), float(np.sqrt(np.mean(misfits)))
 
 
-def _ridges(moments: Moments, features: Features, states: int) -> list[Ridge]:
+def _usual_penalty(moments: Sequence[Moments], features: Features, states: int) -> float:
+    """No knot gets less. One that did would extrapolate unlike its neighbours, and paths feel that as a change in time."""
+    return max(float(np.median([_ridges(each, features, states)[0].penalty for each in moments])), LEAST_PENALTY)
+
+
+def _ridges(moments: Moments, features: Features, states: int, least: float = 0.0) -> list[Ridge]:
     """λ, P and the actions each choose their own penalty: only P has noise that never fades."""
     columns = np.eye(len(moments.products) - features.size)
-    return [fit_ridge(moments, features, score) for score in np.split(columns, [states, states + states**2], axis=1)]
+    scores = np.split(columns, [states, states + states**2], axis=1)
+    return [fit_ridge(moments, features, score, least) for score in scores]

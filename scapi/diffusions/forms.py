@@ -15,8 +15,9 @@ from scapi.diffusions.frame import Frame, one_sided
 if TYPE_CHECKING:
     from scapi.problem import Diffusion
 
-SHIFTS = (0.0, 0.3, 3.0)  # of a logarithm's origin beyond the bound, in median distances of the states from it
+SHIFTS = (0.3, 3.0)  # of a logarithm's origin beyond the bound, in median distances of the states from it
 CLEARLY_BETTER = 0.15  # in the mean logarithm of the residuals
+SIGN_WORTH = 0.7  # likewise: a component whose sign is steady is fitted far better in logarithms, once it has units
 SWEEPS = 2
 
 
@@ -54,16 +55,35 @@ def choose_form(problem: Diffusion, form: Form, s: Array, first: Array, usual: A
 def _alternatives(problem: Diffusion, form: Form, state: int, steady: Array, usual: Array) -> Iterator[Form]:
     """With the coordinate and the sign together, since a power law needs the logarithm of both."""
     here = np.arange(problem.states) == state
-    side, bound = (part[state] for part in one_sided(problem))
-    distance = np.median(np.abs(usual[:, state] - bound))
-    shifts = [shift for shift in SHIFTS if side and distance and (shift or problem.start[state] != bound)]
-    frames: list[Frame] = [
-        replace(form.frame, side=np.where(here, to, form.frame.side), origin=np.where(here, origin, form.frame.origin))
-        for to, origin in [*((side, bound - side * shift * distance) for shift in shifts), (0, bound)]
-    ]
-    for frame in frames:
-        for signs in form.signs * ~here, np.where(here, steady, form.signs), steady, 0 * steady:
-            yield Form(frame.around(usual), signs)
+    choices = np.unique([form.signs * ~here, np.where(here, steady, form.signs), steady, 0 * steady], axis=0)
+    for side, origin, row in _coordinates(problem, form.frame, state, usual):
+        frame = replace(
+            form.frame,
+            side=np.where(here, side, form.frame.side),
+            origin=np.where(here, origin, form.frame.origin),
+            mixing=np.where(here[:, None], row, form.frame.mixing),
+        ).around(usual)
+        yield from (Form(frame, signs) for signs in choices)
+
+
+def _coordinates(problem: Diffusion, frame: Frame, state: int, usual: Array) -> Iterator[tuple[float, float, Array]]:
+    """The state itself, or the logarithm of its distance from its bound plus a constant or another state's distance."""
+    sides, bounds = one_sided(problem)
+    distances, rows = np.median(np.abs(usual - bounds), axis=0), np.eye(problem.states)
+    side, bound, distance = sides[state], bounds[state], distances[state]
+    yield 0, bound, rows[state]
+    if not side or not distance:
+        return
+    if problem.start[state] != bound:
+        yield side, bound, rows[state]
+    # A state is either added to others or has others added to it, which keeps the mixing invertible.
+    is_added = np.count_nonzero(frame.mixing[:, state]) > 1
+    addable = (sides != 0) & (distances > 0) & (np.count_nonzero(frame.mixing, axis=1) == 1) & ~is_added
+    for shift in SHIFTS:
+        yield side, bound - side * shift * distance, rows[state]
+        for other in np.flatnonzero(addable & (rows[state] == 0)):
+            multiple = side * sides[other] * shift * distance / distances[other]
+            yield side, bound + multiple * bounds[other], rows[state] + multiple * rows[other]
 
 
 def _misfit(form: Form, s: Array, first: Array) -> float:
@@ -75,4 +95,4 @@ def _misfit(form: Form, s: Array, first: Array) -> float:
         inner = np.where(form.signs, form.signs * np.exp(fitted), fitted)
         inner = np.where(form.signs, inner, inner * magnitudes(form.signs, inner))
         logs.append(np.log(np.abs(inner * form.frame.slopes(states)[0] - values) + 1e-9 * np.abs(values) + 1e-300))
-    return float(np.nan_to_num(np.mean(logs), nan=np.inf))
+    return float(np.nan_to_num(np.mean(logs), nan=np.inf) - SIGN_WORTH * np.mean(form.signs != 0))

@@ -20,18 +20,23 @@ MOTIONLESS = 1e-3  # a state that moves by a smaller share of its size is given 
 
 @dataclass(frozen=True)
 class Frame:
-    """y = (c − centre) / spread, where c is the state itself if side is 0, and else side·log(side·(s − origin))."""
+    """y = (c − centre) / spread, where c is m = mixing·s if side is 0, and else side·log(side·(m − origin)).
+
+    The mixing is the identity, unless a logarithm suits a sum: wealth plus some years of income, say.
+    """
 
     side: Array  # (states,): 1 above a lower bound, −1 below an upper one
     origin: Array
     centre: Array
     spread: Array
+    mixing: Array  # (states, states)
 
     @classmethod
     def at_start(cls, problem: Diffusion) -> Frame:
         """Logarithmic where one bound, and only one, lies at a distance from the start."""
         side, bound = one_sided(problem)
-        plain = cls(np.where(problem.start == bound, 0, side), bound, np.zeros(len(side)), np.ones(len(side)))
+        side = np.where(problem.start == bound, 0, side)
+        plain = cls(side, bound, np.zeros(len(side)), np.ones(len(side)), np.eye(len(side)))
         size = np.where(problem.start == 0, 1, np.abs(problem.start))
         size = np.minimum(size, (problem.state_upper - problem.state_lower) / 2)
         return replace(plain, centre=plain(problem.start), spread=FIRST_SPREAD * np.where(plain.side, 1, size))
@@ -46,20 +51,22 @@ class Frame:
         return replace(self, centre=centre, spread=np.where(self.side, np.maximum(spread, LEAST_LOG_SPREAD), linear))
 
     def __call__(self, s: Array) -> Array:
-        return (np.where(self.side, self.side * np.log(self._distance(s)), s) - self.centre) / self.spread
+        return (
+            np.where(self.side, self.side * np.log(self._distance(s)), s @ self.mixing.T) - self.centre
+        ) / self.spread
 
     def states(self, y: Array) -> Array:
         c = self.centre + self.spread * y
-        return np.where(self.side, self.origin + self.side * np.exp(self.side * c), c)
+        return np.where(self.side, self.origin + self.side * np.exp(self.side * c), c) @ np.linalg.inv(self.mixing).T
 
     def slopes(self, s: Array) -> tuple[Array, Array, Array]:
-        """The first three derivatives of each yᵢ in its own sᵢ."""
+        """The first three derivatives of each yᵢ in its own mᵢ."""
         inverse = 1 / self._distance(s)
         first = inverse / self.spread
         return first, -self.side * inverse * first, 2 * (self.side * inverse) ** 2 * first
 
     def _distance(self, s: Array) -> Array:
-        return np.where(self.side, np.maximum(self.side * (s - self.origin), NEAREST), 1.0)
+        return np.where(self.side, np.maximum(self.side * (s @ self.mixing.T - self.origin), NEAREST), 1.0)
 
 
 def one_sided(problem: Diffusion) -> tuple[Array, Array]:

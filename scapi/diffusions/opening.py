@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,7 +16,9 @@ from scapi.diffusions.forms import choose_form
 from scapi.diffusions.frame import Frame
 from scapi.diffusions.greedy import Rule
 from scapi.diffusions.hamiltonian import derivative
+from scapi.diffusions.improvement import Trouble
 from scapi.diffusions.law import Law
+from scapi.diffusions.warm_start import train_network
 from scapi.fields.features import Features
 from scapi.problem.recipe import Mix
 from scapi.shards.streams import Purpose, stream
@@ -40,11 +43,13 @@ def first_rule(problem: Diffusion, recentres: bool) -> Rule:
     form = choose_form(problem, Form(frame, 0 * frame.side), estimates.s, estimates.target, s[weights == 1])
     [rows], features = fitting.rows_of(estimates, form), Features.affine(problem.states)
     field, _ = fitting.fit_field(form, law.knots, features, [rows] * 2, [fitting.moments_of(rows, features)] * 2)
-    if settings.first_field != "neural":
-        return Rule(field, recentres)
-    from scapi.diffusions.warm_start import train_network
-
-    return Rule(field, recentres, train_network(problem, settings.training_steps, settings.seed))
+    rule = Rule(field, recentres)
+    if settings.first_field == "neural":
+        return replace(rule, network=train_network(problem, settings.training_steps, settings.seed))
+    # With no terminal reward, consumption is free and has no best level. An untrained network plays the safe action.
+    if not gradient.any() and np.any(rule.act(problem, 0.0, problem.start[None].copy()).trouble == Trouble.NO_MAXIMUM):
+        return replace(rule, network=train_network(problem, 0, settings.seed))
+    return rule
 
 
 def _terminal_derivatives(problem: Diffusion, s: Array) -> tuple[Array, Array]:

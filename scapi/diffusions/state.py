@@ -32,6 +32,7 @@ class Course:
     settled: bool = False  # from then on the form and the anchors' law stay
     gain: float = 1.0
     setbacks: int = 0
+    drift: tuple[float, ...] = ()  # the last iterate's mean movement, by knot and action
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,8 @@ class DiffusionState:
             Frame(**_under("law.frame.", arrays)),
             *(arrays[f"law.{name}"] for name in ("knots", "means", "covariances")),
         )
-        state = cls(Budget(**numbers["budget"]), Course(**numbers["course"]), read_rule(arrays, "rule.", problem))
+        course = Course(**numbers["course"] | {"drift": tuple(numbers["course"]["drift"])})
+        state = cls(Budget(**numbers["budget"]), course, read_rule(arrays, "rule.", problem))
         return replace(
             state,
             survey=Survey(law, **_under("survey.", arrays)),

@@ -12,6 +12,7 @@ import numpy as np
 from scapi.diffusions import fitting, steering
 from scapi.diffusions.budget import node_counts
 from scapi.diffusions.continuations import Continuations, Estimates, paths_at_once
+from scapi.diffusions.damping import Damping
 from scapi.diffusions.field import AdjointField
 from scapi.diffusions.forms import choose_form
 from scapi.diffusions.greedy import Rule
@@ -67,7 +68,9 @@ def advance(
     course = steering.reached(state.course, problem, recipe, knots, kept)
     gain = recipe.gain if isinstance(recipe.gain, float) and not recipe.pooled else course.gain
     state = replace(state, course=course)
-    field, misfit = _fit(state, problem, job, fitting.damped(kept, job.rule.field.form.signs, gain), gain, runner, pool)
+    feeds_back = job.control_variate and job.rule.field.features.units > 0 and not recipe.pooled
+    damping = Damping.of(kept, job.rule.field.form, gain, cuts=feeds_back)
+    field, misfit = _fit(state, problem, job, damping(kept), damping, runner, pool)
 
     errors = steering.diagnose(problem, Rule(field, job.rule.recentres), kept, misfit, gain)
     state = steering.steer(replace(state, field=field), problem, recipe, errors)
@@ -106,7 +109,7 @@ def _fit(
     problem: Diffusion,
     job: Continuations,
     kept: Estimates,
-    gain: float,
+    damping: Damping,
     runner: MeteredRunner,
     pool: Executor,
 ) -> tuple[AdjointField, float]:
@@ -124,7 +127,7 @@ def _fit(
         random = stream(job.seed, Purpose.FEATURES, job.iterate)
         features = fitting.trained(features, state.budget.units, usable, blur, random, pool)
     moments = [fitting.moments_of(rows, features) for rows in all_rows]
-    if rest := fitting.Reduction(job, ceil_divide(KEPT_ANCHORS, job.shard_anchors), gain, form, features):
+    if rest := fitting.Reduction(job, ceil_divide(KEPT_ANCHORS, job.shard_anchors), damping, form, features):
         for sums in runner.map(rest):
             moments = [total + more for total, more in zip(moments, sums, strict=True)]
     field, misfit = fitting.fit_field(form, job.knots, features, by_knot, moments)

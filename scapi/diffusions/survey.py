@@ -13,13 +13,14 @@ from scapi.diffusions.frame import Frame
 from scapi.diffusions.greedy import Rule, coefficients_at
 from scapi.diffusions.law import Law
 from scapi.diffusions.rollouts import Rollouts, subdivided
+from scapi.problem.recipe import Mix
 from scapi.shards.runner import Runner
-from scapi.shards.streams import Purpose
+from scapi.shards.streams import Purpose, stream
 
 if TYPE_CHECKING:
     from scapi.problem import Diffusion
 
-PATHS, FEWEST_PATHS, PROBED_PATHS = 256, 32, 16
+PATHS, FEWEST_PATHS, PROBES = 256, 32, 16
 NUDGE = 1e-5  # spreads
 SHARPEST = 4  # the largest slope of a tanh unit, per spread
 
@@ -56,20 +57,20 @@ def take_survey(
     [[rolled]] = runner.map(job)
     states = rolled.states[np.r_[0, np.cumsum(counts)]]
     law = Law.of(frame, knots, states)
-    probed = states[:, :PROBED_PATHS]
-    times, flat = np.repeat(knots, probed.shape[1]), probed.reshape(-1, problem.states)
-    diffusion = (
-        law.frame.slopes(flat)[0][..., None]
-        * coefficients_at(problem, times, flat, rule.act(problem, times, flat).actions)[1]
-    )
+    random = stream(problem.solver.seed, Purpose.FEEDBACK)
+    probed = np.array([law.anchors(problem, time, PROBES, random, Mix())[0] for time in knots])
+    moments = np.r_[knots[:-1], knots[-2:].mean()]  # at the horizon itself a rate of spending may have no limit
+    times, flat = np.repeat(moments, probed.shape[1]), probed.reshape(-1, problem.states)
+    diffusion = coefficients_at(problem, times, flat, rule.act(problem, times, flat).actions)[1]
+    diffusion = law.frame.slopes(flat)[0][..., None] * (law.frame.mixing @ diffusion)
     covariances = np.nan_to_num(diffusion @ diffusion.swapaxes(1, 2), posinf=0, neginf=0)
     traces = np.trace(covariances, axis1=1, axis2=2)
     noise = covariances[traces <= np.quantile(traces, 0.9)].mean(axis=0)
-    return Survey(law, states, _speeds(problem, rule, law.frame, knots, probed), noise), float(rolled.payoffs.mean())
+    return Survey(law, states, _speeds(problem, rule, law.frame, moments, probed), noise), float(rolled.payoffs.mean())
 
 
 def _speeds(problem: Diffusion, rule: Rule, frame: Frame, times: Array, states: Array) -> Array:
-    """The median over states, (times, points, states), of the largest eigenvalue of the drift's slope."""
+    """Nearly the highest over states, (times, points, states), of the largest eigenvalue of the drift's slope."""
     s = np.broadcast_to(states, (len(times), *states.shape[1:])).reshape(-1, problem.states)
     t = np.repeat(times, states.shape[1])
     actions, nudges = rule.act(problem, t, s).actions, NUDGE / frame.slopes(s)[0]
@@ -80,4 +81,4 @@ def _speeds(problem: Diffusion, rule: Rule, frame: Frame, times: Array, states: 
     ]
     slopes = (np.stack(drifts[1:], axis=2) - drifts[0][..., None]) / nudges[:, None]
     rates = np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max(axis=1)
-    return np.median(rates.reshape(len(times), -1), axis=1)
+    return np.quantile(rates.reshape(len(times), -1), 0.9, axis=1)

@@ -43,7 +43,7 @@ class Ridge:
         return weights * np.sum((design @ self.root) ** 2, axis=1)
 
 
-def fit_ridge(moments: Moments, features: Features, score: Array) -> Ridge:
+def fit_ridge(moments: Moments, features: Features, score: Array, least: float = 0.0) -> Ridge:
     """Choose the penalty by generalized cross-validation of responses @ score, and fit every response with it."""
     size, affine = features.size, features.size - features.units
     products, weight = moments.products, moments.products[0, 0]
@@ -58,7 +58,7 @@ def fit_ridge(moments: Moments, features: Features, score: Array) -> Ridge:
     shrunk = values + weight * PENALTIES[:, None]
     residual = np.maximum(total - np.sum(signal * (2 - values / shrunk) / shrunk, axis=1), 0)
     spare = 1 - (affine + ROUGHNESS_COST * np.sum(values / shrunk, axis=1)) / moments.points
-    best = int(np.argmin(residual / np.maximum(spare, 1e-6) ** 2))
+    best = int(np.argmin(np.where(least > PENALTIES, np.inf, residual / np.maximum(spare, 1e-6) ** 2)))
 
     root = np.zeros((size, size))
     root[:affine, :affine] = affine_root

@@ -1,0 +1,53 @@
+"""How far the estimates at a diffusion's anchors may pull the field in one iterate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scapi.arrays import Array
+from scapi.diffusions.continuations import Estimates
+from scapi.diffusions.field import Form
+from scapi.diffusions.forms import magnitudes
+
+SOFT_FALL, DEEPEST_FALL = 0.4, 0.02  # of a signed component, as shares of what it was
+USUAL, FARTHEST = 0.85, 3.0  # a change is cut at this multiple of this quantile of its knot's changes
+
+
+@dataclass(frozen=True)
+class Damping:
+    """The rare path that strays to where the field is only extrapolated brings back a wild change, which is cut.
+
+    Changes vanish at the fixed point, so that stays where it is.
+    """
+
+    form: Form
+    gain: float
+    limits: Array  # (knots, 1): of the change in ψ and φ, times the anchor's weight
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, estimates: Estimates, form: Form, gain: float, cuts: bool) -> Damping:
+        sizes = np.nan_to_num(_sizes(form, estimates), nan=np.inf)
+        limits = FARTHEST * np.quantile(sizes, USUAL, axis=1, keepdims=True, method="higher")
+        limits[-1 if cuts else slice(None)] = np.inf  # the horizon's values are exact
+        return cls(form, gain, limits)
+
+    @np.errstate(all="ignore")
+    def __call__(self, estimates: Estimates) -> Estimates:
+        shares = np.fmin(self.limits / estimates.weights / _sizes(self.form, estimates), 1)[..., None]
+        target = estimates.current + self.gain * shares * (estimates.target - estimates.current)
+        # A component with a sign keeps it: a noisy or overshooting estimate of marginal utility must not cross 0.
+        ratio = target / estimates.current
+        eased = np.maximum(SOFT_FALL * np.exp(ratio / SOFT_FALL - 1), DEEPEST_FALL)
+        target = np.where((self.form.signs != 0) & (ratio < SOFT_FALL), eased * estimates.current, target)
+        if not estimates.gradient[-1].any():
+            target[-1] = 0
+        return estimates._replace(target=target)
+
+
+def _sizes(form: Form, estimates: Estimates) -> Array:
+    slopes = form.frame.slopes(estimates.s)[0]
+    units = slopes * magnitudes(form.signs, estimates.current / slopes)
+    return np.linalg.norm((estimates.target - estimates.current) / units, axis=2)
