@@ -1,4 +1,4 @@
-"""Fixed-latent open-loop backpropagation: simulate with the actions detached, then differentiate the payoff in the start.
+"""Fixed-latent open-loop backpropagation: simulate with detached actions, and differentiate the payoff in the start.
 
 The payoff's gradient estimates λ, and its Hessian P. By Itô's formula any field λ̂ gives a control variate, and with it
 
@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from scapi.arrays import Array, Indices
+from scapi.arrays import Array, Flags, Indices
 from scapi.diffusions.greedy import Rule
 from scapi.diffusions.hamiltonian import derivative
 from scapi.diffusions.stepping import has_exploded, step, times_of
@@ -108,7 +108,7 @@ class _Batch:
         )
         self._s = self._stepped(s, drift, diffusion, span)
 
-    def finish(self, at_horizon: Tensor) -> tuple[Tensor, Tensor, Array]:
+    def finish(self, at_horizon: Tensor) -> tuple[Tensor, Tensor, Flags]:
         self._add(at_horizon)
         s = self._alive()
         last = torch.tensor(self._rule.field.at(self._problem.horizon, s.detach().numpy()).first)

@@ -60,7 +60,8 @@ class DiffusionEngine:
             state = opened(state, self.problem, self._recipe, runner)
         job = self._valuation(state)
         runner.expect("certifying", job.path_steps)
-        sums, found = np.zeros(4), []
+        sums = np.zeros(4)
+        found: list[faults.Faults] = []
         for fine, coarse in runner.map(job):
             pairs = [paths.payoffs.reshape(-1, 2).mean(axis=1) for paths in (fine, coarse)]
             if not found:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from scapi.arrays import Array
+from scapi.arrays import Array, Flags
 from scapi.diffusions.continuations import Continuations, Estimates
 from scapi.diffusions.damping import DEEPEST_FALL, Damping
 from scapi.diffusions.decay import vanishing
@@ -34,7 +34,7 @@ class Rows(NamedTuple):
     responses: Array  # ψ or φ, then p by rows, then the actions
 
 
-def is_sound(estimates: Estimates) -> Array:
+def is_sound(estimates: Estimates) -> Flags:
     """By knot and anchor."""
     parts = estimates.target, estimates.gradient, estimates.hessian.reshape(*estimates.weights.shape, -1)
     return np.all(np.abs(np.concatenate(parts, axis=2)) < 1e150, axis=2)
@@ -139,7 +139,7 @@ def fit_field(
 
 
 def _usual_penalty(moments: Sequence[Moments], features: Features, states: int) -> float:
-    """No knot gets less. One that did would extrapolate unlike its neighbours, and paths feel that as a change in time."""
+    """No knot gets less, or it would extrapolate unlike its neighbours: a change in time, which paths feel."""
     return max(float(np.median([_ridges(each, features, states)[0].penalty for each in moments])), LEAST_PENALTY)
 
 

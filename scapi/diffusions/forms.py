@@ -1,4 +1,4 @@
-"""Choose the coordinates, and the components to take logarithms of, in which the first adjoint is most nearly affine."""
+"""Choose the coordinates, and the components to take logarithms of, that make the first adjoint most nearly affine."""
 
 from __future__ import annotations
 

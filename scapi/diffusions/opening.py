@@ -37,8 +37,8 @@ def first_rule(problem: Diffusion, recentres: bool) -> Rule:
     gradient, hessian = _terminal_derivatives(problem, s)
     sound = np.isfinite(gradient).all(axis=1) & np.isfinite(hessian).all(axis=(1, 2))
     actions = np.tile(problem.safe_action, (ANCHORS, 1))
-    parts = s, weights, actions, gradient, gradient, gradient, hessian
-    estimates = Estimates(*(part[sound][None] for part in parts), np.zeros((1, 1)))
+    parts = s, weights, actions, gradient, gradient, gradient, hessian, 0 * weights  # no QP, so no KKT gap
+    estimates = Estimates(*(part[sound][None] for part in parts))
 
     form = choose_form(problem, Form(frame, 0 * frame.side), estimates.s, estimates.target, s[weights == 1])
     [rows], features = fitting.rows_of(estimates, form), Features.affine(problem.states)

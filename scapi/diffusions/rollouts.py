@@ -36,7 +36,8 @@ def roll_out(problem: Diffusion, rule: Rule, times: Array, starts: Array, increm
         reading = rule.field.at(time, s)
         chosen = rule.act(problem, time, s, reading)
         drift, diffusion, reward = coefficients_at(problem, time, s, chosen.actions)
-        after = step(problem, *map(torch.tensor, (s, drift, diffusion)), span, torch.tensor(noise)).numpy()
+        state, pull, spread, shocks = map(torch.tensor, (s, drift, diffusion, noise))
+        after = step(problem, state, pull, spread, span, shocks).numpy()
 
         # Both terms have mean 0, and together they follow the value's change to second order in the push.
         push = np.einsum("psn,pn->ps", diffusion, noise)

@@ -1,4 +1,4 @@
-"""All that one iterate of a diffusion hands to the next, and the same as plain arrays. Their names are a stored format."""
+"""All that one iterate of a diffusion hands to the next, and the same as arrays, whose names are a stored format."""
 
 from __future__ import annotations
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from scapi.arrays import Array
+from scapi.arrays import Array, Flags
 from scapi.diffusions.budget import TOLERANCE, WORK, Budget
 from scapi.diffusions.continuations import Estimates
 from scapi.diffusions.faults import Kind, sentence
@@ -167,6 +167,6 @@ def _budget_of(iterate: Iterate) -> Budget:
     return Budget(iterate.anchors, iterate.features, iterate.knots)
 
 
-def _leading(flags: Array) -> int:
+def _leading(flags: Flags) -> int:
     """How many are true before the first that is not."""
     return int(np.cumprod(flags).sum())

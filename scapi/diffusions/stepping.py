@@ -18,7 +18,7 @@ FARTHEST = 1e30  # from the start, as a multiple of its size
 
 
 def step(problem: Diffusion, s: Tensor, drift: Tensor, diffusion: Tensor, h: float, increments: Tensor) -> Tensor:
-    """Euler's step, but a bounded state's distance to its nearest bound moves geometrically. Both are of weak order one.
+    """Euler's step, but a bounded state's distance to its nearest bound moves geometrically. It is of weak order one.
 
     So wealth stays positive at any leverage, and a square-root variance at any step. increments: ΔW, (paths, noises).
     """
