@@ -13,12 +13,15 @@ AXES = NUDGE * np.eye(STATES)
 
 @pytest.fixture(params=["one time", "a time each"])
 def setting(request):
-    """A random field, in a plain coordinate and in logarithms above a lower and below an upper bound."""
-    random = np.random.default_rng(0)
-    frame = Frame(np.array([0.0, 1, -1]), np.array([0.0, -1, 2]), random.normal(size=3), random.uniform(0.7, 2, 3))
+    """A random field that decays toward the horizon, in a plain coordinate and in the logarithms of two sums."""
+    random, knots = np.random.default_rng(0), np.array([0, 0.3, 0.6, 0.8, 1])
+    side, origin, mixing = np.array([0.0, 1, -1]), np.array([0.0, -1, 2]), np.eye(3) + 0.4 * np.eye(3, k=-1)
+    frame = Frame(side, origin, random.normal(size=3), random.uniform(0.7, 2, 3), mixing)
     features = Features(random.normal(size=(UNITS, STATES)), random.normal(size=UNITS))
-    coefficients = 0.4 * random.normal(size=(5, features.size, 2 * STATES + STATES**2 + 1))
-    field = AdjointField(Form(frame, np.array([0, 1, -1])), np.array([0, 0.3, 0.6, 0.8, 1]), features, coefficients)
+    shape = features.size, 2 * STATES + STATES**2 + 1
+    coefficients = 0.3 * np.tensordot(np.vander(knots, 3), random.normal(size=(3, *shape)), 1)
+    coefficients[:, 0, :STATES] += 2 * np.log(1.1 - knots[:, None])
+    field = AdjointField(Form(frame, side), knots, features, coefficients)
     t = 0.45 if request.param == "one time" else random.uniform(0, 1, POINTS)
     return field, t, random.uniform(0, 1, (POINTS, STATES))
 
