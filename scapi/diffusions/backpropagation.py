@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from scapi.arrays import Array, Flags, Indices
+from scapi.diffusions.feedback import Feedback, action_slopes
 from scapi.diffusions.greedy import Rule
 from scapi.diffusions.hamiltonian import derivative
 from scapi.diffusions.stepping import has_exploded, step, times_of
@@ -53,6 +54,7 @@ def backpropagate(
     starts: Sequence[Array],
     first_actions: Sequence[Array],
     random: np.random.Generator,
+    closed_loop: bool = False,
 ) -> Derivatives:
     """starts: for each knot, the horizon too, (paths, states); rows 2k and 2k + 1 get opposite noise.
 
@@ -61,9 +63,10 @@ def backpropagate(
     with torch.enable_grad():
         origin = torch.tensor(np.vstack(starts), requires_grad=True)
         joining = origin.split([len(each) for each in starts])
-        batch = _Batch(problem, rule, origin[:0], random)
+        feedback = Feedback()
+        batch = _Batch(problem, rule, origin[:0], random, feedback if closed_loop else None)
         for knot, (nodes, weights) in enumerate(gauss_nodes(knots, counts)):
-            batch.join(joining[knot], knots[knot], torch.tensor(first_actions[knot]), nodes[0] - knots[knot])
+            batch.join(joining[knot], knots[knot], first_actions[knot], nodes[0] - knots[knot])
             following = gauss_nodes(knots[knot + 1 :][:2], counts[knot + 1 :][:1])
             ends = np.r_[nodes[1:], following[0][0][0] if following else knots[-1]]
             for time, weight, end in zip(nodes, weights, ends, strict=True):
@@ -72,7 +75,9 @@ def backpropagate(
 
         gradient = derivative(payoff, origin, again=True)
         hessian = torch.stack([derivative(column.sum(), origin) for column in gradient.T], 1)
-        parts = [part.detach().numpy() for part in (gradient, hessian, gradient + derivative(compensator, origin))]
+        with feedback.closed():
+            correction = derivative(payoff + compensator, origin)
+        parts = [part.detach().numpy() for part in (gradient, hessian, correction)]
     for part in parts:
         part[lost] = np.nan
     return Derivatives(parts[0], parts[1], parts[2], batch.kkt_gap)
@@ -81,14 +86,16 @@ def backpropagate(
 class _Batch:
     """The paths that have started. Rewards are summed over them, since no path depends on another's start."""
 
-    def __init__(self, problem: Diffusion, rule: Rule, empty: Tensor, random: np.random.Generator) -> None:
-        self._problem, self._rule, self._random = problem, rule, random
+    def __init__(
+        self, problem: Diffusion, rule: Rule, empty: Tensor, random: np.random.Generator, feedback: Feedback | None
+    ) -> None:
+        self._problem, self._rule, self._random, self._feedback = problem, rule, random, feedback
         self._s, self._lost = empty, np.zeros(0, bool)
         self._payoff = self._compensator = empty.sum()
         self.kkt_gap = 0.0
 
-    def join(self, s: Tensor, time: float, actions: Tensor, span: float) -> None:
-        drift, diffusion, _ = self._problem.coefficients(times_of(time, len(s)), s, actions)
+    def join(self, s: Tensor, time: float, actions: Array, span: float) -> None:
+        drift, diffusion, _ = self._coefficients(time, s, actions)
         self._add(self._stepped(s, drift, diffusion, span))
 
     def visit(self, time: float, weight: float, span: float) -> None:
@@ -97,7 +104,7 @@ class _Batch:
         reading = self._rule.field.at(time, states)
         chosen = self._rule.act(problem, time, states, reading)
         self.kkt_gap = max(self.kkt_gap, chosen.kkt_gap.max(where=chosen.trouble == 0, initial=0))
-        drift, diffusion, reward = problem.coefficients(times_of(time, len(s)), s, torch.tensor(chosen.actions))
+        drift, diffusion, reward = self._coefficients(time, s, chosen.actions)
 
         sigma = diffusion.detach().numpy()
         rate = reading.change(drift.detach().numpy(), sigma @ sigma.swapaxes(1, 2))
@@ -113,6 +120,13 @@ class _Batch:
         s = self._alive()
         last = torch.tensor(self._rule.field.at(self._problem.horizon, s.detach().numpy()).first)
         return self._payoff + self._problem.terminal(s).sum(), self._compensator - (last * s).sum(), self._lost
+
+    def _coefficients(self, time: float, s: Tensor, actions: Array) -> tuple[Tensor, Tensor, Tensor]:
+        taken = torch.tensor(actions)
+        if self._feedback:
+            slopes = action_slopes(self._problem, self._rule, time, s.detach().numpy(), actions)
+            taken = self._feedback.linked(actions, slopes, s)
+        return self._problem.coefficients(times_of(time, len(s)), s, taken)
 
     def _add(self, s: Tensor) -> None:
         self._s, self._lost = torch.cat([self._s, s]), np.r_[self._lost, np.zeros(len(s), bool)]

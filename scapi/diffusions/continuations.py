@@ -59,6 +59,7 @@ class Continuations:
     control_variate: bool
     seed: int
     iterate: int
+    closed_loop: bool = False  # whether the control variate's residual is carried by the closed-loop tangent
 
     @property
     def shard_anchors(self) -> int:
@@ -87,7 +88,9 @@ class Continuations:
         for done in range(0, self.paths, most):
             each = min(most, self.paths - done)
             starts, first_actions = (list(np.repeat(part, each, axis=1)) for part in (s, actions))
-            *parts, gap = backpropagate(problem, self.rule, self.knots, self.counts, starts, first_actions, random)
+            *parts, gap = backpropagate(
+                problem, self.rule, self.knots, self.counts, starts, first_actions, random, self.closed_loop
+            )
             by_anchor = (part.reshape(*s.shape[:2], each, *part.shape[1:]).sum(axis=2) for part in parts)
             sums, kkt_gap = [total + part for total, part in zip(sums, by_anchor, strict=True)], max(kkt_gap, gap)
         gradient, hessian, correction = (total / self.paths for total in sums)

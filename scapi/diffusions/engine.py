@@ -47,7 +47,8 @@ class DiffusionEngine:
         budget, done = state.budget, len(state.iterates)
         each = state.iterates[-1].path_steps if done else budget.anchors * self._recipe.paths * budget.knots**2
         iterates = LENGTH - len(state.plateau) + (0 if state.plateau else max(USUAL_ITERATES - done, 2))
-        return each * max(min(iterates, self._recipe.iterations - done), 1) + VALUE_PATH_STEPS / effort(self.problem)
+        valuation = 3 * FEWEST_STEPS * (self.settings.certificate_paths or 0) or VALUE_PATH_STEPS / effort(self.problem)
+        return each * max(min(iterates, self._recipe.iterations - done), 1) + valuation
 
     def advance(self, state: DiffusionState, runner: MeteredRunner, pool: Executor) -> DiffusionState:
         with one_thread():

@@ -22,6 +22,8 @@ from scapi.iteration.storage import Arrays, features_arrays, read_features
 if TYPE_CHECKING:
     from scapi.problem import Diffusion
 
+LEAST_GAIN, MOST_SETBACKS = 0.25, 4
+
 
 @dataclass(frozen=True)
 class Course:
@@ -33,6 +35,15 @@ class Course:
     gain: float = 1.0
     setbacks: int = 0
     drift: tuple[float, ...] = ()  # the last iterate's mean movement, by knot and action
+
+    def begun_again(self) -> Course:
+        """After paths that explode or a policy that swings: from the horizon, and with one safeguard more."""
+        return Course(gain=max(self.gain / 2, LEAST_GAIN) if self.setbacks else 1.0, setbacks=self.setbacks + 1)
+
+    @property
+    def fineness(self) -> float:
+        """By which the time steps are shortened."""
+        return 2.0 ** min(max(self.setbacks - 1, 0), 2)
 
 
 @dataclass(frozen=True)

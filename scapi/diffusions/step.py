@@ -9,16 +9,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from scapi.diffusions import fitting, steering
+from scapi.diffusions import fitting
 from scapi.diffusions.budget import node_counts
 from scapi.diffusions.continuations import Continuations, Estimates, paths_at_once
 from scapi.diffusions.damping import Damping
+from scapi.diffusions.errors import diagnose
 from scapi.diffusions.field import AdjointField
 from scapi.diffusions.forms import choose_form
 from scapi.diffusions.greedy import Rule
 from scapi.diffusions.opening import first_rule
 from scapi.diffusions.state import DiffusionState
+from scapi.diffusions.steering import steer
 from scapi.diffusions.survey import take_survey
+from scapi.diffusions.trust import reached
 from scapi.iteration.forecast import MeteredRunner
 from scapi.iteration.records import Iterate
 from scapi.problem.recipe import Recipe
@@ -49,7 +52,7 @@ def advance(
     state = opened(state, problem, recipe, runner)
     assert state.rule and state.survey and state.field  # noqa: PT018
     budget, knots = state.budget, state.budget.knot_times(problem, recipe.knot_spacing)
-    counts = node_counts(problem, knots, state.survey.speeds_between(knots))
+    counts = node_counts(problem, knots, state.course.fineness * state.survey.speeds_between(knots))
     job = Continuations(
         rule=state.rule,
         law=state.survey.law,
@@ -62,18 +65,19 @@ def advance(
         control_variate=recipe.sampling.control_variate,
         seed=problem.solver.seed,
         iterate=number,
+        closed_loop=state.course.setbacks > 0 and problem.solver.recipe == "default",
     )
     kept_shards = ceil_divide(KEPT_ANCHORS, job.shard_anchors)
     kept = Estimates.joined(list(runner.map(replace(job, anchors=min(job.anchors, kept_shards * job.shard_anchors)))))
-    course = steering.reached(state.course, problem, recipe, knots, kept)
+    course = reached(state.course, problem, recipe, knots, kept)
     gain = recipe.gain if isinstance(recipe.gain, float) and not recipe.pooled else course.gain
     state = replace(state, course=course)
     feeds_back = job.control_variate and job.rule.field.features.units > 0 and not recipe.pooled
     damping = Damping.of(kept, job.rule.field.form, gain, cuts=feeds_back)
     field, misfit = _fit(state, problem, job, damping(kept), damping, runner, pool)
 
-    errors = steering.diagnose(problem, Rule(field, job.rule.recentres), kept, misfit, gain)
-    state = steering.steer(replace(state, field=field), problem, recipe, errors)
+    errors = diagnose(problem, Rule(field, job.rule.recentres), kept, misfit, gain)
+    state = steer(replace(state, field=field), problem, recipe, errors)
     rule = output_rule(state) if recipe.pooled else Rule(field, job.rule.recentres)
     survey, value = take_survey(problem, rule, field.form.frame, knots, state.survey, runner)
     iterate = Iterate(
@@ -92,7 +96,11 @@ def advance(
         steps=int(counts.sum()),
     )
     state = replace(state, iterates=(*state.iterates, iterate))
-    return state if recipe.pooled else replace(state, rule=rule, survey=state.survey if course.settled else survey)
+    return (
+        state
+        if recipe.pooled
+        else replace(state, rule=rule, survey=state.survey if course.settled and state.course.settled else survey)
+    )
 
 
 def output_rule(state: DiffusionState) -> Rule:

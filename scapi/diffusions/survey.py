@@ -9,6 +9,7 @@ import numpy as np
 
 from scapi.arrays import Array
 from scapi.diffusions.budget import effort, node_counts
+from scapi.diffusions.feedback import action_slopes
 from scapi.diffusions.frame import Frame
 from scapi.diffusions.greedy import Rule, coefficients_at
 from scapi.diffusions.law import Law
@@ -29,7 +30,7 @@ SHARPEST = 4  # the largest slope of a tanh unit, per spread
 class Survey:
     law: Law
     states: Array  # (knots, paths, states)
-    speeds: Array  # (knots,): the usual rate of the fastest motion, with the actions held fixed
+    speeds: Array  # (knots,): the usual rate of the fastest motion, whether the actions react or are held fixed
     noise: Array  # (states, states): the usual covariance of the states in the law's frame, per unit of time
 
     def speeds_between(self, knots: Array) -> Array:
@@ -75,10 +76,15 @@ def _speeds(problem: Diffusion, rule: Rule, frame: Frame, times: Array, states: 
     t = np.repeat(times, states.shape[1])
     actions, nudges = rule.act(problem, t, s).actions, NUDGE / frame.slopes(s)[0]
     nudges *= np.where(s + nudges > problem.state_upper, -1, 1)
+    moves = action_slopes(problem, rule, t, s, actions) * nudges[:, None]
+    rows = np.eye(problem.states + 1, problem.states, -1)
     drifts = [
-        coefficients_at(problem, t, s + nudges * row, actions)[0]
-        for row in np.eye(problem.states + 1, problem.states, -1)
+        [coefficients_at(problem, t, s + nudges * row, actions + reacts * moves @ row)[0] for row in rows]
+        for reacts in (0, 1)
     ]
-    slopes = (np.stack(drifts[1:], axis=2) - drifts[0][..., None]) / nudges[:, None]
-    rates = np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max(axis=1)
+    slopes = np.moveaxis(np.array(drifts)[:, 1:] - np.array(drifts)[:, :1], 1, 3) / nudges[:, None]
+    roots = np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))
+    # Euler's step feeds a rotation, for as long as the motion is remembered.
+    memory = 1 / np.maximum(np.abs(roots.real), 1 / problem.horizon)
+    rates = np.max(np.abs(roots) + np.minimum(roots.imag**2 * memory, 3 * np.abs(roots.imag)), axis=(0, 2))
     return np.quantile(rates.reshape(len(times), -1), 0.9, axis=1)
