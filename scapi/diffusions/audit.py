@@ -28,7 +28,8 @@ SCORE = 3.0  # standard errors in a margin
 TIMES, QUANTILES = 3, (0.1, 0.5, 0.9)
 SCOUTS, SCOUT_STEPS = 64, 8  # the paths that supply the states, and their steps from one time to the next
 FEWEST_STEPS, REFINEMENT = 24, 2  # of the coarse grid over the whole horizon, and beside the last iterate's
-PATH_STEPS, FEWEST_PATHS, MOST_PATHS = 1_200_000, 16, 2048
+FINER = 4  # of a second try, where the time step alone leaves the verdict open
+PATH_STEPS, FEWEST_PATHS, MOST_PATHS = 1_200_000, 16, 1024
 SHARD_ROWS = 8192  # paths and their nudged copies, for a small problem
 NUDGE = 1e-3  # of a state's spread, or of its distance from a bound
 INSIDE = 0.01  # spreads, by which a state on its bound is moved in
@@ -41,18 +42,24 @@ def audit_adjoints(result: DiffusionResult, runner: Runner) -> DiffusionResult:
     problem, rule = result.problem, result.policy.rule
     with one_thread():
         times, states, spread = _places(result)
-    jobs = [_job(result, number, time, s, spread) for number, (time, s) in enumerate(zip(times, states, strict=True))]
-    means = [sum(runner.map(job), np.zeros(())) / (job.pairs * job.shards) for job in jobs]
-    truth, squares, grid_change = np.concatenate(means, axis=2)
-    standard_errors = np.sqrt(np.maximum(squares - truth**2, 0) / (_pairs_by_place(jobs) - 1))
-
     t, s = np.repeat(times, [len(each) for each in states]), np.vstack(states)
+
+    def measured(number: int, finer: int) -> Array:
+        return _measured(_job(result, number, times[number], states[number], spread, finer), runner)
+
+    by_time = [measured(number, 1) for number in range(TIMES)]
+    size = _sizes(np.concatenate(by_time, axis=2)[0, 0], spread)
+    for number, (_, noise, step_error) in enumerate(by_time):
+        if np.any(step_error > np.maximum(THRESHOLD / 2 * size[t == times[number]], SCORE * noise)):
+            by_time[number] = measured(number, FINER)
+    truth, standard_errors, step_errors = np.concatenate(by_time, axis=2)
+
     fitted, size = rule.field.at(t, s).first, _sizes(truth[0], spread)
-    margins = (SCORE * standard_errors + np.abs(grid_change)) / size
+    margins = (SCORE * standard_errors + step_errors) / size
     columns = {"fitted": fitted}
     for which, name in enumerate(("open_loop", "value_gradient")):
         columns[name] = truth[which]
-        columns |= {f"{name}_se": standard_errors[which], f"{name}_step": np.abs(grid_change[which])}
+        columns |= {f"{name}_se": standard_errors[which], f"{name}_step": step_errors[which]}
     columns |= {"size": size, "error": (fitted - truth[0]) / size, "error_margin": margins[0]}
     columns |= {"defect": truth[2] / size, "defect_margin": margins[2]}
     return replace(result, audit=AdjointAudit(_rows(problem, t, s, columns), _checks(columns)))
@@ -75,9 +82,9 @@ def _places(result: DiffusionResult) -> tuple[Array, list[Array], Array]:
     return times[:-1:SCOUT_STEPS], states, spread
 
 
-def _job(result: DiffusionResult, number: int, time: float, s: Array, spread: Array) -> Differences:
+def _job(result: DiffusionResult, number: int, time: float, s: Array, spread: Array, finer: int) -> Differences:
     problem = result.problem
-    whole = max(FEWEST_STEPS, REFINEMENT * result.iterates[-1].steps if result.iterates else 0)
+    whole = finer * max(FEWEST_STEPS, REFINEMENT * result.iterates[-1].steps if result.iterates else 0)
     times = np.linspace(time, problem.horizon, math.ceil(whole * (1 - number / TIMES)) + 1)
     cost = effort(problem) * len(s) * (1 + 2 * problem.states)  # of one step of a path from each state
     affordable = min(max(PATH_STEPS / TIMES / (cost * 3 * len(times)), FEWEST_PATHS), MOST_PATHS)
@@ -88,8 +95,11 @@ def _job(result: DiffusionResult, number: int, time: float, s: Array, spread: Ar
     return Differences(rule, times, s, nudges, ceil_divide(pairs, shards), shards, seed, number)
 
 
-def _pairs_by_place(jobs: list[Differences]) -> Array:
-    return np.concatenate([np.full((len(job.states), 1), job.pairs * job.shards) for job in jobs])
+def _measured(job: Differences, runner: Runner) -> Array:
+    """The slopes, their standard errors, and their allowances for the time step."""
+    pairs = job.pairs * job.shards
+    slopes, squares, grid_change = sum(runner.map(job), np.zeros(())) / pairs
+    return np.array([slopes, np.sqrt(np.maximum(squares - slopes**2, 0) / (pairs - 1)), np.abs(grid_change)])
 
 
 def _sizes(truth: Array, spread: Array) -> Array:
