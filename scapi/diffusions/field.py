@@ -13,17 +13,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from scapi.arrays import Array
+from scapi.arrays import Array, Flags
 from scapi.diffusions.decay import Decay
 from scapi.diffusions.frame import Frame
 from scapi.fields.features import Features
 
 
 class Form(NamedTuple):
-    """How the first adjoint is represented."""
+    """How the first adjoint and the actions are represented."""
 
     frame: Frame
     signs: Array  # (states,): ±1 for a component that is fitted in logarithms, or 0
+    positive: Flags = np.zeros(1, bool)  # (actions,), or one for all: the actions that are fitted in logarithms
 
 
 @dataclass(frozen=True)
@@ -61,10 +62,11 @@ class Reading:
         self._coefficients, self._rates = coefficients[..., : 2 * self._count], rates[..., : 2 * self._count]
         self._slopes, self._mixing = field.form.frame.slopes(s), field.form.frame.mixing
         self._design = field.features(field.form.frame(s))
-        self._psi, self._phi, self._shape, self.actions = np.split(
+        self._psi, self._phi, self._shape, actions = np.split(
             _combine(self._design, coefficients), np.cumsum([self._count, self._count, self._count**2]), axis=1
         )
         self._scale = np.exp(self._psi)
+        self.actions = np.exp(actions, out=actions, where=field.form.positive)
 
     @cached_property
     def first(self) -> Array:

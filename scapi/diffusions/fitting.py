@@ -48,7 +48,9 @@ def rows_of(estimates: Estimates, form: Form) -> list[Rows]:
     root = slopes * np.sqrt(magnitudes(form.signs, sizes))
     shape = estimates.hessian / root[..., None] / root[..., None, :]
     shape = ((shape + shape.swapaxes(2, 3)) / 2).reshape(*root.shape[:2], -1)
-    columns = np.concatenate([responses(form, estimates.s, estimates.target), shape, estimates.actions], axis=2)
+    least = estimates.actions.min(axis=1, keepdims=True, where=estimates.actions > 0, initial=1)
+    actions = np.where(form.positive, np.log(np.maximum(estimates.actions, least)), estimates.actions)
+    columns = np.concatenate([responses(form, estimates.s, estimates.target), shape, actions], axis=2)
     sound = is_sound(estimates) & np.isfinite(columns).all(axis=2)
     by_knot = zip(form.frame(estimates.s), estimates.weights, columns, sound, strict=True)
     return [Rows(y[kept], weights[kept], values[kept]) for y, weights, values, kept in by_knot]

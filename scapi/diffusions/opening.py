@@ -10,6 +10,7 @@ import torch
 
 from scapi.arrays import Array
 from scapi.diffusions import fitting
+from scapi.diffusions.budget import Budget
 from scapi.diffusions.continuations import Estimates
 from scapi.diffusions.field import Form
 from scapi.diffusions.forms import choose_form
@@ -18,6 +19,7 @@ from scapi.diffusions.greedy import Rule
 from scapi.diffusions.hamiltonian import derivative
 from scapi.diffusions.improvement import Trouble
 from scapi.diffusions.law import Law
+from scapi.diffusions.survey import fastest_rates
 from scapi.diffusions.warm_start import train_network
 from scapi.fields.features import Features
 from scapi.problem.recipe import Mix
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
     from scapi.problem import Diffusion
 
 ANCHORS = 512
+HASTY, LEAST_ELASTICITY = 4, 0.03  # time constants within the horizon; of the speed in λ
 
 
 def first_rule(problem: Diffusion, recentres: bool) -> Rule:
@@ -49,7 +52,31 @@ def first_rule(problem: Diffusion, recentres: bool) -> Rule:
     # With no terminal reward, consumption is free and has no best level. An untrained network plays the safe action.
     if not gradient.any() and np.any(rule.act(problem, 0.0, problem.start[None].copy()).trouble == Trouble.NO_MAXIMUM):
         return replace(rule, network=train_network(problem, 0, settings.seed))
-    return rule
+    return _unhurried(problem, rule) if form.signs.any() else rule
+
+
+@np.errstate(all="ignore")
+def _unhurried(problem: Diffusion, rule: Rule) -> Rule:
+    """Greedy for a small bequest, one would spend everything at once. Raise λ until it lasts to the horizon."""
+    knots = Budget.first(problem).knot_times(problem, "graded")
+    level = np.zeros((len(knots), *rule.field.coefficients.shape[1:]))
+    level[:, 0, : problem.states] = 1
+
+    def raised(rises: Array) -> Rule:
+        coefficients = rule.field.coefficients[-1] + rises[:, None, None] * level
+        return replace(rule, field=replace(rule.field, knots=knots, coefficients=coefficients))
+
+    def log_speeds(rise: float) -> Array:
+        trial = raised(np.full(len(knots), rise))
+        return np.log(fastest_rates(problem, trial, rule.field.form.frame, knots, problem.start[None, None]))
+
+    speeds, left = log_speeds(0), problem.horizon - knots
+    if not speeds[0] + np.log(left[0]) > np.log(HASTY):
+        return rule
+    elasticity = speeds - log_speeds(1)
+    if not np.all(elasticity > LEAST_ELASTICITY):  # the speed is not the policy's doing
+        return rule
+    return raised(np.log1p(np.exp(speeds) * left) / elasticity)
 
 
 def _terminal_derivatives(problem: Diffusion, s: Array) -> tuple[Array, Array]:

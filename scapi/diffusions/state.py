@@ -104,13 +104,18 @@ def read_rule(arrays: Arrays, prefix: str, problem: Diffusion) -> Rule:
 
 
 def _field_arrays(field: AdjointField, prefix: str) -> dict[str, Any]:
-    own = {"knots": field.knots, "signs": field.form.signs, "coefficients": field.coefficients}
+    own = {
+        "knots": field.knots,
+        "signs": field.form.signs,
+        "positive": field.form.positive,
+        "coefficients": field.coefficients,
+    }
     frame = _prefixed(f"{prefix}frame.", vars(field.form.frame))
     return _prefixed(prefix, own) | frame | features_arrays(field.features, f"{prefix}features.")
 
 
 def _read_field(arrays: Arrays, prefix: str) -> AdjointField:
-    form = Form(Frame(**_under(f"{prefix}frame.", arrays)), arrays[f"{prefix}signs"])
+    form = Form(Frame(**_under(f"{prefix}frame.", arrays)), arrays[f"{prefix}signs"], arrays[f"{prefix}positive"])
     features = read_features(arrays, f"{prefix}features.")
     return AdjointField(form, arrays[f"{prefix}knots"], features, arrays[f"{prefix}coefficients"])
 

@@ -127,6 +127,8 @@ def _fit(
     trusted = range(last - state.course.reached, last + 1)
     if not state.course.settled:
         form = choose_form(problem, form, *_sample(kept, trusted), state.survey.states.reshape(-1, problem.states))
+        # Sequential QPs start from the fitted action, and an amount of money is affine in logarithms.
+        form = form._replace(positive=np.all(kept.actions[:-1] > 0, axis=(0, 1)) & (not problem.is_quadratic))
     all_rows = fitting.rows_of(kept, form)
     by_knot = [rows if knot in trusted and len(rows.y) else None for knot, rows in enumerate(all_rows)]
     usable = [rows for rows in by_knot if rows]

@@ -50,7 +50,7 @@ def take_survey(
     speeds = (
         earlier.speeds_between(knots)
         if earlier
-        else _speeds(problem, rule, frame, knots[1:], problem.start[None, None])
+        else fastest_rates(problem, rule, frame, knots[1:], problem.start[None, None])
     )
     counts = node_counts(problem, knots, speeds)
     paths = max(2 * int(PATHS / 2 / effort(problem) ** 0.5), FEWEST_PATHS)
@@ -67,10 +67,12 @@ def take_survey(
     covariances = np.nan_to_num(diffusion @ diffusion.swapaxes(1, 2), posinf=0, neginf=0)
     traces = np.trace(covariances, axis1=1, axis2=2)
     noise = covariances[traces <= np.quantile(traces, 0.9)].mean(axis=0)
-    return Survey(law, states, _speeds(problem, rule, law.frame, moments, probed), noise), float(rolled.payoffs.mean())
+    return Survey(law, states, fastest_rates(problem, rule, law.frame, moments, probed), noise), float(
+        rolled.payoffs.mean()
+    )
 
 
-def _speeds(problem: Diffusion, rule: Rule, frame: Frame, times: Array, states: Array) -> Array:
+def fastest_rates(problem: Diffusion, rule: Rule, frame: Frame, times: Array, states: Array) -> Array:
     """Nearly the highest over states, (times, points, states), of the largest eigenvalue of the drift's slope."""
     s = np.broadcast_to(states, (len(times), *states.shape[1:])).reshape(-1, problem.states)
     t = np.repeat(times, states.shape[1])
