@@ -35,7 +35,7 @@ def read_times_and_states(
         raise InputError(f"t has shape {times.shape} for {len(states)} states. Give one time, or one for each.")
     outside = times[(times < 0) | (times > horizon * (1 + 1e-12))]
     if len(outside):
-        raise InputError(f"the time {outside[0]:g} is outside the plan. Give years from now, 0 to {horizon:g}.")
+        raise InputError(f"the time {outside[0]:g} is outside the plan. Give a time from now, 0 to {horizon:g}.")
     points = len(states) if len(times) == 1 else len(times)
     return np.broadcast_to(times, points), np.broadcast_to(states, (points, len(names)))
 

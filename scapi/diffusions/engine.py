@@ -73,6 +73,8 @@ class DiffusionEngine:
         troubles = faults.described(self.problem, found) or ((str(breakdown),) if breakdown else ())
         status: Status = "converged" if self._has_converged(state) and not troubles else "not_converged"
         policy = DiffusionPolicy(self.problem, job.rule)
+        if np.hstack([batch.flags[faults.Kind.LEFT_DOMAIN] for batch in found]).mean() > faults.TOLERATED:
+            centre = math.nan  # those paths were held at the edge, so their payoffs are not the model's
         return DiffusionResult(self.problem, policy, status, _value(centre, *sums), state.iterates, troubles)
 
     def _has_converged(self, state: DiffusionState) -> bool:

@@ -8,8 +8,10 @@ import torch
 from scipy.integrate import quad
 
 from experiments.life_cycle.comparison import HOUSEHOLD, compare
+from experiments.life_cycle.figure import draw
 from experiments.life_cycle.finite_differences import solve_on_grid
 from scapi.examples import life_cycle
+from tests.diffusions.solving import solved
 
 
 @pytest.fixture(scope="module")
@@ -91,3 +93,14 @@ def test_the_cap_on_stocks_binds_for_the_young_and_not_for_the_old(simulation):
 def test_relative_errors_are_by_action(grid, simulation):
     times, states, actions, _ = simulation
     np.testing.assert_allclose(compare(grid, times, states, actions * [1.02, 0.97]).relative_errors, [0.02, 0.03])
+
+
+def test_the_generic_engine_finds_the_grids_policy(grid, tmp_path):
+    result = solved(life_cycle.problem, tolerance=0.01)
+    comparison = compare(grid, *result.policy.paths(64, 30))
+    assert result.status == "converged"
+    assert comparison.relative_errors.max() < 0.01
+    assert result.value.lower < grid.value(0, life_cycle.problem.start[None])[0] < result.value.upper
+    assert comparison.states.min() >= 0
+    draw(result.policy, grid, comparison).savefig(tmp_path / "figure.png")
+    assert (tmp_path / "figure.png").stat().st_size > 10_000
