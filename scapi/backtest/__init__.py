@@ -1,0 +1,1 @@
+"""Walk forward: recalibrate and solve on past data only, trade, and compare with simpler rules."""
