@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from scapi.errors import InputError, ScapiError
 
 if TYPE_CHECKING:
+    from scapi.data.mandate import calibrate
     from scapi.iteration.policy import Policy
     from scapi.iteration.records import Result
     from scapi.problem import Constraints, Diffusion, Investor, Market, Problem, load_problem
@@ -29,6 +30,7 @@ __all__ = [
     "Result",
     "ScapiError",
     "__version__",
+    "calibrate",
     "load_policy",
     "load_problem",
     "solve",
@@ -43,6 +45,7 @@ _MODULES = {
     "Policy": "scapi.iteration.policy",
     "Problem": "scapi.problem",
     "Result": "scapi.iteration.records",
+    "calibrate": "scapi.data.mandate",
     "load_policy": "scapi.runs.loading",
     "load_problem": "scapi.problem",
     "solve": "scapi.runs.solving",

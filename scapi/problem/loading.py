@@ -1,6 +1,9 @@
 """From a file or a packaged example to a checked problem."""
 
-from collections.abc import Mapping, Sequence
+import logging
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -20,28 +23,60 @@ from scapi.problem.text import read_text
 _SHOW_EXAMPLE = "`scapi example stocks-bonds` prints a problem to start from."
 
 
+@dataclass(frozen=True)
+class Origin:
+    """A file, and the `--set` changes to it."""
+
+    source: str
+    changes: Sequence[Override]
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        try:
+            yield
+        except BadKeyError as error:
+            raise InputError(f"{_origin(error.key, self.source, self.changes)}: {error}") from None
+
+
 def load_problem(source: str | Path, overrides: Sequence[str] = ()) -> Problem:
     """Read and check a problem file, or the packaged example of that name if there is no such file.
 
+    A file with `data:` is calibrated first.
     overrides: strings such as "investor.horizon=30", applied in order before the checks.
     """
+    return narrated_problem(source, overrides, lambda lines: None, logging.getLogger("scapi").warning)
+
+
+def narrated_problem(
+    source: str | Path, overrides: Sequence[str], tell: Callable[[Sequence[str]], None], warn: Callable[[str], None]
+) -> Problem:
+    """For a file with `data:`, `tell` hears what was understood, and `warn` each of the calibration's warnings."""
+    document, origin = read_document(source, overrides)
+    if "data" not in document and all(change.path[0] != "data" for change in origin.changes):
+        return changed_problem(document, origin.changes, origin.source, Path(source).stem)
+    from scapi.data.mandate import mandate_of  # Only such a file waits for pandas and the readers.
+
+    mandate = mandate_of(document, origin)
+    tell(mandate.history.understood)
+    return mandate.problem(mandate.calibrate(warn))
+
+
+def read_document(source: str | Path, overrides: Sequence[str]) -> tuple[dict[str, Any], Origin]:
+    """The file as it was parsed, and the changes that are still to be applied."""
     if isinstance(overrides, Mapping):
         raise InputError('overrides is a list of strings, such as ["investor.horizon=30"].')
     changes = [Override.parse(text) for text in ([overrides] if isinstance(overrides, str) else overrides)]
     try:
-        document = _document(source)
+        return _document(source), Origin(str(source), changes)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
-    return changed_problem(document, changes, str(source), Path(source).stem)
 
 
 def changed_problem(document: dict[str, Any], changes: Sequence[Override], source: str, name: str) -> Problem:
     for change in changes:
         document = change.applied_to(document)
-    try:
+    with Origin(source, changes).blamed():
         return _problem(document, name)
-    except BadKeyError as error:
-        raise InputError(f"{_origin(error.key, source, changes)}: {error}") from None
 
 
 def _document(source: str | Path) -> dict[str, Any]:
@@ -76,10 +111,8 @@ def _text(source: str | Path) -> str:
 
 
 def _problem(document: dict[str, Any], name: str) -> Problem:
-    if "data" in document:
-        raise BadKeyError(
-            "data", "this version cannot estimate a market from data files. Give the parameters under `market:`."
-        )
+    if "backtest" in document:
+        raise BadKeyError("backtest", "needs a history, and this file has `market:`. Remove it, or give `data:`.")
     file = read_block(FileBlock, document, "")
     market = read_block(MarketBlock, file.market, "market")
     investor = Investor(**dict(read_block(InvestorBlock, file.investor, "investor")))
@@ -95,7 +128,7 @@ def _origin(key: str, source: str, changes: Sequence[Override]) -> str:
         if path[: len(change.path)] == change.path:
             return change.label
     # The market and the settings are each checked alone. The investor and the constraints depend on the rest.
-    sections = {"investor", "constraints", "market"} if path[0] in ("investor", "constraints") else {path[0]}
+    sections = {"investor", "constraints", "market", "data"} if path[0] in ("investor", "constraints") else {path[0]}
     sections |= {"investor", "market"} if path[0] == "audit" else set()
     involved = [change.label for change in changes if change.path[0] in sections]
     return f"{source} with {' '.join(involved)}" if involved else source

@@ -27,6 +27,15 @@ class FileBlock(Block):
     audit: Any = None
 
 
+class DataFileBlock(Block):
+    data: Any
+    investor: Any
+    constraints: Any = None
+    solver: Any = None
+    audit: Any = None
+    backtest: Any = None
+
+
 class MarketBlock(Block):
     risk_free: Any
     excess_return: Any
@@ -168,9 +177,12 @@ def _explain(fault: Mapping[str, Any], name: str, model: type[BaseModel]) -> str
 
 
 def _where_it_belongs(name: str, model: type[BaseModel]) -> str:
-    if name in _SECTIONS and model is not FileBlock:
+    is_file = model in (FileBlock, DataFileBlock)
+    if name in _SECTIONS and not is_file:
         return f"`{name}:` belongs at the top level, with no indentation."
-    if model is FileBlock or model in _SECTIONS.values():
+    if model is DataFileBlock and name in ("returns", "risk_free", "factors", "from", "to", "shrinkage"):
+        return f"It belongs under `data:`, as data.{name}."
+    if is_file or model in _SECTIONS.values():
         for section, block in _SECTIONS.items():
             if name in block.model_fields:
                 return f"It belongs under `{section}:`, as {section}.{name}."

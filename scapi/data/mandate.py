@@ -1,0 +1,131 @@
+"""A problem file with `data:` in place of `market:`: a history, and the investor who would act on it."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from scapi.data.calibration import Calibration, estimate, read_shrinkage
+from scapi.data.history import History
+from scapi.problem.constraints import Constraints, resolve
+from scapi.problem.investor import Investor
+from scapi.problem.labelled import Axis, vector
+from scapi.problem.loading import Origin, read_document
+from scapi.problem.messages import BadKeyError, shown
+from scapi.problem.portfolio import Problem
+from scapi.problem.schema import ConstraintsBlock, DataFileBlock, InvestorBlock, read_block
+from scapi.problem.settings import Settings
+from scapi.problem.solver_block import read_settings
+
+logger = logging.getLogger("scapi")
+
+
+@dataclass(frozen=True, eq=False)
+class Mandate:
+    name: str
+    history: History
+    shrinkage: str
+    backtest: Any  # the file's `backtest:` block, unread; None without one
+    investor: Investor
+    constraints: Constraints  # checked against all the history's assets
+    solver: Settings
+    audit: Any
+    origin: Origin  # `with origin.blamed():` adds the file or the `--set` to a BadKeyError
+
+    def calibrate(self, warn: Callable[[str], None] = logger.warning) -> Calibration:
+        """The estimate from the whole history."""
+        # On one thread the bits do not depend on the cores, so --resume finds the same market.
+        with self.origin.blamed(), threadpool_limits(1):
+            calibration = estimate(self.history, self.shrinkage)
+        for warning in calibration.warnings:
+            warn(warning)
+        return calibration
+
+    def problem(self, calibration: Calibration) -> Problem:
+        """An asset that the market lacks is held at 0. A factor that the file gives no start has the calibration's."""
+        market, start = calibration.market, calibration.start
+        with self.origin.blamed():
+            if self.investor.start is not None:
+                start = vector(self.investor.start, Axis("factor", market.factors), "investor.start", default=start)
+            investor = replace(self.investor, start=start if market.factors else None)
+            constraints = _restricted(self.constraints, self.history.assets, market.assets)
+            return Problem(market, investor, constraints, self.solver, self.name, self.audit)
+
+
+def read_mandate(source: str | Path, overrides: Sequence[str] = ()) -> Mandate:
+    return mandate_of(*read_document(source, overrides))
+
+
+def mandate_of(document: dict[str, Any], origin: Origin) -> Mandate:
+    """document: the file as it was parsed, before the origin's changes."""
+    with origin.blamed():
+        for change in origin.changes:
+            if change.path[0] in ("data", "market"):
+                document = change.applied_to(document)
+        if document.get("data") is None:
+            raise BadKeyError("data", "is missing. Name the files of returns and predictors under `data:`.")
+        if document.get("market") is not None:
+            raise BadKeyError("market", "cannot stand beside `data:`, from which it is estimated. Keep one of the two.")
+        history, shrinkage = read_data(document["data"], Path(origin.source).expanduser().parent)
+        # A change such as constraints.upper.Oil=5% looks the names up in the market.
+        document = document | {"market": {"assets": list(history.assets), "factors": list(history.factors)}}
+        for change in origin.changes:
+            if change.path[0] not in ("data", "market"):
+                document = change.applied_to(document)
+        file = read_block(DataFileBlock, {key: block for key, block in document.items() if key != "market"}, "")
+        investor = Investor(**dict(read_block(InvestorBlock, file.investor, "investor")))
+        limits = read_block(ConstraintsBlock, {} if file.constraints is None else file.constraints, "constraints")
+        constraints, _ = resolve(Constraints(**dict(limits)), Axis("asset", history.assets))
+        solver, name = read_settings(file.solver), Path(origin.source).stem
+        return Mandate(name, history, shrinkage, file.backtest, investor, constraints, solver, file.audit, origin)
+
+
+def read_data(block: Any, folder: Path) -> tuple[History, str]:
+    """A `data:` block's history and shrinkage."""
+    from scapi.data.series import read_history
+
+    if not isinstance(block, Mapping):
+        raise BadKeyError("data", f"expected `key: value` pairs such as `returns:`, but got {shown(block)}.")
+    shrinkage = read_shrinkage(block.get("shrinkage"))
+    return read_history({key: value for key, value in block.items() if key != "shrinkage"}, folder), shrinkage
+
+
+def calibrate(data: Mapping[str, Any], shrinkage: str | None = None) -> Calibration:
+    """Estimate a market from returns and predictors.
+
+    data: the keys of a problem file's `data:` block. A source may be a DataFrame or a Series, and paths are relative
+    to the working directory.
+    shrinkage: "auto", or "none" for least squares. By default the block's own, or else "auto".
+    """
+    history, stated = read_data(data, Path())
+    calibration = estimate(history, stated if shrinkage is None else shrinkage)
+    for warning in calibration.warnings:
+        logger.warning(warning)
+    return calibration
+
+
+def _restricted(constraints: Constraints, assets: tuple[str, ...], kept: tuple[str, ...]) -> Constraints:
+    if kept == assets:
+        return constraints
+    names = set(kept)
+
+    def entries(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {name: entry for name, entry in value.items() if name in names}
+        return value[[name in names for name in assets]] if isinstance(value, np.ndarray) else value
+
+    groups, linear = [], [row | {"coefficients": entries(row["coefficients"])} for row in constraints.linear]
+    for group in constraints.groups:
+        if members := [name for name in group["assets"] if name in names]:
+            groups.append(group | {"assets": members})
+        elif not group.get("min", 0) <= 0 <= group.get("max", 0):
+            reason = "no portfolio is feasible: none of its assets has enough history, and its range leaves out 0."
+            raise BadKeyError(f"constraints.groups[{group['name']}]", f"{reason} Widen the range, or the history.")
+    lower, upper = entries(constraints.lower), entries(constraints.upper)
+    return replace(constraints, lower=lower, upper=upper, groups=groups, linear=linear)

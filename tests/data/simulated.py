@@ -1,0 +1,40 @@
+"""Histories drawn from the exact law of a continuous market. It shares no code with the calibration."""
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+
+from scapi.data.history import History
+
+FREQUENCIES = {1: "Y", 4: "Q", 12: "M", 52: "W", 252: "D"}
+
+
+def simulate(market, periods, periods_per_year=12, seed=0):
+    """The factors start from their stationary law. The state is (z − z̄, the log returns less their mean)."""
+    random, step = np.random.default_rng(seed), 1 / periods_per_year
+    assets, factors = market.loadings.shape
+    size = assets + factors
+    drift = np.zeros((size, size))
+    drift[:, :factors] = np.vstack([-market.mean_reversion, market.loadings])
+    cross = market.cross_covariance
+    noise = np.block([[market.factor_covariance, cross.T], [cross, market.covariance]])
+    exponential = scipy.linalg.expm(step * np.block([[-drift, noise], [np.zeros_like(drift), drift.T]]))
+    transition = exponential[size:, size:].T
+    covariance = transition @ exponential[:size, size:]
+
+    states = np.zeros((periods + 1, factors))
+    states[0] = np.linalg.cholesky(market.stationary_covariance) @ random.standard_normal(factors)
+    shocks = random.multivariate_normal(np.zeros(size), (covariance + covariance.T) / 2, periods, method="eigh")
+    for period in range(periods):
+        states[period + 1] = transition[:factors, :factors] @ states[period] + shocks[period, :factors]
+    mean = market.excess_return + market.loadings @ market.factor_mean - np.diag(market.covariance) / 2
+    logs = step * (market.risk_free + mean) + states[:-1] @ transition[factors:, :factors].T + shocks[:, factors:]
+    return History(
+        periods=pd.period_range("1950-01-01", periods=periods, freq=FREQUENCIES[periods_per_year]),
+        periods_per_year=periods_per_year,
+        assets=market.assets,
+        factors=market.factors,
+        returns=np.expm1(logs),
+        risk_free=np.full(periods, np.expm1(step * market.risk_free)),
+        states=states + market.factor_mean,
+    )
