@@ -50,15 +50,19 @@ def run(
     Exit status: 0 done, 2 bad input, 3 not converged (the policy is still saved), 1 anything else.
     """
     changes, out = listed(context, "--set", overrides), out and out.expanduser()
+    from scapi.cli.calibration_report import Narrator
+
+    narrator = Narrator()
     if seeds is None and not sweeps:
         from scapi.problem.sources import open_source
 
-        status = _run_one(open_source(source)(changes), audit, out, resume, ray, workers, not no_tracking)
+        status = _run_one(open_source(source, narrator)(changes), audit, out, resume, ray, workers, not no_tracking)
     else:
         from scapi.runs.plan import plan_study
 
-        plan = replace(plan_study(source, changes, seeds, sweeps or []), audit=audit)
+        plan = replace(plan_study(source, changes, seeds, sweeps or [], narrator), audit=audit)
         status = _run_study(plan, out, resume, ray, workers, not no_tracking)
+    narrator.close()
     raise typer.Exit(status)
 
 

@@ -1,7 +1,7 @@
 """From a file or a packaged example to a checked problem."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -38,27 +38,34 @@ class Origin:
             raise InputError(f"{_origin(error.key, self.source, self.changes)}: {error}") from None
 
 
+class Listener:
+    """Hears of the calibration of a `data:` file."""
+
+    def tell(self, understood: Sequence[str]) -> None:
+        """How the sources were read. It comes before the estimate, which may fail."""
+
+    def warn(self, warning: str) -> None:
+        logging.getLogger("scapi").warning(warning)
+
+
 def load_problem(source: str | Path, overrides: Sequence[str] = ()) -> Problem:
     """Read and check a problem file, or the packaged example of that name if there is no such file.
 
     A file with `data:` is calibrated first.
     overrides: strings such as "investor.horizon=30", applied in order before the checks.
     """
-    return narrated_problem(source, overrides, lambda lines: None, logging.getLogger("scapi").warning)
+    return narrated_problem(source, Listener(), overrides)
 
 
-def narrated_problem(
-    source: str | Path, overrides: Sequence[str], tell: Callable[[Sequence[str]], None], warn: Callable[[str], None]
-) -> Problem:
-    """For a file with `data:`, `tell` hears what was understood, and `warn` each of the calibration's warnings."""
+def narrated_problem(source: str | Path, listener: Listener, overrides: Sequence[str]) -> Problem:
     document, origin = read_document(source, overrides)
     if "data" not in document and all(change.path[0] != "data" for change in origin.changes):
         return changed_problem(document, origin.changes, origin.source, Path(source).stem)
     from scapi.data.mandate import mandate_of  # Only such a file waits for pandas and the readers.
 
     mandate = mandate_of(document, origin)
-    tell(mandate.history.understood)
-    return mandate.problem(mandate.calibrate(warn))
+    listener.tell(mandate.history.understood)
+    return mandate.problem(mandate.calibrate(listener.warn))
 
 
 def read_document(source: str | Path, overrides: Sequence[str]) -> tuple[dict[str, Any], Origin]:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from scapi.errors import InputError
 from scapi.problem.document import parse_document
 from scapi.problem.dumping import dump_problem
-from scapi.problem.loading import changed_problem, load_problem
+from scapi.problem.loading import Listener, changed_problem, narrated_problem
 from scapi.problem.messages import BadKeyError
 from scapi.problem.model_file import is_model_source, load_model
 from scapi.problem.overrides import Override
@@ -19,10 +19,10 @@ if TYPE_CHECKING:
     from scapi.problem import AnyProblem, Diffusion
 
 
-def open_source(source: str) -> Callable[[Sequence[str]], AnyProblem]:
+def open_source(source: str, listener: Listener | None = None) -> Callable[[Sequence[str]], AnyProblem]:
     """The problem, as a function of the changes. A Python file runs once, here."""
     if not is_model_source(source):
-        return partial(load_problem, source)
+        return partial(narrated_problem, source, listener or Listener())
     problem = load_model(source)
     return partial(_changed_portfolio if isinstance(problem, Problem) else _changed_diffusion, problem, source)
 

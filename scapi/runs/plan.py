@@ -15,6 +15,7 @@ from scapi.problem.sources import open_source
 
 if TYPE_CHECKING:
     from scapi.problem import AnyProblem
+    from scapi.problem.loading import Listener
 
 MOST_RUNS = 1000
 
@@ -37,7 +38,9 @@ class Plan:
         return self.runs[0].problem.name
 
 
-def plan_study(source: str, overrides: Sequence[str], seeds: str | None, sweeps: Sequence[str]) -> Plan:
+def plan_study(
+    source: str, overrides: Sequence[str], seeds: str | None, sweeps: Sequence[str], listener: Listener | None = None
+) -> Plan:
     """seeds: as "1,2,5-8". sweeps: each as "KEY=VALUE,VALUE"; several give every combination."""
     swept = [_sweep(text) for text in sweeps]
     keys, numbers = [key for key, _ in swept], None if seeds is None else _seeds(seeds)
@@ -50,7 +53,7 @@ def plan_study(source: str, overrides: Sequence[str], seeds: str | None, sweeps:
     if count > MOST_RUNS:
         raise InputError(f"--seeds and --sweep make {count:,} runs, and a study takes {MOST_RUNS:,}. Give fewer.")
 
-    runs, arms, load = [], set[str](), open_source(source)
+    runs, arms, load = [], set[str](), open_source(source, listener)
     for values in itertools.product(*(values for _, values in swept)):
         settings = dict(zip(keys, values, strict=True))
         problem = _load(load, overrides, [f"{key}={value}" for key, value in settings.items()])

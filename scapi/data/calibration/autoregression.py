@@ -18,8 +18,8 @@ SMALLEST_ROOT = 0.1
 class Autoregression:
     least_squares: Array  # Φ as fitted (factors, factors)
     residuals: Array  # of that fit (rows, factors)
-    bias: Array  # of that fit, to first order; 0 when it is not corrected
-    persistence: Array  # the Φ that is used: stationary, and with a real logarithm
+    corrected: Array  # less its bias if that is asked for, and stationary
+    persistence: Array  # the Φ that is used: also with a real logarithm
     mean: Array  # z̄ (factors,)
     shocks: Array  # (rows, factors): the residuals, taken again if a root was raised
 
@@ -31,7 +31,7 @@ def autoregression(sample: Sample, corrected: bool) -> Autoregression:
     residuals = sample.after - sample.design @ coefficients
     bias, mean = np.zeros((size, size)), np.zeros(size)
     if not size:
-        return Autoregression(fitted, residuals, bias, fitted, mean, residuals)
+        return Autoregression(fitted, residuals, fitted, fitted, mean, residuals)
     slowest = 1 - 1 / count  # a history cannot tell a half-life of about its own length from a longer one
     if corrected:
         noise = residuals.T @ residuals / (count - size - 1)
@@ -43,7 +43,7 @@ def autoregression(sample: Sample, corrected: bool) -> Autoregression:
     if reverts and not corrected:
         mean = np.linalg.solve(np.eye(size) - fitted, drift)
     shocks = residuals + sample.before @ (stationary - persistence).T
-    return Autoregression(fitted, residuals, bias, persistence, mean, shocks)
+    return Autoregression(fitted, residuals, stationary, persistence, mean, shocks)
 
 
 def require_shocks(sample: Sample, residuals: Array) -> None:

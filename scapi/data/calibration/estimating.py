@@ -12,6 +12,7 @@ from scapi.data.calibration import report, unit_roots
 from scapi.data.calibration.autoregression import Autoregression, autoregression, require_shocks
 from scapi.data.calibration.continuous import continuous
 from scapi.data.calibration.regression import Regression, regression, remainder_covariance
+from scapi.data.calibration.resampling import resampled
 from scapi.data.calibration.sample import Sample, sample_of
 from scapi.data.history import History
 from scapi.problem.labelled import read_only
@@ -51,6 +52,10 @@ class Calibration:
     def factors(self) -> pd.DataFrame:
         """By factor: mean, last, persistence, standard_error, persistence_used, half_life, dickey_fuller, unit_root."""
         return report.factors(self._history, self._sample, self._factors, self.market)
+
+    def resampled(self, random: np.random.Generator) -> History:
+        """One draw of the bootstrap."""
+        return resampled(self._history, self._sample, self._factors, self._returns, random)
 
 
 def read_shrinkage(value: Any) -> str:

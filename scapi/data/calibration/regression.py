@@ -24,6 +24,7 @@ class Regression:
     betas: Array  # (assets, factors)
     noise: Array  # the covariance of the factors' shocks (factors, factors)
     remainder: Array  # (any, assets): remainderᵀ remainder is its sample covariance
+    unshrunk_slopes: Array  # corrected for bias alone
     least_squares: Array  # the mean and slopes before any correction (assets, 1 + factors)
     errors: Array  # their standard errors
 
@@ -36,18 +37,19 @@ def regression(sample: Sample, factors: Autoregression, periods_per_year: float,
     shocks = np.vstack([factors.shocks, np.zeros((len(whole.unseen), size))]) / freedom
     noise, risk = shocks.T @ shocks, np.linalg.norm(residuals, axis=0)
     mean, slopes, betas = fitted[:, 0], fitted[:, 1:], np.linalg.solve(noise, shocks.T @ residuals).T
+    # Stambaugh's bias: the error in Φ reaches the slopes through the shocks that returns share with the factors.
+    slopes = unshrunk = slopes + betas @ (factors.corrected - factors.least_squares)
     if shrink:
         section, scale = CrossSection.of(residuals), _SHARPE_RATIO / np.sqrt(periods_per_year)
         mean = section.shrunk(mean[:, None], whole.precision[:, 0, 0], scale, keep_shared=True)[:, 0]
         if size:
-            # Stambaugh's bias: the error in Φ reaches the slopes through the shocks that returns share with the factors.
-            slopes = _shrunk_slopes(section, slopes - betas @ factors.bias, sample.before, whole.precision, scale)
+            slopes = _shrunk_slopes(section, unshrunk, sample.before, whole.precision, scale)
             betas = _shrunk_betas(section, betas, noise, np.isfinite(sample.excess).sum(axis=0))
     remainder = residuals - shocks @ betas.T
     # Shrunk betas split an asset's risk another way, and must leave the total as it was.
     rescale = risk / np.sqrt(np.sum(betas @ noise * betas, axis=1) + np.sum(remainder**2, axis=0))
     errors = risk[:, None] * np.sqrt(np.diagonal(whole.precision, axis1=1, axis2=2))
-    return Regression(mean, slopes, betas * rescale[:, None], noise, remainder * rescale, fitted, errors)
+    return Regression(mean, slopes, betas * rescale[:, None], noise, remainder * rescale, unshrunk, fitted, errors)
 
 
 def remainder_covariance(fit: Regression, periods: int, shrink: bool) -> Array:

@@ -49,7 +49,7 @@ def doubts(sample: Sample, factors: Autoregression) -> list[str]:
         f"{statistics[factor]:.2f}, against {critical:.2f} at 5%). Its mean, half-life and loadings are poorly known."
         for factor in np.flatnonzero(statistics > critical)
     ]
-    roots, shares = _modes(factors.least_squares - factors.bias)
+    roots, shares = _modes(factors.corrected)
     if (fast := too_fast(roots)).any():
         found.append(
             f"Almost nothing of {_involved(sample, shares, fast)} lasts from one period to the next (persistence "
