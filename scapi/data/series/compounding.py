@@ -1,0 +1,152 @@
+"""From a table's own rows to one return for each whole period of the working calendar."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from pandas.tseries.holiday import GoodFriday, USFederalHolidayCalendar
+
+from scapi.arrays import Array
+from scapi.data.series.columns import Columns
+from scapi.data.series.periods import Calendar, Ordinals
+from scapi.problem.messages import BadKeyError, counted
+
+MAX_CLOSED_DAYS = 7  # between two daily returns
+MAX_STALE_DAYS = 10  # between a period's last daily price and its end
+MAX_BEHIND_ROWS = 3  # between an asset's last daily price of a period and the table's
+
+
+def closing_days(picked: Columns) -> pd.DatetimeIndex:
+    """The day by which each row was known. A month, or a week dated by its Monday, is known when it ends."""
+    dates, own = picked.dates.normalize(), Calendar(picked.table.frequency)
+    if own.frequency == "daily":
+        return dates
+    if own.frequency == "weekly":
+        return dates + pd.to_timedelta(np.where(dates.dayofweek == 0, 4, 0), unit="D")
+    return own.last_days(own.of(dates))
+
+
+def from_prices(picked: Columns, prices: Array, calendar: Calendar) -> pd.DataFrame:
+    """Close to close, indexed by consecutive ordinals. A period with no close has no return, and nor has the next."""
+    rows = np.flatnonzero(~np.isnan(prices).all(axis=1))
+    days = closing_days(picked)[rows]
+    periods = calendar.of(days)
+    last = np.flatnonzero(np.diff(periods, append=periods[-1] + 1))
+    closes = prices[rows[last]]
+    if picked.table.frequency == "daily":
+        for behind in range(1, MAX_BEHIND_ROWS + 1):  # Exchanges have different holidays.
+            earlier = np.maximum(last - behind, 0)
+            near = (periods[earlier] == periods[last]) & ((days[last] - days[earlier]).days <= MAX_CLOSED_DAYS)
+            closes = np.where(np.isnan(closes) & near[:, None], prices[rows[earlier]], closes)
+    allowed = {"daily": MAX_STALE_DAYS, "weekly": 7}.get(picked.table.frequency, 0)
+    closes[(calendar.last_days(periods[last]) - days[last]).days > allowed] = np.nan
+    if _stops_early(picked, rows, calendar):
+        closes[-1] = np.nan
+        _remark_incomplete(picked, calendar, periods[-1])
+    frame = _consecutive(closes, periods[last])
+    return frame / frame.shift() - 1
+
+
+def from_returns(picked: Columns, returns: Array, calendar: Calendar) -> pd.DataFrame:
+    """Compounded, indexed by consecutive ordinals. A period that lacks one of its returns has none."""
+    own = Calendar(picked.table.frequency)
+    rows = _open_rows(picked, returns)
+    days = closing_days(picked)[rows]
+    if own.frequency not in ("daily", "weekly") or own == calendar:
+        _refuse_repeats(picked, rows, own.of(days))
+    periods = calendar.of(days)
+    first = np.flatnonzero(np.diff(periods, prepend=periods[0] - 1))
+    totals = returns[rows] if own == calendar else np.multiply.reduceat(1 + returns[rows], first) - 1
+    frame = _consecutive(totals, periods[first])
+    holes, starts_late = _holes(days, own, calendar)
+    frame.loc[frame.index.isin(holes)] = np.nan
+    for period, incomplete in ((periods[0], starts_late), (periods[-1], _stops_early(picked, rows, calendar))):
+        if incomplete:
+            frame.loc[period] = np.nan
+            _remark_incomplete(picked, calendar, period)
+    return frame
+
+
+def refuse_shifted_periods(picked: Columns) -> None:
+    """A year to June would meet the predictors of December, half-way through it."""
+    own, dates = Calendar(picked.table.frequency), picked.dates
+    if own.frequency in ("quarterly", "yearly"):
+        periods = own.of(dates)
+        inside = ((dates - own.first_days(periods)).days > 6) & ((own.last_days(periods) - dates).days > 30)
+        if inside.mean() > 0.5:
+            reason = f"{picked.place(int(inside.argmax()))} is dated in the middle of a calendar {own.noun}."
+            raise BadKeyError(picked.source.key, f"{reason} Give calendar {own.noun}s, or monthly data.")
+
+
+def _consecutive(numbers: Array, periods: Ordinals) -> pd.DataFrame:
+    return pd.DataFrame(numbers, index=periods).reindex(np.arange(periods[0], periods[-1] + 1))
+
+
+def _open_rows(picked: Columns, returns: Array) -> Ordinals:
+    """Without the empty rows at either end, and the days on which the market was closed."""
+    empty = np.isnan(returns).all(axis=1)
+    rows = np.arange(empty.argmin(), len(empty) - empty[::-1].argmin())
+    if picked.table.frequency != "daily" or not empty[rows].any():
+        return rows
+    closed = empty[rows]
+    if returns.shape[1] == 1:  # One empty cell is no sign that the market was closed.
+        days = _as_days(picked.dates[rows])
+        closed &= ~np.is_busday(days, holidays=_holidays(picked.dates[0].year, picked.dates[-1].year))
+    if closed.any():
+        picked.remarks.append(f"{counted(int(closed.sum()), 'day')} with no return at all taken as holidays")
+    return rows[~closed]
+
+
+def _holes(days: pd.DatetimeIndex, own: Calendar, calendar: Calendar) -> tuple[Ordinals, bool]:
+    """The periods in which rows are absent between two others, and whether some are absent before the first."""
+    if own == calendar:
+        return np.array([], dtype=np.int64), False
+    if own.frequency == "daily":
+        step, longest = pd.offsets.BDay(), MAX_CLOSED_DAYS
+        late = _working_days(calendar.first_days(calendar.of(days[:1]))[0], days[0]) > 0
+    else:
+        months = round(12 / own.per_year)
+        step, longest = (pd.Timedelta(days=7), 10) if own.frequency == "weekly" else (pd.offsets.MonthEnd(months), 0)
+        longest = longest or 31 * months
+        late = calendar.of(days[:1] - step)[0] == calendar.of(days[:1])[0]
+    before = np.flatnonzero((days[1:] - days[:-1]).days > longest)
+    return np.concatenate([calendar.of(days[before] + step), calendar.of(days[before + 1] - step)]), late
+
+
+def _stops_early(picked: Columns, rows: Ordinals, calendar: Calendar) -> bool:
+    own, days = Calendar(picked.table.frequency), closing_days(picked)[rows]
+    end, one_day = calendar.last_days(calendar.of(days[-1:]))[0], pd.Timedelta(days=1)
+    if own.frequency == "daily":
+        return _working_days(days[-1] + one_day, end + one_day) > 0
+    if own.frequency == "weekly":
+        return (end - days[-1]).days >= 7
+    early = (days - picked.dates[rows]).days
+    return days[-1] < end or (np.median(early) <= 4 and early[-1] > 5)  # Ends of months, and then the 12th.
+
+
+def _working_days(start: pd.Timestamp, stop: pd.Timestamp) -> int:
+    return int(np.busday_count(start.date(), stop.date(), holidays=_holidays(start.year, stop.year)))
+
+
+@cache
+def _holidays(first_year: int, last_year: int) -> tuple[np.datetime64, ...]:
+    """Weekdays on which many exchanges are closed, so that a table may lack them."""
+    span = f"{first_year:04}-01-01", f"{last_year:04}-12-31"
+    days = [*USFederalHolidayCalendar().holidays(*span), *GoodFriday.dates(*span)]
+    days += [f"{year:04}-{day}" for year in range(first_year, last_year + 1) for day in ("01-01", "12-31")]
+    return tuple(_as_days(pd.DatetimeIndex([pd.Timestamp(day) for day in days])))
+
+
+def _as_days(dates: pd.DatetimeIndex) -> np.ndarray:
+    return dates.to_numpy().astype("datetime64[D]")
+
+
+def _refuse_repeats(picked: Columns, rows: Ordinals, periods: Ordinals) -> None:
+    if len(repeated := np.flatnonzero(np.diff(periods) == 0)):
+        one, other = (picked.place(rows[repeated[0] + step]) for step in (0, 1))
+        noun = Calendar(picked.table.frequency).noun
+        raise BadKeyError(picked.source.key, f"{one} and {other} are returns of the same {noun}. Remove one row.")
+
+
+def _remark_incomplete(picked: Columns, calendar: Calendar, period: int) -> None:
+    picked.remarks.append(f"{calendar.name(period)} is incomplete, and left out")

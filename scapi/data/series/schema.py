@@ -1,0 +1,166 @@
+"""The keys of the `data:` block and of each source. A file's scalars arrive as text."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal
+
+import pandas as pd
+from pydantic import create_model
+
+from scapi.data.series.units import Unit, read_unit
+from scapi.data.tables.table import Hints
+from scapi.errors import InputError
+from scapi.problem.messages import BadKeyError, joined, nearest, shown
+from scapi.problem.scalars import to_integer, to_name
+from scapi.problem.schema import Block, read_block
+
+MAX_LAG = 120
+
+# `from` cannot be written as an attribute. `shrinkage` is here so that a misspelling of it finds its match.
+_KEYS: dict[str, Any] = {
+    "returns": (Any, ...),
+    "risk_free": (Any, ...),
+    **dict.fromkeys(("factors", "from", "to"), (Any, None)),
+    "frequency": (Literal["weekly", "monthly", "quarterly", "yearly"] | None, None),
+    "shrinkage": (Any, None),
+}
+DataBlock = create_model("DataBlock", __base__=Block, **_KEYS)
+
+
+class SourceBlock(Block):
+    file: Any
+    column: Any = None
+    columns: Any = None
+    formula: Any = None
+    name: Any = None
+    unit: Any = None
+    excess: bool | None = None
+    lag: Any = 0
+    sheet: Any = None
+    table: Any = None
+    field: Any = None
+    date_column: Any = None
+    date_order: Literal["dmy", "mdy"] | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: Any = None
+    missing: Any = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    key: str  # such as data.factors[1]
+    file: Path | pd.DataFrame | pd.Series
+    hints: Hints
+    columns: tuple[str, ...]  # as the user spelt them; none if they were left out
+    columns_key: str
+    formula: str | None
+    name: str | None
+    unit: Unit
+    excess: bool | None
+    lag: int
+
+
+def read_sources(value: Any, key: str, folder: Path) -> list[Source]:
+    if isinstance(value, list | tuple):
+        return [read_source(item, f"{key}[{index}]", folder) for index, item in enumerate(value)]
+    return [] if value is None else [read_source(value, key, folder)]
+
+
+def read_source(value: Any, key: str, folder: Path) -> Source:
+    if isinstance(value, str | PathLike | pd.DataFrame | pd.Series):
+        value = {"file": value}
+    block = read_block(SourceBlock, value, key)
+    choices = [name for name in ("column", "columns", "formula") if getattr(block, name) is not None]
+    if len(choices) > 1:
+        raise BadKeyError(key, f"has {joined(f'`{name}`' for name in choices)}. Keep one of them.")
+    if block.excess is not None and not key.startswith("data.returns"):
+        raise BadKeyError(f"{key}.excess", "only returns can be excess returns. Remove it.")
+    columns_key = f"{key}.{'column' if block.columns is None else 'columns'}"
+    chosen = block.column if block.columns is None else block.columns
+    columns = () if chosen is None else _texts(chosen, columns_key)
+    if chosen is not None and not columns:
+        raise BadKeyError(columns_key, "is empty. List some columns, or leave it out.")
+    return Source(
+        key=key,
+        file=_file(block.file, f"{key}.file", folder),
+        hints=_hints(block, key),
+        columns=columns,
+        columns_key=columns_key,
+        formula=_text(block.formula, f"{key}.formula"),
+        name=_text(block.name, f"{key}.name"),
+        unit=read_unit(block.unit, f"{key}.unit"),
+        excess=block.excess,
+        lag=_lag(block.lag, f"{key}.lag"),
+    )
+
+
+def _file(value: Any, key: str, folder: Path) -> Path | pd.DataFrame | pd.Series:
+    if isinstance(value, pd.DataFrame | pd.Series):
+        return value
+    if not isinstance(value, str | PathLike) or not str(value).strip():
+        raise BadKeyError(key, f"expected the path of one file, but got {shown(value)}. Give each file its own source.")
+    if re.match(r"\w{2,}://", str(value)):
+        raise BadKeyError(key, f"{shown(value)} is an address. Download the file, and give its path.")
+    try:
+        path = folder / Path(value).expanduser()
+        if path.is_dir():
+            raise BadKeyError(key, f"{path} is a folder. Give the path of a file in it.")
+        if path.exists():
+            return path.absolute()
+        beside = sorted(other.name for other in path.parent.glob("[!.]*") if other.is_file())
+    except BadKeyError:
+        raise
+    except (OSError, RuntimeError, ValueError) as error:
+        reason = getattr(error, "strerror", error)
+        raise BadKeyError(key, f"{shown(str(value))} cannot be read: {reason}. Check the path.") from None
+    advice = offer(path.name, beside, "files there") if beside else ""
+    raise BadKeyError(key, f"there is no file {path}. Paths are relative to the problem file. {advice}".strip())
+
+
+def offer(word: str, known: list[str], plural: str) -> str:
+    """The nearest name, if one is near, and the list."""
+    match = nearest(word, known)
+    return f"{f'Did you mean {shown(match)}? ' if match else ''}The {plural} are {joined(map(shown, known), most=20)}."
+
+
+def _hints(block: SourceBlock, key: str) -> Hints:
+    return Hints(
+        sheet=_name_or_number(block.sheet, f"{key}.sheet"),
+        table=_name_or_number(block.table, f"{key}.table"),
+        field=_text(block.field, f"{key}.field"),
+        date_column=_text(block.date_column, f"{key}.date_column"),
+        date_order=block.date_order,
+        decimal=block.decimal,
+        encoding=_text(block.encoding, f"{key}.encoding"),
+        missing=_texts(block.missing, f"{key}.missing"),
+    )
+
+
+def _text(value: Any, key: str) -> str | None:
+    if isinstance(value, Mapping | tuple | pd.DataFrame | pd.Series):
+        raise BadKeyError(key, f"expected some text, but got {shown(value)}.")
+    return None if value is None else to_name(value, key).strip()
+
+
+def _texts(value: Any, key: str) -> tuple[str, ...]:
+    items = list(value) if pd.api.types.is_list_like(value) and not isinstance(value, Mapping) else [value]
+    return tuple(to_name(item, key).strip() for item in items)
+
+
+def _name_or_number(value: Any, key: str) -> str | int | None:
+    text = _text(value, key)
+    return int(text) if text and re.fullmatch(r"[0-9]{1,2}", text) else text  # A sheet called 2020 is a name.
+
+
+def _lag(value: Any, key: str) -> int:
+    try:
+        lag = to_integer(value)
+    except InputError:
+        raise BadKeyError(key, f"{shown(value)} is not a whole number of periods. Write one such as 1.") from None
+    if not 0 <= lag <= MAX_LAG:
+        why = "A negative lag would use a value before it was known." if lag < 0 else "It counts periods, not days."
+        raise BadKeyError(key, f"must be between 0 and {MAX_LAG}, but is {shown(lag)}. {why}")
+    return lag
