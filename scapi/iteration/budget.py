@@ -54,6 +54,11 @@ def first_budget(model: Model, recipe: Recipe) -> Budget:
     return _permitted(Budget(opening.anchors, units, opening.knots, opening.steps, grading), model, recipe.settings)
 
 
+def with_features(budget: Budget, units: int, model: Model, recipe: Recipe) -> Budget:
+    """With room for a field that has this many units already."""
+    return _permitted(replace(budget, features=units), model, recipe.settings)
+
+
 def stabilized(budget: Budget, model: Model, speed: float, recipe: Recipe) -> Budget:
     """With steps short enough for paths that move at this rate."""
     needed = model.horizon * speed / STEP_TIMES_SPEED[recipe.sampling.scheme]
