@@ -15,7 +15,7 @@ from scapi.iteration.findings import Audit
 from scapi.iteration.records import Result
 from scapi.runs import files
 from scapi.runs.text import counted, printable
-from scapi.runs.tracking import StudyTracker, Tracker
+from scapi.runs.tracking import Store, StudyTracker, Tracker
 
 BASIS_POINTS = 1e4
 
@@ -85,11 +85,12 @@ def print_places(folder: Path, run: Path, tracker: Tracker | StudyTracker | None
         "Other times and states": f"{scapi} weights {shlex.join([str(run), *functions])}",
     }
     if tracker and tracker.page:
-        if tracker.store.is_server:
-            places["Open the MLflow UI"] = f"{str(tracker.store).rstrip('/')}/{tracker.page}"
-        else:
-            places["Open the MLflow UI"] = f"{scapi} ui"
+        places |= mlflow_place(tracker.store, tracker.page)
     print_pairs(places)
+
+
+def mlflow_place(store: Store, page: str) -> dict[str, str]:
+    return {"Open the MLflow UI": f"{str(store).rstrip('/')}/{page}" if store.is_server else f"{_own_command()} ui"}
 
 
 def status_line(result: Any) -> str:

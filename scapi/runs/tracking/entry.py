@@ -58,6 +58,10 @@ class Entry:
         metrics = {key: float(value) for key, value in iterate.measured().items() if key != "number"}
         self._send("iterate", at, step=int(iterate.number), metrics=metrics)
 
+    def log_step(self, step: int, metrics: Mapping[str, float]) -> None:
+        """Every step of a series must have the same first key."""
+        self._send("iterate", None, step=step, metrics={k: v for k, v in metrics.items() if math.isfinite(v)})
+
     def log_bank(self, bank: Bank, row: int, at: float | None = None) -> None:
         """Its step is its row of audit.csv, from 0."""
         values = {name: getattr(bank, name) for name in ("iterate", "time", *VALUES)} | {
