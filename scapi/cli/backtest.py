@@ -1,0 +1,83 @@
+"""`scapi backtest`"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from scapi.cli.failures import NOT_CONVERGED, listed
+from scapi.errors import InputError, ScapiError
+
+if TYPE_CHECKING:
+    from scapi.data.mandate import Mandate
+
+
+def backtest(
+    context: typer.Context,
+    source: Annotated[str, typer.Argument(metavar="FILE", help="A problem file with a `data:` block.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="A new or empty folder. Default: runs/NAME-backtest.")
+    ] = None,
+    overrides: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Change the file, as in backtest.cost=0.2%. Repeatable."),
+    ] = None,
+    ray: Annotated[
+        str | None,
+        typer.Option(metavar="local|ADDRESS", help="Run on Ray. Default: RAY_ADDRESS if set, else this process."),
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="The number of Ray actors. Default: as many as fit.")
+    ] = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Keep the refits that the folder has.")] = False,
+    no_tracking: Annotated[bool, typer.Option("--no-tracking", help="Do not log to MLflow.")] = False,
+) -> None:
+    """Walk forward through a history, and compare the policy with simpler rules.
+
+    Each refit calibrates and solves on earlier data only. The file's optional `backtest:` block takes from (a date),
+    refit and window (years), cost (per unit traded) and horizon (rolling or fixed).
+
+    Exit status: 0 done, 2 bad input, 3 a refit failed or did not converge (all is still saved), 1 anything else.
+    """
+    from scapi.cli.calibration_report import print_understood
+
+    mandate = _mandate(source, listed(context, "--set", overrides))
+    print_understood(mandate.history.understood)
+    try:
+        is_converged = _run(mandate, out and out.expanduser(), resume, ray, workers, not no_tracking)
+    except KeyboardInterrupt:
+        raise ScapiError("Interrupted. The backtest goes on from its finished refits if you add --resume.") from None
+    raise typer.Exit(0 if is_converged else NOT_CONVERGED)
+
+
+def _mandate(source: str, changes: list[str]) -> "Mandate":
+    from scapi.problem.loading import read_document
+
+    document, origin = read_document(source, changes)
+    if "market" in document and "data" not in document:
+        raise InputError(
+            f"{source}: has `market:`, and a backtest needs a history to walk through. "
+            "Name the files of returns and predictors under `data:` in its place."
+        )
+    from scapi.data.mandate import mandate_of
+
+    return mandate_of(document, origin)
+
+
+def _run(mandate: "Mandate", out: Path | None, resume: bool, ray: str | None, workers: int | None, track: bool) -> bool:
+    from scapi.cli.outcome import mlflow_place, print_pairs
+    from scapi.runs.backtesting.plan import Plan
+    from scapi.runs.backtesting.tables import PICTURE, WEIGHTS
+    from scapi.runs.backtesting.terminal import result_text
+    from scapi.runs.backtesting.tracker import BacktestTracker
+    from scapi.runs.backtesting.walking import run_backtest
+    from scapi.runs.placement import Placement
+    from scapi.runs.store import Store
+
+    placement, tracker = Placement.of(ray, workers), BacktestTracker(Store.of_project()) if track else None
+    outcome, folder = run_backtest(Plan.of(mandate), out, resume, placement, tracker)
+    print(f"\n{result_text(outcome)}\n")
+    paths = {"Saved in": folder, "Picture": folder / PICTURE, "Weights": folder / WEIGHTS}
+    places = {label: str(path) for label, path in paths.items() if path.exists()}
+    print_pairs(places | (mlflow_place(tracker.store, tracker.page) if tracker and tracker.page else {}))
+    return outcome.is_converged
