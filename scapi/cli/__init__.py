@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from scapi import __version__
-from scapi.cli import calibrate, compare, example, run, ui, upload, weights
+from scapi.cli import backtest, calibrate, compare, example, run, ui, upload, weights
 from scapi.cli.failures import LevelFormatter, explained
 
 # `--set a=1 b=2` and `--state x=1 y=2` leave their later values as extra arguments.
@@ -26,6 +26,7 @@ app.command(context_settings=_TAKES_LISTS)(explained(run.run))
 app.command()(explained(example.example))
 app.command(context_settings=_TAKES_LISTS)(explained(weights.weights))
 app.command(context_settings=_TAKES_LISTS)(explained(calibrate.calibrate))
+app.command(context_settings=_TAKES_LISTS)(explained(backtest.backtest))
 app.command()(explained(compare.compare))
 app.command()(explained(ui.ui))
 app.command()(explained(upload.upload))
