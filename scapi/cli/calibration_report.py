@@ -65,9 +65,7 @@ def print_report(calibration: Calibration, out: Path | None) -> None:
     print("\nExcess returns, a year:\n")
     _print_table("asset", list(columns), ([name, *map(_cell, values, columns.values())] for name, *values in rows))
     if market.factors:
-        print(
-            "\nR² is for one period, against the historical mean. Out of sample is the second half, from the past alone."
-        )
+        print("\nR² is for one period, against the historical mean. Out of sample: the second half, expanding window.")
         _print_slopes(calibration)
     if len(assets) > MOST_ASSETS:
         print(f"\nThese are the first {MOST_ASSETS} assets. scapi.calibrate, in Python, has the tables for all.")
@@ -106,7 +104,7 @@ def _print_factors(calibration: Calibration) -> None:
         "last": ".4g",
         "persistence": ".4f",
         "standard error": ".4f",
-        "used": ".4f",
+        "in the model": ".4f",
         "half-life, years": ".3g",
         "Dickey-Fuller": ".2f",
     }

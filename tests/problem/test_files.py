@@ -97,7 +97,7 @@ BAD_FILES = {
     "factor 'term' starts at 5": FUND.replace("horizon: 10", "horizon: 10, start: [0, 5]"),
     "market.excess_return: has NaN at asset 'gold'": FUND.replace("0.015", ".nan"),
     "groups[risky].assets: unknown asset 'Gold'. Did you mean 'gold'?": FUND.replace("gold], max", "Gold], max"),
-    "market: cannot stand beside `data:`": "data: {returns: {file: a.csv}}\n",
+    "market: cannot stand beside `data:`": FUND + "data: {returns: {file: a.csv}}\n",
     "solver.anchors: must be at most 10,000,000,000": FUND + "solver: {anchors: 1e12}",
     "solver.anchors: '10.5' is not a whole number": FUND + "solver: {anchors: 10.5}",
     "solver.backend: 'pytorch' is not one of": FUND + "solver: {backend: pytorch}",

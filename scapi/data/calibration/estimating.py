@@ -78,7 +78,7 @@ def estimate(history: History, shrinkage: str = "auto", *, hold_roots: bool = Fa
         raise BadKeyError(
             "data.shrinkage",
             f"least squares gives a singular covariance for {counted(len(sample.assets), 'asset')} and "
-            f"{counted(size, 'predictor')} over {counted(count, 'period')}. Write `shrinkage: auto`, or give more data.",
+            f"{counted(size, 'predictor')} over {counted(count, 'period')}. Write auto, or give a longer history.",
         )
     factors, warnings = autoregression(sample, shrink), list(sample.warnings)
     if size:

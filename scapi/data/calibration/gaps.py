@@ -34,7 +34,7 @@ def completed(excess: Array, design: Array, shocks: Array) -> Completed:
     total, total_unseen, total_missing = np.zeros(count), np.zeros(partial), np.zeros(count)
     for group in same_periods(seen):
         own = seen[:, group[0]]
-        # The small ridge gives a predictor that never moved in these periods a huge error, where a pseudo-inverse gives 0.
+        # The ridge gives a predictor that never moved in these periods a huge error. A pseudo-inverse would give 0.
         precision[group] = np.linalg.inv(design[own].T @ design[own] + _RANK * np.eye(design.shape[1]))
         if not own.all():
             if len(longer) <= min((own.sum() - base.shape[1]) / _PERIODS_A_PEER, _MOST_PEERS):

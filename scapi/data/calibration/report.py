@@ -7,7 +7,7 @@ from scapi.arrays import Array
 from scapi.data.calibration.autoregression import Autoregression, autoregression, require_shocks
 from scapi.data.calibration.regression import Regression, regression
 from scapi.data.calibration.sample import Sample, fewest_periods, sample_of
-from scapi.data.calibration.unit_roots import dickey_fuller
+from scapi.data.calibration.unit_roots import dickey_fuller, own_persistence
 from scapi.data.history import History
 from scapi.errors import InputError
 from scapi.problem.market import Market
@@ -40,15 +40,14 @@ def slopes(sample: Sample, fit: Regression) -> pd.DataFrame:
 
 
 def factors(history: History, sample: Sample, fit: Autoregression, market: Market) -> pd.DataFrame:
-    (count, size), (statistics, critical) = sample.before.shape, dickey_fuller(sample)
-    variances = np.sum(fit.residuals**2, axis=0) / (count - size - 1)
+    (persistence, errors), (statistics, critical) = own_persistence(sample), dickey_fuller(sample)
     stationary = market.stationary_covariance / np.outer(sample.spread, sample.spread)
     columns = {
         "mean": market.factor_mean,
         "last": history.states[-1],
-        "persistence": np.diag(fit.least_squares),
-        "standard_error": np.sqrt(variances * np.diag(np.linalg.inv(sample.before.T @ sample.before))),
-        "persistence_used": np.diag(fit.persistence),
+        "persistence": persistence,
+        "standard_error": errors,
+        "persistence_used": np.diag(fit.persistence @ stationary) / np.diag(stationary),
         "half_life": _half_lives(fit.persistence, stationary) / history.periods_per_year,
         "dickey_fuller": statistics,
         "unit_root": statistics > critical,

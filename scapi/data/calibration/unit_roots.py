@@ -11,13 +11,17 @@ from scapi.problem.messages import BadKeyError
 _FIX = "Use a ratio, a spread or a growth rate in place of a level"
 
 
+def own_persistence(sample: Sample) -> tuple[Array, Array]:
+    """Each predictor's slope on its own lag alone, and that slope's standard error."""
+    slopes = np.mean(sample.before * sample.after, axis=0)
+    variances = np.var(sample.after - slopes * sample.before, axis=0) / (len(sample.rows) - 2)
+    return slopes, np.sqrt(np.maximum(variances, 1e-24))
+
+
 def dickey_fuller(sample: Sample) -> tuple[Array, float]:
     """Each predictor's statistic, with a constant and no lags, and the 5% critical value (MacKinnon's surface)."""
-    count, changes = len(sample.rows), sample.after - sample.before
-    slopes = np.mean(sample.before * changes, axis=0)
-    variances = np.var(changes - slopes * sample.before, axis=0) / (count - 2)
-    critical = -2.86154 - 2.8903 / count - 4.234 / count**2 - 40.04 / count**3
-    return slopes / np.sqrt(np.maximum(variances, 1e-24)), critical
+    count, (slopes, errors) = len(sample.rows), own_persistence(sample)
+    return (slopes - 1) / errors, -2.86154 - 2.8903 / count - 4.234 / count**2 - 40.04 / count**3
 
 
 def require_reversion(sample: Sample, factors: Autoregression) -> None:
