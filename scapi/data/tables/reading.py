@@ -1,64 +1,61 @@
-"""From a file or a DataFrame to a `Table`: comma-separated text with the dates first."""
+"""The entry: a file or a DataFrame becomes a `Table`, and a file that several sources name is read once."""
 
-import re
-from collections.abc import Sequence
-from io import StringIO
-from itertools import takewhile
+import stat
+from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 
 import pandas as pd
 
-from scapi.data.tables.table import Frequency, Hints, Table
-from scapi.problem.messages import BadKeyError
-
-
-class _FrameTable:
-    def __init__(self, frame: pd.DataFrame, label: str, notes: str, key: str) -> None:
-        self.label, self.notes, self.key = label, notes, key
-        self.field: str | None = None
-        self.dropped: dict[str, int] = {}
-        index = frame.index
-        self.names_periods = isinstance(index, pd.PeriodIndex)
-        if self.names_periods:
-            index = index.to_timestamp()
-        elif not isinstance(index, pd.DatetimeIndex):
-            text = index.astype(str).str.strip()
-            self.names_periods = len(text[0]) <= 7
-            index = pd.to_datetime(text, format="%Y%m" if len(text[0]) == 6 else None)
-        self.frame = frame.set_axis(index.tz_localize(None)).rename(columns=lambda n: str(n).strip()).sort_index()
-        self.dates = self.frame.index
-        self.columns = tuple(self.frame.columns)
-        days = self.dates.to_series().diff().median().days
-        names: dict[int, Frequency] = {4: "daily", 20: "weekly", 45: "monthly", 135: "quarterly", 10**9: "yearly"}
-        self.frequency = next(name for most, name in names.items() if days <= most)
-
-    def find(self, name: str) -> str | None:
-        return next((column for column in self.columns if column.casefold() == name.strip().casefold()), None)
-
-    def is_numeric(self, column: str) -> bool:
-        return bool(self.values([column]).notna().any().any())
-
-    def values(self, columns: Sequence[str]) -> pd.DataFrame:
-        text = self.frame[list(columns)].astype(str)
-        try:
-            numbers = text.apply(lambda cells: cells.str.replace("%", "e-2").str.replace(",", "")).astype(float)
-        except ValueError as error:
-            raise BadKeyError(self.key, f"{self.label}: {error}") from None
-        return numbers.mask(numbers.isin([-99.99, -999]))
-
-    def has_percent_signs(self, column: str) -> bool:
-        return bool(self.frame[column].astype(str).str.contains("%").any())
-
-    def place(self, column: str, date: pd.Timestamp) -> str:
-        return f"{self.label}, {date:%Y-%m-%d}, column {column} ('{self.frame.loc[date, column]}')"
+from scapi.data.tables.assembly import assemble
+from scapi.data.tables.dated import GridTable
+from scapi.data.tables.faults import NoTableError, TableError
+from scapi.data.tables.sources.files import file_grids
+from scapi.data.tables.sources.frames import frame_grid
+from scapi.data.tables.table import Hints, Table
+from scapi.problem.messages import nearest, shown
 
 
 def read_table(source: Path | pd.DataFrame | pd.Series, hints: Hints, key: str) -> Table:
-    if not isinstance(source, Path):
-        return _FrameTable(pd.DataFrame(source), "the DataFrame", "", key)
-    lines = source.read_text("utf-8-sig").splitlines()
-    dated = re.compile(r'[ "]*\d').match
-    first = next(number for number, line in enumerate(lines) if dated(line))
-    text = "\n".join([lines[first - 1], *takewhile(dated, lines[first:])])
-    frame = pd.read_csv(StringIO(text), index_col=0, na_values=["."])
-    return _FrameTable(frame, source.name, "\n".join(lines[: first - 1]), key)
+    """`key` is the source's place in the problem, such as "data.returns", for errors."""
+    try:
+        if isinstance(source, pd.DataFrame | pd.Series):
+            label = "the Series" if isinstance(source, pd.Series) else "the DataFrame"
+            table = assemble(frame_grid(source, label), hints)
+        else:
+            table = _read_file(Path(source), hints)
+    except TableError as error:
+        raise error.at(key) from None
+    return replace(table, key=key, dropped=dict(table.dropped))
+
+
+def _read_file(path: Path, hints: Hints) -> GridTable:
+    try:
+        about = path.stat()
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        match = nearest(path.name, (other.name for other in path.parent.glob("*"))) if path.parent.is_dir() else None
+        fix = f"Did you mean {shown(match)}?" if match else "Paths are relative to the problem file."
+        raise TableError(f"there is no file {path}. {fix}") from None
+    except OSError as error:
+        raise TableError(f"{path} cannot be read: {error.strerror}.") from None
+    if not stat.S_ISREG(about.st_mode):
+        raise TableError(f"{path} is not a file. Name a CSV file, a workbook or a Parquet file.")
+    return _cached(path.absolute(), (about.st_ino, about.st_size, about.st_mtime_ns, about.st_ctime_ns), hints)
+
+
+@lru_cache(maxsize=4)
+def _cached(path: Path, version: tuple[int, ...], hints: Hints) -> GridTable:
+    faults = []
+    try:
+        for grid in file_grids(path, hints):
+            try:
+                return assemble(grid, hints)
+            except NoTableError as fault:
+                faults.append(fault)
+    except OSError as error:
+        raise TableError(f"{path} cannot be read: {error.strerror}.") from None
+    if len(faults) == 1:
+        raise faults[0]
+    raise TableError(
+        " ".join([f"{path.name} has no sheet with a dated table.", *(fault.reason for fault in faults[:3])])
+    )

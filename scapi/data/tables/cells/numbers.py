@@ -1,0 +1,144 @@
+"""Numbers as people write them, read a column at a time."""
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from scapi.data.tables.grid import Column, as_numpy
+
+MISSING_WORDS = (
+    *("", ".", "..", "...", "-", "--", "---", "–", "—", "−", "…", ":", "na", "n/a", "n.a.", "n.a", "nan", "-nan"),
+    *("nd", "nat", "null", "none", "<na>", "missing", "#n/a", "#na", "#n/a n/a", "#nv", "#n/d", "nan%"),
+    *("#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"),
+)
+MISSING_NUMBERS = (-99.99, -999.0, -999.99, -9999.0)
+
+_CURRENCY = r"(?:US|[ACR]|HK|NZ)?[$€£¥₹₩₽₺]|USD|EUR|GBP|CHF|JPY|CAD|AUD"
+# What marks a cell as needing a rewrite, and the rewrite. None of them can join two runs of digits but the last.
+_REWRITES = (
+    ("[\xa0\u202f\u2009]", r"[\x{a0}\x{202f}\x{2009}]", " "),
+    ("[−–‐‑]", "[−–‐‑]", "-"),
+    ("[$€£¥₹₩₽₺A-DF-Z]", rf"^([-+(]?) *(?:{_CURRENCY}) *", r"\1"),
+    ("[$€£¥₹₩₽₺A-DF-Z]", rf" *(?:{_CURRENCY})(\)?)$", r"\1"),
+    (r"\(", r"^\( *([\d.,][^()]*?) *\)( ?%)?$", r"-\1\2"),
+    ("-", r"^([\d.,][\d.,' ]*?) ?(%?)-$", r"-\1\2"),
+    ("[ ']", r"^'|^([-+]) +", r"\1"),
+    (" %", " %$", "%"),
+)
+_SPACED = r"^[-+]?\d{1,3}([ '’]\d{3})+([.,]\d*)?$"
+_FLOAT = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+_EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
+
+
+def _grouped(mark: str) -> str:
+    group = "," if mark == "." else r"\."
+    return rf"^[-+]?[1-9]\d{{0,2}}({group}\d\d)*({group}\d{{3}})+([{mark}]\d*)?$"
+
+
+class Tidied(NamedTuple):
+    rows: np.ndarray  # those with text that is no missing code
+    text: pa.Array  # nothing but sign, digits, exponent, points and commas, if it is a number at all
+    is_percent: np.ndarray
+
+
+class Numbers(NamedTuple):
+    values: np.ndarray  # NaN where missing or bad
+    is_bad: np.ndarray
+    is_percent: np.ndarray
+
+
+def tidied(column: Column, missing: tuple[str, ...] = ()) -> Tidied:
+    codes = pa.array([*MISSING_WORDS, *(code.strip().lower() for code in missing)], pa.string())
+    lowered = pc.utf8_lower(column.text) if missing else pc.ascii_lower(column.text)
+    rows = np.flatnonzero(~as_numpy(pc.is_in(lowered, codes)))
+    text = column.text.take(rows)
+    is_percent = np.zeros(len(rows), bool)
+    unusual = _bytes(text).translate(None, b"0123456789.,+eE").decode()
+    has_trailing_minus = pc.any(pc.ends_with(text, "-")).as_py()
+    if unusual.strip("-") or has_trailing_minus:
+        if re.search("[！-～]", unusual):
+            text = pc.utf8_normalize(text, "NFKC")
+            unusual = _bytes(text).decode()
+        if unusual.strip("-%") or has_trailing_minus:
+            unusual = re.sub("[\xa0\u202f\u2009]", r"\g<0> ", "".join(set(unusual))) + " %" * ("%" in unusual)
+            for sign, pattern, replacement in _REWRITES:
+                if re.search(sign, unusual) if sign != "-" else pc.any(pc.ends_with(text, "-")).as_py():
+                    text = pc.replace_substring_regex(text, pattern, replacement)
+        is_percent = as_numpy(pc.ends_with(text, "%"))
+        text = pc.utf8_rtrim(text, "%")
+        if re.search("[ '’]", unusual):
+            text = pc.if_else(_matches(text, _SPACED), pc.replace_substring_regex(text, "[ '’]", ""), text)
+    return Tidied(rows, text, is_percent)
+
+
+def marks_shown(text: pa.Array) -> set[str]:
+    """The decimal marks that some cell can only be read with."""
+    characters = _bytes(text)
+    if b"." not in characters and b"," not in characters:
+        return set()
+    plain = text.filter(~_matches(text, _EITHER))
+    return {
+        mark
+        for mark in ".,"
+        if _matches(plain, rf"^[-+]?(\d+[{mark}]\d*|[{mark}]\d+)([eE][-+]?\d+)?$|{_grouped(mark)}").any()
+    }
+
+
+def count_numbers(text: pa.Array) -> int:
+    return int(_matches(text, r"^[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?$").sum())
+
+
+def is_number(cell: str) -> bool:
+    return any(map(str.isdigit, cell)) and count_numbers(tidied(Column(pa.array([cell]))).text) == 1
+
+
+def read_numbers(column: Column, missing: tuple[str, ...], mark_for: Callable[[Tidied, int | None], str]) -> Numbers:
+    """`mark_for` gives the decimal mark, and is told the first row that could be read with either."""
+    cells = tidied(column, missing)
+    either = _matches(cells.text, _EITHER) if len(cells.rows) else np.zeros(0, bool)
+    mark = mark_for(cells, int(cells.rows[either.argmax()]) if either.any() else None)
+    size = len(column.text)
+    values = np.full(size, np.nan) if column.stored is None else column.stored.copy()
+    values[cells.rows] = _floats(cells.text, mark)
+    is_bad, is_percent = np.isinf(values), np.zeros(size, bool)
+    is_bad[cells.rows] |= np.isnan(values[cells.rows])
+    is_percent[cells.rows] = cells.is_percent
+    values[is_bad | _is_code(values, missing)] = np.nan
+    values[is_percent] /= 100
+    return Numbers(values, is_bad, is_percent & ~np.isnan(values))
+
+
+def _floats(text: pa.Array, mark: str) -> np.ndarray:
+    group = "," if mark == "." else "."
+    if group.encode() in _bytes(text):
+        text = pc.if_else(_matches(text, _grouped(mark)), pc.replace_substring(text, group, ""), text)
+        text = pc.if_else(pc.match_substring(text, group), "?", text)
+    if mark == ",":
+        text = pc.replace_substring(text, ",", ".")
+    try:
+        return as_numpy(text.cast(pa.float64()))
+    except pa.ArrowInvalid:
+        return as_numpy(pc.if_else(_matches(text, _FLOAT), text, "nan").cast(pa.float64()))
+
+
+def _is_code(values: np.ndarray, missing: tuple[str, ...]) -> np.ndarray:
+    given = [code.strip().replace(",", ".") for code in missing]
+    found = np.zeros(len(values), bool)
+    for code in (*MISSING_NUMBERS, *(float(code) for code in given if re.match(_FLOAT, code))):
+        found |= np.abs(values - code) <= 1e-7 * abs(code)  # single precision does not hold -99.99 exactly
+    # -99.99 after a division by 100. Once may be a true loss, but nothing loses as much twice.
+    divided = np.abs(values + 0.9999) <= 1e-7
+    return found | divided if divided.sum() > 1 else found
+
+
+def _matches(text: pa.Array, pattern: str) -> np.ndarray:
+    return as_numpy(pc.match_substring_regex(text, pattern))
+
+
+def _bytes(text: pa.Array) -> bytes:
+    """All the cells run together, to see at little cost which characters occur."""
+    return pc.binary_join(pa.ListArray.from_arrays([0, len(text)], text), "")[0].as_buffer().to_pybytes()

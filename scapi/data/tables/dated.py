@@ -1,0 +1,140 @@
+"""The `Table` of a grid. A column is read when it is asked for, so a fault in another does no harm."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from dataclasses import field as default
+
+import numpy as np
+import pandas as pd
+
+from scapi.data.tables.cells.numbers import Numbers, Tidied, marks_shown, read_numbers, tidied
+from scapi.data.tables.faults import TableError
+from scapi.data.tables.grid import Grid
+from scapi.data.tables.layout.series import is_numeric
+from scapi.data.tables.table import Frequency, Hints
+from scapi.data.tables.words import folded
+from scapi.problem.messages import BadKeyError, shown, suggestion
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Where one series is in the grid."""
+
+    name: str
+    column: int
+    rows: np.ndarray  # for each date; -1 where a long table has none
+
+
+@dataclass(eq=False)
+class GridTable:
+    label: str
+    notes: str
+    field: str | None
+    dates: pd.DatetimeIndex
+    names_periods: bool
+    frequency: Frequency
+    columns: tuple[str, ...]
+    dropped: dict[str, int]
+    grid: Grid
+    series: dict[str, Cells]  # by folded name, with those that are not listed in `columns`
+    hints: Hints
+    key: str = ""
+    # Shared by the copies that other sources of the same file get.
+    _read: dict[str, Numbers] = default(default_factory=dict)
+    _marks: dict[int | None, set[str]] = default(default_factory=dict)
+
+    def find(self, name: str) -> str | None:
+        cells = self.series.get(folded(name))
+        return cells.name if cells else None
+
+    def is_numeric(self, column: str) -> bool:
+        cells = self._cells(column)
+        rows = cells.rows[cells.rows >= 0]
+        source = self.grid.columns[cells.column]
+        return any(is_numeric(source.take(part), self.hints.missing) for part in (rows[-20:], rows))
+
+    def values(self, columns: Sequence[str]) -> pd.DataFrame:
+        values = np.full((len(columns), len(self.dates)), np.nan)
+        for index, column in enumerate(columns):
+            cells, numbers = self._cells(column), self._numbers(column)
+            try:
+                self._check(cells, numbers)
+            except TableError as error:
+                raise error.at(self.key) from None
+            values[index, cells.rows >= 0] = numbers.values
+        return pd.DataFrame(values.T, self.dates, list(columns), copy=False)
+
+    def has_percent_signs(self, column: str) -> bool:
+        return bool(self._numbers(column).is_percent.any())
+
+    def place(self, column: str, date: pd.Timestamp) -> str:
+        cells = self._cells(column)
+        position = self.dates.get_indexer([date])[0]
+        if position < 0 or cells.rows[position] < 0:
+            return f"{self.grid.label}, column {cells.name}, which has no row for {date:%Y-%m-%d}"
+        return self.grid.place(int(cells.rows[position]), cells.column, cells.name)
+
+    def _cells(self, column: str) -> Cells:
+        if cells := self.series.get(folded(column)):
+            return cells
+        hint = suggestion(column, self.columns, "columns")
+        raise BadKeyError(self.key, f"{self.label} has no column {shown(column)}. {hint}")
+
+    def _place(self, cells: Cells, position: int) -> str:
+        return self.grid.place(int(cells.rows[cells.rows >= 0][position]), cells.column, cells.name)
+
+    def _numbers(self, column: str) -> Numbers:
+        cells = self._cells(column)
+        if cells.name not in self._read:
+            source = self.grid.columns[cells.column].take(cells.rows[cells.rows >= 0])
+            self._read[cells.name] = read_numbers(
+                source, self.hints.missing, lambda text, either: self._decimal_mark(cells, text, either)
+            )
+        return self._read[cells.name]
+
+    def _check(self, cells: Cells, numbers: Numbers) -> None:
+        if numbers.is_bad.any():
+            place = self._place(cells, int(numbers.is_bad.argmax()))
+            raise TableError(
+                f"{place} is not a number as the column's others are written. Correct it, unless it is a code for a "
+                "missing value.",
+                "missing",
+                "a list of such codes",
+            )
+        if numbers.is_percent.any():
+            # A spreadsheet stores a typed 5% as 0.05, beside those that it left as text.
+            stored = self.grid.columns[cells.column].stored
+            is_stored = stored is not None and ~np.isnan(stored[cells.rows[cells.rows >= 0]])
+            lacks_sign = ~numbers.is_percent & (np.abs(numbers.values) > np.where(is_stored, 1, 0))
+            if lacks_sign.any():
+                raise TableError(
+                    f"{self._place(cells, int(lacks_sign.argmax()))} has no percent sign, but "
+                    f"{self._place(cells, int(numbers.is_percent.argmax()))} has one. Write the column in one way."
+                )
+
+    def _decimal_mark(self, cells: Cells, text: Tidied, either: int | None) -> str:
+        """The column's own mark. Where a cell such as 1.234 has two readings, the other columns must agree."""
+        if self.hints.decimal:
+            return self.hints.decimal
+        own = marks_shown(text.text[:40]) or marks_shown(text.text)
+        if either is None:
+            return min(own) if len(own) == 1 else "."
+        marks = own | self._table_marks(sample=100) or self._table_marks(sample=None)
+        if len(marks) == 1:
+            return min(marks)
+        cell = text.text[int(np.searchsorted(text.rows, either))].as_py()
+        if self.grid.separator == "," and "." in cell and "," not in own and marks != {","}:
+            return "."  # where commas separate the cells
+        reason = f"{self._place(cells, either)} may have a decimal mark or a thousands mark."
+        raise TableError(reason, "decimal", 'the file\'s decimal mark, "." or ","').at(self.key)
+
+    def _table_marks(self, sample: int | None) -> set[str]:
+        if sample not in self._marks:
+            marks: set[str] = set()
+            every = list({cells.name: cells for cells in self.series.values()}.values())
+            for cells in every[:: max(1, len(every) // sample)] if sample else every:
+                rows = cells.rows[cells.rows >= 0]
+                rows = rows[:: max(1, len(rows) // sample)] if sample else rows
+                marks |= marks_shown(tidied(self.grid.columns[cells.column].take(rows), self.hints.missing).text)
+            self._marks[sample] = marks
+        return self._marks[sample]

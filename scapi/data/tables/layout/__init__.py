@@ -1,0 +1,1 @@
+"""Where the dates, the rows and the names are in a grid."""

@@ -1,0 +1,135 @@
+"""The names of a table's columns, from the one or several rows above its first date."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from scapi.data.tables import words
+from scapi.data.tables.cells.numbers import is_number
+from scapi.data.tables.faults import TableError
+from scapi.data.tables.grid import Grid
+from scapi.data.tables.layout.blocks import Block, is_mistyped, not_a_date, row_text
+from scapi.data.tables.layout.date_column import DateColumn
+
+_MOST_ROWS = 8
+_LEVEL_NAMES = {"", "price", "attributes", "field", *words.ASSET, *words.CALENDAR}
+
+
+@dataclass
+class Header:
+    names: list[str]  # for each column of the grid; "" if it has none
+    upper: list[list[str]] = field(default_factory=list)  # other rows of names, from the top
+    lower: list[list[str]] = field(default_factory=list)
+    row: int | None = None
+    notes: list[str] = field(default_factory=list)
+    title: str = ""
+
+
+def read_header(grid: Grid, dates: DateColumn, block: Block) -> Header:
+    sample = block.rows[:: max(1, len(block.rows) // 50)]
+    used = [
+        i for i, column in enumerate(grid.columns) if i not in dates.columns and column.take(sample).is_filled().any()
+    ]
+    length = int(np.median(grid.lengths[sample])) if grid.lengths is not None else 0
+    corner = dates.columns[0]
+    rows = {row: _cells(grid, row, corner, length) for row in block.above[-_MOST_ROWS - 20 :]}
+    covering = [row for row, cells in rows.items() if _names_columns(grid, row, cells, used, length)]
+    if not covering:
+        notes = [row_text(grid, row) for row in block.above]
+        if grid.separator == " " and notes:
+            raise TableError(
+                f"{grid.label}, {grid.line(block.above[-1])} does not have one name for each of the {length} columns "
+                "below it. Remove the spaces within names, or save the table as CSV."
+            )
+        names = [f"column {index + 1}" if index in used else "" for index in range(len(grid.columns))]
+        return Header(names, notes=notes, title=notes[-1] if notes else "")
+    for row in (row for row in rows if row >= covering[-1]):
+        _check_is_no_data(grid, dates, row, rows[row], used, has_other=len(covering) > 1)
+    stack = [covering[-1]]
+    while len(stack) < _MOST_ROWS and stack[0] - 1 in rows and any(rows[stack[0] - 1][index] for index in used):
+        stack.insert(0, stack[0] - 1)
+    main = _row_of_names([row for row in stack if row in covering], rows, used, corner)
+    levels = [row for row in stack if row != main and _is_level(rows[row], used, corner)]
+    texts = {row: row_text(grid, row) for row in block.above if row != main}
+    titles = [text for row, text in texts.items() if row < main and row not in levels]
+    upper = [rows[row] for row in levels if row < main]
+    lower = [rows[row] for row in levels if row > main]
+    notes = [text for row, text in texts.items() if row not in levels or _is_units(rows[row], used)]
+    return Header(rows[main], upper, lower, main, notes, titles[-1] if titles else "")
+
+
+def _cells(grid: Grid, row: int, corner: int, length: int) -> list[str]:
+    cells = [
+        "" if re.fullmatch(r"Unnamed: \d+(_level_\d+)?", cell) else " ".join(cell.split()) for cell in grid.row(row)
+    ]
+    # Aligned text and R's tables leave out the name of the dates' column.
+    lacks_corner = grid.lengths is not None and grid.lengths[row] == length - 1 and grid.separator in (" ", "\t")
+    if lacks_corner and corner == 0 and words.bare(cells[0]) not in words.CALENDAR:
+        return ["", *cells[:-1]]
+    return cells
+
+
+def _names_columns(grid: Grid, row: int, cells: list[str], used: list[int], length: int) -> bool:
+    if grid.separator == " ":
+        return sum(map(bool, cells)) == length - (not cells[0])
+    names = [cells[index] for index in used if cells[index] and not re.fullmatch("[-=:_ ]+", cells[index])]
+    has_date_word = any(words.bare(cell) in words.CALENDAR for cell in cells[:3])
+    return len(names) > len(used) / 2 or (bool(names) and has_date_word)
+
+
+def _check_is_no_data(
+    grid: Grid, dates: DateColumn, row: int, cells: list[str], used: list[int], has_other: bool
+) -> None:
+    """A first row whose date is mistyped or lost must not become the names."""
+    filled = [cells[index] for index in used[:8] if cells[index]]
+    if filled and all(map(is_number, filled)) and row >= (grid.header_rows or 0):
+        corner = cells[dates.columns[0]]
+        has_fractions = any(re.search("[.,%]", cell) for cell in filled)
+        if is_mistyped(corner) or (has_other and has_fractions and words.bare(corner) not in words.CALENDAR):
+            raise not_a_date(grid, dates, row)
+
+
+def _row_of_names(candidates: list[int], rows: dict[int, list[str]], used: list[int], corner: int) -> int:
+    """The lowest row that is not one of units, unless a higher one names the dates and each column apart."""
+    candidates = [row for row in candidates if not _is_units(rows[row], used)] or candidates[:1]
+    for row in reversed(candidates):
+        if words.bare(rows[row][corner]) in words.CALENDAR:
+            is_distinct = len({rows[row][index] for index in used}) == len(used)
+            return row if is_distinct else candidates[-1]
+    return candidates[-1]
+
+
+def _is_units(cells: list[str], used: list[int]) -> bool:
+    filled = [cells[index] for index in used if cells[index]]
+    if words.bare(cells[0]) in words.CALENDAR and len(set(filled)) == len(filled):
+        return False  # Date, USD, EUR
+    return sum(bool(words.UNIT.fullmatch(cell)) for cell in filled) > len(filled) / 2
+
+
+def _is_level(cells: list[str], used: list[int], corner: int) -> bool:
+    return words.bare(cells[corner]) in _LEVEL_NAMES or (all(cells[index] for index in used) and len(used) > 1)
+
+
+def distinct_names(header: Header, columns: list[int]) -> tuple[dict[int, str], dict[int, str]]:
+    """Each column's name and its full name. Names that repeat are told apart by the words above them."""
+    upper = header.upper
+    counts = Counter(words.folded(header.names[index]) for index in columns)
+    if len(upper) == 1 and max(counts.values(), default=0) > 1:
+        upper = [spread(upper[0])]
+    elif len(upper) > 1:  # "Dividend" under "Real" is not the column that has "Dividend" over "D"
+        counts.update(
+            words.folded(row[index]) for row in upper for index in columns if row[index] != header.names[index]
+        )
+    full = {index: " ".join(filter(None, (row[index] for row in (*upper, header.names)))) for index in columns}
+    names = {i: header.names[i] if counts[words.folded(header.names[i])] == 1 else full[i] for i in columns}
+    return names, full
+
+
+def spread(cells: list[str]) -> list[str]:
+    """A merged cell names the columns to its right too."""
+    found = list(cells)
+    for index in range(1, len(found)):
+        found[index] = found[index] or found[index - 1]
+    return found

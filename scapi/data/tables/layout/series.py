@@ -1,0 +1,145 @@
+"""Which cells make each named series: the columns of a wide table, one field of a download, or a long table's groups."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from scapi.data.tables import words
+from scapi.data.tables.cells.numbers import count_numbers, tidied
+from scapi.data.tables.faults import MOST_COLUMNS, TableError, check_size
+from scapi.data.tables.grid import Column, Grid
+from scapi.data.tables.layout.header import Header, distinct_names, spread
+from scapi.problem.messages import joined, shown
+
+
+@dataclass
+class Selection:
+    columns: list[tuple[str, int]]  # a name, and its column of the grid
+    others: list[tuple[str, int]] = field(default_factory=list)  # found only when asked for by name
+    taken: str | None = None  # the field
+    groups: np.ndarray | None = None  # of a long table: for each row, its place in `columns`
+
+
+def is_numeric(column: Column, missing: tuple[str, ...] = ()) -> bool:
+    """A few numbers are enough, so that a column with faults raises rather than passes for text."""
+    text = tidied(column, missing).text
+    stored = 0 if column.stored is None else int(np.count_nonzero(~np.isnan(column.stored)))
+    numbers = stored + count_numbers(text)
+    return numbers > 0 and numbers >= 0.2 * (stored + len(text))
+
+
+def wide(grid: Grid, header: Header, columns: list[int], wanted: str | None) -> Selection:
+    if levels := _field_and_name_levels(header, columns, wanted):
+        fields, assets = levels
+        taken = _choose_field(list(dict.fromkeys(fields[index] for index in columns)), wanted, grid.label)
+        chosen = [(assets[index], index) for index in columns if fields[index] == taken]
+        others = [(f"{assets[index]} {fields[index]}", index) for index in columns]
+        if len(chosen) == 1:
+            others += [(fields[index], index) for index in columns]
+        return Selection(chosen, others, taken)
+    names, full = distinct_names(header, columns)
+    every = [(name, index) for index, name in names.items()]
+    aliases = [(name, index) for index, name in full.items()]
+    bare = {words.bare(name) for name in names.values()}
+    is_one_asset = bare & set(words.PREFERRED_FIELDS) and (
+        len(bare & set(words.RANGE_FIELDS)) >= 2 or ("close" in bare and bare <= set(words.FIELDS))
+    )
+    if wanted is not None or is_one_asset:
+        taken = _choose_field(list(names.values()), wanted, grid.label)
+        return Selection([pair for pair in every if pair[0] == taken], every + aliases, taken)
+    return Selection(every, aliases, every[0][0] if len(every) == 1 and bare <= set(words.FIELDS) else None)
+
+
+def _field_and_name_levels(
+    header: Header, columns: list[int], wanted: str | None
+) -> tuple[list[str], list[str]] | None:
+    for other in (*header.upper[-1:], *header.lower[:1]):
+        levels = (spread(other), header.names)
+        pairs = {(levels[0][index], levels[1][index]) for index in columns}
+        if len(pairs) < len(columns) or not all(map(all, pairs)):
+            continue
+        found = [{words.bare(level[index]) for index in columns} for level in levels]
+        known = {*words.FIELDS, *([words.bare(wanted)] if wanted else [])}
+        # LOW and OPEN are tickers too, so the level with the greater share of fields is taken.
+        shares = [len(names & known) / len(names) for names in found]
+        best = int(shares[1] > shares[0] or (shares[1] == shares[0] and len(found[1]) > len(found[0])))
+        is_asked = wanted is not None and words.bare(wanted) in found[best]
+        if is_asked or (shares[best] >= 0.5 and found[best] & set(words.PREFERRED_FIELDS)):
+            if len(found[0]) * len(found[1]) <= 1.5 * len(columns) and not words.UNIT.fullmatch(levels[0][columns[0]]):
+                return levels[best], levels[1 - best]
+        elif len(found[1]) == 1 < len(columns):
+            return levels[1], levels[0]
+    return None
+
+
+def _choose_field(fields: list[str], wanted: str | None, label: str) -> str:
+    choices = joined(map(shown, fields), word="or")
+    if wanted is not None:
+        for same in (words.folded, words.bare):
+            if found := [name for name in fields if same(name) == same(wanted)]:
+                return found[0]
+        raise TableError(f"{label} has no field {shown(wanted)}.", "field", choices)
+    if len(fields) == 1:
+        return fields[0]
+    by_word = {words.bare(name): name for name in reversed(fields)}
+    for word in words.PREFERRED_FIELDS:
+        if word in by_word:
+            return by_word[word]
+    raise TableError(f"{label} has several values for each date and name.", "field", choices)
+
+
+def long(
+    grid: Grid, names: list[str], columns: list[int], rows: np.ndarray, days: np.ndarray, wanted: str | None
+) -> Selection | None:
+    """The table as rows of date, name and values, if it is one. `days` numbers each row's date."""
+    dates = int(days.max()) + 1
+    sample = rows[:: max(1, len(rows) // 2000)]
+    best: tuple[tuple[int, int], int, list[str], np.ndarray] | None = None
+    for index in columns if len(columns) <= 100 else ():
+        word = words.bare(names[index])
+        is_text = not is_numeric(grid.columns[index].take(sample))
+        if not is_text and not (word in words.ASSET and _is_whole(grid.columns[index].take(sample))):
+            continue
+        if len(rows) < 1.2 * dates and word not in words.ASSET:
+            continue
+        labels, groups = _groups(grid.columns[index].take(rows))
+        pairs = _count_distinct(groups.astype(np.int64) * dates + days)
+        is_one_ticker = len(labels) == 1 and labels != [""] and word in words.ASSET
+        if is_one_ticker or (pairs > dates and (word in words.TICKER or len(labels) <= len(rows) / 2)):
+            rank = (pairs, -words.ASSET.index(word) if word in words.ASSET else -len(words.ASSET))
+            if best is None or rank > best[0]:
+                best = (rank, index, labels, groups)
+    if best is None:
+        return None
+    _, key, labels, groups = best
+    check_size(grid.label, len(labels), MOST_COLUMNS, "names")
+    if "" in labels:
+        row = int(rows[(groups == labels.index("")).argmax()])
+        raise TableError(f"{grid.place(row, key, names[key])} does not say whose value this is. Fill it in.")
+    values = [index for index in columns if index != key and words.bare(names[index]) not in words.TICKER]
+    numeric = [index for index in values if is_numeric(grid.columns[index].take(sample))]
+    fields = {names[index]: index for index in numeric or values}
+    if not fields:
+        return None
+    if len(labels) == 1 and wanted is None and len(fields) > 1:
+        if not any(words.bare(name) in words.PREFERRED_FIELDS for name in fields):
+            return None
+    taken = _choose_field(list(fields), wanted, grid.label)
+    chosen = [(label, fields[taken]) for label in labels]
+    return Selection(chosen, [], taken, groups) if len(labels) > 1 else Selection(chosen, list(fields.items()), taken)
+
+
+def _is_whole(column: Column) -> bool:
+    return all(cell.isdigit() for cell in column.written().to_pylist())
+
+
+def _count_distinct(numbers: np.ndarray) -> int:
+    return int(np.count_nonzero(np.diff(np.sort(numbers)))) + 1
+
+
+def _groups(column: Column) -> tuple[list[str], np.ndarray]:
+    """The names in order of appearance, whatever their letter case, and each row's."""
+    distinct, codes = column.distinct()
+    seen: dict[str, tuple[int, str]] = {}
+    merged = [seen.setdefault(words.folded(text), (len(seen), text))[0] for text in distinct.to_pylist()]
+    return [text for _, text in seen.values()], np.array(merged)[codes]

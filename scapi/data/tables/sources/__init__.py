@@ -1,0 +1,1 @@
+"""Bytes, workbooks and DataFrames become grids of cells."""

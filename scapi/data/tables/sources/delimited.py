@@ -1,0 +1,114 @@
+"""Text with separators becomes a grid. The separator is the one that sets a column of dates apart."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from scapi.data.tables.cells.spellings import is_date
+from scapi.data.tables.faults import MOST_CELLS, MOST_COLUMNS, TableError, check_size
+from scapi.data.tables.grid import Column, Grid, as_numpy
+from scapi.data.tables.sources.encodings import decoded
+
+_SEPARATORS = ("\t", ";", "|", ",", " ")  # the least likely to be part of a cell first
+_SPACED_DATE = r"^((?:\d{1,2} )?[A-Za-z]{3,9} (?:\d{1,2}, )?\d{4}|\d{4} Q\d|Q\d \d{4}|[\d./-]{8,10} \d\d?:\d\d\S*)( |$)"
+_BATCH = 500_000  # cells held as Python strings at a time
+
+
+def text_grid(content: bytes, label: str, encoding: str | None) -> Grid:
+    text, remark = decoded(content, label, encoding)
+    text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a\x00")
+    _check_is_table(text, label)
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    check_size(label, text.count("\n"), MOST_CELLS // 2, "lines")
+    declared = re.match(r'"?sep=(.)"?[,;\t ]*\n', text, re.IGNORECASE)
+    lines = pc.split_pattern(pa.array([text[declared.end() - 1 :] if declared else text], pa.string()), "\n").flatten()
+    del text
+    separator = declared[1] if declared else _separator(lines)
+    if separator == " ":
+        lines = _single_spaced(lines)
+    check_size(label, pc.sum(pc.count_substring(lines, separator)).as_py(), MOST_CELLS, "cells")
+    cells, lengths, numbers = _split(lines, separator, label)
+    width = int(lengths.max())
+    check_size(label, width, MOST_COLUMNS, "columns")
+    check_size(label, width * np.count_nonzero(lengths > 1), MOST_CELLS, "cells")
+    check_size(label, width * len(lengths), 2 * MOST_CELLS, "cells, counting empty lines")
+    starts = np.cumsum(lengths) - lengths
+    empty = len(cells) - 1
+    columns = [
+        Column(pc.utf8_trim_whitespace(cells.take(np.where(column < lengths, starts + column, empty))))
+        for column in range(width)
+    ]
+    return Grid(label, columns, numbers, "line", lengths, separator, remark=remark)
+
+
+def _check_is_table(text: str, label: str) -> None:
+    head = text[:4000].lstrip()
+    if not head and not text.strip():
+        raise TableError(f"{label} is empty. Download or save it again.")
+    if re.match(r"<(!doctype|html|\?xml|table|head|body)", head, re.IGNORECASE):
+        raise TableError(f"{label} is a web page or XML, not a table. Download it again, or save it as CSV or xlsx.")
+    if head.startswith("%PDF") or "\x00" in head or re.match(r'\[?\s*\{\s*"', head):
+        raise TableError(f"{label} is not CSV, a workbook or Parquet. Save the table in one of these formats.")
+
+
+def _separator(lines: pa.Array) -> str:
+    rows = np.unique(np.linspace(0, len(lines) - 1, 120).astype(int))
+    sample = lines.take(rows)
+    scores = {}
+    for separator in _SEPARATORS:
+        dates: Counter[int] = Counter()
+        for line in (_single_spaced(sample) if separator == " " else sample).to_pylist():
+            for part, from_end in ((line[:300], False), (line[-300:], True)):
+                cells = next(csv.reader([part], delimiter=separator, skipinitialspace=True), [])
+                if len(cells) > 1:
+                    found = (column for column, cell in enumerate(cells) if is_date(cell.strip()))
+                    dates.update(column - len(cells) if from_end else column for column in found)
+        scores[separator] = max(dates.values(), default=0)
+    best = max(scores.values())
+    return next(separator for separator in _SEPARATORS if scores[separator] >= 0.6 * best) if best else ","
+
+
+def _single_spaced(lines: pa.Array) -> pa.Array:
+    lines = pc.binary_join(pc.ascii_split_whitespace(pc.ascii_trim_whitespace(lines)), " ")
+    return pc.replace_substring_regex(lines, _SPACED_DATE, r'"\1"\2')
+
+
+def _split(lines: pa.Array, separator: str, label: str) -> tuple[pa.Array, np.ndarray, np.ndarray]:
+    """All cells in one array that ends with an empty one, and each row's length and line number."""
+    quoted = np.flatnonzero(as_numpy(pc.match_substring(lines, '"')))
+    plain_from = int(quoted[-1]) + 1 if len(quoted) else 0
+    pieces, lengths, numbers, batch = [], [], [], []
+    for number, row in _quoted_rows(lines[:plain_from], separator, label):
+        batch += row
+        lengths.append(len(row))
+        numbers.append(number)
+        if len(batch) > _BATCH:
+            pieces.append(pa.array(batch, pa.string()))
+            batch = []
+    plain = pc.split_pattern(lines[plain_from:], separator)
+    return (
+        pa.concat_arrays([*pieces, pa.array(batch, pa.string()), plain.flatten(), pa.array([""])]),
+        np.concatenate([np.array(lengths, int), as_numpy(pc.list_value_length(plain))]),
+        np.concatenate([np.array(numbers, int), np.arange(plain_from, len(lines)) + 1]),
+    )
+
+
+def _quoted_rows(lines: pa.Array, separator: str, label: str) -> Iterator[tuple[int, list[str]]]:
+    each = (line + "\n" for start in range(0, len(lines), 500) for line in lines[start : start + 500].to_pylist())
+    reader = csv.reader(each, delimiter=separator, skipinitialspace=True)
+    number = 1
+    try:
+        for row in reader:
+            for swallowed in lines[number : reader.line_num].to_pylist() if reader.line_num > number else ():
+                if separator in swallowed and is_date(swallowed.split(separator)[0].strip('" ')):
+                    raise csv.Error
+            yield number, row
+            number = reader.line_num + 1
+    except csv.Error:
+        raise TableError(f'{label}, line {number}: a quotation mark (") is not closed. Close or remove it.') from None
