@@ -109,7 +109,7 @@ def only_column(source: Source, table: Table) -> str:
 
 def pick(source: Source, table: Table, headers: Sequence[str]) -> Columns:
     headers = list(headers)
-    numbers = table.values(list(dict.fromkeys(headers)))[headers].to_numpy(dtype=float, copy=True)
+    numbers = table.values(list(dict.fromkeys(headers)))[headers].to_numpy(dtype=float)
     picked = Columns(source, table, _names(source, table, headers), headers, numbers)
     _refuse_codes(picked)
     if source.formula and not table.find(source.formula):

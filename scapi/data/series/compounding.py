@@ -22,7 +22,7 @@ def closing_days(picked: Columns) -> pd.DatetimeIndex:
     if own.frequency == "daily":
         return dates
     if own.frequency == "weekly":
-        return dates + pd.to_timedelta(np.where(dates.dayofweek == 0, 4, 0), unit="D")
+        return dates + pd.to_timedelta(np.where(dates.day_of_week == 0, 4, 0), unit="D")
     return own.last_days(own.of(dates))
 
 
@@ -84,7 +84,7 @@ def _consecutive(numbers: Array, periods: Ordinals) -> pd.DataFrame:
 
 def _open_rows(picked: Columns, returns: Array) -> Ordinals:
     """Without the empty rows at either end, and the days on which the market was closed."""
-    empty = np.isnan(returns).all(axis=1)
+    empty = np.asarray(np.isnan(returns).all(axis=1))
     rows = np.arange(empty.argmin(), len(empty) - empty[::-1].argmin())
     if picked.table.frequency != "daily" or not empty[rows].any():
         return rows

@@ -14,7 +14,7 @@ from scapi.data.series.units import SCALES, Unit
 from scapi.problem.messages import BadKeyError, joined
 
 # Yearly rates.
-HIGHEST, ABSURD = 0.20, 1.0
+MOST_NEGATIVE, HIGHEST, ABSURD = -0.015, 0.20, 1.0
 ORDINARY = (0.009, 0.08)
 LOWEST, LOWEST_IN_ZERO_YEARS = 0.001, 0.0001
 DEAR_YEARS = (1955, 1994)  # No major currency paid under 1% for long.
@@ -23,7 +23,7 @@ ZERO_YEARS = (2008, 2022)
 _YIELD = re.compile(
     r"^(tbl|lty|d?tb\d+(ms|wk|yr)?|d?gs\d+(mo?)?|dff|effr|irx|estr)$|yield|annual|fedfunds|sofr|sonia|eonia|ibor"
 )
-_EARNED = re.compile(r"^(rf|rfree|riskfree|cash)$|ret(urns?)?$")
+_EARNED = re.compile(r"^(rf|rfree|cash|t?bills?)$|riskfree|ret(urns?)?$")
 
 
 class _Rate:
@@ -34,7 +34,7 @@ class _Rate:
         self.sizes, self.years = np.abs(self.numbers), picked.dates.year[finite]
         self.per_year = PER_YEAR[picked.table.frequency]
         self.high = float(np.quantile(self.sizes, 0.95)) or float(self.sizes.max())
-        self.usual = float(np.median(self.sizes))
+        self.low, self.usual = np.quantile(self.numbers, [0.05, 0.5])
         dear = self.sizes[(self.years >= DEAR_YEARS[0]) & (self.years <= DEAR_YEARS[1])]
         self.when_dear = float(np.median(dear)) if len(dear) >= self.per_year else None
         within = self.years[0] >= ZERO_YEARS[0] and self.years[-1] <= ZERO_YEARS[1]
@@ -48,9 +48,11 @@ class _Rate:
 
     def possible(self, unit: Unit) -> bool:
         high = self.high * self.yearly(unit)
+        if self.low * self.yearly(unit) < MOST_NEGATIVE:
+            return False
         if self.when_dear is not None:
             return high <= HIGHEST and self.when_dear * self.yearly(unit) >= ORDINARY[0]
-        if self.years[-1] - self.years[0] > 30:
+        if self.years[-1] - self.years[0] > 30 and self.usual > self.high / 5:  # The yen stayed near zero as long.
             return ORDINARY[0] <= high <= HIGHEST
         return (LOWEST_IN_ZERO_YEARS if self.may_be_zero else LOWEST) <= high <= HIGHEST
 
@@ -65,7 +67,7 @@ class _Rate:
         # A name such as RF is weaker: it only decides against a rate that never reaches 1%.
         lively = [unit for unit in readings if self.high * self.yearly(unit) >= ORDINARY[0]]
         earned = len(lively) == 1 and lively[0].per == "period" and _EARNED.search(self.name)
-        if earned and not self.may_be_zero and self.usual * self.yearly(lively[0]) <= ORDINARY[1]:
+        if earned and not self.may_be_zero and ORDINARY[0] <= self.usual * self.yearly(lively[0]) <= ORDINARY[1]:
             return lively
         return readings
 
@@ -100,8 +102,8 @@ def unit_of_rate(picked: Columns) -> tuple[Unit, str]:
     possible = [unit for unit in readings if rate.possible(unit)]
     if len(left := rate.by_name(possible)) == 1:
         return left[0], "inferred" if len(possible) == 1 else "inferred, with its name"
-    sane = [unit for unit in readings if rate.high * rate.yearly(unit) <= ABSURD]
-    if len(sane) == 1 and not possible and rate.high * rate.yearly(sane[0]) > HIGHEST:
+    sane = [unit for unit in readings if LOWEST <= rate.high * rate.yearly(unit) <= ABSURD]
+    if len(sane) == 1 and not possible:
         _check(rate, sane[0], key)
         return sane[0], "inferred"
     choices = possible if len(possible) > 1 else readings
@@ -111,7 +113,7 @@ def unit_of_rate(picked: Columns) -> tuple[Unit, str]:
 
 def _check(rate: _Rate, unit: Unit, key: str) -> None:
     high = rate.high * rate.yearly(unit)
-    effect = f"as {unit}, the rate reaches {_percent(high)} a year"
+    effect = f"as {unit}, the rate often reaches {_percent(high)} a year"
     if high > ABSURD or (high < LOWEST_IN_ZERO_YEARS and not rate.may_be_zero):
         others = [Unit(None, scale, per) for scale in SCALES for per in ("period", "yearly")]
         likely = joined(dict.fromkeys(str(other) for other in others if rate.possible(other)), word="or")

@@ -52,7 +52,7 @@ def pick_assets(source: Source, table: Table, others: list[Columns]) -> Columns:
             f"a formula reads {named('column', doubtful)} of {table.label}, which may also be the price of an asset."
         )
         raise BadKeyError(source.key, f"{reason} List the assets under `columns`.")
-    if left := [header for header in table.columns if header not in set(headers)]:
+    if left := sorted(set(table.columns) - set(headers), key=table.columns.index):
         picked.remarks.append(f"not taken as assets: {joined(left, most=8)}")
     return picked
 

@@ -4,12 +4,13 @@ import re
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from scapi.arrays import Array
 from scapi.data.series.columns import CLOSING_PRICES, Columns, bare
 from scapi.data.series.periods import NOUNS, PER_YEAR
 from scapi.data.series.units import Unit
-from scapi.problem.messages import BadKeyError, shown
+from scapi.problem.messages import BadKeyError, named, shown
 
 # Yearly volatilities, as written. Between the first two, a wild asset in decimals is a calm one in percent.
 PLAINLY_DECIMAL, PLAINLY_PERCENT = 0.75, 2.5
@@ -19,7 +20,7 @@ _SAMPLE = 1_000
 
 
 class Sizes(NamedTuple):
-    count: int
+    values: int
     level: float  # the median
     spread: float  # the standard deviation of a normal law with the same ninth decile of sizes
     falls: bool  # whether it is often negative, as a risky return is
@@ -62,8 +63,8 @@ def unit_of_returns(picked: Columns) -> tuple[Unit, str]:
     if signed.all():
         return Unit(declared.kind or "simple", "percent"), "by its % signs"
     measured = {int(column): measure(picked.numbers[:, column]) for column in np.flatnonzero(~signed)}
-    least = min(_ENOUGH, max(max(size.count for size in measured.values()), 1))
-    sizes = {column: size for column, size in measured.items() if size.count >= least}
+    least = min(_ENOUGH, max(max(size.values for size in measured.values()), 1))
+    sizes = {column: size for column, size in measured.items() if size.values >= least}
     if not sizes:
         if declared.scale or declared.kind in ("price", "gross"):
             return Unit(declared.kind or "simple", declared.scale), "as declared"
@@ -73,6 +74,9 @@ def unit_of_returns(picked: Columns) -> tuple[Unit, str]:
         if signed.any():
             raise _mixed(picked, next(iter(sizes)), "a price", int(signed.argmax()), "a return")
         return Unit(kind), "as declared" if declared.kind else "inferred"
+    if slow := [picked.names[column] for column, size in sizes.items() if size.persistent and size.values >= 60]:
+        doubt = "too persistent for the return of a risky asset. Pick the assets with `columns`."
+        picked.remarks.append(f"warning: {named('column', slow)}: {doubt}")
     root = np.sqrt(PER_YEAR[picked.table.frequency])
     volatility = {column: size.spread * root for column, size in sizes.items()}
     risky = {column: volatility[column] for column, size in sizes.items() if size.falls}
@@ -94,13 +98,17 @@ def _kind(picked: Columns, sizes: dict[int, Sizes]) -> str:
     first = steady[0]
     if bare(picked.table.field or picked.headers[first]) in CLOSING_PRICES and not picked.source.formula:
         return "price"
-    near_one = all(0.9 < size.level < 1.25 for size in sizes.values())
-    long = max(size.count for size in sizes.values()) >= 2 * _ENOUGH
-    persistent = np.mean([size.persistent for size in sizes.values()]) >= 0.5
-    if near_one and long and not persistent:
-        return "gross"
-    small = max(size.level for size in sizes.values()) < 0.5
-    if small or (not persistent and (long or near_one)):
+    long = max(size.values for size in sizes.values()) >= 2 * _ENOUGH
+    if all(0.9 < size.level < 1.25 for size in sizes.values()):
+        # Smoothed returns have small steps too, and the gross returns of bills are as persistent as prices.
+        memory = np.median([pd.Series(picked.numbers[:, column]).autocorr() for column in steady[:20]])
+        if long and memory < 0.5:
+            return "gross"
+        plain = memory > 0.75 and np.nanmax(np.abs(picked.numbers - 1)) > 0.05
+    else:
+        persistent = np.mean([size.persistent for size in sizes.values()]) >= 0.5
+        plain = max(size.level for size in sizes.values()) >= 0.5 and (persistent or not long)
+    if not plain:
         reason = f"{picked.typical_place(first)} may be a price or a return"
         raise BadKeyError(f"{picked.source.key}.unit", f"{reason}. Write price, decimal, percent, or gross for 1 + r.")
     return "price"
@@ -116,7 +124,7 @@ def _declared_kind(picked: Columns, sizes: dict[int, Sizes]) -> str:
             wrong = None if 0.5 < size.level < 2 else "something else than 1 + r"
         else:
             yearly = size.level * per_year / (1 if declared.scale == "decimal" else 100)
-            wrong = "a price" if size.steady and yearly > 1 else None
+            wrong = "a price" if size.steady and yearly > 0.5 else None
         if wrong:
             reason = f"is {declared}, but {picked.typical_place(column)} looks like {wrong}, as its whole column does."
             raise BadKeyError(f"{picked.source.key}.unit", f"{reason} Change the unit, or pick other `columns`.")
@@ -124,14 +132,13 @@ def _declared_kind(picked: Columns, sizes: dict[int, Sizes]) -> str:
 
 
 def _scale(picked: Columns, volatility: dict[int, float], risky: dict[int, float]) -> str:
-    if risky:
-        calm, wild = min(risky, key=risky.__getitem__), max(volatility, key=volatility.__getitem__)
-        if volatility[wild] >= PLAINLY_PERCENT:
-            if risky[calm] <= PLAINLY_DECIMAL:
-                raise _mixed(picked, calm, "a decimal", wild, "percent")
-            return "percent"
-        if risky[calm] <= NEVER_PERCENT or np.median(list(risky.values())) <= PLAINLY_DECIMAL:
-            return "decimal"
+    wild = max(volatility, key=volatility.__getitem__)
+    if volatility[wild] >= PLAINLY_PERCENT:
+        if calm := [column for column, size in risky.items() if size <= PLAINLY_DECIMAL]:
+            raise _mixed(picked, calm[0], "a decimal", wild, "percent")
+        return "percent"
+    if risky and (min(risky.values()) <= NEVER_PERCENT or np.median(list(risky.values())) <= PLAINLY_DECIMAL):
+        return "decimal"
     if re.search(r"\bin (per ?cent|%)|\(%\)", picked.table.notes, re.IGNORECASE):
         return "percent"
     column = next(iter(risky or volatility))
@@ -151,7 +158,7 @@ def _check_scale(picked: Columns, volatility: dict[int, float], risky: dict[int,
     if not odd:
         return
     column, other = next(iter(odd)), "percent" if scale == "decimal" else "decimal"
-    effect = f"a volatility of {100 * odd[column]:,.2f}% a year"
+    effect = f"a volatility of {float(f'{100 * odd[column]:.2g}'):,g}% a year"
     if 2 * len(odd) > len(volatility):
         reason = f"is {scale}, which gives the column of {picked.typical_place(column)} {effect}."
         raise BadKeyError(f"{picked.source.key}.unit", f"{reason} Write {other}, or rescale it with a `formula`.")
