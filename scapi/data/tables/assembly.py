@@ -7,7 +7,7 @@ from scapi.data.tables import words
 from scapi.data.tables.cells.dates import frequency_of, read_dates, usual_gap
 from scapi.data.tables.dated import Cells, GridTable
 from scapi.data.tables.faults import MOST_CELLS, NoTableError, TableError, check_size
-from scapi.data.tables.grid import Grid
+from scapi.data.tables.grid import Column, Grid
 from scapi.data.tables.layout import checks, series
 from scapi.data.tables.layout.blocks import account_for_undated, choose_block, find_blocks
 from scapi.data.tables.layout.date_column import DateColumn, find_dates
@@ -15,6 +15,8 @@ from scapi.data.tables.layout.header import Header, read_header
 from scapi.data.tables.layout.repeats import first_rows, without_repeated_columns
 from scapi.data.tables.table import Hints
 from scapi.problem.messages import joined, shown
+
+_MOST_READ_SINGLY = 50_000  # rows. In a series of over a century, Jan-26 is two different dates.
 
 
 def assemble(grid: Grid, hints: Hints) -> GridTable:
@@ -71,12 +73,8 @@ def _value_columns(grid: Grid, dates: DateColumn, header: Header, rows: np.ndarr
     for index, name in enumerate(header.names):
         if index in dates.columns:
             continue
-        word = words.bare(name)
-        if word in ("", "index", "no", "row", "obs", "n", *words.CALENDAR):
-            cells = grid.columns[index].take(rows[:50]).written().to_pylist()
-            if all(cell.isdigit() for cell in cells) and (word in words.CALENDAR or _counts(cells) or not name):
-                if name or index < dates.columns[0]:
-                    continue
+        if _is_bookkeeping(grid.columns[index], words.bare(name), rows):
+            continue
         (named if name and words.folded(name) != corner else unnamed).append(index)
     if not any(series.is_numeric(grid.columns[index].take(rows)) for index in named):
         example = f": see {grid.place(int(rows[0]), named[0], header.names[named[0]])}" if named else ""
@@ -84,7 +82,12 @@ def _value_columns(grid: Grid, dates: DateColumn, header: Header, rows: np.ndarr
     return named, unnamed
 
 
-def _counts(cells: list[str]) -> bool:
+def _is_bookkeeping(column: Column, word: str, rows: np.ndarray) -> bool:
+    if word not in ("", "index", "no", "row", "obs", "n", *words.CALENDAR):
+        return False
+    cells = column.take(rows[:50]).written().to_pylist()
+    if word in words.CALENDAR:
+        return all(cell.isdigit() for cell in cells)
     return cells in ([str(start + offset) for offset in range(len(cells))] for start in (0, 1))
 
 
@@ -93,6 +96,8 @@ def _calendar(
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """The distinct dates in order, each row's place among them, and whether they name periods."""
     codes, used = pd.factorize(dates.codes[rows])
+    if len(rows) <= _MOST_READ_SINGLY:
+        codes, used = np.arange(len(rows)), dates.codes[rows]
     column = dates.columns[-1]
 
     def place(index: int) -> str:

@@ -120,11 +120,11 @@ class GridTable:
         if either is None:
             return min(own) if len(own) == 1 else "."
         marks = own | self._table_marks(sample=100) or self._table_marks(sample=None)
+        cell = text.text[int(np.searchsorted(text.rows, either))].as_py()
+        if self.grid.separator == "," and "." in cell:  # where commas separate the cells, a point is decimal
+            marks = own | {"."} if marks != {","} else set()
         if len(marks) == 1:
             return min(marks)
-        cell = text.text[int(np.searchsorted(text.rows, either))].as_py()
-        if self.grid.separator == "," and "." in cell and "," not in own and marks != {","}:
-            return "."  # where commas separate the cells
         reason = f"{self._place(cells, either)} may have a decimal mark or a thousands mark."
         raise TableError(reason, "decimal", 'the file\'s decimal mark, "." or ","').at(self.key)
 

@@ -36,11 +36,10 @@ PREFERRED_FIELDS = _words(
     "adjclose adjustedclose closeadj adjusted adjprice totalreturn ret return returns mthret dlyret "
     "close closelast closeprice price last pxlast prc"
 )
-RANGE_FIELDS = _words("open high low volume vol")
-FIELDS = (*PREFERRED_FIELDS, *RANGE_FIELDS, *_words("dividends stocksplits capitalgains change repaired"))
+FIELDS = (*PREFERRED_FIELDS, *_words("open high low volume vol dividends stocksplits capitalgains change repaired"))
 
 SUMMARY = re.compile(
-    r"(grand |sub-?)?(totals?|sum|summe|gesamt|mean|average|avg|median|std|st\.? ?dev|standard dev|min|max|count|ytd)"
+    r"\b(grand |sub-?)?(totals?|sum|summe|gesamt|mean|average|avg|median|std|st\.? ?dev|standard dev|min|max|count|ytd)"
     r"(imum|iation)?\b",
     re.IGNORECASE,
 )

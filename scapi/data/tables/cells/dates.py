@@ -24,7 +24,8 @@ Place = Callable[[int], str]
 
 def read_dates(texts: list[str], order: str | None, place: Place) -> tuple[np.ndarray, bool]:
     """The days of texts that all have the shape of a date, and whether they name periods rather than days."""
-    parts = [spelled(text) or Spelled("number") for text in texts]
+    known = {text: spelled(text) or Spelled("number") for text in set(texts)}
+    parts = [known[text] for text in texts]
     numbers = [index for index, part in enumerate(parts) if part.kind == "number"]
     for index, part in zip(numbers, numeric_dates([texts[index] for index in numbers]), strict=True):
         parts[index] = part
@@ -119,6 +120,8 @@ def _with_centuries(years: np.ndarray) -> np.ndarray:
     present = np.unique(years)
     if len(present) == 100:  # a century or more, which only the order of the rows can unroll
         years = np.unwrap(years, period=100).astype(int)
+        if np.ptp(years) > 180:  # the rows start again, as for each name of a long table
+            return np.zeros_like(years)
     else:
         last = present[np.diff(present, append=present[0] + 100).argmax()]
         years = np.where(years > last, years - 100, years)

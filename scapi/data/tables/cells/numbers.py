@@ -14,20 +14,20 @@ MISSING_WORDS = (
     *("", ".", "..", "...", "-", "--", "---", "–", "—", "−", "…", ":", "na", "n/a", "n.a.", "n.a", "nan", "-nan"),
     *("nd", "nat", "null", "none", "<na>", "missing", "#n/a", "#na", "#n/a n/a", "#nv", "#n/d", "nan%"),
     *("#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"),
+    *("-99.990", "-99,990", "-999.000", "-999,000"),  # not to be taken for thousands
 )
 MISSING_NUMBERS = (-99.99, -999.0, -999.99, -9999.0)
 
 _CURRENCY = r"(?:US|[ACR]|HK|NZ)?[$€£¥₹₩₽₺]|USD|EUR|GBP|CHF|JPY|CAD|AUD"
-# What marks a cell as needing a rewrite, and the rewrite. None of them can join two runs of digits but the last.
+_HAS_CURRENCY = "[$€£¥₹₩₽₺A-DF-Z]"
+# A character that calls for a rewrite, and the rewrite. None joins two runs of digits.
 _REWRITES = (
-    ("[\xa0\u202f\u2009]", r"[\x{a0}\x{202f}\x{2009}]", " "),
+    ("[\xa0\u202f\u2009]", "[\xa0\u202f\u2009]", " "),
     ("[−–‐‑]", "[−–‐‑]", "-"),
-    ("[$€£¥₹₩₽₺A-DF-Z]", rf"^([-+(]?) *(?:{_CURRENCY}) *", r"\1"),
-    ("[$€£¥₹₩₽₺A-DF-Z]", rf" *(?:{_CURRENCY})(\)?)$", r"\1"),
+    (_HAS_CURRENCY, rf"^([-+(]?) *(?:{_CURRENCY}) *", r"\1"),
+    (_HAS_CURRENCY, rf" *(?:{_CURRENCY})(\)?)$", r"\1"),
     (r"\(", r"^\( *([\d.,][^()]*?) *\)( ?%)?$", r"-\1\2"),
-    ("-", r"^([\d.,][\d.,' ]*?) ?(%?)-$", r"-\1\2"),
-    ("[ ']", r"^'|^([-+]) +", r"\1"),
-    (" %", " %$", "%"),
+    (r"[\s']", r"^'|^([-+]) +| +(%)$", r"\1\2"),
 )
 _SPACED = r"^[-+]?\d{1,3}([ '’]\d{3})+([.,]\d*)?$"
 _FLOAT = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
@@ -56,22 +56,21 @@ def tidied(column: Column, missing: tuple[str, ...] = ()) -> Tidied:
     lowered = pc.utf8_lower(column.text) if missing else pc.ascii_lower(column.text)
     rows = np.flatnonzero(~as_numpy(pc.is_in(lowered, codes)))
     text = column.text.take(rows)
+    unusual = _bytes(text).translate(None, b"0123456789.,+-eE").decode()
+    if re.search("[！-～]", unusual):
+        text = pc.utf8_normalize(text, "NFKC")
+        unusual = _bytes(text).decode()
+    for sign, pattern, replacement in _REWRITES:
+        if re.search(sign, unusual):
+            text = pc.replace_substring_regex(text, pattern, replacement)
+    if pc.any(pc.ends_with(text, "-")).as_py():
+        text = pc.replace_substring_regex(text, r"^([\d.,].*?) ?-$", r"-\1")
     is_percent = np.zeros(len(rows), bool)
-    unusual = _bytes(text).translate(None, b"0123456789.,+eE").decode()
-    has_trailing_minus = pc.any(pc.ends_with(text, "-")).as_py()
-    if unusual.strip("-") or has_trailing_minus:
-        if re.search("[！-～]", unusual):
-            text = pc.utf8_normalize(text, "NFKC")
-            unusual = _bytes(text).decode()
-        if unusual.strip("-%") or has_trailing_minus:
-            unusual = re.sub("[\xa0\u202f\u2009]", r"\g<0> ", "".join(set(unusual))) + " %" * ("%" in unusual)
-            for sign, pattern, replacement in _REWRITES:
-                if re.search(sign, unusual) if sign != "-" else pc.any(pc.ends_with(text, "-")).as_py():
-                    text = pc.replace_substring_regex(text, pattern, replacement)
+    if "%" in unusual:
         is_percent = as_numpy(pc.ends_with(text, "%"))
-        text = pc.utf8_rtrim(text, "%")
-        if re.search("[ '’]", unusual):
-            text = pc.if_else(_matches(text, _SPACED), pc.replace_substring_regex(text, "[ '’]", ""), text)
+        text = pc.if_else(is_percent, pc.utf8_slice_codeunits(text, 0, -1), text)
+    if re.search(r"[\s'’]", unusual):
+        text = pc.if_else(_matches(text, _SPACED), pc.replace_substring_regex(text, "[ '’]", ""), text)
     return Tidied(rows, text, is_percent)
 
 
@@ -93,14 +92,14 @@ def count_numbers(text: pa.Array) -> int:
 
 
 def is_number(cell: str) -> bool:
-    return any(map(str.isdigit, cell)) and count_numbers(tidied(Column(pa.array([cell]))).text) == 1
+    """Roughly, to tell a row of numbers from a row of words."""
+    return bool(re.fullmatch(rf"[-−+(. ]*({_CURRENCY})?[-−( ]*\d[\d.,'’\s]*([eE][-+]?\d+)?[-%) ]*({_CURRENCY})?", cell))
 
 
 def read_numbers(column: Column, missing: tuple[str, ...], mark_for: Callable[[Tidied, int | None], str]) -> Numbers:
     """`mark_for` gives the decimal mark, and is told the first row that could be read with either."""
     cells = tidied(column, missing)
-    either = _matches(cells.text, _EITHER) if len(cells.rows) else np.zeros(0, bool)
-    mark = mark_for(cells, int(cells.rows[either.argmax()]) if either.any() else None)
+    mark = mark_for(cells, _first_with_two_readings(cells))
     size = len(column.text)
     values = np.full(size, np.nan) if column.stored is None else column.stored.copy()
     values[cells.rows] = _floats(cells.text, mark)
@@ -110,6 +109,16 @@ def read_numbers(column: Column, missing: tuple[str, ...], mark_for: Callable[[T
     values[is_bad | _is_code(values, missing)] = np.nan
     values[is_percent] /= 100
     return Numbers(values, is_bad, is_percent & ~np.isnan(values))
+
+
+def _first_with_two_readings(cells: Tidied) -> int | None:
+    # The pattern is slow, and few columns have any cell with a mark three places from its end.
+    tails = pc.binary_slice(cells.text.cast(pa.binary()), -4, -3)
+    rows = np.flatnonzero(as_numpy(pc.is_in(tails, pa.array([b".", b","]))))
+    for part in (rows[:20], rows[20:]):
+        if len(part) and (either := _matches(cells.text.take(part), _EITHER)).any():
+            return int(cells.rows[part[either.argmax()]])
+    return None
 
 
 def _floats(text: pa.Array, mark: str) -> np.ndarray:

@@ -41,7 +41,8 @@ def find_blocks(grid: Grid, dates: DateColumn) -> list[Block]:
     blocks: list[Block] = []
     gap: list[int] = []
     for run in np.split(rows, np.flatnonzero(np.diff(is_dated)) + 1):
-        if not dates.is_dated[run[0]] or (not blocks and _is_in_title(grid, run, has_values, rows[-1])):
+        is_footnote = len(run) == 1 and bool(blocks) and not has_values[run[0] :].any()
+        if not dates.is_dated[run[0]] or is_footnote or (not blocks and _is_in_title(grid, run, has_values, rows[-1])):
             gap += run.tolist()
             continue
         if not blocks or _starts_table(grid, dates.columns[0], blocks[-1], gap, int(run[0])):
@@ -60,13 +61,8 @@ def find_blocks(grid: Grid, dates: DateColumn) -> list[Block]:
 def _is_in_title(grid: Grid, run: np.ndarray, has_values: np.ndarray, last: int) -> bool:
     """A date among the details of an export, such as `Created, 2024-01-05`."""
     if not has_values[run].any():
-        return run[0] == 0 or grid.filled[run[0] - 1] < 2 or grid.filled[run[-1] + 1 :][:1].sum() == 0
-    return (
-        len(run) <= 3
-        and run[-1] < last
-        and all(_count_numbers(grid.row(row)) == 0 for row in run)
-        and (run[0] == 0 or grid.filled[run].max() < grid.filled.max())
-    )
+        return run[0] == 0 or grid.filled[run[0] - 1] < 2 or len(run) == 1
+    return len(run) <= 3 and run[-1] < last and not any(_count_numbers(grid.row(row)) for row in run)
 
 
 def _attached(rows: list[int], last: int) -> list[int]:
@@ -107,9 +103,7 @@ def _signature(grid: Grid, row: int) -> str:
 
 
 def _count_numbers(cells: list[str]) -> int:
-    """Among the first few that are filled."""
-    filled = [cell for cell in cells if cell]
-    return sum(map(is_number, filled[:8])) * max(len(filled), 8) // 8
+    return sum(map(is_number, cells))
 
 
 def row_text(grid: Grid, row: int) -> str:
@@ -119,30 +113,31 @@ def row_text(grid: Grid, row: int) -> str:
 def account_for_undated(grid: Grid, dates: DateColumn, block: Block) -> list[str]:
     """Counts the rows among and below the dated ones, and gives their notes. Numbers that lost their date raise."""
     headers = {_signature(grid, row) for row in block.above[-30:] if grid.filled[row] > 1}
-    last, notes = int(block.runs[-1][-1]), []
+    notes = []
     inside = set(block.between)
     for row in (*block.between, *block.below):
-        cells = grid.row(row)
         corner = dates.texts[dates.codes[row]]
-        others = [cell for index, cell in enumerate(cells) if cell and index not in dates.columns]
+        cells = enumerate(grid.row(row))
+        others = [cell for index, cell in cells if index not in dates.columns and cell.lower() not in MISSING_WORDS]
         numbers = _count_numbers(others)
+        is_next = row in inside or row == block.below[0]
         if _signature(grid, row) in headers:
             block.dropped["repeated header"] += 1
-        elif numbers <= len(others) / 3:
-            if (row in inside or row == last + 1) and len(others) == 0 and is_date_led(corner):
-                raise TableError(f"{grid.place(row, dates.columns[0])} is not split into cells as the other rows are.")
+        elif is_next and not others and _is_unsplit(corner):
+            raise TableError(f"{grid.place(row, dates.columns[0])} is not split into cells as the other rows are.")
+        elif numbers and any(words.SUMMARY.search(cell) for cell in (corner, others[0], others[-1])):
+            block.dropped["totals"] += 1
+        elif numbers and ((is_next and is_mistyped(corner)) or (row in inside and numbers > len(others) / 3)):
+            raise not_a_date(grid, dates, row)
+        elif numbers > len(others) / 3:
+            block.dropped["no date, below the table"] += 1
+        else:
             notes.append(row_text(grid, row))
             block.dropped["text among the dates"] += row in inside
-        elif any(words.SUMMARY.search(cell) for cell in (corner, *others[:1], *others[-1:])):
-            block.dropped["totals"] += 1
-        elif row in inside or (row == last + 1 and is_mistyped(corner)):
-            raise not_a_date(grid, dates, row)
-        else:
-            block.dropped["no date, below the table"] += 1
     return notes
 
 
-def is_date_led(cell: str) -> bool:
+def _is_unsplit(cell: str) -> bool:
     """A whole row in one cell, as after a change of separator halfway."""
     return bool(re.fullmatch(r"\d[\d./-]{3,9}[,;\t|][-+\d.,;\t|% ]+", cell))
 

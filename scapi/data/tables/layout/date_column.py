@@ -39,6 +39,7 @@ def find_dates(grid: Grid, wanted: str | None) -> DateColumn:
     rows = np.flatnonzero(grid.filled)
     if not len(rows):
         raise NoTableError(f"{grid.label} is empty.")
+    _check_dates_run_down(grid, rows)
     top = rows[: grid.header_rows or _TOP]
     heads = [[cell for cell in column.text.take(top).to_pylist() if _is_word(cell)] for column in grid.columns]
     names = [{words.bare(cell) for cell in head} for head in heads]
@@ -58,24 +59,37 @@ def find_dates(grid: Grid, wanted: str | None) -> DateColumn:
     return DateColumn(columns, texts, codes, is_dated)
 
 
+def _check_dates_run_down(grid: Grid, rows: np.ndarray) -> None:
+    top = [[column.cell(row) for column in grid.columns[:30]] for row in rows[:8]]
+    counts = [sum(map(_is_unmistakable, cells)) for cells in top]
+    if max(counts) >= 3 and len(counts) > 1 and np.count_nonzero(counts) == 1 and not counts[-1]:
+        raise NoTableError(f"{grid.label} seems to have its dates along a row. Transpose it, to one row for each date.")
+
+
+def _is_unmistakable(cell: str) -> bool:
+    found = spelled(cell)
+    return found is not None and (found.kind != "number" or bool(_YEAR_FIRST.fullmatch(cell)))
+
+
 def _is_word(cell: str) -> bool:
     return (bool(cell) and not cell[-1].isdigit()) or any(map(str.isalpha, cell[:3]))
 
 
 def _likeliest(grid: Grid, rows: np.ndarray, names: list[set[str]]) -> int:
     body = rows[grid.header_rows or 0 :]
-    sample = body[np.unique(np.linspace(0, len(body) - 1, 150).astype(int))] if len(body) else body
+    if not len(body):
+        raise NoTableError(f"{grid.label} has no rows with a date and numbers beside it.")
+    sample = body[np.unique(np.linspace(0, len(body) - 1, 150).astype(int))]
     used = [index for index, column in enumerate(grid.columns) if column.take(sample).is_filled().mean() > 0.3]
     named = [index for index, found in enumerate(names) if not found.isdisjoint(words.CALENDAR)]
     candidates = []
-    for index in {*used[:12], *used[-3:], *named[:20]} if len(body) else ():
+    for index in {*used[:12], *used[-3:], *named[:20]}:
         cells = [cell for cell in grid.columns[index].take(sample).written().to_pylist() if re.search(r"\d", cell)]
-        dates = {cell: found for cell in set(cells) if (found := spelled(cell))}
+        dates = set(filter(is_date, cells))
         if not dates or sum(cell in dates for cell in cells) < 0.4 * len(cells):
             continue
         word = next((word for word in words.CALENDAR if word in names[index]), None)
-        unmistakable = sum(found.kind != "number" or bool(_YEAR_FIRST.fullmatch(cell)) for cell, found in dates.items())
-        is_unmistakable = unmistakable > 0.8 * len(dates)
+        is_unmistakable = sum(map(_is_unmistakable, dates)) > 0.8 * len(dates)
         could_be_first = [index] == used[:1] and all(re.fullmatch(r"\d+|[12]\d{3}[.,]\d+", cell) for cell in dates)
         if word or is_unmistakable or could_be_first:
             rank = 0 if word is None else len(words.CALENDAR) - words.CALENDAR.index(word)
@@ -83,8 +97,6 @@ def _likeliest(grid: Grid, rows: np.ndarray, names: list[set[str]]) -> int:
             candidates.append(_Candidate(is_finer, rank, is_unmistakable, -index))
     if candidates:
         return -max(candidates).leftness
-    if any(sum(map(is_date, grid.row(row)[:30])) >= 3 for row in rows[:3]):
-        raise NoTableError(f"{grid.label} seems to have its dates along a row. Transpose it, to one row for each date.")
     raise NoTableError(
         f"{grid.label} has no rows with a date, such as 2020-01-31, 202001 or Jan 2020, and numbers beside it.",
         "date_column",

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from scapi.data.tables import words
-from scapi.data.tables.cells.numbers import is_number
+from scapi.data.tables.cells.numbers import MISSING_WORDS, is_number
 from scapi.data.tables.faults import TableError
 from scapi.data.tables.grid import Grid
 from scapi.data.tables.layout.blocks import Block, is_mistyped, not_a_date, row_text
@@ -46,12 +46,15 @@ def read_header(grid: Grid, dates: DateColumn, block: Block) -> Header:
         names = [f"column {index + 1}" if index in used else "" for index in range(len(grid.columns))]
         return Header(names, notes=notes, title=notes[-1] if notes else "")
     for row in (row for row in rows if row >= covering[-1]):
-        _check_is_no_data(grid, dates, row, rows[row], used, has_other=len(covering) > 1)
+        above = [rows[other] for other in covering if other < row]
+        _check_is_no_data(grid, dates, row, rows[row], used, above[-1] if above else None)
     stack = [covering[-1]]
     while len(stack) < _MOST_ROWS and stack[0] - 1 in rows and any(rows[stack[0] - 1][index] for index in used):
         stack.insert(0, stack[0] - 1)
     main = _row_of_names([row for row in stack if row in covering], rows, used, corner)
     levels = [row for row in stack if row != main and _is_level(rows[row], used, corner)]
+    if grid.separator == " ":  # where a title has as many cells as words
+        levels = [row for row in levels if row in covering]
     texts = {row: row_text(grid, row) for row in block.above if row != main}
     titles = [text for row, text in texts.items() if row < main and row not in levels]
     upper = [rows[row] for row in levels if row < main]
@@ -80,15 +83,19 @@ def _names_columns(grid: Grid, row: int, cells: list[str], used: list[int], leng
 
 
 def _check_is_no_data(
-    grid: Grid, dates: DateColumn, row: int, cells: list[str], used: list[int], has_other: bool
+    grid: Grid, dates: DateColumn, row: int, cells: list[str], used: list[int], above: list[str] | None
 ) -> None:
-    """A first row whose date is mistyped or lost must not become the names."""
-    filled = [cells[index] for index in used[:8] if cells[index]]
-    if filled and all(map(is_number, filled)) and row >= (grid.header_rows or 0):
-        corner = cells[dates.columns[0]]
-        has_fractions = any(re.search("[.,%]", cell) for cell in filled)
-        if is_mistyped(corner) or (has_other and has_fractions and words.bare(corner) not in words.CALENDAR):
-            raise not_a_date(grid, dates, row)
+    """A first row whose date is mistyped or lost must not become the names, though names may be numbers."""
+    filled = [cells[index] for index in used if cells[index].lower() not in MISSING_WORDS]
+    numbers = [cell for cell in filled if is_number(cell)]
+    corner = cells[dates.columns[0]]
+    if not numbers or row < (grid.header_rows or 0) or words.bare(corner) in (*words.CALENDAR, *words.ASSET):
+        return
+    is_below_names = above is not None and (
+        any(re.search("[.,%]", cell) for cell in numbers) or len({above[index] for index in used}) == len(used) > 1
+    )
+    if grid.header_rows or is_mistyped(corner) or (is_below_names and len(numbers) >= len(filled) / 2):
+        raise not_a_date(grid, dates, row)
 
 
 def _row_of_names(candidates: list[int], rows: dict[int, list[str]], used: list[int], corner: int) -> int:

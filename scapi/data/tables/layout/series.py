@@ -1,4 +1,4 @@
-"""Which cells make each named series: the columns of a wide table, one field of a download, or a long table's groups."""
+"""Which cells make each series: the columns of a wide table, one field of a download, or a long table's groups."""
 
 from dataclasses import dataclass, field
 
@@ -40,14 +40,11 @@ def wide(grid: Grid, header: Header, columns: list[int], wanted: str | None) -> 
     names, full = distinct_names(header, columns)
     every = [(name, index) for index, name in names.items()]
     aliases = [(name, index) for index, name in full.items()]
-    bare = {words.bare(name) for name in names.values()}
-    is_one_asset = bare & set(words.PREFERRED_FIELDS) and (
-        len(bare & set(words.RANGE_FIELDS)) >= 2 or ("close" in bare and bare <= set(words.FIELDS))
-    )
-    if wanted is not None or is_one_asset:
+    if wanted is not None:
         taken = _choose_field(list(names.values()), wanted, grid.label)
         return Selection([pair for pair in every if pair[0] == taken], every + aliases, taken)
-    return Selection(every, aliases, every[0][0] if len(every) == 1 and bare <= set(words.FIELDS) else None)
+    is_field = len(every) == 1 and words.bare(every[0][0]) in words.FIELDS
+    return Selection(every, aliases, every[0][0] if is_field else None)
 
 
 def _field_and_name_levels(
@@ -121,9 +118,9 @@ def long(
     fields = {names[index]: index for index in numeric or values}
     if not fields:
         return None
-    if len(labels) == 1 and wanted is None and len(fields) > 1:
-        if not any(words.bare(name) in words.PREFERRED_FIELDS for name in fields):
-            return None
+    is_plain = wanted or len(fields) == 1 or any(words.bare(name) in words.PREFERRED_FIELDS for name in fields)
+    if len(labels) == 1 and not is_plain:
+        return None
     taken = _choose_field(list(fields), wanted, grid.label)
     chosen = [(label, fields[taken]) for label in labels]
     return Selection(chosen, [], taken, groups) if len(labels) > 1 else Selection(chosen, list(fields.items()), taken)
