@@ -74,13 +74,16 @@ class Realized:
         return Realized(self.estimate - other.estimate, self.resamples - other.resamples, self.blocks)
 
     def interval(self) -> Interval:
-        """The percentile interval is too narrow when blocks are few, so it is widened as Student's t would be."""
+        """Symmetric, by the longer tail, and widened as Student's t would be: with few blocks, percentiles miss often.
+
+        Resamples can leave a crash out but add no worse one, so their short tail is on the wrong side.
+        """
         if self.blocks < FEWEST_BLOCKS:
             return Interval(self.estimate)
         tail, freedom = (1 + LEVEL) / 2, self.blocks - 1
         widening = stats.t.ppf(tail, freedom) / stats.norm.ppf(tail) * math.sqrt(self.blocks / freedom)
-        lower, upper = self.estimate + widening * (np.quantile(self.resamples, [1 - tail, tail]) - self.estimate)
-        return Interval(self.estimate, min(float(lower), self.estimate), max(float(upper), self.estimate))
+        reach = float(widening * np.abs(np.quantile(self.resamples, [1 - tail, tail]) - self.estimate).max())
+        return Interval(self.estimate, self.estimate - reach, self.estimate + reach)
 
 
 def rate_by_period(log_returns: Array, risk_aversion: float, periods_per_year: float) -> float:

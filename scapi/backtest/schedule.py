@@ -51,7 +51,7 @@ class Schedule:
 
 def date_labels(periods: pd.PeriodIndex) -> list[str]:
     """A week is known by its last day."""
-    return [str(period).rpartition("/")[2] for period in periods]
+    return [label.rpartition("/")[2] for label in periods.astype(str).tolist()]
 
 
 def _chains(starts: np.ndarray, slots: np.ndarray) -> tuple[tuple[int, ...], ...]:

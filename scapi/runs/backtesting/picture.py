@@ -40,7 +40,7 @@ def draw(outcome: Outcome) -> bytes:
 def _years(outcome: Outcome) -> Array:
     """(periods + 1,): when the first period began, and when each ended."""
     ends = outcome.history.periods[outcome.first - 1 :].asfreq("D", "end")
-    return np.asarray(ends.year + ends.dayofyear / (365 + ends.is_leap_year), float)
+    return np.asarray(ends.year + ends.day_of_year / (365 + ends.is_leap_year), float)
 
 
 def _paths(wealth: Axes, drawdown: Axes, outcome: Outcome, years: Array) -> None:
