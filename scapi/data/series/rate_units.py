@@ -18,7 +18,7 @@ MOST_NEGATIVE, HIGHEST, ABSURD = -0.015, 0.20, 1.0
 ORDINARY = (0.009, 0.08)
 LOWEST, LOWEST_IN_ZERO_YEARS = 0.001, 0.0001
 DEAR_YEARS = (1955, 1994)  # No major currency paid under 1% for long.
-ZERO_YEARS = (2008, 2022)
+ZERO_YEARS, PEGGED_YEARS = (2008, 2022), (1931, 1954)
 
 _YIELD = re.compile(
     r"^(tbl|lty|d?tb\d+(ms|wk|yr)?|d?gs\d+(mo?)?|dff|effr|irx|estr)$|yield|annual|fedfunds|sofr|sonia|eonia|ibor"
@@ -38,7 +38,8 @@ class _Rate:
         dear = self.sizes[(self.years >= DEAR_YEARS[0]) & (self.years <= DEAR_YEARS[1])]
         self.when_dear = float(np.median(dear)) if len(dear) >= self.per_year else None
         within = self.years[0] >= ZERO_YEARS[0] and self.years[-1] <= ZERO_YEARS[1]
-        self.may_be_zero = within and np.ptp(self.numbers) > self.high / 2
+        pegged = self.years[0] >= PEGGED_YEARS[0] and self.years[-1] <= PEGGED_YEARS[1]
+        self.may_be_zero = pegged or (within and np.ptp(self.numbers) > self.high / 2)
         self.signed = bool(picked.signed[0])
         self.name = "" if picked.source.formula else bare(picked.headers[0])
 

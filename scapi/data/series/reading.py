@@ -17,14 +17,13 @@ from scapi.data.series.returns import Returns, pick_assets, read_returns
 from scapi.data.series.schema import DataBlock, Source, read_source, read_sources
 from scapi.data.series.span import Cover, choose_periods
 from scapi.data.tables import read_table
-from scapi.data.tables.table import Table
 from scapi.problem.messages import BadKeyError, counted, joined, shown
 from scapi.problem.schema import read_block
 
 
 def read_history(block: Mapping[str, Any], folder: Path) -> History:
     """block: the `data:` mapping. folder: what its paths are relative to."""
-    data, folder, tables = dict(read_block(DataBlock, block, "data")), Path(folder), _Tables()
+    data, folder = dict(read_block(DataBlock, block, "data")), Path(folder)
     asset_sources = read_sources(data["returns"], "data.returns", folder)
     if not asset_sources:
         raise BadKeyError("data.returns", "is empty. Give a source, such as {file: returns.csv}.")
@@ -32,9 +31,9 @@ def read_history(block: Mapping[str, Any], folder: Path) -> History:
     rate_sources = [read_source(data["risk_free"], "data.risk_free", folder)] if constant is None else []
     factor_sources = read_sources(data["factors"], "data.factors", folder)
 
-    rates = [tables.series(source) for source in rate_sources]
-    factors = [tables.series(source, whole_frame=True) for source in factor_sources]
-    assets = [tables.assets(source, rates + factors) for source in asset_sources]
+    rates = [_series(source) for source in rate_sources]
+    factors = [_series(source, whole_frame=True) for source in factor_sources]
+    assets = [_assets(source, rates + factors) for source in asset_sources]
     asset_names, factor_names = _distinct(assets, "asset"), _distinct(factors, "factor")
     calendar = _calendar(data["frequency"], assets)
     window = Window(calendar, calendar.named(data["from"], "data.from"), calendar.named(data["to"], "data.to"))
@@ -75,31 +74,18 @@ def read_history(block: Mapping[str, Any], folder: Path) -> History:
     return History(index, calendar.per_year, asset_names, factor_names, totals, risk_free, states, understood)
 
 
-class _Tables:
-    """Reads a table once, however many sources use it."""
+def _series(source: Source, whole_frame: bool = False) -> Columns:
+    table = read_table(source.file, source.hints, source.key)
+    headers = inputs(source, table)
+    if not headers and whole_frame and isinstance(source.file, pd.DataFrame):
+        headers = candidates(source, table)
+    return pick(source, table, headers or [only_column(source, table)])
 
-    def __init__(self) -> None:
-        self.read: dict[object, Table] = {}
 
-    def of(self, source: Source) -> Table:
-        identity = (_origin(source), source.hints)
-        if identity not in self.read:
-            self.read[identity] = read_table(source.file, source.hints, source.key)
-        return self.read[identity]
-
-    def series(self, source: Source, whole_frame: bool = False) -> Columns:
-        table = self.of(source)
-        headers = inputs(source, table)
-        if not headers and whole_frame and isinstance(source.file, pd.DataFrame):
-            headers = candidates(source, table)
-        return pick(source, table, headers or [only_column(source, table)])
-
-    def assets(self, source: Source, others: list[Columns]) -> Columns:
-        table = self.of(source)
-        same = [
-            other for other in others if (_origin(other.source), other.table.label) == (_origin(source), table.label)
-        ]
-        return pick_assets(source, table, same)
+def _assets(source: Source, others: list[Columns]) -> Columns:
+    table = read_table(source.file, source.hints, source.key)
+    same = [other for other in others if _origin(other.source) == _origin(source) and other.table.label == table.label]
+    return pick_assets(source, table, same)
 
 
 def _origin(source: Source) -> object:

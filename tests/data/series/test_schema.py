@@ -46,6 +46,12 @@ def test_a_missing_file_gets_the_nearest_name(tmp_path):
     assert "Did you mean 'returns.csv'?" in refusal(tmp_path, returns="retruns.csv")
 
 
+def test_a_bad_cell_blames_the_source_that_reads_it(tmp_path):
+    RETURNS.assign(rf=RATE, z=["oops", *SIGNAL[2:]]).to_csv(tmp_path / "all.csv", index_label="date")
+    rate, factor = ({"file": "all.csv", "column": column} for column in ("rf", "z"))
+    assert refusal(tmp_path, risk_free=rate, factors=[factor]).startswith("data.factors[0]")
+
+
 def test_a_block_as_a_file_gives_it(tmp_path):
     (100 * RETURNS).set_axis(["ON", "0700", "Gold"], axis=1).to_csv(tmp_path / "r.csv", index_label="date")
     SIGNAL.to_csv(tmp_path / "z.csv", index_label="date")

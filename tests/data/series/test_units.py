@@ -85,7 +85,8 @@ def test_since_rates_can_be_near_zero_a_name_may_settle_it(name, rate):
 
 
 @pytest.mark.parametrize(
-    ("name", "rate", "years"), [("x", 100 * RATE, 15), ("x", RATE, 15), ("rf", YIELD, 15), ("rf", 3 * YIELD - 0.1, 25)]
+    ("name", "rate", "years"),
+    [("x", 100 * RATE, 15), ("x", RATE, 15), ("rf", YIELD, 15), ("rf", 3 * YIELD - 0.1, 25), ("rf", RATE, -44)],
 )
 def test_an_ambiguous_rate_is_refused(name, rate, years):
     message = refusal(returns=later(RETURNS, years), risk_free=later(rate, years).rename(name))
