@@ -36,7 +36,7 @@ def assemble(grid: Grid, hints: Hints) -> GridTable:
         if hints.date_column is None:
             checks.check_one_calendar(grid, dates, rows, sorted(columns + unnamed), header.names)
         checks.check_not_months_across(grid.label, header.names)
-        selection = series.wide(grid, header, columns, hints.field)
+        selection = series.wide(grid, header, columns, rows, hints.field)
     listed, by_name, kept = _place_series(grid, selection, rows, days, len(calendar))
     block.dropped["repeated"] = len(rows) - kept
     frequency = frequency_of(calendar)
@@ -68,12 +68,13 @@ def assemble(grid: Grid, hints: Hints) -> GridTable:
 
 def _value_columns(grid: Grid, dates: DateColumn, header: Header, rows: np.ndarray) -> tuple[list[int], list[int]]:
     """The named and the unnamed columns, without those that only count the rows or repeat a part of the date."""
-    named, unnamed = [], []
+    named: list[int] = []
+    unnamed: list[int] = []
     corner = words.folded(header.names[dates.columns[0]])
     for index, name in enumerate(header.names):
         if index in dates.columns:
             continue
-        if _is_bookkeeping(grid.columns[index], words.bare(name), rows):
+        if _is_bookkeeping(grid.columns[index], words.bare(name), rows, is_leading=index < dates.columns[0]):
             continue
         (named if name and words.folded(name) != corner else unnamed).append(index)
     if not any(series.is_numeric(grid.columns[index].take(rows)) for index in named):
@@ -82,8 +83,8 @@ def _value_columns(grid: Grid, dates: DateColumn, header: Header, rows: np.ndarr
     return named, unnamed
 
 
-def _is_bookkeeping(column: Column, word: str, rows: np.ndarray) -> bool:
-    if word not in ("", "index", "no", "row", "obs", "n", *words.CALENDAR):
+def _is_bookkeeping(column: Column, word: str, rows: np.ndarray, is_leading: bool) -> bool:
+    if not is_leading and word not in ("", "index", "no", "row", "obs", "n", *words.CALENDAR):
         return False
     cells = column.take(rows[:50]).written().to_pylist()
     if word in words.CALENDAR:

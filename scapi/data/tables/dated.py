@@ -1,5 +1,6 @@
 """The `Table` of a grid. A column is read when it is asked for, so a fault in another does no harm."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from dataclasses import field as default
@@ -7,13 +8,15 @@ from dataclasses import field as default
 import numpy as np
 import pandas as pd
 
-from scapi.data.tables.cells.numbers import Numbers, Tidied, marks_shown, read_numbers, tidied
+from scapi.data.tables.cells.numbers import Numbers, Tidied, marks_shown, read_numbers, read_roughly, tidied
 from scapi.data.tables.faults import TableError
 from scapi.data.tables.grid import Grid
 from scapi.data.tables.layout.series import is_numeric
 from scapi.data.tables.table import Frequency, Hints
 from scapi.data.tables.words import folded
 from scapi.problem.messages import BadKeyError, shown, suggestion
+
+_PLAIN = re.compile(r"(?!-99|-0[.,]9999)-?\d+([.,]\d+)?(e-\d+)?")  # a number, and no code for a missing one
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +54,13 @@ class GridTable:
         cells = self._cells(column)
         rows = cells.rows[cells.rows >= 0]
         source = self.grid.columns[cells.column]
-        return any(is_numeric(source.take(part), self.hints.missing) for part in (rows[-20:], rows))
+        if not self.hints.missing and all(_PLAIN.fullmatch(source.cell(row)) for row in rows[-5:]):
+            return True
+        source = source.take(rows)
+        if not is_numeric(source, self.hints.missing):
+            return False
+        numbers = read_roughly(source, self.hints.missing)
+        return bool((numbers.is_bad | ~np.isnan(numbers.values)).any())
 
     def values(self, columns: Sequence[str]) -> pd.DataFrame:
         values = np.full((len(columns), len(self.dates)), np.nan)

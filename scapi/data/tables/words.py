@@ -24,7 +24,7 @@ MONTH = _words("month mon mo mm mth monat mois mes mês mese maand period")
 DAY = _words("day dd tag jour día dia giorno dag")
 DATE = _words(
     "date dates datum fecha data datetime timestamp time observationdate tradedate caldt mthcaldt dlycaldt asof "
-    "asofdate timeperiod yyyymmdd yyyymm yyyyq yearmonth ym monthend дата 日付 日期"
+    "sasdate asofdate timeperiod yyyymmdd yyyymm yyyyq yearmonth ym monthend дата 日付 日期"
 )
 CALENDAR = (*DATE, *DAY, *MONTH, *QUARTER, "week", *YEAR)  # the finest first
 

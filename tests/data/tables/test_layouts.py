@@ -1,3 +1,5 @@
+from io import StringIO
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -58,6 +60,20 @@ def test_downloads_with_a_row_of_fields(tmp_path, save, swap, tickers):
     assert "Adj Close" in table.label
     assert_is(read(tmp_path, content, field="close"), TRUTH[tickers] + 10)
     assert "data.returns.field to" in refusal(tmp_path, content, field="Bid")
+
+
+def test_downloads_that_passed_through_pandas_again(tmp_path):
+    assert_is(read(tmp_path, download().reset_index().to_csv()))
+    assert_is(read(tmp_path, pd.read_csv(StringIO(download().to_csv()))))
+
+
+def test_the_empty_adjusted_close_of_a_failed_ticker_is_not_taken(tmp_path):
+    frame = download(fields=["Close", "High", "Low", "Open", "Volume"])
+    for field in ("Adj Close", "Close", "High", "Low", "Open", "Volume"):
+        frame[field, "GONE"] = np.nan
+    table = read(tmp_path, frame.sort_index(axis=1).to_csv())
+    assert_is(table)
+    assert table.field == "Close"
 
 
 def test_tickers_that_are_also_words(tmp_path):

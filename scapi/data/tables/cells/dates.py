@@ -111,7 +111,7 @@ def _days(written: np.ndarray) -> np.ndarray:
         years[short] = _with_centuries(years[short])
     starts = ((years - 1970) * 12 + months - 1).astype("datetime64[M]")
     found = starts.astype("datetime64[D]") + (days - 1)
-    exists = (months >= 1) & (months <= 12) & (found.astype("datetime64[M]") == starts) & (abs(years - 1850) <= 350)
+    exists = (months >= 1) & (months <= 12) & (found.astype("datetime64[M]") == starts) & (abs(years - 1800) <= 300)
     return np.where(exists, found, np.datetime64("NaT", "D"))
 
 

@@ -55,7 +55,7 @@ def tidied(column: Column, missing: tuple[str, ...] = ()) -> Tidied:
     codes = pa.array([*MISSING_WORDS, *(code.strip().lower() for code in missing)], pa.string())
     lowered = pc.utf8_lower(column.text) if missing else pc.ascii_lower(column.text)
     rows = np.flatnonzero(~as_numpy(pc.is_in(lowered, codes)))
-    text = column.text.take(rows)
+    text = column.text if len(rows) == len(column.text) else column.text.take(rows)
     unusual = _bytes(text).translate(None, b"0123456789.,+-eE").decode()
     if re.search("[！-～]", unusual):
         text = pc.utf8_normalize(text, "NFKC")
@@ -111,10 +111,18 @@ def read_numbers(column: Column, missing: tuple[str, ...], mark_for: Callable[[T
     return Numbers(values, is_bad, is_percent & ~np.isnan(values))
 
 
+def read_roughly(column: Column, missing: tuple[str, ...] = ()) -> Numbers:
+    """With a point as the decimal mark unless the column shows a comma: good for comparing, not for computing."""
+    return read_numbers(column, missing, lambda cells, _: max(marks_shown(cells.text) or "."))
+
+
 def _first_with_two_readings(cells: Tidied) -> int | None:
     # The pattern is slow, and few columns have any cell with a mark three places from its end.
-    tails = pc.binary_slice(cells.text.cast(pa.binary()), -4, -3)
-    rows = np.flatnonzero(as_numpy(pc.is_in(tails, pa.array([b".", b","]))))
+    ends, characters = _offsets(cells.text), np.frombuffer(_bytes(cells.text), np.uint8)
+    if not len(characters):
+        return None
+    marks = characters[np.maximum(ends[1:] - ends[0] - 4, 0)]
+    rows = np.flatnonzero((marks == ord(".")) | (marks == ord(",")))
     for part in (rows[:20], rows[20:]):
         if len(part) and (either := _matches(cells.text.take(part), _EITHER)).any():
             return int(cells.rows[part[either.argmax()]])
@@ -126,8 +134,8 @@ def _floats(text: pa.Array, mark: str) -> np.ndarray:
     if group.encode() in _bytes(text):
         text = pc.if_else(_matches(text, _grouped(mark)), pc.replace_substring(text, group, ""), text)
         text = pc.if_else(pc.match_substring(text, group), "?", text)
-    if mark == ",":
-        text = pc.replace_substring(text, ",", ".")
+    if mark == "," and len(text):
+        text = _with_points(text)
     try:
         return as_numpy(text.cast(pa.float64()))
     except pa.ArrowInvalid:
@@ -145,9 +153,24 @@ def _is_code(values: np.ndarray, missing: tuple[str, ...]) -> np.ndarray:
 
 
 def _matches(text: pa.Array, pattern: str) -> np.ndarray:
+    if len(text) <= 40:  # Arrow compiles the pattern anew for each call
+        return np.array([re.match(pattern, cell, re.ASCII) is not None for cell in text.to_pylist()], bool)
     return as_numpy(pc.match_substring_regex(text, pattern))
+
+
+def _offsets(text: pa.Array) -> np.ndarray:
+    return np.frombuffer(text.buffers()[1], np.int32, len(text) + 1, 4 * text.offset)
 
 
 def _bytes(text: pa.Array) -> bytes:
     """All the cells run together, to see at little cost which characters occur."""
-    return pc.binary_join(pa.ListArray.from_arrays([0, len(text)], text), "")[0].as_buffer().to_pybytes()
+    if not len(text):
+        return b""
+    offsets = _offsets(text)
+    return text.buffers()[2][offsets[0] : offsets[-1]].to_pybytes()
+
+
+def _with_points(text: pa.Array) -> pa.Array:
+    """Many times faster than replacing the comma in each cell."""
+    offsets, characters = _offsets(text), _bytes(text).replace(b",", b".")
+    return pa.StringArray.from_buffers(len(text), pa.py_buffer(offsets - offsets[0]), pa.py_buffer(characters))

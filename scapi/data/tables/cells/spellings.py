@@ -69,7 +69,7 @@ def tidy(text: str) -> str:
 
 def spelled(text: str) -> Spelled | None:
     """The parts of a text that has the shape of a date, whether or not the calendar has such a day."""
-    if not 4 <= len(text) <= 50:
+    if not 4 <= len(text) <= 50 or text.startswith(("-", "0.", "0,")):
         return None
     text = tidy(text)
     if _NUMBER.fullmatch(text):

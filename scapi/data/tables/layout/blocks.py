@@ -53,6 +53,9 @@ def find_blocks(grid: Grid, dates: DateColumn) -> list[Block]:
         gap = []
     if not blocks:
         raise NoTableError(f"{grid.label} has no rows with a date and numbers beside it.")
+    if len(blocks) > 1 and len(blocks[0].rows) == 1:  # a date and numbers in the title
+        title = blocks.pop(0)
+        blocks[0].above[:0] = [*title.above, *title.rows.tolist()]
     for block, following in zip(blocks, [*(block.above for block in blocks[1:]), gap], strict=True):
         block.below = following if following is gap else _attached(following[:-1], int(block.runs[-1][-1]))
     return blocks

@@ -72,7 +72,7 @@ def _is_unmistakable(cell: str) -> bool:
 
 
 def _is_word(cell: str) -> bool:
-    return (bool(cell) and not cell[-1].isdigit()) or any(map(str.isalpha, cell[:3]))
+    return bool(cell) and (cell[0].isalpha() or not cell[-1].isdigit())
 
 
 def _likeliest(grid: Grid, rows: np.ndarray, names: list[set[str]]) -> int:
@@ -89,7 +89,7 @@ def _likeliest(grid: Grid, rows: np.ndarray, names: list[set[str]]) -> int:
         if not dates or sum(cell in dates for cell in cells) < 0.4 * len(cells):
             continue
         word = next((word for word in words.CALENDAR if word in names[index]), None)
-        is_unmistakable = sum(map(_is_unmistakable, dates)) > 0.8 * len(dates)
+        is_unmistakable = sum(map(_is_unmistakable, dates)) > 0.6 * len(dates)
         could_be_first = [index] == used[:1] and all(re.fullmatch(r"\d+|[12]\d{3}[.,]\d+", cell) for cell in dates)
         if word or is_unmistakable or could_be_first:
             rank = 0 if word is None else len(words.CALENDAR) - words.CALENDAR.index(word)

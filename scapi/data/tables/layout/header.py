@@ -35,7 +35,9 @@ def read_header(grid: Grid, dates: DateColumn, block: Block) -> Header:
     length = int(np.median(grid.lengths[sample])) if grid.lengths is not None else 0
     corner = dates.columns[0]
     rows = {row: _cells(grid, row, corner, length) for row in block.above[-_MOST_ROWS - 20 :]}
-    covering = [row for row, cells in rows.items() if _names_columns(grid, row, cells, used, length)]
+    rows = {row: cells for row, cells in rows.items() if not _is_annotation(cells, used, corner)}
+    covering = [row for row, cells in rows.items() if _names_columns(grid, cells, used, length)]
+    covering = covering or [row for row, cells in rows.items() if _names_dates_and_more(grid, cells, used, corner)]
     if not covering:
         notes = [row_text(grid, row) for row in block.above]
         if grid.separator == " " and notes:
@@ -74,12 +76,20 @@ def _cells(grid: Grid, row: int, corner: int, length: int) -> list[str]:
     return cells
 
 
-def _names_columns(grid: Grid, row: int, cells: list[str], used: list[int], length: int) -> bool:
+def _is_annotation(cells: list[str], used: list[int], corner: int) -> bool:
+    """Such as FRED-MD's `Transform:, 5, 2`."""
+    return cells[corner].endswith(":") and all(is_number(cells[index]) for index in used)
+
+
+def _names_columns(grid: Grid, cells: list[str], used: list[int], length: int) -> bool:
     if grid.separator == " ":
         return sum(map(bool, cells)) == length - (not cells[0])
     names = [cells[index] for index in used if cells[index] and not re.fullmatch("[-=:_ ]+", cells[index])]
-    has_date_word = any(words.bare(cell) in words.CALENDAR for cell in cells[:3])
-    return len(names) > len(used) / 2 or (bool(names) and has_date_word)
+    return len(names) > len(used) / 2
+
+
+def _names_dates_and_more(grid: Grid, cells: list[str], used: list[int], corner: int) -> bool:
+    return grid.separator != " " and words.bare(cells[corner]) in words.CALENDAR and any(cells[i] for i in used)
 
 
 def _check_is_no_data(
@@ -91,8 +101,12 @@ def _check_is_no_data(
     corner = cells[dates.columns[0]]
     if not numbers or row < (grid.header_rows or 0) or words.bare(corner) in (*words.CALENDAR, *words.ASSET):
         return
-    is_below_names = above is not None and (
-        any(re.search("[.,%]", cell) for cell in numbers) or len({above[index] for index in used}) == len(used) > 1
+    is_below_names = (
+        above is not None
+        and words.bare(above[dates.columns[0]]) in ("", *words.CALENDAR)
+        and (
+            any(re.search("[.,%]", cell) for cell in numbers) or len({above[index] for index in used}) == len(used) > 1
+        )
     )
     if grid.header_rows or is_mistyped(corner) or (is_below_names and len(numbers) >= len(filled) / 2):
         raise not_a_date(grid, dates, row)

@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow.compute as pc
 
-from scapi.data.tables.cells.numbers import marks_shown, read_numbers
+from scapi.data.tables.cells.numbers import read_roughly
 from scapi.data.tables.faults import TableError
 from scapi.data.tables.grid import Column, Grid, as_numpy
 from scapi.data.tables.words import folded
@@ -44,6 +44,6 @@ def _differ(one: Column, other: Column) -> np.ndarray:
     differs = as_numpy(pc.not_equal(one.written(), other.written()))
     if not differs.any():
         return differs
-    a, b = (read_numbers(column, (), lambda cells, _: max(marks_shown(cells.text) or ".")) for column in (one, other))
+    a, b = read_roughly(one), read_roughly(other)
     is_same = (a.values == b.values) | (np.isnan(a.values) & np.isnan(b.values))
     return differs & (a.is_bad | b.is_bad | ~is_same)

@@ -1,11 +1,12 @@
 """Which cells make each series: the columns of a wide table, one field of a download, or a long table's groups."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from scapi.data.tables import words
-from scapi.data.tables.cells.numbers import count_numbers, tidied
+from scapi.data.tables.cells.numbers import count_numbers, is_number, tidied
 from scapi.data.tables.faults import MOST_COLUMNS, TableError, check_size
 from scapi.data.tables.grid import Column, Grid
 from scapi.data.tables.layout.header import Header, distinct_names, spread
@@ -28,10 +29,13 @@ def is_numeric(column: Column, missing: tuple[str, ...] = ()) -> bool:
     return numbers > 0 and numbers >= 0.2 * (stored + len(text))
 
 
-def wide(grid: Grid, header: Header, columns: list[int], wanted: str | None) -> Selection:
+def wide(grid: Grid, header: Header, columns: list[int], rows: np.ndarray, wanted: str | None) -> Selection:
     if levels := _field_and_name_levels(header, columns, wanted):
         fields, assets = levels
-        taken = _choose_field(list(dict.fromkeys(fields[index] for index in columns)), wanted, grid.label)
+        # A download keeps an empty Adj Close for a ticker that failed, though the others have only Close.
+        sizes = Counter(fields[index] for index in columns if wanted or _has_number(grid.columns[index], rows))
+        whole = [name for name, size in sizes.items() if wanted or size == max(sizes.values())]
+        taken = _choose_field(whole, wanted, grid.label)
         chosen = [(assets[index], index) for index in columns if fields[index] == taken]
         others = [(f"{assets[index]} {fields[index]}", index) for index in columns]
         if len(chosen) == 1:
@@ -47,11 +51,15 @@ def wide(grid: Grid, header: Header, columns: list[int], wanted: str | None) -> 
     return Selection(every, aliases, every[0][0] if is_field else None)
 
 
+def _has_number(column: Column, rows: np.ndarray) -> bool:
+    return is_number(column.cell(rows[-1])) or is_numeric(column.take(rows))
+
+
 def _field_and_name_levels(
     header: Header, columns: list[int], wanted: str | None
 ) -> tuple[list[str], list[str]] | None:
     for other in (*header.upper[-1:], *header.lower[:1]):
-        levels = (spread(other), header.names)
+        levels = (_without_suffixes(spread(other)), header.names)
         pairs = {(levels[0][index], levels[1][index]) for index in columns}
         if len(pairs) < len(columns) or not all(map(all, pairs)):
             continue
@@ -67,6 +75,13 @@ def _field_and_name_levels(
         elif len(found[1]) == 1 < len(columns):
             return levels[1], levels[0]
     return None
+
+
+def _without_suffixes(cells: list[str]) -> list[str]:
+    """pandas tells repeated names apart as Close, Close.1, Close.2."""
+    present = set(cells)
+    parts = [cell.rpartition(".") for cell in cells]
+    return [stem if stem in present and end.isdigit() else stem + dot + end for stem, dot, end in parts]
 
 
 def _choose_field(fields: list[str], wanted: str | None, label: str) -> str:
@@ -101,7 +116,7 @@ def long(
             continue
         labels, groups = _groups(grid.columns[index].take(rows))
         pairs = _count_distinct(groups.astype(np.int64) * dates + days)
-        is_one_ticker = len(labels) == 1 and labels != [""] and word in words.ASSET
+        is_one_ticker = len(labels) == 1 and labels != [""] and word in (words.ASSET if is_text else words.TICKER)
         if is_one_ticker or (pairs > dates and (word in words.TICKER or len(labels) <= len(rows) / 2)):
             rank = (pairs, -words.ASSET.index(word) if word in words.ASSET else -len(words.ASSET))
             if best is None or rank > best[0]:

@@ -36,7 +36,7 @@ def text_grid(content: bytes, label: str, encoding: str | None) -> Grid:
     cells, lengths, numbers = _split(lines, separator, label)
     width = int(lengths.max())
     check_size(label, width, MOST_COLUMNS, "columns")
-    check_size(label, width * np.count_nonzero(lengths > 1), MOST_CELLS, "cells")
+    check_size(label, width * int((lengths > 1).sum()), MOST_CELLS, "cells")
     check_size(label, width * len(lengths), 2 * MOST_CELLS, "cells, counting empty lines")
     starts = np.cumsum(lengths) - lengths
     empty = len(cells) - 1
@@ -53,6 +53,11 @@ def _check_is_table(text: str, label: str) -> None:
         raise TableError(f"{label} is empty. Download or save it again.")
     if re.match(r"<(!doctype|html|\?xml|table|head|body)", head, re.IGNORECASE):
         raise TableError(f"{label} is a web page or XML, not a table. Download it again, or save it as CSV or xlsx.")
+    if 0 < head.count("\x00") <= 3:
+        line = text.count("\n", 0, text.index("\x00")) + 1
+        raise TableError(
+            f"{label}, line {line} has a NUL character, which is no text. Remove it, or save the file again."
+        )
     if head.startswith("%PDF") or "\x00" in head or re.match(r'\[?\s*\{\s*"', head):
         raise TableError(f"{label} is not CSV, a workbook or Parquet. Save the table in one of these formats.")
 

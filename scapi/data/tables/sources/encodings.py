@@ -25,6 +25,8 @@ def decoded(content: bytes, label: str, encoding: str | None) -> tuple[str, str]
     except LookupError:
         raise TableError(f"{shown(encoding)} is not an encoding.", "encoding", "one such as cp1252") from None
     except UnicodeError:
+        if encoding in (None, "utf-8") and (text := _mostly_utf8(content)):
+            return text, "read as UTF-8 with stray bytes"
         guess = None if encoding else _code_page(content)
     try:
         if guess:
@@ -47,6 +49,14 @@ def _marked(content: bytes) -> str | None:
         if high_bytes.count(0) > 0.7 * len(high_bytes):
             return encoding
     return None
+
+
+def _mostly_utf8(content: bytes) -> str | None:
+    """As after an edit in another program. A stray byte in a number still makes it no number."""
+    text = content.decode("utf-8", "replace")
+    stray = text.count("\ufffd")
+    sound = len(text) - len(text.encode("ascii", "ignore")) - stray
+    return text if sound >= 2 * stray else None
 
 
 def _code_page(content: bytes) -> str | None:
