@@ -9,18 +9,22 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from scapi.adjoints.model import Model
 from scapi.data.calibration import Calibration, estimate
 from scapi.data.mandate import Mandate
 from scapi.errors import ScapiError
+from scapi.iteration.budget import with_features
 from scapi.iteration.loop import run_loop
 from scapi.iteration.records import Observer, Progress
+from scapi.iteration.step import State
 from scapi.problem import Problem
+from scapi.problem.recipe import Recipe
 from scapi.runs.placement import Placement, Workers
 from scapi.runs.progress import ProgressDisplay
 from scapi.runs.text import counted
 
 # Parameter error moves weights by tens of percent of wealth, and a draw's certificate is not read.
-LOOSE_TOLERANCE = 0.01
+LOOSE_TOLERANCE = 0.02
 FEWEST_CERTIFICATE_PATHS = 256
 
 
@@ -86,10 +90,20 @@ def _loosened(problem: Problem) -> Problem:
 
 def _weights_today(problem: Problem, workers: Workers, watcher: Observer) -> pd.Series:
     with workers.runner(problem) as runner:
-        result = run_loop(problem, runner, [watcher])
+        result = run_loop(problem, runner, [watcher], _small_start(problem))
     if result.status != "converged":
         raise ScapiError(f"not converged after {counted(result.iterations, 'iteration')}. Raise solver.iterations.")
     return result.policy.holdings()["weight"]
+
+
+def _small_start(problem: Problem) -> State | None:
+    """The usual first budget is sized for a far tighter tolerance. This one grows if the errors call for it."""
+    if not problem.market.factors or problem.solver.recipe != "default":
+        return None
+    model, recipe = Model.of(problem), Recipe.of(problem.solver)
+    state = State.myopic(model, recipe)
+    small = replace(state.budget, anchors=64, knots=4)
+    return replace(state, budget=with_features(small, small.features // 2, model, recipe))
 
 
 class _Watcher(Observer):
