@@ -77,7 +77,8 @@ def _value_columns(grid: Grid, dates: DateColumn, header: Header, rows: np.ndarr
         if _is_bookkeeping(grid.columns[index], words.bare(name), rows, is_leading=index < dates.columns[0]):
             continue
         (named if name and words.folded(name) != corner else unnamed).append(index)
-    if not any(series.is_numeric(grid.columns[index].take(rows)) for index in named):
+    parts = (rows[:: max(1, len(rows) // 500)], rows)
+    if not any(series.is_numeric(grid.columns[index].take(part)) for part in parts for index in named):
         example = f": see {grid.place(int(rows[0]), named[0], header.names[named[0]])}" if named else ""
         raise NoTableError(f"{grid.label} has dates, but no named column of numbers beside them{example}.")
     return named, unnamed

@@ -125,7 +125,7 @@ class GridTable:
         """The column's own mark. Where a cell such as 1.234 has two readings, the other columns must agree."""
         if self.hints.decimal:
             return self.hints.decimal
-        own = marks_shown(text.text[:40]) or marks_shown(text.text)
+        own = marks_shown(text.text[:8]) or marks_shown(text.text)
         if either is None:
             return min(own) if len(own) == 1 else "."
         marks = own | self._table_marks(sample=100) or self._table_marks(sample=None)

@@ -39,6 +39,9 @@ class Column:
         return cls(pa.array(text, pa.string()), None if np.isnan(stored).all() else stored)
 
     def take(self, rows: np.ndarray) -> Column:
+        if len(rows) > 100 and (np.diff(rows) == 1).all():  # the usual case needs no copy
+            span = slice(rows[0], rows[-1] + 1)
+            return Column(self.text[span], None if self.stored is None else self.stored[span])
         return Column(self.text.take(rows), None if self.stored is None else self.stored[rows])
 
     def is_filled(self) -> np.ndarray:

@@ -91,6 +91,7 @@ def test_an_xls_with_a_header_over_several_rows(tmp_path):
     assert table.columns == ("P", "D", "Real Dividend", "Real Price", "Real Total Price")
     assert table.values([table.find("Comp. P")])["P"].tolist() == [1.125] * 3
     assert not table.is_numeric("D")
+    assert table.find("Dividend") is None
     assert "4th close" in table.notes
     assert table.place("P", table.dates[1]) == "a.csv, sheet 'Data', row 6, column P ('1.125')"
 

@@ -123,7 +123,7 @@ def _first_with_two_readings(cells: Tidied) -> int | None:
         return None
     marks = characters[np.maximum(ends[1:] - ends[0] - 4, 0)]
     rows = np.flatnonzero((marks == ord(".")) | (marks == ord(",")))
-    for part in (rows[:20], rows[20:]):
+    for part in (rows[:40], rows[40:]):
         if len(part) and (either := _matches(cells.text.take(part), _EITHER)).any():
             return int(cells.rows[part[either.argmax()]])
     return None
@@ -154,7 +154,8 @@ def _is_code(values: np.ndarray, missing: tuple[str, ...]) -> np.ndarray:
 
 def _matches(text: pa.Array, pattern: str) -> np.ndarray:
     if len(text) <= 40:  # Arrow compiles the pattern anew for each call
-        return np.array([re.match(pattern, cell, re.ASCII) is not None for cell in text.to_pylist()], bool)
+        match = re.compile(pattern, re.ASCII).match
+        return np.array([match(cell) is not None for cell in text.to_pylist()], bool)
     return as_numpy(pc.match_substring_regex(text, pattern))
 
 

@@ -53,7 +53,8 @@ def find_blocks(grid: Grid, dates: DateColumn) -> list[Block]:
         gap = []
     if not blocks:
         raise NoTableError(f"{grid.label} has no rows with a date and numbers beside it.")
-    if len(blocks) > 1 and len(blocks[0].rows) == 1:  # a date and numbers in the title
+    if len(blocks) > 1 and len(blocks[0].rows) == 1 and (grid.filled[blocks[0].above] < 2).all():
+        # A date and numbers in the title.
         title = blocks.pop(0)
         blocks[0].above[:0] = [*title.above, *title.rows.tolist()]
     for block, following in zip(blocks, [*(block.above for block in blocks[1:]), gap], strict=True):

@@ -140,9 +140,8 @@ def distinct_names(header: Header, columns: list[int]) -> tuple[dict[int, str], 
     if len(upper) == 1 and max(counts.values(), default=0) > 1:
         upper = [spread(upper[0])]
     elif len(upper) > 1:  # "Dividend" under "Real" is not the column that has "Dividend" over "D"
-        counts.update(
-            words.folded(row[index]) for row in upper for index in columns if row[index] != header.names[index]
-        )
+        symbols = [index for index in columns if len(header.names[index]) == 1]
+        counts.update(words.folded(row[index]) for row in upper for index in symbols)
     full = {index: " ".join(filter(None, (row[index] for row in (*upper, header.names)))) for index in columns}
     names = {i: header.names[i] if counts[words.folded(header.names[i])] == 1 else full[i] for i in columns}
     return names, full

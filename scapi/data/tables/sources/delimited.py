@@ -28,12 +28,14 @@ def text_grid(content: bytes, label: str, encoding: str | None) -> Grid:
     check_size(label, text.count("\n"), MOST_CELLS // 2, "lines")
     declared = re.match(r'"?sep=(.)"?[,;\t ]*\n', text, re.IGNORECASE)
     lines = pc.split_pattern(pa.array([text[declared.end() - 1 :] if declared else text], pa.string()), "\n").flatten()
-    del text
     separator = declared[1] if declared else _separator(lines)
     if separator == " ":
         lines = _single_spaced(lines)
-    check_size(label, pc.sum(pc.count_substring(lines, separator)).as_py(), MOST_CELLS, "cells")
-    cells, lengths, numbers = _split(lines, separator, label)
+    count = pc.sum(pc.count_substring(lines, " ")).as_py() if separator == " " else text.count(separator)
+    check_size(label, count, MOST_CELLS, "cells")
+    plain_from = text.count("\n", 0, text.rindex('"')) + 1 if '"' in text else 0
+    del text
+    cells, lengths, numbers = _split(lines, plain_from, separator, label)
     width = int(lengths.max())
     check_size(label, width, MOST_COLUMNS, "columns")
     check_size(label, width * int((lengths > 1).sum()), MOST_CELLS, "cells")
@@ -84,10 +86,11 @@ def _single_spaced(lines: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(lines, _SPACED_DATE, r'"\1"\2')
 
 
-def _split(lines: pa.Array, separator: str, label: str) -> tuple[pa.Array, np.ndarray, np.ndarray]:
-    """All cells in one array that ends with an empty one, and each row's length and line number."""
-    quoted = np.flatnonzero(as_numpy(pc.match_substring(lines, '"')))
-    plain_from = int(quoted[-1]) + 1 if len(quoted) else 0
+def _split(lines: pa.Array, plain_from: int, separator: str, label: str) -> tuple[pa.Array, np.ndarray, np.ndarray]:
+    """All cells in one array that ends with an empty one, and each row's length and line number.
+
+    Arrow splits the lines after the last quotation mark, and the csv module those up to it.
+    """
     pieces, lengths, numbers, batch = [], [], [], []
     for number, row in _quoted_rows(lines[:plain_from], separator, label):
         batch += row
