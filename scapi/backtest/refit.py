@@ -84,7 +84,7 @@ def pose(mandate: Mandate, start: int, window: float | None) -> Posed:
 
 def solve(posed: Posed, runner: Runner, earlier: Policy | None, observers: Sequence[Observer] = ()) -> Refit:
     """From the earlier policy's field. If that does not converge, once more from the myopic policy."""
-    began, state = time.perf_counter(), earlier and warm_state(posed.problem, earlier)
+    began, state = time.perf_counter(), warm_state(posed.problem, earlier) if earlier else None
     results = [run_loop(posed.problem, runner, observers, state)]
     if state and results[0].status != "converged":
         results.append(run_loop(posed.problem, runner, observers))

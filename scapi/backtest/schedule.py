@@ -41,7 +41,8 @@ class Schedule:
             return cls._counted_from(earliest, months, rules)
         first = int(possible[0])
         # The whole of the first chain is solved, or a weight would depend in its last digits on where the test begins.
-        return cls(first, _chains(starts[slots[starts] // CHAIN >= slots[first] // CHAIN], slots))
+        needed = slots[starts] // CHAIN >= slots[first] // CHAIN if history.factors else starts >= first
+        return cls(first, _chains(starts[needed], slots))
 
     @classmethod
     def _counted_from(cls, first: int, months: np.ndarray, rules: Rules) -> "Schedule":

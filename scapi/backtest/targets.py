@@ -29,7 +29,7 @@ def target_weights(history: History, refits: Sequence[Refit], rules: Rules) -> d
         times = np.zeros(len(rows))
         if rules.horizon == "fixed":
             times = rows % periods_in(policy.horizon, history) / history.periods_per_year
-        place = np.ix_(rows, columns_of(history, policy.assets))
+        place = np.s_[start - first : end - first, columns_of(history, policy.assets)]
         weights["policy"][place] = _in_blocks(policy, times, states[start:end])
         weights["myopic"][place] = _in_blocks(policy.myopic, times, states[start:end])
         weights["static"][place], weights["equal"][place] = fitted.static, fitted.equal

@@ -10,7 +10,9 @@ from scapi.data.history import History
 def dates(first, last, frequency="M", per_year=12, **block):
     periods = pd.period_range(first, last, freq=frequency)
     count = len(periods)
-    history = History(periods, per_year, ("a",), (), np.zeros((count, 1)), np.zeros(count), np.zeros((count + 1, 0)))
+    history = History(
+        periods, per_year, ("a",), ("z",), np.zeros((count, 1)), np.zeros(count), np.zeros((count + 1, 1))
+    )
     schedule = Schedule.of(history, *read_rules(block))
     return date_labels(periods[schedule.traded]), [date_labels(periods[list(chain)]) for chain in schedule.chains]
 

@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,6 +17,7 @@ from scapi.runs.report.drawing import FONT_SIZE, PLAIN
 from scapi.runs.report.names import shortened
 
 COLOURS = {"policy": drawing.POLICY, "myopic": drawing.MYOPIC, "static": drawing.HEDGING, "equal": drawing.SERIES[2]}
+BESIDE: dict[str, Any] = {"frameon": False, "fontsize": FONT_SIZE, "loc": "upper left", "bbox_to_anchor": (1, 1)}
 LARGEST_LOG = 600  # of wealth that a float can hold
 
 
@@ -48,12 +50,12 @@ def _paths(wealth: Axes, drawdown: Axes, outcome: Outcome, years: Array) -> None
         account, is_ours = each.account, name == "policy"
         label = STRATEGIES[name] + (f" (ruined in {outcome.ruin(name)})" if account.is_ruined else "")
         lived = years[: len(account.returns) + 1]
-        look = {"color": COLOURS[name], "linewidth": 1.6 if is_ours else 1.0, "zorder": 2 + is_ours}
+        look: dict[str, Any] = {"color": COLOURS[name], "linewidth": 1 + 0.6 * is_ours, "zorder": 2 + is_ours}
         wealth.plot(lived, np.exp(np.minimum(account.log_wealth, LARGEST_LOG)), label=label, **look)
         drawdown.plot(lived, -100 * account.drawdown, **look)
     _frame(wealth, f"Wealth, after costs of {1e4 * outcome.rules.cost:g} bp", "from 1, on a log scale")
     drawing.log_y(wealth)
-    wealth.legend(frameon=False, fontsize=FONT_SIZE, loc="upper left", bbox_to_anchor=(1, 1))
+    wealth.legend(**BESIDE)
     _frame(drawdown, "Drawdown", "% below the peak")
 
 
@@ -78,8 +80,7 @@ def _weights(axes: Axes, outcome: Outcome, years: Array) -> None:
         layers = [*side[:, shown].T, *([side[:, others].sum(axis=1)] if len(others) else [])]
         areas = axes.stackplot(years, *layers, colors=colours, step="post", linewidth=0)
     _frame(axes, "Weights of the dynamic policy; the rest is cash", "% of wealth")
-    place = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-    legend = axes.legend(areas, labels[: len(areas)], frameon=False, fontsize=FONT_SIZE, reverse=True, **place)
+    legend = axes.legend(areas, labels[: len(areas)], reverse=True, **BESIDE)
     for text in legend.get_texts():
         text.set(**PLAIN)
 

@@ -111,9 +111,10 @@ class _Walk(Observer):
         verdict = record.status.replace("_", " ")
         if record.iterations:
             verdict += f", {counted(record.iterations, 'iteration')}, {record.seconds:.1f} s"
-        purpose = "" if refit.start in self._numbers else " (only to start the next from)"
+        if refit.start not in self._numbers:
+            verdict = f"not traded, only a start for the next ({verdict if refit.fitted else 'too early to fit'})"
         left = f", {time_left(time.monotonic() - self._began, done / self.to_do)}" if done < self.to_do else ""
-        self._say(f"refit {self._plan.date(refit.start)}{purpose}: {verdict}; {done} of {self.to_do} done{left}")
+        self._say(f"refit {self._plan.date(refit.start)}: {verdict}; {done} of {self.to_do} done{left}")
 
 
 def _warn_of_refits(outcome: Outcome, plan: Plan) -> None:
@@ -123,5 +124,6 @@ def _warn_of_refits(outcome: Outcome, plan: Plan) -> None:
             rule = "the test starts later" if refit.start < outcome.first else "the one before it stays in use"
             logger.warning("The refit of %s failed, so %s: %s", date, rule, refit.record.note)
         elif refit.record.status == "not_converged":
-            advice = "Its policy meets the constraints, and was traded. Raise solver.iterations or solver.tolerance."
-            logger.warning("The refit of %s did not converge. %s", date, advice)
+            ran_out = (refit.record.iterations or 0) >= plan.sample.solver.iterations
+            advice = "Raise solver.iterations." if ran_out else "Its paths overflowed: limit the weights."
+            logger.warning("The refit of %s did not converge. Its policy is feasible, and was traded. %s", date, advice)
