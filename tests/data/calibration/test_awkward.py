@@ -88,7 +88,8 @@ def test_a_window_that_wanders_can_be_held_stationary(shrinkage):
 def test_a_random_walk_works_with_a_warning():
     calibration = estimate(with_predictor(lambda z, random: np.cumsum(random.normal(size=len(z)))))
     assert calibration.factors.unit_root.tolist() == [False, False, True]
-    assert [warning[:45] for warning in calibration.warnings] == ["A unit root in factor 'odd' cannot be rejecte"]
+    (warning,) = calibration.warnings
+    assert warning.startswith("A unit root in factor 'odd' cannot be rejected")
 
 
 @pytest.mark.parametrize("shrinkage", ["none", "auto"])
