@@ -31,8 +31,8 @@ def text_grid(content: bytes, label: str, encoding: str | None) -> Grid:
     separator = declared[1] if declared else _separator(lines)
     if separator == " ":
         lines = _single_spaced(lines)
-    count = pc.sum(pc.count_substring(lines, " ")).as_py() if separator == " " else text.count(separator)
-    check_size(label, count, MOST_CELLS, "cells")
+        text = "\n".join(lines.to_pylist())
+    check_size(label, text.count(separator), MOST_CELLS, "cells")
     plain_from = text.count("\n", 0, text.rindex('"')) + 1 if '"' in text else 0
     del text
     cells, lengths, numbers = _split(lines, plain_from, separator, label)
