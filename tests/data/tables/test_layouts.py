@@ -67,6 +67,16 @@ def test_downloads_that_passed_through_pandas_again(tmp_path):
     assert_is(read(tmp_path, pd.read_csv(StringIO(download().to_csv()))))
 
 
+def test_a_column_added_to_a_download_does_not_make_its_fields_assets(tmp_path):
+    frame = download()
+    frame["checked", "checked"] = "yes"
+    assert_is(read(tmp_path, frame.to_csv()))
+
+
+def test_a_stray_byte_does_not_split_a_name_in_two(tmp_path):
+    assert_is(read(tmp_path, LONG.to_csv(index=False).encode().replace("é".encode(), b"\xe9", 1)))
+
+
 def test_the_empty_adjusted_close_of_a_failed_ticker_is_not_taken(tmp_path):
     frame = download(fields=["Close", "High", "Low", "Open", "Volume"])
     for field in ("Adj Close", "Close", "High", "Low", "Open", "Volume"):

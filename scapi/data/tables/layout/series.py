@@ -70,7 +70,8 @@ def _field_and_name_levels(
         best = int(shares[1] > shares[0] or (shares[1] == shares[0] and len(found[1]) > len(found[0])))
         is_asked = wanted is not None and words.bare(wanted) in found[best]
         if is_asked or (shares[best] >= 0.5 and found[best] & set(words.PREFERRED_FIELDS)):
-            if len(found[0]) * len(found[1]) <= 1.5 * len(columns) and not words.UNIT.fullmatch(levels[0][columns[0]]):
+            is_product = len(found[0]) * len(found[1]) <= 1.5 * len(columns) or len(found[best] & known) >= 3
+            if is_product and not words.UNIT.fullmatch(levels[0][columns[0]]):
                 return levels[best], levels[1 - best]
         elif len(found[1]) == 1 < len(columns):
             return levels[1], levels[0]

@@ -52,11 +52,13 @@ def _marked(content: bytes) -> str | None:
 
 
 def _mostly_utf8(content: bytes) -> str | None:
-    """As after an edit in another program. A stray byte in a number still makes it no number."""
-    text = content.decode("utf-8", "replace")
-    stray = text.count("\ufffd")
+    """As after an edit in another program, whose bytes are read as cp1252."""
+    text = content.decode("utf-8", "surrogateescape")
+    stray = len(text) - len(text.encode("utf-8", "ignore").decode())
     sound = len(text) - len(text.encode("ascii", "ignore")) - stray
-    return text if sound >= 2 * stray else None
+    if sound < 2 * stray:
+        return None
+    return re.sub("[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), text)
 
 
 def _code_page(content: bytes) -> str | None:
