@@ -1,5 +1,6 @@
 """A model that cannot be solved is reported, with a time and a state at which the fault really is."""
 
+import math
 import re
 
 import pytest
@@ -55,6 +56,7 @@ def test_paths_that_leave_the_domain():
     time, level = first_place(result, "Paths leave the domain")
     assert 0.3 < time < 0.55
     assert 0 <= level < 0.2
+    assert (result.value.lower, result.value.upper) == (-math.inf, math.inf)
 
 
 def test_a_hamiltonian_that_turns_convex():

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import scapi
+from scapi.problem.model_file import load_model
 from scapi.runs import files
 from scapi.runs.comparison import compare
 from scapi.runs.loading import load_result, run_folders
@@ -39,3 +40,14 @@ def test_a_stored_checkpoint_resumes(study):
 
 def test_a_stored_study_is_compared(study):
     assert "solver.iterations" in compare([study]).text()
+
+
+def test_a_stored_diffusion_acts_as_it_did_and_resumes():
+    folder = shutil.copytree(STORED / "diffusion-1", Path("saver"))
+    problem, points = load_model(str(folder / "saver.py")), ([0, 0.4, 0.9], [[1], [0.7], [2]])
+    actions = [[0.6238844919, 0.5040877079], [0.6249934395, 0.6283987099], [0.625000785, 0.8959488463]]
+    np.testing.assert_allclose(scapi.load_policy(folder, problem)(*points), actions, rtol=1e-7)
+    before = load_result(folder)
+    resumed = scapi.solve(problem, out=folder, resume=True)
+    assert (resumed.status, resumed.iterates[:2]) == ("converged", before.iterates)
+    np.testing.assert_allclose(resumed.policy(*points)[:, 0], 0.05 / (2 * 0.2**2), rtol=1e-3)
