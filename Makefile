@@ -4,16 +4,20 @@ BIN := .venv/bin
 # In the default editable mode, the clone's own folder hides the package from a script that lies beside it.
 INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=compat -c constraints.txt \
 	$(shell grep '^torch==' constraints.txt)
+PYTEST := $(BIN)/python -m pytest -rfEs -n 2 --dist loadfile
 KERNELS := $(wildcard scapi/compiled/*.py scapi/qp/*.py scapi/adjoints/*.py)
 
-.PHONY: demo test lint install install-dev
+.PHONY: demo test test-all lint install install-dev
 .NOTPARALLEL:
 
 demo: install
 	$(BIN)/scapi run industries --ray local
 
 test: install-dev
-	$(BIN)/python -m pytest -rfEs -n 2 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+test-all: install-dev
+	$(PYTEST)
 
 lint: install-dev
 	$(BIN)/ruff check .

@@ -27,6 +27,7 @@ scapi run project/fund.yaml --ray "$address" --workers 1 --out direct --no-track
 """
 
 
+@pytest.mark.slow
 def test_a_submitted_job_and_a_direct_run_give_the_answer_of_this_process(tmp_path, monkeypatch):
     monkeypatch.delenv("RAY_ADDRESS", raising=False)
     (tmp_path / "project").mkdir()

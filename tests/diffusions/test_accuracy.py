@@ -31,9 +31,10 @@ CASES = {
     "Heston": heston,
     "a portfolio in a box": boxed_portfolio,
 }
+SLOW = "linear-quadratic, swinging", "Merton, no bequest"
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in CASES])
 def test_the_policy_is_within_half_a_percent_and_the_value_within_its_interval(name):
     case = CASES[name]()
     result = solved(case.problem)

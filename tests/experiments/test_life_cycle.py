@@ -95,6 +95,7 @@ def test_relative_errors_are_by_action(grid, simulation):
     np.testing.assert_allclose(compare(grid, times, states, actions * [1.02, 0.97]).relative_errors, [0.02, 0.03])
 
 
+@pytest.mark.slow
 def test_the_generic_engine_finds_the_grids_policy(grid, tmp_path):
     result = solved(life_cycle.problem, tolerance=0.01)
     comparison = compare(grid, *result.policy.paths(64, 30))

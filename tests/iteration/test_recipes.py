@@ -77,6 +77,7 @@ def test_the_papers_recipe_takes_half_steps_on_nine_even_knots():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_each_part_can_be_changed_alone(changes, tmp_path):
     result = solve(BOXED, out=tmp_path / "run", **PAPER | changes)
     assert result.status == "converged"

@@ -64,6 +64,7 @@ def test_every_checkpoint_leads_to_the_same_bits(problem):
             assert_same_answer(run_loop(problem, worker, state=state), whole)
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_again_and_again_ends_with_the_same_answer(tmp_path, solved):
     """It is stopped as it starts, between iterates, by Ctrl-C, and in the certificate."""
     arguments = ("run", write_problem(tmp_path), "--out", "run", "--resume", "--no-tracking")
