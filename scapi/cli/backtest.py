@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from scapi.cli.failures import NOT_CONVERGED, listed
+from scapi.cli.options import NoTracking, RayAddress, WorkerCount
 from scapi.errors import InputError, ScapiError
 
 if TYPE_CHECKING:
@@ -22,15 +23,10 @@ def backtest(
         list[str] | None,
         typer.Option("--set", metavar="KEY=VALUE", help="Change the file, as in backtest.cost=0.2%. Repeatable."),
     ] = None,
-    ray: Annotated[
-        str | None,
-        typer.Option(metavar="local|ADDRESS", help="Run on Ray. Default: RAY_ADDRESS if set, else this process."),
-    ] = None,
-    workers: Annotated[
-        int | None, typer.Option(metavar="N", help="The number of Ray actors. Default: as many as fit.")
-    ] = None,
+    ray: RayAddress = None,
+    workers: WorkerCount = None,
     resume: Annotated[bool, typer.Option("--resume", help="Keep the refits that the folder has.")] = False,
-    no_tracking: Annotated[bool, typer.Option("--no-tracking", help="Do not log to MLflow.")] = False,
+    no_tracking: NoTracking = False,
 ) -> None:
     """Walk forward through a history, and compare the policy with simpler rules.
 

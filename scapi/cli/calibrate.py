@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from scapi.cli.failures import listed
+from scapi.cli.options import RayAddress, WorkerCount
 from scapi.errors import InputError, ScapiError
 
 MOST_DRAWS = 10_000
@@ -24,13 +25,8 @@ def calibrate(
     bootstrap: Annotated[
         int | None, typer.Option(metavar="N", help="Solve N resampled histories, and show how today's weights move.")
     ] = None,
-    ray: Annotated[
-        str | None,
-        typer.Option(metavar="local|ADDRESS", help="Solve them on Ray. Default: RAY_ADDRESS if set, else here."),
-    ] = None,
-    workers: Annotated[
-        int | None, typer.Option(metavar="N", help="The number of Ray actors. Default: as many as fit.")
-    ] = None,
+    ray: RayAddress = None,
+    workers: WorkerCount = None,
 ) -> None:
     """Estimate a market from files of returns and predictors, and report how well it is known."""
     changes = listed(context, "--set", overrides)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from scapi.cli.failures import NOT_CONVERGED, listed
+from scapi.cli.options import NoTracking, RayAddress, WorkerCount
 from scapi.errors import ScapiError
 
 if TYPE_CHECKING:
@@ -34,16 +35,11 @@ def run(
         list[str] | None,
         typer.Option("--sweep", metavar="KEY=A,B", help="One run for each value, as in solver.anchors=512,2048."),
     ] = None,
-    ray: Annotated[
-        str | None,
-        typer.Option(metavar="local|ADDRESS", help="Run on Ray. Default: RAY_ADDRESS if set, else this process."),
-    ] = None,
-    workers: Annotated[
-        int | None, typer.Option(metavar="N", help="The number of Ray actors. Default: as many as fit.")
-    ] = None,
+    ray: RayAddress = None,
+    workers: WorkerCount = None,
     resume: Annotated[bool, typer.Option("--resume", help="Go on from the last iterate saved in the folder.")] = False,
     audit: Annotated[bool, typer.Option("--audit", help="Then audit the adjoints, and write audit.csv.")] = False,
-    no_tracking: Annotated[bool, typer.Option("--no-tracking", help="Do not log to MLflow.")] = False,
+    no_tracking: NoTracking = False,
 ) -> None:
     """Solve a problem, certify the answer and save the policy.
 
