@@ -61,7 +61,8 @@ def print_report(calibration: Calibration, out: Path | None) -> None:
     if market.factors:
         _print_factors(calibration)
         columns |= {"in-sample R²": "z.2%", "out-of-sample R²": "z.2%"}
-    rows = [*assets.head(MOST_ASSETS).itertuples(), *([("(average)", *assets.mean())] if len(assets) > 1 else [])]
+    rows = list(assets.head(MOST_ASSETS).itertuples())
+    rows += [("(average)", *assets.mean())] if len(assets) > 1 else []
     print("\nExcess returns, a year:\n")
     _print_table("asset", list(columns), ([name, *map(_cell, values, columns.values())] for name, *values in rows))
     if market.factors:

@@ -26,7 +26,7 @@ class Autoregression:
 
 def autoregression(sample: Sample, corrected: bool) -> Autoregression:
     count, size = sample.before.shape
-    coefficients = np.linalg.lstsq(sample.design, sample.after)[0]
+    coefficients = np.asarray(np.linalg.lstsq(sample.design, sample.after)[0], np.float64)
     drift, fitted = coefficients[0], coefficients[1:].T
     residuals = sample.after - sample.design @ coefficients
     bias, mean = np.zeros((size, size)), np.zeros(size)

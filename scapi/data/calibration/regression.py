@@ -32,7 +32,7 @@ class Regression:
 def regression(sample: Sample, factors: Autoregression, periods_per_year: float, shrink: bool) -> Regression:
     design, (count, size) = sample.design, sample.before.shape
     whole, freedom = completed(sample.excess, design, factors.residuals), np.sqrt(count - size - 1)
-    fitted = np.linalg.solve(design.T @ design, design.T @ whole.excess).T
+    fitted = np.asarray(np.linalg.solve(design.T @ design, design.T @ whole.excess).T, np.float64)
     residuals = np.vstack([whole.excess - design @ fitted.T, whole.unseen]) / freedom
     shocks = np.vstack([factors.shocks, np.zeros((len(whole.unseen), size))]) / freedom
     noise, risk = shocks.T @ shocks, np.linalg.norm(residuals, axis=0)

@@ -45,7 +45,7 @@ def sample_of(history: History) -> Sample:
         raise BadKeyError(
             "data.factors", f"there are {len(factors):,}, and the limit is {limits.MAX_FACTORS}. Keep fewer."
         )
-    known = np.isfinite(history.states).all(axis=1)
+    known = np.asarray(np.isfinite(history.states).all(axis=1))
     rows = np.flatnonzero(known[:-1] & known[1:] & np.isfinite(history.returns).any(axis=1))
     if len(rows) < fewest:
         raise BadKeyError(
