@@ -1,6 +1,5 @@
 """How far errors in the parameters move today's weights: resample, recalibrate and solve, side by side."""
 
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -21,6 +20,7 @@ from scapi.problem import Problem
 from scapi.problem.recipe import Recipe
 from scapi.runs.placement import Placement, Workers
 from scapi.runs.progress import ProgressDisplay
+from scapi.runs.stopping import Stop
 from scapi.runs.text import counted
 
 # Parameter error moves weights by tens of percent of wealth, and a draw's certificate is not read.
@@ -49,14 +49,14 @@ def run_bootstrap(mandate: Mandate, calibration: Calibration, draws: int, placem
         stack.enter_context(threadpool_limits(1))  # or the first solve to end would restore the threads for the others
         threads = stack.enter_context(ExitStack())  # joined after the workers end, so that none waits for a shard
         workers = stack.enter_context(placement.start(point, display.say))
-        pool, stopped = ThreadPoolExecutor(workers.runs_at_once, "scapi-draw"), threading.Event()
+        pool, stop = ThreadPoolExecutor(workers.runs_at_once, "scapi-draw"), Stop()
         threads.callback(pool.shutdown, cancel_futures=True)
-        stack.callback(stopped.set)
+        stack.callback(stop.set)
 
         def solve(number: int) -> pd.Series | str:
             try:
                 problem = _drawn(mandate, calibration, number) if number else point
-                return _weights_today(problem, workers, _Watcher(display, str(number), stopped))
+                return _weights_today(problem, workers, stop, _Watcher(display, str(number)))
             except ScapiError as error:
                 return str(error)
             finally:
@@ -88,9 +88,9 @@ def _loosened(problem: Problem) -> Problem:
     return problem.with_settings(tolerance=tolerance, certificate_paths=FEWEST_CERTIFICATE_PATHS, reference="none")
 
 
-def _weights_today(problem: Problem, workers: Workers, watcher: Observer) -> pd.Series:
+def _weights_today(problem: Problem, workers: Workers, *observers: Observer) -> pd.Series:
     with workers.runner(problem) as runner:
-        result = run_loop(problem, runner, [watcher], _small_start(problem))
+        result = run_loop(problem, runner, observers, _small_start(problem))
     if result.status != "converged":
         raise ScapiError(f"not converged after {counted(result.iterations, 'iteration')}. Raise solver.iterations.")
     return result.policy.holdings()["weight"]
@@ -107,12 +107,10 @@ def _small_start(problem: Problem) -> State | None:
 
 
 class _Watcher(Observer):
-    """Moves the bar, and passes Ctrl-C on to a draw's thread."""
+    """Moves the bar, without a line for each iterate."""
 
-    def __init__(self, display: ProgressDisplay, label: str, stopped: threading.Event) -> None:
-        self._display, self._label, self._stopped = display, label, stopped
+    def __init__(self, display: ProgressDisplay, label: str) -> None:
+        self._display, self._label = display, label
 
     def on_progress(self, progress: Progress) -> None:
-        if self._stopped.is_set():
-            raise KeyboardInterrupt
         self._display.advance(self._label, progress)

@@ -1,7 +1,6 @@
 """Run a plan's runs side by side, each in a folder and an MLflow run of its own, and compare them."""
 
 import logging
-import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from scapi.errors import InputError, ScapiError
-from scapi.iteration.records import Observer, Progress, Status
+from scapi.iteration.records import Status
 from scapi.runs import files, loading
 from scapi.runs.claims import Claim
 from scapi.runs.comparison import Comparison, compare
@@ -22,6 +21,7 @@ from scapi.runs.plan import Plan, PlannedRun
 from scapi.runs.progress import ProgressDisplay
 from scapi.runs.resuming import read_earlier
 from scapi.runs.solving import run_on
+from scapi.runs.stopping import Stop
 from scapi.runs.text import counted
 from scapi.runs.tracking import StudyTracker, Tracker
 
@@ -71,14 +71,14 @@ def run_study(plan: Plan, out: Path | None, resume: bool, placement: Placement, 
     return Outcome(claim.path, statuses, comparison)
 
 
-class _Runs(Observer):
-    """Runs that share their workers. As their observer, it passes Ctrl-C on to their threads."""
+class _Runs:
+    """Runs that share their workers."""
 
     def __init__(
         self, study: Path, workers: Workers, parent: StudyTracker | None, display: ProgressDisplay, audit: bool
     ) -> None:
         self._study, self._workers, self._parent, self._display = study, workers, parent, display
-        self._audit, self._stopped = audit, threading.Event()
+        self._audit, self._stop = audit, Stop()
 
     def run(self, runs: list[PlannedRun], threads: ExitStack) -> dict[str, Status | None]:
         """The threads are joined when `threads` closes, after the workers, so that none is left waiting for a shard."""
@@ -88,17 +88,10 @@ class _Runs(Observer):
             futures: dict[str, Future[Status | None]] = {run.folder: pool.submit(self._run_one, run) for run in runs}
             return {folder: future.result() for folder, future in futures.items()}
         finally:
-            self._stopped.set()
-
-    def on_progress(self, progress: Progress) -> None:
-        self._raise_if_stopped()
-
-    def _raise_if_stopped(self) -> None:
-        if self._stopped.is_set():
-            raise KeyboardInterrupt
+            self._stop.set()
 
     def _run_one(self, run: PlannedRun) -> Status | None:
-        self._raise_if_stopped()
+        self._stop.raise_if_set()
         folder = RunFolder(self._study / run.folder, run.problem, resume=True, audit=self._audit)
         tracker = Tracker(run.problem, self._parent.store, self._parent) if self._parent else None
         try:
@@ -111,10 +104,10 @@ class _Runs(Observer):
                         tracker,
                         self._audit,
                         self._display.watcher(run.folder),
-                        self,
+                        self._stop,
                     )
                 except ScapiError:
-                    self._raise_if_stopped()  # then the workers are gone because the study was stopped
+                    self._stop.raise_if_set()  # then the workers are gone because the study was stopped
                     raise
         except ScapiError as error:
             logger.warning("%s failed: %s", run.folder, error)

@@ -1,7 +1,6 @@
 """Run a backtest: chains of refits side by side on shared workers, and then the trading."""
 
 import logging
-import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -14,13 +13,13 @@ from scapi.backtest.outcome import Outcome
 from scapi.backtest.refit import Record, Refit, pose, solve
 from scapi.errors import InputError
 from scapi.iteration.policy import Policy
-from scapi.iteration.records import Observer, Progress
 from scapi.runs.backtesting.folder import Folder, claimed
 from scapi.runs.backtesting.plan import Plan
 from scapi.runs.backtesting.tables import result_files
 from scapi.runs.backtesting.tracker import BacktestTracker
 from scapi.runs.placement import Placement, Workers
 from scapi.runs.progress import ProgressDisplay, time_left
+from scapi.runs.stopping import Stop
 from scapi.runs.text import counted
 
 FEWEST_AT_ONCE = 2  # chains, so that the workers have shards while the driver fits or calibrates
@@ -55,13 +54,11 @@ def run_backtest(
     return outcome, folder.path
 
 
-class _Walk(Observer):
-    """As the observer of its refits, it passes Ctrl-C on to their threads."""
-
+class _Walk:
     def __init__(self, plan: Plan, folder: Folder, tracker: BacktestTracker | None, say: Callable[[str], None]) -> None:
         self._plan, self._folder, self._tracker, self._say = plan, folder, tracker, say
         self._numbers = {start: number for number, start in enumerate(plan.schedule.traded, 1)}
-        self._stopped = threading.Event()
+        self._stop = Stop()
         self.refits = folder.saved()
         self._done_before = len(self.refits)
         self.to_do = sum(map(len, plan.schedule.chains)) - self._done_before
@@ -75,19 +72,12 @@ class _Walk(Observer):
             for chain in as_completed([pool.submit(self._chain, each, workers) for each in self._plan.schedule.chains]):
                 chain.result()
         finally:
-            self._stopped.set()
-
-    def on_progress(self, progress: Progress) -> None:
-        self._raise_if_stopped()
-
-    def _raise_if_stopped(self) -> None:
-        if self._stopped.is_set():
-            raise KeyboardInterrupt
+            self._stop.set()
 
     def _chain(self, starts: tuple[int, ...], workers: Workers) -> None:
         earlier = None
         for start in starts:
-            self._raise_if_stopped()
+            self._stop.raise_if_set()
             if not (refit := self.refits.get(start)):
                 self.refits[start] = refit = self._refit(start, earlier, workers)
                 self._folder.save(refit)
@@ -104,7 +94,7 @@ class _Walk(Observer):
         except InputError as error:
             return Refit(start, Record("failed", note=str(error)), None)
         with workers.runner(posed.problem) as runner:
-            return solve(posed, runner, earlier, [self])
+            return solve(posed, runner, earlier, [self._stop])
 
     def _report(self, refit: Refit) -> None:
         record, done = refit.record, len(self.refits) - self._done_before
