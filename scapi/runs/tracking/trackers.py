@@ -26,8 +26,10 @@ if TYPE_CHECKING:
 logger = logging.getLogger("scapi")
 
 
-class _Tracking:
+class Tracking:
     """Enter it early, so that MLflow loads while Ray starts. The MLflow run exists from `start` on."""
+
+    _subject = "run"
 
     def __init__(self, store: Store, study: StudyTracker | None) -> None:
         self.store = store
@@ -58,11 +60,18 @@ class _Tracking:
         if self._entry and self._connection.failure and not error_type:
             logger.warning(
                 "MLflow did not get all of this %s, at %s: %s\nThe result is unaffected. %s",
-                "study" if isinstance(self, StudyTracker) else "run",
+                self._subject,
                 self.store,
                 self._connection.failure,
-                _remedy(self._entry.folder),
+                self._remedy(self._entry.folder),
             )
+
+    def _remedy(self, folder: Path | None) -> str:
+        if folder is None:
+            return "Check MLFLOW_TRACKING_URI. Only a run that is saved with `out` can be uploaded later."
+        nearby = str(folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder)
+        command = shlex.join(["scapi", "upload", str(folder) if nearby.startswith(("-", "~")) else nearby])
+        return f"Check MLFLOW_TRACKING_URI, and when MLflow is back, run: {command}"
 
     def _open(
         self, folder: Path | None, name: str, params: Mapping[str, object], placement: Mapping[str, object]
@@ -73,7 +82,7 @@ class _Tracking:
         return self._entry
 
 
-class Tracker(_Tracking, Observer):
+class Tracker(Tracking, Observer):
     """Tell it of a result only after the run folder, whose files it uploads."""
 
     def __init__(self, problem: AnyProblem, store: Store, study: StudyTracker | None = None) -> None:
@@ -122,8 +131,10 @@ class Tracker(_Tracking, Observer):
         return self._connection.staged(kind.opening_files(self._problem) | files.result_files(result) | audit)
 
 
-class StudyTracker(_Tracking):
+class StudyTracker(Tracking):
     """The parent of several runs. Their trackers share its MLflow process, from any thread."""
+
+    _subject = "study"
 
     def __init__(self, store: Store, name: str) -> None:
         super().__init__(store, None)
@@ -147,11 +158,3 @@ def _ending(error_type: type[BaseException] | None) -> Ending:
     if error_type is None:
         return "FINISHED"
     return "FAILED" if issubclass(error_type, Exception) else "KILLED"
-
-
-def _remedy(folder: Path | None) -> str:
-    if folder is None:
-        return "Check MLFLOW_TRACKING_URI. Only a run that is saved with `out` can be uploaded later."
-    nearby = str(folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder)
-    command = shlex.join(["scapi", "upload", str(folder) if nearby.startswith(("-", "~")) else nearby])
-    return f"Check MLFLOW_TRACKING_URI, and when MLflow is back, run: {command}"
