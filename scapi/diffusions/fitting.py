@@ -101,7 +101,7 @@ def trained(
     grown = training.soften(training.add_units(features, units - features.units, centres, random), blur)
 
     def sample(rows: Rows) -> training.Sample:
-        penalty = _ridges(moments_of(rows, grown), grown, states)[0].penalty
+        penalty = _own_penalty(moments_of(rows, grown), grown, states)
         return training.Sample(rows.y, rows.responses[:, :states], rows.weights, max(penalty, LEAST_PENALTY))
 
     samples = list(pool.map(sample, by_knot))
@@ -142,10 +142,15 @@ def fit_field(
 
 def _usual_penalty(moments: Sequence[Moments], features: Features, states: int) -> float:
     """No knot gets less, or it would extrapolate unlike its neighbours: a change in time, which paths feel."""
-    return max(float(np.median([_ridges(each, features, states)[0].penalty for each in moments])), LEAST_PENALTY)
+    return max(float(np.median([_own_penalty(each, features, states) for each in moments])), LEAST_PENALTY)
 
 
-def _ridges(moments: Moments, features: Features, states: int, least: float = 0.0) -> list[Ridge]:
+def _own_penalty(moments: Moments, features: Features, states: int) -> float:
+    """That which λ alone would choose at one knot."""
+    return fit_ridge(moments, features, np.eye(len(moments.products) - features.size)[:, :states]).penalty
+
+
+def _ridges(moments: Moments, features: Features, states: int, least: float) -> list[Ridge]:
     """λ, P and the actions each choose their own penalty: only P has noise that never fades."""
     columns = np.eye(len(moments.products) - features.size)
     scores = np.split(columns, [states, states + states**2], axis=1)
