@@ -1,10 +1,13 @@
 """From paths to the open-loop adjoint: coupled grids, self-normalized weights, the control variate, Richardson."""
 
+from functools import partial
+
 import numpy as np
 
 from scapi.adjoints.backend import Backend, PathSums
 from scapi.adjoints.blend import Blend
 from scapi.adjoints.feedback import Feedback
+from scapi.adjoints.kept_schedules import KeptSchedules
 from scapi.adjoints.schedule import GUIDED, tabulate
 from scapi.arrays import Array, Array32
 from scapi.fields.field import Field
@@ -23,18 +26,20 @@ def simulate_coupled(
     policy: Blend | None = None,
     sampling: Sampling = GUIDED,
     feedback: Feedback | None = None,
+    kept: KeptSchedules | None = None,
 ) -> tuple[PathSums, PathSums]:
     """The same Brownian paths with every step of `times` halved, and on `times` itself: (fine, coarse).
 
     starts: (pairs, factors), one antithetic pair each. Without Richardson, both are the paths on `times`.
+    kept: shared by calls that differ only in times, starts and noise.
     """
     steps, split = len(times) - 1, 1 + sampling.richardson
     noise = random.standard_normal((len(starts), split * steps, starts.shape[1]), np.float32)
     unspanned = random.standard_normal((len(starts), 1)) * [1, -1] if sampling.law == "physical" else None
+    schedule_on = partial(tabulate, backend.model, guide, policy=policy, sampling=sampling, feedback=feedback)
 
     def simulate(nodes: Array, normals: Array32) -> PathSums:
-        schedule = tabulate(backend.model, guide, nodes, policy=policy, sampling=sampling, feedback=feedback)
-        sums = backend.simulate(schedule, starts, normals)
+        sums = backend.simulate(kept.get(nodes, schedule_on) if kept else schedule_on(nodes), starts, normals)
         if unspanned is not None:
             sums = sums._replace(growth=sums.growth + np.sqrt(np.maximum(sums.variance, 0)) * unspanned)
         return sums if sampling.control_variate else sums._replace(control=np.zeros_like(sums.control))

@@ -1,6 +1,6 @@
 """What a field is linear in: a constant, the factors as it sees them, and ridge functions of those."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
@@ -92,4 +92,4 @@ class Features:
         return self is other or all(map(np.array_equal, self._parts(), other._parts()))
 
     def _parts(self) -> tuple[Any, ...]:
-        return self.shape, self.slopes, self.offsets, *astuple(self.view or _NO_VIEW)
+        return self.shape, self.slopes, self.offsets, *vars(self.view or _NO_VIEW).values()

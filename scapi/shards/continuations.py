@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from scapi.adjoints import estimator
 from scapi.adjoints.backend import Backend, PathSums
 from scapi.adjoints.blend import Blend
 from scapi.adjoints.feedback import Feedback
+from scapi.adjoints.kept_schedules import KeptSchedules
 from scapi.adjoints.schedule import GUIDED
 from scapi.arrays import Array
 from scapi.fields.features import Features
@@ -123,7 +125,12 @@ class Continuations:
             policy=self.policy,
             sampling=self.sampling,
             feedback=self.feedback,
+            kept=self._schedules,
         )
+
+    @cached_property
+    def _schedules(self) -> KeptSchedules:
+        return KeptSchedules()
 
     def _steps_from(self, time: float) -> int:
         fewest = min(FEWEST_STEPS, self.steps)
