@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Any
 from scapi.errors import InputError, ScapiError
 
 if TYPE_CHECKING:
+    from scapi.analysis.oracle import oracle_fit
     from scapi.data.mandate import calibrate
+    from scapi.diffusions.opening import neural_policy
     from scapi.iteration.policy import Policy
     from scapi.iteration.records import Result
     from scapi.problem import Constraints, Diffusion, Investor, Market, Problem, load_problem
@@ -33,6 +35,8 @@ __all__ = [
     "calibrate",
     "load_policy",
     "load_problem",
+    "neural_policy",
+    "oracle_fit",
     "solve",
 ]
 
@@ -48,6 +52,8 @@ _MODULES = {
     "calibrate": "scapi.data.mandate",
     "load_policy": "scapi.runs.loading",
     "load_problem": "scapi.problem",
+    "neural_policy": "scapi.diffusions.opening",
+    "oracle_fit": "scapi.analysis.oracle",
     "solve": "scapi.runs.solving",
 }
 

@@ -45,11 +45,15 @@ def _options(
     """Certified long-horizon portfolio choice under constraints. Try: scapi run industries"""
 
 
-def main() -> None:
+def prepare_process() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot spell is no failure
     handler = logging.StreamHandler()
     handler.setFormatter(LevelFormatter())
     logging.getLogger("scapi").addHandler(handler)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # a scheduler's stop cleans up as Ctrl-C does
+
+
+def main() -> None:
+    prepare_process()
     app(prog_name="scapi")

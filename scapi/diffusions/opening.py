@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import torch
 
+from scapi.adjoints.torch_settings import one_thread
 from scapi.arrays import Array
 from scapi.diffusions import fitting
 from scapi.diffusions.budget import Budget
@@ -19,17 +20,28 @@ from scapi.diffusions.greedy import Rule
 from scapi.diffusions.hamiltonian import derivative
 from scapi.diffusions.improvement import Trouble
 from scapi.diffusions.law import Law
+from scapi.diffusions.policy import DiffusionPolicy
 from scapi.diffusions.survey import fastest_rates
 from scapi.diffusions.warm_start import train_network
+from scapi.errors import InputError
 from scapi.fields.features import Features
+from scapi.problem import Diffusion
 from scapi.problem.recipe import Mix
 from scapi.shards.streams import Purpose, stream
 
-if TYPE_CHECKING:
-    from scapi.problem import Diffusion
-
 ANCHORS = 512
 HASTY, LEAST_ELASTICITY = 4, 0.03  # time constants within the horizon; of the speed in λ
+
+
+def neural_policy(problem: Diffusion, **settings: Any) -> DiffusionPolicy:
+    """The trained network that `first_field="neural"` starts from. It depends on `seed` and `training_steps`."""
+    if not isinstance(problem, Diffusion):
+        raise InputError(
+            f"neural_policy takes a Diffusion, not a {type(problem).__name__}. Diffusion.from_portfolio makes one."
+        )
+    problem = problem.with_settings(**settings | {"first_field": "neural"})
+    with one_thread():
+        return DiffusionPolicy(problem, first_rule(problem, recentres=False))
 
 
 def first_rule(problem: Diffusion, recentres: bool) -> Rule:

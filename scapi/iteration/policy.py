@@ -56,6 +56,10 @@ class Policy:
         _, x = self._points(t, z)
         return _trusted(*self.model.greedy(x, np.zeros_like(x)))
 
+    def hedging_field(self, t: ArrayLike = 0.0, z: Any = None) -> Array:
+        """The fitted R = ∇ log F, (points, factors), in the factors' own units."""
+        return self.model.chi * self.field(*self._points(t, z)) @ self.model.whitening
+
     def holdings(self, t: float = 0.0, z: Any = None) -> pd.DataFrame:
         """By asset, at one time and state: `weight`, and its parts `myopic` and `hedging`.
 

@@ -12,6 +12,7 @@ from scapi.adjoints.points import read_points
 from scapi.arrays import Array, Flags
 from scapi.errors import InputError
 from scapi.problem import Problem
+from scapi.problem.differences import differing_keys
 from scapi.reference.equations import greedy
 
 AnyPolicy = Callable[[Any, Array], ArrayLike]
@@ -83,6 +84,13 @@ def require_problem(problem: object) -> Problem:
             f"a reference needs a portfolio problem, not a {type(problem).__name__}. Pass a scapi.Problem."
         )
     return problem
+
+
+def require_reference(reference: object, problem: Problem) -> None:
+    if not isinstance(reference, Reference):
+        raise InputError(f"reference is a {type(reference).__name__}. Pass scapi.reference.solve(problem).")
+    if keys := [key for key in differing_keys(problem, reference.problem) if not key.startswith("solver.")]:
+        raise InputError(f"the reference is of another problem: it differs in {', '.join(keys)}. Solve this one.")
 
 
 def weights_of(policy: AnyPolicy, t: float | Array, z: Array, assets: int) -> Array:

@@ -1,12 +1,10 @@
 """A policy's true error, on fixed points."""
 
 from scapi.adjoints.model import Model
-from scapi.errors import InputError
 from scapi.problem import Problem
-from scapi.problem.differences import differing_keys
 from scapi.reference.laws import draw_points, rmse_by_law
 from scapi.reference.resolution import require_count
-from scapi.reference.solution import AnyPolicy, Reference, require_problem, states_of, weights_of
+from scapi.reference.solution import AnyPolicy, Reference, require_problem, require_reference, states_of, weights_of
 
 
 class Yardstick:
@@ -17,10 +15,7 @@ class Yardstick:
         require_count("points", points, 1)
         require_count("seed", seed, 0)
         model = Model.of(require_problem(problem))
-        if not isinstance(reference, Reference):
-            raise InputError(f"reference is a {type(reference).__name__}. Pass scapi.reference.solve(problem).")
-        if keys := [key for key in differing_keys(problem, reference.problem) if not key.startswith("solver.")]:
-            raise InputError(f"the reference is of another problem: it differs in {', '.join(keys)}. Solve this one.")
+        require_reference(reference, problem)
         self.t, x = draw_points(model, points, seed, reference.phi.covers)
         self.z = states_of(model, x)
         self.weights = reference(self.t, self.z)
