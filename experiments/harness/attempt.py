@@ -1,0 +1,51 @@
+"""Solve one trial and measure it."""
+
+import time
+from collections.abc import Iterable
+from typing import Any
+
+import scapi
+from experiments.declaring import Curve, Findings
+from experiments.harness.trials import Outcome, Trial
+from scapi.iteration.records import Observer
+from scapi.problem.recipe import Recipe
+from scapi.runs.kinds import kind_of
+from scapi.runs.placement import Workers
+from scapi.runs.solving import run_on
+
+
+def attempt(trial: Trial, workers: Workers | None, *observers: Observer) -> Outcome:
+    """Whatever goes wrong is this trial's failure alone. Only a trial that solves needs workers."""
+    began, arm = time.perf_counter(), trial.arm
+    try:
+        subject: Any = arm.build(trial.seed or 0)
+        if arm.solves:
+            assert workers
+            kind_of(subject).require_possible(subject, arm.action == "audit")
+            subject = run_on(workers, subject, None, None, arm.action == "audit", *observers)
+            _require_whole(subject)
+        measures, curves = _sorted(measure(subject) for measure in arm.measures)
+    except Exception as error:
+        reason = str(error) if isinstance(error, scapi.ScapiError) else f"{type(error).__name__}: {error}"
+        return Outcome("failed", time.perf_counter() - began, error=reason)
+    banks = subject.audit.banks if arm.action == "audit" else ()
+    return Outcome("done", time.perf_counter() - began, measures, curves, subject.iterates if arm.solves else (), banks)
+
+
+def _require_whole(result: Any) -> None:
+    """An arm need not converge, since many have a fixed budget. But one that broke down did not spend it."""
+    if faults := getattr(result, "faults", ()):
+        raise scapi.ScapiError(" ".join(faults))
+    if result.status != "converged" and result.iterations < Recipe.of(result.problem.solver).iterations:
+        raise scapi.ScapiError(f"its paths overflowed in iterate {result.iterations + 1}.")
+
+
+def _sorted(found: Iterable[Findings]) -> tuple[dict[str, float], dict[str, Curve]]:
+    measures, curves = {}, {}
+    for findings in found:
+        for name, value in findings.items():
+            if isinstance(value, Curve):
+                curves[name] = Curve(list(map(float, value.x)), list(map(float, value.y)))
+            else:
+                measures[name] = float(value)
+    return measures, curves

@@ -1,0 +1,70 @@
+"""A study in MLflow: one parent, and a child for each arm and seed."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+from experiments.harness.trials import Outcome, Trial
+from scapi.iteration.findings import Bank
+from scapi.iteration.records import Iterate, Observer
+from scapi.runs.store import Store
+from scapi.runs.text import printable
+from scapi.runs.tracking.entry import LONGEST_TAG, Entry
+from scapi.runs.tracking.identity import identify
+from scapi.runs.tracking.trackers import Tracking
+
+
+class Child(Observer):
+    def __init__(self, entry: Entry) -> None:
+        self._entry = entry
+
+    def on_iterate(self, iterate: Iterate) -> None:
+        self._entry.log_iterate(iterate)
+
+    def on_bank(self, bank: Bank, row: int) -> None:
+        self._entry.log_bank(bank, row)
+
+    def replay(self, outcome: Outcome) -> None:
+        """Of a finished trial. The store adds only what it lacks, as after an outage."""
+        for iterate in outcome.iterates:
+            self.on_iterate(iterate)
+        for row, bank in enumerate(outcome.banks):
+            self.on_bank(bank, row)
+
+    def finish(self, outcome: Outcome) -> None:
+        totals = {"total.path_steps": outcome.path_steps, "total.seconds": outcome.seconds}
+        tags = {"scapi.status": outcome.status, "scapi.error": printable(outcome.error)[:LONGEST_TAG]}
+        self._entry.log_totals({f"measure.{key}": value for key, value in outcome.measures.items()} | totals, tags)
+        self._entry.close("FINISHED" if outcome.status == "done" else "FAILED")
+
+
+class Parent(Tracking):
+    _subject = "study"
+
+    def __init__(self, store: Store) -> None:
+        super().__init__(store, None)
+
+    def start(self, folder: Path, params: Mapping[str, object]) -> None:
+        """Open the run, or continue the one that the folder had."""
+        self._open(folder, folder.name, params, {})
+
+    @contextmanager
+    def child(self, trial: Trial, folder: Path) -> Iterator[Child]:
+        arm, entry = trial.arm, Entry(self._connection, identify(folder), folder, self._entry)
+        params = {"arm": arm.name, "problem": arm.problem, "seed": trial.seed}
+        params |= {f"solver.{key}": value for key, value in arm.settings.items()}
+        entry.open(arm.name, params | dict(override.split("=", 1) for override in arm.overrides))
+        try:
+            yield Child(entry)
+        except BaseException as error:
+            entry.close("FAILED" if isinstance(error, Exception) else "KILLED")
+            raise
+
+    def finish(self, metrics: Mapping[str, float]) -> None:
+        """Log the study's metrics, and the files that lie directly in its folder."""
+        if self._entry and self._entry.folder:
+            self._entry.log_totals(metrics, {})
+            self._entry.log_files(self._entry.folder)
+
+    def _remedy(self, folder: Path | None) -> str:
+        return "Check MLFLOW_TRACKING_URI, and when MLflow is back, run the same command: it solves nothing twice."

@@ -1,0 +1,12 @@
+"""The studies' problems. The paper gives no parameters, so these are the project's own."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import scapi
+
+
+def load(name: str, overrides: Sequence[str] = ()) -> scapi.Problem:
+    """A file of this folder, or else a packaged example."""
+    own = Path(__file__).with_name(f"{name}.yaml")
+    return scapi.load_problem(own if own.exists() else name, overrides)
