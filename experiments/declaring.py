@@ -57,8 +57,8 @@ class Arm:
         return replace(self, measures=self.measures + measures)
 
     def build(self, seed: int) -> scapi.Problem | scapi.Diffusion:
-        own_banks = [f"audit.seeds=[{seed}]"] if self.action == "audit" else []
-        portfolio = problems.load(self.problem, [*self.overrides, *own_banks])
+        own_banks = (f"audit.seeds=[{seed}]",) if self.action == "audit" else ()
+        portfolio = problems.load(self.problem, self.overrides + own_banks)
         problem = scapi.Diffusion.from_portfolio(portfolio) if self.as_diffusion else portfolio
         return problem.with_settings(**self.settings, seed=seed)
 

@@ -2,6 +2,7 @@
 
 import io
 import math
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,10 +10,10 @@ from matplotlib.figure import Figure
 
 from experiments.declaring import Dots, Lines, Panel, Sweep
 from experiments.harness.results import Interval, Results
-from scapi.runs.report.drawing import FONT_SIZE, INK, MUTED, PLAIN, RULE, SERIES, style
+from scapi.runs.report.drawing import FONT_SIZE, INK, PLAIN, RULE, SERIES, linear_ticks, log_ticks, log_y, style
 
 COLUMNS, WIDTH, HEIGHT, ROW_HEIGHT = 2, 6.0, 3.4, 0.3  # in inches
-DASHES = {"line": "-", "dashed": "--", "points": ""}
+MARKERS = "osD^x+v1"  # hollow and unlike, since arms that agree lie on each other
 
 
 def draw(results: Results) -> bytes:
@@ -27,14 +28,10 @@ def draw(results: Results) -> bytes:
         cell.suptitle(panel.title, x=0.01, ha="left", color=INK, fontsize=FONT_SIZE + 2, **PLAIN)
         if isinstance(panel, Dots):
             _dots(axes, panel, results)
+        elif isinstance(panel, Lines):
+            _lines(axes, panel, results)
         else:
-            style(axes, panel.x_label, panel.y_label)
-            _lines(axes, panel, results) if isinstance(panel, Lines) else _sweep(axes, panel, results)
-            if axes.has_data() and "y" in panel.log and axes.dataLim.ymax > 0:
-                axes.set_yscale("log", nonpositive="mask")
-            if axes.has_data() and "x" in panel.log and axes.dataLim.xmax > 0:
-                axes.set_xscale("log", nonpositive="mask")
-        axes.tick_params(which="minor", colors=MUTED, labelsize=FONT_SIZE - 2)
+            _sweep(axes, panel, results)
         if len(labels := axes.get_legend_handles_labels()[1]) > 1:
             columns = min(len(labels), max(72 // (6 + max(map(len, labels))), 1))
             cell.legend(loc="outside lower center", ncols=columns, frameon=False, fontsize=FONT_SIZE, labelcolor=INK)
@@ -63,11 +60,11 @@ def _dots(axes: Axes, panel: Dots, results: Results) -> None:
     failed = {trial.arm.name for trial, _ in results.failures}
     axes.set_yticks(range(len(panel.arms)), [arm + " (failed)" * (arm in failed) for arm in panel.arms], **PLAIN)
     axes.set_ylim(len(panel.arms) - 0.5, -0.5)
-    if panel.log and axes.dataLim.xmax > 0:
-        axes.set_xscale("log", nonpositive="mask")
+    _scale(axes, "x" * panel.log)
 
 
 def _lines(axes: Axes, panel: Lines, results: Results) -> None:
+    style(axes, panel.x_label, panel.y_label)
     labels = list(dict.fromkeys(series.label for series in panel.series))
     unlabelled = set(labels)
     for series in panel.series:
@@ -75,24 +72,46 @@ def _lines(axes: Axes, panel: Lines, results: Results) -> None:
             continue
         shortest = min(len(curve.x) for curve in curves)  # an adaptive run stops when it is done
         x, y = np.array([(curve.x[:shortest], curve.y[:shortest]) for curve in curves]).transpose(1, 0, 2)
-        colour = SERIES[labels.index(series.label) % len(SERIES)]
-        label = series.label if series.label in unlabelled else None
+        place = labels.index(series.label) % len(SERIES)
+        look: dict[str, Any] = {"color": SERIES[place], "marker": MARKERS[place], "fillstyle": "none", "markersize": 6}
+        look["label"] = series.label if series.label in unlabelled else None
         unlabelled.discard(series.label)
         if series.style == "points":
-            axes.plot(x.ravel(), y.ravel(), "o", color=colour, markersize=3.5, alpha=0.7, label=label)
+            axes.plot(x.ravel(), y.ravel(), linestyle="", **look)
             continue
-        axes.plot(x.mean(axis=0), y.mean(axis=0), DASHES[series.style], color=colour, linewidth=1.5, label=label)
-        axes.fill_between(x.mean(axis=0), y.min(axis=0), y.max(axis=0), color=colour, alpha=0.2, linewidth=0)
+        dashes, sparse = "--" if series.style == "dashed" else "-", max(shortest // 8, 1)
+        axes.plot(x.mean(axis=0), y.mean(axis=0), linestyle=dashes, linewidth=1.3, markevery=sparse, **look)
+        axes.fill_between(x.mean(axis=0), y.min(axis=0), y.max(axis=0), color=look["color"], alpha=0.2, linewidth=0)
+    linear_ticks(axes.xaxis, 8, whole=all(np.all(np.mod(line.get_xdata(), 1) == 0) for line in axes.lines))
+    _scale(axes, panel.log)
 
 
 def _sweep(axes: Axes, panel: Sweep, results: Results) -> None:
-    for (label, measure, arms), colour in zip(panel.lines, SERIES, strict=False):
+    style(axes, panel.x_label, panel.y_label)
+    for (label, measure, arms), colour, marker in zip(panel.lines, SERIES, MARKERS, strict=False):
         means = {x: results.interval(arm, measure) for x, arm in arms.items()}
-        axes.plot(list(means), [each.mean for each in means.values()], "o-", color=colour, markersize=4, label=label)
+        axes.plot(
+            list(means),
+            [each.mean for each in means.values()],
+            f"{marker}-",
+            color=colour,
+            fillstyle="none",
+            label=label,
+        )
         for x, interval in means.items():
             axes.plot([x, x], _ends(interval, "y" in panel.log), color=colour, linewidth=1)
     for (label, level), colour in zip(panel.levels.items(), SERIES, strict=False):
         axes.axhline(level, color=colour, linestyle=":", linewidth=1.2, label=label)
+    _scale(axes, panel.log)
+
+
+def _scale(axes: Axes, log: str) -> None:
+    """Where every trial has failed, there is nothing to take the logarithm of."""
+    if "x" in log and axes.dataLim.x1 > 0:
+        axes.set_xscale("log", nonpositive="mask")
+        log_ticks(axes.xaxis)
+    if "y" in log and axes.dataLim.y1 > 0:
+        log_y(axes)
 
 
 def _ends(interval: Interval, log: bool) -> tuple[float, float]:

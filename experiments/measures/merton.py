@@ -28,10 +28,11 @@ class AgainstMerton:
     def _findings(self, policy: Callable[..., NDArray[np.float64]]) -> Findings:
         """The KKT residual is how far a projected unit step along the gradient moves the weights."""
         problem = problems.load(self.problem)
-        market, investor, limits = problem.market, problem.investor, problem.polyhedron
+        market, investor, limits = problem.market, problem.investor, problem.constraints
         t, wealth = np.meshgrid(np.linspace(0, investor.horizon, TIMES, endpoint=False), WEALTHS)
         weights = policy(t.ravel(), wealth.reshape(-1, 1))
         gradient = market.excess_return - investor.risk_aversion * weights @ market.covariance
-        residual = np.clip(weights + gradient, limits.lower, limits.upper) - weights
+        bounds: list[Any] = [limits.lower, limits.upper]
+        residual = np.clip(weights + gradient, *bounds) - weights
         error = weights - reference.merton(problem)(0.0)
         return {"error": np.sqrt(np.mean(error**2)), "kkt_residual": np.sqrt(np.mean(residual**2))}

@@ -36,8 +36,8 @@ def exact_switching(problem: scapi.Problem) -> Findings:
 
 def boundaries(problem: scapi.Problem, policy: Callable[[Array, Array], Array]) -> Array:
     """(2, times): the factor below which the lower bound binds, and above which the upper does."""
-    times, limits = _times(problem), problem.polyhedron
-    levels = np.repeat([limits.lower[0] + TOUCHING, limits.upper[0] - TOUCHING], len(times))
+    times, bounds = _times(problem), np.array([problem.constraints.lower, problem.constraints.upper], float)
+    levels = np.repeat(bounds + TOUCHING * np.array([1, -1]), len(times))
     low, high = (np.full(len(levels), end) for end in _span(problem))
     for _ in range(BISECTIONS):
         middle = (low + high) / 2

@@ -117,3 +117,11 @@ def test_it_starts_at_the_safe_action_and_survives_a_file_without_pickle():
     loaded = Network.from_arrays(np.load(io.BytesIO(file.getvalue()), allow_pickle=False), problem)
     assert abs(network(TIMES, states) - problem.safe_action).min() > 1e-6
     np.testing.assert_array_equal(loaded(TIMES, states), network(TIMES, states))
+
+
+def test_the_neural_policy_is_the_network_that_a_run_starts_from():
+    problem = merton(lower=0.0)
+    policy = scapi.neural_policy(problem, training_steps=3, seed=4)
+    assert np.array_equal(policy(TIMES, WEALTH), train_network(problem, 3, 4)(TIMES, WEALTH))
+    with pytest.raises(scapi.InputError, match="from_portfolio"):
+        scapi.neural_policy(scapi.load_problem("merton"))

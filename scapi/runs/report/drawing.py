@@ -43,15 +43,19 @@ def linear_ticks(axis: Axis, most: int = 5, whole: bool = False) -> None:
 def log_y(axes: Axes) -> None:
     """Call it after plotting. Values that are not positive are left out."""
     axes.set_yscale("log", nonpositive="mask")
-    low, high = axes.get_ylim()
+    log_ticks(axes.yaxis)
+
+
+def log_ticks(axis: Axis) -> None:
+    low, high = axis.get_view_interval()
     decades = math.log10(high) - math.log10(low)
     if decades < 0.7:
-        linear_ticks(axes.yaxis)
+        linear_ticks(axis)
     else:
         steps = (1, 2, 3, 5, 7) if decades < 1.3 else (1, 2, 5) if decades < 2.6 else (1,)
-        axes.yaxis.set_major_locator(LogLocator(subs=steps, numticks=8))
-        label_ticks(axes.yaxis, number)
-    axes.yaxis.set_minor_locator(NullLocator())
+        axis.set_major_locator(LogLocator(subs=steps, numticks=8))
+        label_ticks(axis, number)
+    axis.set_minor_locator(NullLocator())
 
 
 def label_ticks(axis: Axis, label: Callable[[float], str]) -> None:
