@@ -1,1 +1,1 @@
-"""Our hot loops against what one would otherwise use: one core, the same work, the same run."""
+"""scapi against what one would otherwise use: one core, the same work, the same run."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 REPEATS = 7  # interleaved, so that both sides meet the same load; the best counts
+UNITS = {"h": 3600, "min": 60, "s": 1, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
 
 
 @dataclass(frozen=True)
@@ -14,8 +15,8 @@ class Comparison:
     our_seconds: float  # for one unit of the work
     baseline_seconds: float
     target: float | None  # the least ratio; None for a line that only informs
-    difference: float  # the largest between the two answers
-    tolerance: float
+    difference: float = 0.0  # the largest between the two answers, where they should agree
+    tolerance: float = 0.0
 
     @property
     def ratio(self) -> float:
@@ -29,6 +30,12 @@ class Comparison:
     def met(self) -> bool:
         return self.agrees and (self.target is None or self.ratio >= self.target)
 
+    @property
+    def verdict(self) -> str:
+        if not self.agrees:
+            return f"answers differ by {self.difference:.0e}"
+        return "" if self.target is None else "met" if self.met else "missed"
+
 
 def cpu_seconds(work: Callable[[], object]) -> float:
     start = time.process_time()
@@ -36,16 +43,25 @@ def cpu_seconds(work: Callable[[], object]) -> float:
     return time.process_time() - start
 
 
+def best_seconds(runs: Sequence[Callable[[], object]], repeats: int = REPEATS) -> list[float]:
+    return list(map(min, zip(*([cpu_seconds(run) for run in runs] for _ in range(repeats)), strict=True)))
+
+
 def table(comparisons: Sequence[Comparison]) -> str:
-    lines = [
-        "| Work | Baseline | Ours (ns) | Baseline (ns) | Ratio | Target | Answers differ by | Verdict |",
-        "|---|---|--:|--:|--:|--:|--:|---|",
-    ]
+    lines = ["| Work | Baseline | Ours | Theirs | Ratio | Target | Verdict |", "|---|---|--:|--:|--:|--:|---|"]
     for line in comparisons:
-        verdict = "met" if line.met else "too slow" if line.agrees else "answers differ"
-        target, verdict = (f"{line.target:g}×", verdict) if line.target else ("", "" if line.agrees else verdict)
+        times = map(_duration, (line.our_seconds, line.baseline_seconds))
+        target = f"{line.target:,g}" if line.target else ""
         lines.append(
-            f"| {line.work} | {line.baseline} | {1e9 * line.our_seconds:,.0f} | {1e9 * line.baseline_seconds:,.0f} "
-            f"| {line.ratio:.1f}× | {target} | {line.difference:.0e} | {verdict} |"
+            "| " + " | ".join([line.work, line.baseline, *times, _digits(line.ratio), target, line.verdict]) + " |"
         )
     return "\n".join(lines)
+
+
+def _duration(seconds: float) -> str:
+    unit = next((unit for unit, size in UNITS.items() if seconds >= size * (2 if size > 1 else 1)), "ns")
+    return f"{_digits(seconds / UNITS[unit])} {unit}"
+
+
+def _digits(value: float) -> str:
+    return f"{float(f'{value:.3g}'):,.10g}"

@@ -4,7 +4,6 @@ The baseline follows the same paths in float32 and finds the adjoint by a backwa
 sum the log-weight and the control variate, which it does by their closed forms. A second line excuses it from both.
 """
 
-from collections.abc import Callable
 from functools import partial
 from types import SimpleNamespace
 
@@ -12,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from experiments.benchmark.comparison import REPEATS, Comparison, cpu_seconds
+from experiments.benchmark.comparison import Comparison, best_seconds
 from experiments.benchmark.workload import Workload
 from scapi.adjoints.numba_backend import NumbaBackend
 from scapi.adjoints.torch_paths import to_device
@@ -28,15 +27,14 @@ def compare(work: Workload) -> list[Comparison]:
     for alone in (False, True):
         baselines = [partial(autograd_sums, work, batch, adjoint_alone=alone) for batch in BATCHES]
         expected = sums.adjoint if alone else np.dstack([sums.adjoint, sums.growth, sums.control])
-        runs: list[Callable[[], object]] = [ours, *baselines]
-        seconds = np.min([[cpu_seconds(run) for run in runs] for _ in range(REPEATS)], axis=0) / path_steps
+        seconds = np.array(best_seconds([ours, *baselines])) / path_steps
         comparisons.append(
             Comparison(
-                work=f"A path-step of `{work.name}`, {len(work.schedule.offsets)} units, {work.steps} steps",
+                work="the same" if alone else f"a path-step of `{work.name}`, {len(work.schedule.offsets)} tanh units",
                 baseline="PyTorch autograd, the adjoint alone" if alone else "PyTorch autograd",
                 our_seconds=seconds[0],
                 baseline_seconds=seconds[1:].min(),
-                target=None if alone else 10,
+                target=None if alone else 15,
                 difference=float(np.abs(expected - baselines[0]()).max()),
                 tolerance=1e-5,
             )

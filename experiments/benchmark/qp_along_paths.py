@@ -1,16 +1,18 @@
-"""Our active-set solver against warm-started DAQP, on the linear terms that guided paths meet.
+"""Our active-set solver against warm-started DAQP and CVXPY, on the linear terms that guided paths meet.
 
 DAQP is set up once, follows one path at a time and keeps its default tolerances, which are looser than ours. Only its
 own solve time counts: not Python's, not the update of the linear term, and not a path's first, cold solve. Our time
 covers everything that the path loop asks of the QP, cold solves included.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import daqp
 import numpy as np
 import torch
 
+from experiments.benchmark import convex
 from experiments.benchmark.comparison import REPEATS, Comparison, cpu_seconds
 from experiments.benchmark.workload import Workload
 from scapi.adjoints.model import Model
@@ -22,9 +24,10 @@ from scapi.qp.blocks import DenseBlock, SeparableBlock, open_block, solve_block
 
 DAQP_INFINITY = 1e30
 DAQP_EQUALITY = 5
+CVXPY_PATHS = 4
 
 
-def compare(work: Workload, repeats: int = REPEATS) -> Comparison:
+def compare(work: Workload, repeats: int = REPEATS) -> list[Comparison]:
     model, parameters = work.model, parameters_along_paths(work)
     paths, nodes, terms = parameters.shape
     blocks = np.ascontiguousarray(parameters.reshape(-1, LANES, nodes, terms).transpose(0, 2, 3, 1))
@@ -39,15 +42,32 @@ def compare(work: Workload, repeats: int = REPEATS) -> Comparison:
 
     our_weights = model.qp.solve(parameters.reshape(-1, terms)[:, 1:].astype(float))[0].reshape(weights.shape)
     timed = exposures[:, :, :terms].transpose(0, 3, 1, 2).reshape(parameters.shape)
-    return Comparison(
-        work=f"A QP along the paths of `{work.name}`, {work.steps} steps",
-        baseline="warm-started DAQP",
+    against_daqp = Comparison(
+        work=f"a QP along the paths of `{work.name}`, {work.steps} steps",
+        baseline="warm-started DAQP, its own solve time alone",
         our_seconds=our_seconds / (paths * nodes),
         baseline_seconds=float(daqp_seconds[:, 1:].mean()),
-        target=5,
+        target=15,
         difference=float(np.max([np.abs(our_weights - weights).max(), np.abs(timed - weights @ model.linear.T).max()])),
-        tolerance=1e-4,
+        tolerance=convex.TOLERANCE,
     )
+    few = slice(None, None, max(paths // CVXPY_PATHS, 1))
+    returns, expected = (
+        part.reshape(-1, weights.shape[2]) for part in (parameters[few] @ model.linear, our_weights[few])
+    )
+    solver, cvxpy_seconds, difference = convex.fastest(model, returns, expected, repeats)
+    baseline = f"parametrized CVXPY, with {solver}"
+    return [
+        against_daqp,
+        replace(
+            against_daqp,
+            work="the same",
+            baseline=baseline,
+            baseline_seconds=cvxpy_seconds,
+            target=3000,
+            difference=difference,
+        ),
+    ]
 
 
 def parameters_along_paths(work: Workload) -> Array32:

@@ -9,7 +9,8 @@ from scapi.adjoints.schedule import Schedule, tabulate
 from scapi.arrays import Array, Array32
 from scapi.fields.field import Field
 from scapi.iteration.loop import run_loop
-from scapi.problem import load_problem
+from scapi.iteration.records import Result
+from scapi.problem import Problem
 from scapi.shards.anchors import place_anchors
 from scapi.shards.worker import Worker
 
@@ -34,6 +35,10 @@ class Solved:
     field: Field
     steps: int  # of the coarse grid
 
+    @classmethod
+    def of(cls, result: Result) -> "Solved":
+        return cls(result.problem.name, result.policy.model, result.policy.field, result.iterates[-1].steps)
+
     def workload(self, pairs: int, refinement: int) -> Workload:
         """Two pairs of paths from each anchor of the first knot. Refinement 1 is the coarse grid, and 2 the fine."""
         random, model, steps = np.random.default_rng(0), self.model, refinement * self.steps
@@ -43,8 +48,10 @@ class Solved:
         return Workload(self.name, model, schedule, starts, noise)
 
 
-def solved(example: str, **settings: object) -> Solved:
-    problem = load_problem(example).with_settings(backend="numba", threads=1, certificate_paths=256, **settings)
+def solve(problem: Problem, **settings: object) -> Result:
+    """From the myopic policy, on one thread of this process, with the kernels loaded beforehand."""
+    usual = {"first_field": "myopic", "backend": "numba", "device": "cpu", "threads": 1, "certificate_paths": 256}
+    problem = problem.with_settings(**usual | settings)
     with Worker(problem, 1) as worker:
-        result = run_loop(problem, worker)
-    return Solved(example, Model.of(problem), result.policy.field, result.iterates[-1].steps)
+        worker.warm_up()
+        return run_loop(problem, worker)

@@ -3,10 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
+import torch
 
-from experiments.benchmark import path_loop, qp_along_paths
+from experiments.benchmark import grids, neural, path_loop, qp_along_paths
 from experiments.benchmark.comparison import Comparison, table
+from experiments.benchmark.courses import Course
 from experiments.benchmark.workload import Solved
+from scapi import reference
 from scapi.adjoints.model import Model
 from scapi.adjoints.numba_backend import NumbaBackend
 from scapi.compiled.simd import LANES
@@ -32,8 +36,31 @@ def test_autograd_finds_the_kernels_sums():
     np.testing.assert_allclose(path_loop.autograd_sums(work, 10, adjoint_alone=True), ours.adjoint, 1e-4, 1e-6)
 
 
-def test_daqp_finds_our_weights():
-    assert qp_along_paths.compare(workload("industries"), repeats=1).difference < 1e-5
+def test_daqp_and_cvxpy_find_our_weights():
+    by_daqp, by_cvxpy = qp_along_paths.compare(workload("industries"), repeats=1)
+    assert by_daqp.difference < 1e-5
+    assert by_cvxpy.agrees
+
+
+def test_the_network_starts_at_the_myopic_policy_and_values_it_as_its_pde_does():
+    problem = grids.of_blocks([0])
+    network, z = neural.Network(Model.of(problem)), np.linspace(-1, 1, 5)[:, None]
+    (myopic,) = reference.policy_iteration(problem, 0, nodes=81, steps=20)
+    np.testing.assert_allclose(network.policy(np.zeros(5), z), myopic(0.0, z), atol=1e-6)
+    normals = torch.randn(neural.STEPS, 8192, 1, generator=torch.Generator().manual_seed(0))
+    with torch.no_grad():
+        rate = network.certainty_equivalent(torch.cat([normals, -normals], 1)).item()
+    assert rate + problem.market.risk_free == pytest.approx(myopic.certainty_equivalent, rel=0.01)
+
+
+def test_the_three_blocks_are_flagship():
+    ours, whole = (reference.solve(problem) for problem in (grids.of_blocks([0, 1, 2]), load_problem("flagship")))
+    assert ours.certainty_equivalent == pytest.approx(whole.certainty_equivalent, rel=1e-9)
+
+
+def test_a_solver_that_never_gets_there_takes_for_ever():
+    course = Course("", [1.0, 2.0, 3.0], [0.1, 0.001, 0.01])
+    assert (course.seconds_to(0.01), course.seconds_to(1e-4)) == (2.0, np.inf)
 
 
 def test_a_line_is_missed_if_it_is_slow_or_its_answers_differ():
@@ -42,6 +69,6 @@ def test_a_line_is_missed_if_it_is_slow_or_its_answers_differ():
     assert [line.met for line in lines] == [True, False, False]
     assert [row.split("|")[-2].strip() for row in table(lines).splitlines()[2:]] == [
         "met",
-        "too slow",
-        "answers differ",
+        "missed",
+        "answers differ by nan",
     ]

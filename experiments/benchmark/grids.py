@@ -1,0 +1,110 @@
+"""Finite differences on the HJB equation against paths, as the factors grow.
+
+`flagship` is three independent blocks of one factor each, and the problems take its blocks in turn. Neither side
+exploits that, but it gives the truth for any number of factors, and the coarsest grid can be searched for by block.
+"""
+
+import math
+import time
+from collections.abc import Sequence
+from functools import cache
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from experiments.benchmark.comparison import Comparison
+from experiments.benchmark.courses import course_of
+from scapi import Constraints, Market, Problem, load_problem, reference
+from scapi.adjoints.model import Model
+from scapi.reference.equations import solve_hjb
+from scapi.reference.generator import BreakdownError
+from scapi.reference.grid import Grid
+from scapi.reference.region import Region
+from scapi.reference.surface import Surface
+from scapi.runs.text import counted
+
+AIM = 1e-4
+BLOCKS = 3
+MOST_FACTORS, MOST_TIMED, AHEAD_FROM = 6, 4, 4
+NODES, STEPS, MARGINS = range(7, 42, 2), (4, 6, 8, 12, 16), (3.0, 3.5, 4.0, 5.0)
+
+
+class Resolution(NamedTuple):
+    nodes: int  # on each axis
+    steps: int
+    margin: float  # in stationary standard deviations
+
+
+def of_blocks(factors: Sequence[int]) -> Problem:
+    """A copy of the block of each of these factors of `flagship`."""
+    flagship = load_problem("flagship")
+    market, limits = flagship.market, flagship.polyhedron
+    blocks = [np.flatnonzero(market.loadings[:, factor]) for factor in factors]
+    assets = np.concatenate(blocks)
+    is_own = block_diag(*(np.ones((len(block), 1)) for block in blocks))
+    joined = Market(
+        risk_free=market.risk_free,
+        assets=[f"A{number}" for number in range(len(assets))],
+        factors=[f"F{number}" for number in range(len(factors))],
+        excess_return=market.excess_return[assets],
+        covariance=np.diag(np.diag(market.covariance)[assets]),
+        loadings=is_own * market.loadings[np.ix_(assets, factors)],
+        cross_covariance=is_own * market.cross_covariance[np.ix_(assets, factors)],
+        mean_reversion=np.diag(np.diag(market.mean_reversion)[list(factors)]),
+        factor_covariance=np.diag(np.diag(market.factor_covariance)[list(factors)]),
+        factor_mean=market.factor_mean[list(factors)],
+    )
+    return Problem(joined, flagship.investor, Constraints(lower=limits.lower[assets], upper=limits.upper[assets]))
+
+
+@cache
+def on_grid(factors: tuple[int, ...], resolution: Resolution) -> tuple[float, float]:
+    """Its seconds and its on-policy error."""
+    problem, yardstick = _judged(factors)
+    model, began = Model.of(problem), time.perf_counter()
+    grid = Grid(model, Region.of(model), (resolution.nodes,) * model.factors, resolution.steps, resolution.margin)
+    try:
+        value = solve_hjb(grid)
+    except BreakdownError:
+        return math.inf, math.inf
+    seconds = time.perf_counter() - began
+    return seconds, yardstick.errors(reference.Reference(problem, model, Surface(value), None, "hjb"))["on_policy"]
+
+
+def coarsest(factors: tuple[int, ...]) -> Resolution:
+    """With the fewest nodes, and then the fewest steps."""
+    sizes = [len(_judged((factor,))[0].market.assets) for factor in factors]
+
+    def error(resolution: Resolution) -> float:
+        return np.average([on_grid((factor,), resolution)[1] ** 2 for factor in factors], weights=sizes) ** 0.5
+
+    return next(each for each in map(Resolution._make, product(NODES, STEPS, MARGINS)) if error(each) <= AIM)
+
+
+def compare() -> list[Comparison]:
+    lines, pace = [], math.nan  # the seconds for a node and a step, on the largest grid that was timed
+    for count in range(1, MOST_FACTORS + 1):
+        factors = tuple(factor % BLOCKS for factor in range(count))
+        problem, resolution = _judged(factors)[0], coarsest(factors)
+        size, remark = resolution.nodes**count * resolution.steps, "scaled"
+        if count <= MOST_TIMED:
+            seconds, error = on_grid(factors, resolution)
+            pace, remark = seconds / size, f"RMSE {error:.1e}"
+        lines.append(
+            Comparison(
+                work=f"time to an RMSE of {AIM:.0e}: {counted(count, 'factor')}, {len(problem.market.assets)} assets",
+                baseline=f"HJB on {resolution.nodes} nodes an axis and {resolution.steps} steps, {remark}",
+                our_seconds=course_of("", problem).seconds_to(AIM),
+                baseline_seconds=pace * size,
+                target=1 if count >= AHEAD_FROM else None,
+            )
+        )
+    return lines
+
+
+@cache
+def _judged(factors: tuple[int, ...]) -> tuple[Problem, reference.Yardstick]:
+    problem = of_blocks(factors)
+    return problem, reference.Yardstick(problem, reference.solve(problem))
