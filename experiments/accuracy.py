@@ -12,7 +12,7 @@ HEADINGS = ("Problem", "Assets", "Factors", "On-policy", "Broad", "Tail", "Gap, 
 
 def row(source: str) -> list[str]:
     problem, began = scapi.load_problem(source), time.perf_counter()
-    result = scapi.solve(problem)
+    result = scapi.solve(problem, first_field="myopic")
     seconds = time.perf_counter() - began
     errors = reference.Yardstick(problem, reference.solve(problem)).errors(result.policy)
     return [

@@ -93,7 +93,7 @@ class Model:
 
         x, field: (points, factors). Returns weights (points, assets) and the largest KKT gap.
         """
-        return self.qp.solve(np.hstack([x, self.chi * field]))
+        return self.qp.solve(np.concatenate((x, self.chi * field), axis=1))
 
     def gradient(self, x: Array, hedge: Array, weights: Array) -> Array:
         """μ(x) + C·hedge − γΣu, (points, assets): the Hamiltonian's gradient at these weights."""

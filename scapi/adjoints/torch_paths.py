@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from scapi.adjoints.backend import PathSums
 from scapi.adjoints.model import Model
@@ -22,6 +23,7 @@ from scapi.qp.torch_separable import TorchSeparableQP
 
 CPU_CHUNK_BYTES = 2**27
 ACCELERATOR_CHUNK_BYTES = 2**30
+HISTORY_PER_NORMAL = 24  # numbers that a path keeps until its sums are taken, roughly
 
 
 class TorchBackend:
@@ -47,7 +49,7 @@ class TorchBackend:
             tables = to_device(schedule, self.device)
             while first < pairs:
                 budget = self.budget
-                path_bytes = self.qp.bytes_per_path(budget) + 32 * units + 2 * noise[0].nbytes
+                path_bytes = self.qp.bytes_per_path(budget) + 32 * units + HISTORY_PER_NORMAL * noise[0].nbytes
                 chunk = slice(first, min(first + max(1, self.chunk_bytes // (2 * path_bytes)), pairs))
                 sequences = self.qp.start(2 * (chunk.stop - first), budget)
                 x, normals = (torch.tensor(part[chunk]).to(tables.slopes) for part in (starts, noise))
@@ -67,6 +69,9 @@ class TorchBackend:
 def to_device(schedule: Schedule | Greedy | Terms, device: torch.device) -> SimpleNamespace:
     """The schedule with tensors for arrays. What is one number a node or a term stays on the host, as a list."""
     tables, dtype = schedule._asdict(), path_precision()
+    if isinstance(schedule, Schedule):
+        by_node = np.array([schedule.weight, schedule.step, schedule.affine_trace])
+        tables |= {"by_node": by_node[:, :, None, None], "one": np.ones(())}
     for name, table in tables.items():
         if name in ("affine_trace", "weight", "step", "correction", "shares", "units", "new_units"):
             tables[name] = table.tolist()
@@ -84,44 +89,50 @@ def run_paths(
 
     The state at each node is appended to `states`.
     """
-    _, steps, factors = noise.shape
-    x = starts.T.repeat(1, 2)
-    ones, push, previous_drift = torch.ones_like(x[:1]), torch.zeros_like(x), torch.zeros_like(x)
-    sums = x.new_zeros((2 + 2 * factors, x.shape[1]), dtype=torch.float64)
-    for node, (step, weight) in enumerate(zip(tables.step, tables.weight, strict=True)):
-        if states is not None:
-            states.append(x)
-        half = tables.volatility[node] @ noise[:, min(node, steps - 1)].T  # the last node's volatility is 0
-        previous_push, push = push, torch.cat([half, -half], 1)
-        mean_push = torch.lerp(push, previous_push, tables.lag)
-        field, field_change, trace = _evaluate_field(tables, node, x, mean_push)
+    factors = noise.shape[2]
+    half = tables.volatility @ pad(noise.permute(1, 2, 0), (0, 0, 0, 0, 0, 1))  # the last node has no step
+    pushes = torch.cat([half, -half], 2)
+    mean_pushes = torch.lerp(pushes, pushes.roll(1, 0), tables.lag)
+    moves, tilt = tables.half_decay @ pushes, 0.0 if tables.physical else tables.chi
+    x = previous_drift = starts.T.repeat(1, 2)
+    ones, visited = torch.ones_like(x[:1]), []
+    for node, step in enumerate(tables.step):
+        field, field_change, trace = _evaluate_field(tables, node, x, mean_pushes[node])
         exposures = hold(tables.policy, qp, node, ones, x, field)
-        mean_return, timing, hedge, risk = exposures.split([1, factors, factors, 1])
-
-        guide = tables.guide_covariance @ field
-        rate = tables.risk_free + mean_return - risk + (x * timing - (0.5 * tables.chi) * field * guide).sum(0)
-        growth = torch.add(weight * rate, trace - (field * mean_push).sum(0), alpha=tables.guiding)
-        tangent_t, source = tables.tangent_t[node], timing - tables.feedback_t[node] @ field
-        sums[:-1] += torch.cat([growth, weight * (tangent_t @ source), tangent_t @ field_change])
-
-        drift = (0.0 if tables.physical else tables.chi) * (hedge + guide)
-        if tables.physical:
-            beta, variance = tables.factor_precision @ hedge, risk[0] * (2 / (1 - tables.chi))
-            sums[0] += (beta * push).sum(0) - (0.5 * tables.chi * step) * variance
-            sums[-1] += step * (variance - (beta * hedge).sum(0))
+        visited.append((x, field, field_change, trace, exposures))
+        drift = torch.addmm(exposures[1 + factors : -1], tables.guide_covariance, field, beta=tilt, alpha=tilt)
         if node:
             x = torch.addmm(x, tables.half_decay[node - 1], drift - previous_drift, alpha=tables.correction[node - 1])
-        x = x + torch.addmm(tables.decay[node] @ x, tables.half_decay[node], push + step * drift)
+        x = torch.addmm(moves[node], tables.decay[node], x).addmm_(tables.half_decay[node], drift, alpha=step).add_(x)
         previous_drift = drift
-    return sums
+    if states is not None:
+        states += [x for x, *_ in visited]
+    return _sums(tables, pushes, mean_pushes, *map(torch.stack, zip(*visited, strict=True)))
 
 
 def _evaluate_field(tables: SimpleNamespace, node: int, x: Tensor, mean_push: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """G, ∇G·v less its mean, and tr(∇G·P)."""
-    gradient, loadings = tables.gradient[node], tables.loadings[node]
+    """G, and the tanh units' parts of ∇G·v less its mean and of tr(∇G·P)."""
+    loadings = tables.loadings[node]
     activation = torch.addmm(tables.offsets[:, None], tables.slopes, x).tanh_()
-    field = torch.addmm(tables.intercept[node, :, None], gradient, x).addmm_(loadings, activation)
+    field = torch.addmm(tables.intercept[node, :, None], tables.gradient[node], x).addmm_(loadings, activation)
     change = (tables.slopes @ mean_push).addcmul_(activation, tables.unit_spread[node, :, None], value=2)
-    slope = torch.addcmul(x.new_ones(()), activation, activation, value=-1, out=activation)
-    trace = tables.unit_trace[node, None] @ slope + tables.affine_trace[node]
-    return field, (gradient @ mean_push).addmm_(loadings, change.mul_(slope)), trace
+    slope = torch.addcmul(tables.one, activation, activation, value=-1, out=activation)
+    return field, loadings @ change.mul_(slope), tables.unit_trace[node, None] @ slope
+
+
+def _sums(tables: SimpleNamespace, push: Tensor, mean_push: Tensor, *visited: Tensor) -> Tensor:
+    """No step needs them, so they are taken for all nodes at once. Tensors are (nodes, rows, paths)."""
+    x, field, field_change, trace, exposures = visited
+    mean_return, timing, hedge, risk = exposures.split([1, x.shape[1], x.shape[1], 1], 1)
+    weight, step, affine_trace = tables.by_node
+    guide = tables.guide_covariance @ field
+    rate = tables.risk_free + mean_return - risk + (x * timing - (0.5 * tables.chi) * field * guide).sum(1, True)
+    growth = weight * rate + tables.guiding * (affine_trace + trace - (field * mean_push).sum(1, True))
+    variance = torch.zeros_like(growth)
+    if tables.physical:
+        beta, variance = tables.factor_precision @ hedge, risk * (2 / (1 - tables.chi))
+        growth += (beta * push).sum(1, True) - (0.5 * tables.chi) * step * variance
+        variance = step * (variance - (beta * hedge).sum(1, True))
+    adjoint = weight * (tables.tangent_t @ (timing - tables.feedback_t @ field))
+    control = tables.tangent_t @ (field_change + tables.gradient @ mean_push)
+    return torch.cat([growth, adjoint, control, variance], 1).sum(0, dtype=torch.float64)

@@ -18,6 +18,7 @@ from scapi.runs.text import counted, printable
 from scapi.runs.tracking import Store, StudyTracker, Tracker
 
 BASIS_POINTS = 1e4
+FIRST_FIELDS = {"riccati": "the Riccati solution", "grid": "the HJB solution on a coarse grid"}
 
 
 def print_result(result: Result) -> None:
@@ -25,6 +26,8 @@ def print_result(result: Result) -> None:
     print(f"\nHold today{describe_state(policy.factors, policy.start)}:\n")
     print(holdings_table(largest_holdings(policy.holdings())))
     print(f"\n{status_line(result)}")
+    if start := FIRST_FIELDS.get(result.first_field):
+        print(f"Started from {start} (solver.first_field: auto).")
     loss = BASIS_POINTS * (ours.estimate - myopic.estimate)
     print_pairs(
         {

@@ -35,6 +35,11 @@ class Field:
     def _spline(self) -> CubicSpline:
         return CubicSpline(np.r_[self.knots, self.horizon], np.eye(len(self.knots) + 1, len(self.knots)))
 
+    @cached_property
+    def _by_feature(self) -> Array:
+        """(features.size, knots × factors)."""
+        return np.hstack(list(self.coefficients))
+
     def _knot_shares(self, times: Array) -> Array:
         """(times, knots). The spline itself ends at 0 only up to rounding."""
         return self._spline(np.maximum(times, self.knots[0])) * (times < self.horizon)[:, None]
@@ -57,5 +62,5 @@ class Field:
 
     def __call__(self, times: Array, x: Array) -> Array:
         """times: (points,); x: (points, factors) -> (points, factors)."""
-        at_knots = np.tensordot(self.features(x), self.coefficients, (1, 1))
-        return np.einsum("pk,pkf->pf", self._knot_shares(times), at_knots)
+        at_knots = (self.features(x) @ self._by_feature).reshape(len(x), len(self.knots), self.factors)
+        return (self._knot_shares(times)[:, None] @ at_knots)[:, 0]

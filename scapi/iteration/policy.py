@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
-from operator import methodcaller
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -48,8 +47,10 @@ class Policy:
         a DataFrame, Series or mapping is matched by name. The default is the start.
         """
         times, x = self._points(t, z)
-        parts = [slice(first, first + POINTS_AT_ONCE) for first in range(0, max(len(x), 1), POINTS_AT_ONCE)]
-        return np.vstack([self.weights_at(x[part], methodcaller("__call__", times[part], x[part])) for part in parts])
+        if len(x) <= POINTS_AT_ONCE:
+            return self._weights(times, x)
+        parts = [slice(first, first + POINTS_AT_ONCE) for first in range(0, len(x), POINTS_AT_ONCE)]
+        return np.vstack([self._weights(times[part], x[part]) for part in parts])
 
     def myopic(self, t: ArrayLike = 0.0, z: Any = None) -> Array:
         """What an investor who looks one instant ahead would hold, under the same constraints."""
@@ -82,7 +83,12 @@ class Policy:
 
     def weights_at(self, x: Array, values: Callable[[Field], Array]) -> Array:
         """At whitened states, at which `values` evaluates a field."""
-        return _trusted(*(self.blend or Blend.of(self.field)).weights(self.model, x, values))
+        if self.blend:
+            return _trusted(*self.blend.weights(self.model, x, values))
+        return _trusted(*self.model.greedy(x, values(self.field)))
+
+    def _weights(self, times: Array, x: Array) -> Array:
+        return self.weights_at(x, lambda field: field(times, x))
 
     def _points(self, t: ArrayLike, z: Any) -> tuple[Array, Array]:
         return read_points(t, z, self.factors, self.start, self.model)

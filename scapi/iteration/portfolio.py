@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from scapi.adjoints.model import Model
 from scapi.errors import ScapiError
 from scapi.iteration.certificate import certify, certify_merton, usual_path_steps
+from scapi.iteration.first_field import first_state
 from scapi.iteration.forecast import MeteredRunner
 from scapi.iteration.policy import Policy
 from scapi.iteration.records import Result, Status
@@ -24,13 +26,17 @@ if TYPE_CHECKING:
 class PortfolioEngine:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.settings, self._recipe = problem, problem.solver, Recipe.of(problem.solver)
+        self._seconds_to_start = 0.0  # they count as the first iterate's
 
     @cached_property
     def _model(self) -> Model:
         return Model.of(self.problem)
 
     def start(self) -> State:
-        return State.myopic(self._model, self._recipe)
+        began = time.perf_counter()
+        state = first_state(self._model, self._recipe)
+        self._seconds_to_start = time.perf_counter() - began
+        return state
 
     def is_final(self, state: State) -> bool:
         """Without factors the myopic policy is optimal."""
@@ -42,10 +48,11 @@ class PortfolioEngine:
     def advance(self, state: State, runner: MeteredRunner, pool: Executor) -> State:
         yardstick = self._yardstick  # first, so that a reference that fails wastes no iterate
         state = advance(state, self._model, self._recipe, runner, pool)
-        if not yardstick:
-            return state
-        errors: dict[str, Any] = {f"error_{law}": error for law, error in yardstick.errors(self._policy(state)).items()}
-        return replace(state, iterates=(*state.iterates[:-1], replace(state.iterates[-1], **errors)))
+        *before, last = state.iterates
+        measured: dict[str, Any] = {} if before else {"seconds": last.seconds + self._seconds_to_start}
+        if yardstick:
+            measured |= {f"error_{law}": error for law, error in yardstick.errors(self._policy(state)).items()}
+        return replace(state, iterates=(*before, replace(last, **measured)))
 
     def finish(self, state: State, runner: MeteredRunner, breakdown: FloatingPointError | None) -> Result:
         """After a breakdown the last sound field is still a feasible policy, and its certificate says how good."""
@@ -55,7 +62,7 @@ class PortfolioEngine:
         runner.expect("certifying", usual_path_steps(steps))
         certificate, myopic = certify(model, policy.field, steps, self.settings, runner, policy.blend)
         status: Status = "converged" if state.has_converged(self._recipe) else "not_converged"
-        return Result(self.problem, policy, status, certificate, myopic, state.iterates)
+        return Result(self.problem, policy, status, certificate, myopic, state.iterates, first_field=state.first_field)
 
     def _policy(self, state: State) -> Policy:
         market = self.problem.market

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from scapi.problem import Problem
 
 Status = Literal["converged", "not_converged"]
+FirstField = Literal["myopic", "riccati", "grid"]
 Stage = Literal["iterating", "certifying", "auditing"]
 
 
@@ -84,6 +85,7 @@ class Result(Totals):
     myopic: Certificate
     iterates: tuple[Iterate, ...]  # none for a problem without factors
     audit: Audit | None = None
+    first_field: FirstField = "myopic"  # where the iteration started
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from scapi.iteration.forecast import MeteredRunner
 from scapi.iteration.plateau import LENGTH, Plateau
 from scapi.iteration.probes import Probes
 from scapi.iteration.rates import Rate
-from scapi.iteration.records import Iterate
+from scapi.iteration.records import FirstField, Iterate
 from scapi.iteration.safeguards import Safeguards, measure_feedback
 from scapi.problem.recipe import Recipe
 from scapi.shards.continuations import Continuations
@@ -37,6 +37,7 @@ class State:
     excess: float = 4.0  # the error as a multiple of the tolerance; a guess until it is measured
     iterates: tuple[Iterate, ...] = ()
     blend: Blend | None = None  # the policy, where action damping keeps it from being greedy for the field
+    first_field: FirstField = "myopic"
 
     @classmethod
     def myopic(cls, model: Model, recipe: Recipe) -> "State":
@@ -153,4 +154,5 @@ def advance(state: State, model: Model, recipe: Recipe, runner: MeteredRunner, p
         excess=errors.total / errors.tolerance,
         iterates=(*state.iterates, iterate),
         blend=blend,
+        first_field=state.first_field,
     )

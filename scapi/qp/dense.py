@@ -34,7 +34,8 @@ class DenseQP:
     def _continue_from(self, starts: WarmStarts, parameters: Array) -> tuple[Array, float]:
         levels = np.empty((len(parameters), len(self.unit)))
         gap = _solve_in_turn(self.program, self.home, starts, np.array(parameters, float, order="C"), levels)
-        return np.clip(levels * self.unit, self.limits.lower, self.limits.upper), gap
+        levels *= self.unit
+        return np.minimum(np.maximum(levels, self.limits.lower, out=levels), self.limits.upper, out=levels), gap
 
 
 @kernel

@@ -14,12 +14,16 @@ class TorchSeparableQP:
 
     def __init__(self, qp: SeparableQP, device: torch.device) -> None:
         tables = qp.linear, qp.lower[:, None], qp.upper[:, None]
-        self._tables = [torch.tensor(table, device=device) for table in tables]
+        self._funds = len(qp.lower)
+        self._tables = {
+            dtype: [torch.tensor(table, dtype=dtype, device=device) for table in tables]
+            for dtype in (torch.float32, torch.float64)
+        }
         self.gap = torch.zeros((), dtype=torch.float64, device=device)
         self.shortfall = torch.zeros(len(self.first_budget), dtype=torch.bool, device=device)
 
     def bytes_per_path(self, budget: Budget) -> int:
-        return 16 * len(self._tables[1])
+        return 16 * self._funds
 
     def start(self, paths: int, budget: Budget) -> "TorchSeparableQP":
         return self
@@ -29,9 +33,9 @@ class TorchSeparableQP:
 
     def solve(self, parameters: Tensor) -> Tensor:
         """From [1, p], (1 + parameters, paths), to the positions, (funds, paths)."""
-        linear, lower, upper = (table.to(parameters.dtype) for table in self._tables)
-        return (linear.T @ parameters).clamp_(min=lower).clamp_(max=upper)
+        linear, lower, upper = self._tables[parameters.dtype]
+        return (linear.T @ parameters).clamp_(lower, upper)
 
     def expose(self, positions: Tensor) -> Tensor:
         """linear @ u and then uᵀHu/2, (2 + parameters, paths)."""
-        return torch.cat([self._tables[0].to(positions.dtype) @ positions, 0.5 * positions.square().sum(0, True)])
+        return torch.cat([self._tables[positions.dtype][0] @ positions, 0.5 * positions.square().sum(0, True)])

@@ -34,6 +34,7 @@ def checkpoint_file(state: State, problem_digest: str) -> bytes:
         "last_floor": state.plateau.last_floor,
         "rate": state.rate and asdict(state.rate),
         "excess": state.excess,
+        "first_field": state.first_field,
         "iterates": [asdict(iterate) for iterate in state.iterates],
     }
     content = io.BytesIO()
@@ -70,6 +71,7 @@ def parse_checkpoint(arrays: Mapping[str, NDArray[Any]], problem_digest: str) ->
         excess=numbers["excess"],
         iterates=tuple(Iterate(**iterate) for iterate in numbers["iterates"]),
         blend=read_blend(arrays, "blend."),
+        first_field=numbers.get("first_field", "myopic"),
     )
 
 

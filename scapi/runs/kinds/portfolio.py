@@ -6,12 +6,12 @@ import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 from scapi.audit import Design, run_audit
 from scapi.errors import InputError
 from scapi.iteration.portfolio import PortfolioEngine
-from scapi.iteration.records import Result
+from scapi.iteration.records import FirstField, Result
 from scapi.iteration.step import State
 from scapi.problem import Problem, dump_problem, load_problem
 from scapi.problem.differences import described, differing_keys
@@ -90,6 +90,7 @@ class Portfolios:
         return {
             "certainty_equivalent": files.bounds(result.certainty_equivalent),
             "myopic": files.bounds(result.myopic),
+            "first_field": result.first_field,
         }
 
     def audit_files(self, result: Result) -> dict[str, bytes]:
@@ -108,9 +109,11 @@ class Portfolios:
         policy = loading.load_policy(folder)
         with loading.summary_of(folder) as summary:
             ours, myopic = (files.parse_rates(summary[key]) for key in ("certainty_equivalent", "myopic"))
+            if (first_field := summary.get("first_field", "myopic")) not in get_args(FirstField):
+                raise ValueError(f"{first_field!r} is no first field")
         iterates, saved = loading.load_iterates(folder), loading.load_audit(folder)
         audit = saved.finished if saved and saved.iterations == len(iterates) else None
-        return Result(self.load_problem(folder), policy, summary["status"], ours, myopic, iterates, audit)
+        return Result(self.load_problem(folder), policy, summary["status"], ours, myopic, iterates, audit, first_field)
 
     def changes(self, saved: Problem, problem: Problem, allowed: Sequence[str]) -> list[str]:
         return [described(key, saved, problem) for key in differing_keys(saved, problem) if key not in allowed]
@@ -134,7 +137,7 @@ class Portfolios:
 
     def log_result(self, entry: Entry, result: Result, folder: Path, at: float | None) -> None:
         groups = {"certificate": asdict(result.certainty_equivalent), "myopic": asdict(result.myopic)}
-        entry.log_outcome(result, groups, {}, at)
+        entry.log_outcome(result, groups, {"scapi.first_field": result.first_field}, at)
         if result.audit:
             entry.log_audit(result.audit, at)
         entry.log_files(folder)
