@@ -35,8 +35,8 @@ def mandate(assets: int, factors: int, seed: int = 0) -> Problem:
         factor_mean=np.zeros(factors),
     )
     groups = [
-        {"name": f"sector {sector}", "assets": names[sector::sectors], "upper": SECTOR_CAP / sectors}
+        {"name": f"sector {sector}", "assets": names[sector::sectors], "max": SECTOR_CAP / sectors}
         for sector in range(sectors)
     ]
-    limits = Constraints(lower=0, upper=min(CAP / assets, 1), budget=1, groups=groups)
+    limits = Constraints(lower=0, upper=min(CAP / assets, 1), budget={"min": 1, "max": 1}, groups=groups)
     return Problem(market, Investor(risk_aversion=5, horizon=10), limits)
