@@ -28,7 +28,7 @@ from scapi.qp.layout import (
     Program,
     WarmStarts,
 )
-from scapi.qp.moves import seat, set_side, step, widen
+from scapi.qp.moves import narrow, seat, set_side, step, widen
 from scapi.qp.rolled import inline
 from scapi.qp.searches import blocking_limit, pulling_limit
 
@@ -51,7 +51,8 @@ def solve(program: Program, home: WarmStarts, starts: WarmStarts, sequence: int,
             copy_start(home, len(home.width) - 1, starts, sequence)
         scale = _fill_right_side(program, parameters, state, work)
         width, pull = _descend(program, state, basis, inverse, starts.width[sequence], work, scale, attempt)
-        gap, starts.width[sequence] = _finish(program, state, basis, width, work, scale, pull)
+        gap = _finish(program, state, basis, width, work, scale, pull)
+        starts.width[sequence] = narrow(program.first_row - 1, basis, inverse, width)
         if gap <= ACCEPTED:
             break
     return gap
@@ -171,10 +172,8 @@ def _pivot(
 
 
 @inline
-def _finish(
-    program: Program, state: Array, basis: Indices, width: int, work: Array, scale: float, pull: float
-) -> tuple[float, int]:
-    """Store the solution. Returns its KKT gap, from residuals that owe nothing to the inverse, and the width in use."""
+def _finish(program: Program, state: Array, basis: Indices, width: int, work: Array, scale: float, pull: float) -> float:
+    """Store the solution. Returns its KKT gap, from residuals that owe nothing to the inverse."""
     limits, first_row = program.limits, program.first_row
     broken = full(work, 0.0)
     for start in range(first_row, program.last_row, WIDTH):
@@ -182,11 +181,10 @@ def _finish(
         value = side * side * load(state, (LEVEL, start)) - residual
         excess = maximum(value - load(limits, (UPPER, start)), load(limits, (LOWER, start)) - value)
         broken = maximum(broken, maximum(excess, side * residual) * load(limits, (MAGNIFY, start)))
-    violation, size, checksum, used = largest(broken), 1.0, 0.0, 0
+    violation, size, checksum = largest(broken), 1.0, 0.0
     for place in range(width):
         slot, value = basis[place], work[TARGET, place]
         checksum += value
-        used = used if slot == first_row - 1 else place
         if slot < first_row:
             excess = max(value - limits[UPPER, slot], limits[LOWER, slot] - value)
             violation = max(violation, excess * limits[MAGNIFY, slot])
@@ -194,4 +192,4 @@ def _finish(
         else:
             work[RESIDUAL, slot] = value  # the multiplier, beside those of the bounds
     gap = max(violation / size, pull / max(size, scale))
-    return (gap if np.isfinite(checksum) else np.inf), (used // WIDTH + 1) * WIDTH
+    return float(gap) if np.isfinite(checksum) else np.inf

@@ -72,3 +72,22 @@ def widen(idle: int, basis: Indices, inverse: Array, width: int, work: Array) ->
         work[LOW, place], work[HIGH, place] = -np.inf, np.inf
         for start in range(0, width, WIDTH):
             store(inverse, (place, start), 0.0)
+
+
+@inline
+def narrow(idle: int, basis: Indices, inverse: Array, width: int) -> int:
+    """Move the last slots of a basis into its empty places, since every change costs by the width. Returns the new."""
+    used = 0
+    for place in range(width):
+        used += basis[place] != idle
+    needed, empty = max(used + WIDTH - 1, WIDTH) // WIDTH * WIDTH, 0
+    for place in range(needed, width):
+        if basis[place] != idle:
+            while basis[empty] != idle:
+                empty += 1
+            basis[empty] = basis[place]
+            for start in range(0, width, WIDTH):
+                store(inverse, (empty, start), load(inverse, (place, start)))
+            for i in range(width):
+                inverse[i, empty] = inverse[i, place]
+    return needed
