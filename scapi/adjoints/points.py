@@ -36,8 +36,6 @@ def read_times_and_states(
     outside = times[(times < 0) | (times > horizon * (1 + 1e-12))]
     if len(outside):
         raise InputError(f"the time {outside[0]:g} is outside the plan. Give a time from now, 0 to {horizon:g}.")
-    if len(times) == len(states):
-        return times, states
     points = len(states) if len(times) == 1 else len(times)
     return np.broadcast_to(times, points), np.broadcast_to(states, (points, len(names)))
 

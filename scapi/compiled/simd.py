@@ -10,13 +10,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import NDArray
 
-LANES = 64
+# Four registers a vector: with more, the sums of the inner loops spill to memory.
+LANES = 64 if binding.get_host_cpu_features().get("avx512f") else 32
 WIDTH = 8
 _CACHE_LINE = 64
 

@@ -83,8 +83,8 @@ class Features:
         design = np.empty((*y.shape[:-1], self.size), y.dtype)
         first = self.size - self.units
         design[..., 0], design[..., 1:first] = 1, y
-        arguments = y @ self.slopes.T.astype(y.dtype)
-        arguments += self.offsets.astype(y.dtype)
+        arguments = y @ self.slopes.T.astype(y.dtype, copy=False)
+        arguments += self.offsets.astype(y.dtype, copy=False)
         (np.tanh, np.square, np.abs)[self.shape](arguments, out=design[..., first:])
         return design
 

@@ -35,11 +35,6 @@ class Field:
     def _spline(self) -> CubicSpline:
         return CubicSpline(np.r_[self.knots, self.horizon], np.eye(len(self.knots) + 1, len(self.knots)))
 
-    @cached_property
-    def _by_feature(self) -> Array:
-        """(features.size, knots × factors)."""
-        return np.hstack(list(self.coefficients))
-
     def _knot_shares(self, times: Array) -> Array:
         """(times, knots). The spline itself ends at 0 only up to rounding."""
         return self._spline(np.maximum(times, self.knots[0])) * (times < self.horizon)[:, None]
@@ -47,6 +42,10 @@ class Field:
     def coefficients_at(self, times: Array) -> Array:
         """(times,) -> (times, features.size, factors)."""
         return np.tensordot(self._knot_shares(times), self.coefficients, 1)
+
+    def cubics(self) -> Array:
+        """(knots, 4, features.size, factors): from each knot to the next, by falling powers of the time since it."""
+        return np.tensordot(self._spline.c.swapaxes(0, 1), self.coefficients, 1)
 
     def at_time(self, time: float, x: Array) -> Array:
         """x: (points, factors) -> (points, factors)."""
@@ -62,5 +61,5 @@ class Field:
 
     def __call__(self, times: Array, x: Array) -> Array:
         """times: (points,); x: (points, factors) -> (points, factors)."""
-        at_knots = (self.features(x) @ self._by_feature).reshape(len(x), len(self.knots), self.factors)
-        return (self._knot_shares(times)[:, None] @ at_knots)[:, 0]
+        at_knots = np.tensordot(self.features(x), self.coefficients, (1, 1))
+        return np.einsum("pk,pkf->pf", self._knot_shares(times), at_knots)

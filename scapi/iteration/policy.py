@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from scapi.adjoints.points import read_points
 from scapi.arrays import Array
 from scapi.errors import InputError, ScapiError
 from scapi.fields.field import Field
+from scapi.iteration.one_state import OneState
 from scapi.iteration.storage import blend_arrays, field_arrays, read_blend, read_field
 from scapi.problem.polyhedron import Polyhedron
 from scapi.qp import FAILED_GAP
@@ -46,10 +48,10 @@ class Policy:
         t: years from now, a number or (points,). z: (points, factors) in the factors' own units, or one state;
         a DataFrame, Series or mapping is matched by name. The default is the start.
         """
+        if not self.blend and (answer := self._one_state(t, self.start if z is None else z)):
+            return _trusted(*answer)
         times, x = self._points(t, z)
-        if len(x) <= POINTS_AT_ONCE:
-            return self._weights(times, x)
-        parts = [slice(first, first + POINTS_AT_ONCE) for first in range(0, len(x), POINTS_AT_ONCE)]
+        parts = [slice(first, first + POINTS_AT_ONCE) for first in range(0, max(len(x), 1), POINTS_AT_ONCE)]
         return np.vstack([self._weights(times[part], x[part]) for part in parts])
 
     def myopic(self, t: ArrayLike = 0.0, z: Any = None) -> Array:
@@ -83,9 +85,11 @@ class Policy:
 
     def weights_at(self, x: Array, values: Callable[[Field], Array]) -> Array:
         """At whitened states, at which `values` evaluates a field."""
-        if self.blend:
-            return _trusted(*self.blend.weights(self.model, x, values))
-        return _trusted(*self.model.greedy(x, values(self.field)))
+        return _trusted(*(self.blend or Blend.of(self.field)).weights(self.model, x, values))
+
+    @cached_property
+    def _one_state(self) -> OneState:
+        return OneState(self.model, self.field)
 
     def _weights(self, times: Array, x: Array) -> Array:
         return self.weights_at(x, lambda field: field(times, x))

@@ -23,13 +23,20 @@ class DenseQP:
         optimum = blank_starts(1, len(self.program.matrix))
         self._continue_from(optimum, np.zeros((1, len(linear) - 1)))
         self.home = optimum
+        self._spare: list[WarmStarts] = []  # making a workspace takes longer than one solve
 
     def solve(self, parameters: Array) -> tuple[Array, float]:
         """Weights (points, assets) at parameters (points, parameters), and the largest KKT gap.
 
         Each point starts from the one before, so neighbours are cheapest.
         """
-        return self._continue_from(blank_starts(1, len(self.program.matrix)), parameters)
+        try:
+            starts = self._spare.pop()
+        except IndexError:  # the first call, or other threads hold them all
+            starts = blank_starts(1, len(self.program.matrix))
+        solved = self._continue_from(starts, parameters)
+        self._spare.append(starts)
+        return solved
 
     def _continue_from(self, starts: WarmStarts, parameters: Array) -> tuple[Array, float]:
         levels = np.empty((len(parameters), len(self.unit)))

@@ -1,0 +1,37 @@
+"""A policy's answer at one time and state, as a user's own simulation asks for it, in few NumPy calls."""
+
+from bisect import bisect_right
+
+import numpy as np
+
+from scapi.adjoints.model import Model
+from scapi.adjoints.points import FARTHEST_STATE
+from scapi.arrays import Array
+from scapi.fields.field import Field
+
+
+class OneState:
+    """For the policy that is greedy for a field."""
+
+    def __init__(self, model: Model, field: Field) -> None:
+        self._model, self._features, self._knots = model, field.features, field.knots.tolist()
+        self._shapes = (model.factors,), (1, model.factors)
+        self._cubics = model.chi * field.cubics()
+
+    def __call__(self, t: object, z: object) -> tuple[Array, float] | None:
+        """The weights, (1, assets), and the KKT gap. None for anything but a plain, valid time and state."""
+        model = self._model
+        if not (isinstance(t, float | int) and 0 <= t < model.horizon):
+            return None
+        if not (type(z) is np.ndarray and z.dtype == float and z.shape in self._shapes):
+            return None
+        state = z.reshape(-1)
+        if not all(abs(value) < 1e100 for value in state.tolist()):  # NumPy would warn of NaN and overflow
+            return None
+        x = model.whiten(state)
+        if x @ x > FARTHEST_STATE**2:
+            return None
+        piece = max(bisect_right(self._knots, t) - 1, 0)
+        since = max(t - self._knots[piece], 0.0)
+        hedge = np.dot((since**3, since**2, since, 1.0), self._features(x) @ self._cubics[piece])
+        return model.qp.solve(np.concatenate((x, hedge))[None])
