@@ -23,7 +23,7 @@ def attempt(trial: Trial, workers: Workers | None, *observers: Observer) -> Outc
             assert workers
             kind_of(subject).require_possible(subject, arm.action == "audit")
             subject = run_on(workers, subject, None, None, arm.action == "audit", *observers)
-            _require_whole(subject)
+            require_whole(subject)
         measures, curves = _sorted(measure(subject) for measure in arm.measures)
     except Exception as error:
         reason = str(error) if isinstance(error, scapi.ScapiError) else f"{type(error).__name__}: {error}"
@@ -32,11 +32,13 @@ def attempt(trial: Trial, workers: Workers | None, *observers: Observer) -> Outc
     return Outcome("done", time.perf_counter() - began, measures, curves, subject.iterates if arm.solves else (), banks)
 
 
-def _require_whole(result: Any) -> None:
+def require_whole(result: Any) -> None:
     """An arm need not converge, since many have a fixed budget. But one that broke down did not spend it."""
     if faults := getattr(result, "faults", ()):
         raise scapi.ScapiError(" ".join(faults))
-    if result.status != "converged" and result.iterations < Recipe.of(result.problem.solver).iterations:
+    settings = result.problem.solver
+    may_stop_early = result.status == "converged" and settings.stop == "plateau"
+    if not may_stop_early and result.iterations < Recipe.of(settings).iterations:
         raise scapi.ScapiError(f"its paths overflowed in iterate {result.iterations + 1}.")
 
 

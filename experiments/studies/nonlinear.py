@@ -17,7 +17,7 @@ def study(scale: Scale) -> Study:
         [
             Contrast(f"{factors}: {arm}", f"{factors}: {baseline}")
             for factors in PROBLEMS
-            for arm, baseline in (("fixed tanh", "quadratic"), ("trained tanh", "fixed tanh"))
+            for arm, baseline in (("fixed tanh", "quadratic, clamped"), ("trained tanh", "fixed tanh"))
         ],
         [
             Dots(f"{factors} factors, 50 assets", names(group), ("one_shot", "on_policy", "oracle"))
@@ -29,6 +29,8 @@ def study(scale: Scale) -> Study:
 def _arms(scale: Scale, factors: int) -> list[Arm]:
     problem = PROBLEMS[factors]
     arms = [paper(scale, f"{factors}: {name}", problem, 512, 16, 12, field=f, **WARP) for name, f in FAMILIES.items()]
+    # A polynomial in y grows exponentially in x, and can drive its own paths to overflow unless it is clamped.
+    arms[2:2] = [arm.but(f"{arm.name}, clamped", outside="clamp") for arm in arms[:2]]
     # Left alone, its budgets would grow for minutes after an accuracy that this study does not ask about.
     arms.append(default(scale, f"{factors}: default", problem, tolerance=1e-4, **WARP))
     return [arm.measuring(one_shot, oracle) for arm in arms]

@@ -11,6 +11,7 @@ from matplotlib.image import imread
 import scapi
 from experiments import __main__ as command
 from experiments.declaring import Arm, Contrast, Dots, Lines, Series, Study, Sweep
+from experiments.harness.attempt import require_whole
 from experiments.harness.running import run_study
 from experiments.measures.accuracy import errors, myopic_errors
 from experiments.studies import NAMES
@@ -61,6 +62,13 @@ def test_a_study_writes_what_solve_gives_and_goes_on_past_failed_arms():
     assert pd.read_csv("out/small/contrasts.csv").wins.tolist() == [2]
     assert imread("out/small/figure.png").std() > 0
     assert run(small_study(*failing))[0] == {f"{arm.name}, seed {seed}" for arm in failing for seed in (1, 2)}
+
+
+def test_an_arm_that_broke_down_short_of_its_fixed_budget_fails_even_on_a_plateau():
+    result = replace(scapi.solve(scapi.load_problem("one-factor"), **SETTINGS), status="converged")
+    require_whole(replace(result, problem=result.problem.with_settings(iterations=5)))
+    with pytest.raises(scapi.ScapiError, match="overflowed in iterate 3"):
+        require_whole(replace(result, problem=result.problem.with_settings(iterations=5, stop="iterations")))
 
 
 def test_a_study_redoes_only_what_is_missing_and_mlflow_ends_up_with_one_run_for_each():
