@@ -5,6 +5,8 @@ from scipy.linalg import solve_continuous_lyapunov
 
 from scapi.problem import Constraints, Investor, Market, Problem
 
+FROM_MYOPIC = {"first_field": "myopic"}  # the iteration is to be judged on its own
+
 
 def random_market(seed: int, assets: int, factors: int, *, correlated: bool = True) -> Market:
     """Dense Σ, K, Q and C, with assets named A0, A1, … and factors F0, F1, ….
@@ -63,7 +65,7 @@ def random_problem(
     """`seed` draws the market; use `with_settings(seed=…)` for the solver's."""
     market = random_market(seed, assets, factors, correlated=correlated)
     limits = Constraints(**constraints) if isinstance(constraints, dict) else constraints
-    return Problem(market, Investor(risk_aversion, horizon), limits, settings)
+    return Problem(market, Investor(risk_aversion, horizon), limits, FROM_MYOPIC | settings)
 
 
 def one_asset_problem(risk_aversion, horizon, *, sharpe=0.2, speed=0.15, correlation=-0.85, **constraints):
@@ -78,4 +80,4 @@ def one_asset_problem(risk_aversion, horizon, *, sharpe=0.2, speed=0.15, correla
         factor_covariance=[[2 * speed]],
         cross_covariance=[[0.2 * correlation * np.sqrt(2 * speed)]],
     )
-    return Problem(market, Investor(risk_aversion, horizon), Constraints(**constraints))
+    return Problem(market, Investor(risk_aversion, horizon), Constraints(**constraints), FROM_MYOPIC)

@@ -8,12 +8,22 @@ from typing import Annotated
 import typer
 from threadpoolctl import threadpool_limits
 
-from experiments.benchmark import back_ends, flops, grids, neural, paper_recipe, path_loop, policy_call, qp_along_paths
+from experiments.benchmark import (
+    back_ends,
+    flops,
+    grids,
+    launches,
+    neural,
+    paper_recipe,
+    path_loop,
+    policy_call,
+    qp_along_paths,
+)
 from experiments.benchmark.comparison import Comparison, table
 from experiments.benchmark.courses import course_of
 from experiments.benchmark.figure import draw
 from experiments.benchmark.workload import Solved, solve
-from scapi import load_problem
+from scapi import Result, load_problem
 from scapi.adjoints.torch_settings import one_thread
 from scapi.cli.failures import FAILED, explained
 
@@ -24,26 +34,30 @@ def run(
     """Time scapi beside each baseline, on one core. Keep the machine quiet meanwhile."""
     out.mkdir(parents=True, exist_ok=True)
     with one_thread(), threadpool_limits(1):
-        comparisons = list(_comparisons(out / "benchmark.png"))
-    (out / "benchmark.md").write_text(table(comparisons) + "\n", encoding="utf-8")
-    print(table(comparisons))
+        flagship, industries = (solve(load_problem(name)) for name in ("flagship", "industries"))
+        comparisons = list(_comparisons(flagship, industries, out / "benchmark.png"))
+        tables = f"{table(comparisons)}\n\n{launches.table([Solved.of(flagship), Solved.of(industries)])}\n"
+    (out / "benchmark.md").write_text(tables, encoding="utf-8")
+    print(tables, end="")
     raise typer.Exit(0 if all(comparison.met for comparison in comparisons) else FAILED)
 
 
-def _comparisons(figure: Path) -> Iterator[Comparison]:
-    flagship, industries = load_problem("flagship"), load_problem("industries")
+def _comparisons(boxed: Result, solved: Result, figure: Path) -> Iterator[Comparison]:
+    flagship, industries = boxed.problem, solved.problem
     _say("the path loop")
-    paths = Solved.of(solve(flagship, field="tanh", features=128)).workload(pairs=1024, refinement=2)
-    yield from path_loop.compare(paths)
-    yield flops.compare(paths)
+    for result in boxed, solve(flagship, features=128):
+        paths = Solved.of(result).workload(pairs=1024, refinement=2)
+        yield from path_loop.compare(paths)
+        yield flops.compare(paths)
 
     _say("the QP, and a saved policy")
-    solved = solve(industries)
     yield from qp_along_paths.compare(Solved.of(solved).workload(pairs=256, refinement=2))
     yield policy_call.compare(industries, solved.policy)
 
     _say("the two back ends")
-    yield from map(back_ends.compare, (flagship, industries))
+    yield back_ends.compare(flagship)
+    yield back_ends.compare(flagship, paths=128)
+    yield back_ends.compare(industries)
 
     _say("the paper's recipe, and a neural policy")
     ours, papers, networks = course_of("scapi", flagship), paper_recipe.course(flagship), neural.course(flagship)

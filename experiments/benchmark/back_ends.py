@@ -15,7 +15,7 @@ def compare(problem: Problem, **budget: int) -> Comparison:
         solve(problem, backend=name, growth=1, iterations=ITERATES, **budget) for name in ("numba", "torch")
     )
     return Comparison(
-        work=f"an iterate of `{problem.name}`",
+        work=f"an iterate of `{problem.name}`, {ours.iterates[-1].path_steps / 1e6:.2g} million path-steps",
         baseline="our PyTorch back end on the CPU",
         our_seconds=ours.iterates[-1].seconds,
         baseline_seconds=theirs.iterates[-1].seconds,

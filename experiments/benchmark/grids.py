@@ -27,7 +27,7 @@ from scapi.runs.text import counted
 
 AIM = 1e-4
 BLOCKS = 3
-MOST_FACTORS, MOST_TIMED, AHEAD_FROM = 6, 4, 4
+MOST_FACTORS, AHEAD_FROM = 6, 4
 NODES, STEPS, MARGINS = range(7, 42, 2), (4, 6, 8, 12, 16), (3.0, 3.5, 4.0, 5.0)
 
 
@@ -84,20 +84,17 @@ def coarsest(factors: tuple[int, ...]) -> Resolution:
 
 
 def compare() -> list[Comparison]:
-    lines, pace = [], math.nan  # the seconds for a node and a step, on the largest grid that was timed
+    lines = []
     for count in range(1, MOST_FACTORS + 1):
         factors = tuple(factor % BLOCKS for factor in range(count))
         problem, resolution = _judged(factors)[0], coarsest(factors)
-        size, remark = resolution.nodes**count * resolution.steps, "scaled"
-        if count <= MOST_TIMED:
-            seconds, error = on_grid(factors, resolution)
-            pace, remark = seconds / size, f"RMSE {error:.1e}"
+        seconds, error = on_grid(factors, resolution)
         lines.append(
             Comparison(
                 work=f"time to an RMSE of {AIM:.0e}: {counted(count, 'factor')}, {len(problem.market.assets)} assets",
-                baseline=f"HJB on {resolution.nodes} nodes an axis and {resolution.steps} steps, {remark}",
+                baseline=f"HJB on {resolution.nodes} nodes an axis and {resolution.steps} steps, RMSE {error:.1e}",
                 our_seconds=course_of("", problem).seconds_to(AIM),
-                baseline_seconds=pace * size,
+                baseline_seconds=seconds,
                 target=1 if count >= AHEAD_FROM else None,
             )
         )

@@ -17,7 +17,7 @@ from scapi import Problem, reference
 from scapi.adjoints.model import Model
 from scapi.arrays import Array
 
-UPDATES, CHECKS = 2400, 30
+UPDATES, CHECKS = 1200, 20
 WIDTH, PAIRS, STEPS, RATE = 32, 128, 12, 1e-2
 OUTPUT_SCALE = 0.05  # shares of wealth: the size of a hedging demand
 

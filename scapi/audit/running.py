@@ -73,9 +73,9 @@ def _pilot(result: Result, runner: Runner) -> Result:
     So the banks say the same of a problem, however the run itself was solved.
     """
     given = result.problem.solver
-    plain = Settings(**{name: getattr(given, name) for name in ("seed", "backend", "device", "threads")})
+    plain = Settings(**{name: getattr(given, name) for name in ("seed", "first_field", "backend", "device", "threads")})
     changed = {name for name, value in resolved(given).items() if value != resolved(plain)[name]}
-    if result.status == "converged" and changed <= {*NEUTRAL_SETTINGS, "first_field", "certificate_paths"}:
+    if result.status == "converged" and changed <= {*NEUTRAL_SETTINGS, "certificate_paths"}:
         return result
     pilot = run_loop(result.problem.with_settings(**dict(plain)), runner)
     if not pilot.iterates:

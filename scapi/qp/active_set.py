@@ -172,7 +172,9 @@ def _pivot(
 
 
 @inline
-def _finish(program: Program, state: Array, basis: Indices, width: int, work: Array, scale: float, pull: float) -> float:
+def _finish(
+    program: Program, state: Array, basis: Indices, width: int, work: Array, scale: float, pull: float
+) -> float:
     """Store the solution. Returns its KKT gap, from residuals that owe nothing to the inverse."""
     limits, first_row = program.limits, program.first_row
     broken = full(work, 0.0)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from experiments.benchmark import grids, neural, path_loop, qp_along_paths
+from experiments.benchmark import grids, launches, neural, path_loop, qp_along_paths
 from experiments.benchmark.comparison import Comparison, table
 from experiments.benchmark.courses import Course
 from experiments.benchmark.workload import Solved
@@ -56,6 +56,13 @@ def test_the_network_starts_at_the_myopic_policy_and_values_it_as_its_pde_does()
 def test_the_three_blocks_are_flagship():
     ours, whole = (reference.solve(problem) for problem in (grids.of_blocks([0, 1, 2]), load_problem("flagship")))
     assert ours.certainty_equivalent == pytest.approx(whole.certainty_equivalent, rel=1e-9)
+
+
+def test_a_pytorch_step_under_a_box_never_waits_for_the_device():
+    model = Model.of(load_problem("flagship"))
+    operators, waits = launches.per_step(Solved("flagship", model, Field.zero(model.horizon, 3), steps=3))
+    assert 0 < operators <= 30
+    assert waits == 0
 
 
 def test_a_solver_that_never_gets_there_takes_for_ever():

@@ -1,5 +1,10 @@
 """Calling a policy, and storing it."""
 
+from concurrent.futures import ThreadPoolExecutor
+from copy import deepcopy
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -31,6 +36,23 @@ def test_every_way_of_giving_points_agrees(policy, states):
     np.testing.assert_allclose(policy([0.5, 0.5], states[2]), expected[[2, 2]], atol=1e-12)
     np.testing.assert_array_equal(policy(), policy(0, policy.start))
     assert policy(0.5, np.zeros((0, 2))).shape == (0, 4)
+
+
+def test_one_plain_state_gets_the_answer_that_a_batch_gives(policy, states):
+    late = replace(policy.field, knots=0.5 + 0.75 * policy.field.knots)  # it is held still before its first knot
+    for each in policy, replace(policy, field=late):
+        times = np.r_[np.linspace(0, 2, 23), each.field.knots]
+        for z in states:
+            one_by_one = np.vstack([each(t, z) for t in times.tolist()])
+            np.testing.assert_allclose(one_by_one, each(times, z), rtol=0, atol=1e-12)
+
+
+def test_threads_and_copies_of_a_used_policy_get_the_same_bits(policy, states):
+    batches = [np.repeat(states, 200, axis=0)[::step] for step in range(1, 9)]
+    expected = [policy(0.5, batch) for batch in batches]
+    with ThreadPoolExecutor(4) as pool:
+        np.testing.assert_equal(list(pool.map(partial(policy, 0.5), batches)), expected)
+    np.testing.assert_array_equal(deepcopy(policy)(0.5, states[0]), policy(0.5, states[0]))
 
 
 def test_with_one_factor_a_flat_array_is_a_list_of_states():
@@ -65,6 +87,8 @@ def test_holdings_keep_names_and_add_up(policy):
         (0, [[0, np.inf]], "z holds NaN or infinity"),
         (0, {"dp": 1}, "no value for"),
         (0, [1e30, 0], "Check its units"),
+        (0, np.array([1e30, 0]), "Check its units"),
+        (0, np.array([np.nan, 0]), "z holds NaN or infinity"),
     ],
 )
 def test_bad_points_are_named(policy, t, z, message):

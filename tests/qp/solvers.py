@@ -34,7 +34,7 @@ def torch_weights(instance, parameters, *, watch=True, **budget):
 def block_exposures(workspace, parameters):
     """parameters: (steps, LANES, 3) -> (steps, 5, LANES), as the CPU kernel gets them."""
     blocks = np.array(_with_ones(parameters), np.float32, order="C")
-    exposures = aligned_zeros((len(blocks), 5, LANES), np.float32)
+    exposures = aligned_zeros((len(blocks), blocks.shape[1] + 1, LANES), np.float32)
     return exposures, _solve_blocks(workspace, blocks, exposures)
 
 

@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
-from scapi.compiled.simd import LANES
+from experiments.sizes.mandates import mandate
+from scapi.adjoints.model import Model
+from scapi.compiled.simd import LANES, WIDTH
 from scapi.qp import build_qp
 from scapi.qp.blocks import open_block
 from tests.qp.instances import SHAPES, random_instance, random_walk
@@ -21,6 +23,15 @@ def test_exposures_are_those_of_the_optimal_weights(solver, shape, covariance):
     assert gap < 1e-10
     np.testing.assert_allclose(exposures[:, :4], instance.linear @ weights.swapaxes(1, 2), rtol=1e-5, atol=1e-5)
     np.testing.assert_allclose(exposures[:, 4], risk, rtol=1e-5, atol=1e-6)
+
+
+def test_a_basis_is_no_wider_than_what_is_in_it():
+    model = Model.of(mandate(assets=200, factors=1))  # every asset is free at its first feasible point
+    block = open_block(model.qp)
+    assert block_exposures(block, np.random.default_rng(0).standard_normal((3, LANES, 2)))[1] < 1e-10
+    for basis, width in zip(block.starts.basis, block.starts.width, strict=True):
+        assert np.sum(basis[:width] == model.qp.program.first_row - 1) < WIDTH
+        assert width < 100
 
 
 @pytest.mark.parametrize("covariance", ["ordinary", "ill-conditioned"])
