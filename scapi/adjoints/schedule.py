@@ -80,7 +80,8 @@ def tabulate(
     """times: the nodes, up to the horizon. By default the policy is greedy for the guide."""
     step, identity = np.r_[np.diff(times), 0.0], np.eye(model.factors)
     lag, guiding = 0.5 * (sampling.scheme == "trapezoid"), float(sampling.law == "guided")
-    half_decay = expm(-model.mean_reversion * step[:, None, None] * lag)
+    _, first, kind = np.unique(step.astype(np.float32), return_index=True, return_inverse=True)  # most steps are alike
+    half_decay = expm(-model.mean_reversion * step[first, None, None] * lag)[kind]
     decay = half_decay @ half_decay if lag else identity - model.mean_reversion * step[:, None, None]
     tangent = [identity]
     flows = expm((feedback.at(times + step / 2) - model.mean_reversion) * step[:, None, None]) if feedback else decay
