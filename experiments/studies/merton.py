@@ -23,7 +23,7 @@ def study(scale: Scale) -> Study:
     ]
     return Study(
         "How much does adjoint recovery improve a neural warm start? Does one large pass beat pooling and iterating?",
-        scale(3, 1),
+        scale(12, 1),  # its errors scatter widely
         arms,
         ("error", "kkt_residual"),
         [
