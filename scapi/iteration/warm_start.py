@@ -20,6 +20,8 @@ def warm_state(problem: Problem, earlier: Policy) -> State | None:
     alike = earlier.factors == problem.market.factors and earlier.horizon == model.horizon
     if not (alike and model.factors and recipe.is_self_guided) or problem.solver.first_field == "myopic":
         return None
+    if model.limits.equalities_only:  # the Riccati solution is the better start
+        return None
     cold, field = State.myopic(model, recipe), carried_over(earlier.field, earlier.model, model)
     if field.features.units <= cold.budget.features:
         return replace(cold, field=field)

@@ -31,13 +31,15 @@ def test_the_field_stays_the_same_gradient_in_the_factors_own_units():
 
 
 def test_a_warm_start_reaches_the_same_policy_sooner():
-    changes = ["investor.horizon=10", "investor.risk_aversion=5", "solver.certificate_paths=256"]
+    changes = ["investor.horizon=10", "investor.risk_aversion=5", "solver.certificate_paths=256", "constraints.lower=0"]
     earlier = scapi.solve(scapi.load_problem("one-factor", changes), tolerance=1e-3).policy
     nearby = [*changes, "solver.tolerance=1e-3", "market.factor_mean=[0.01]", "market.mean_reversion=[[0.78]]"]
     problem = scapi.load_problem("one-factor", nearby)
+    myopic = problem.with_settings(first_field="myopic")
     with Worker(problem, 1) as worker:
-        cold, warm = run_loop(problem, worker), run_loop(problem, worker, state=warm_state(problem, earlier))
+        cold, warm = run_loop(myopic, worker), run_loop(problem, worker, state=warm_state(problem, earlier))
     assert warm.status == "converged"
     assert warm.iterations < cold.iterations
     assert_allclose(warm.policy(), cold.policy(), atol=2e-3)
-    assert warm_state(problem.with_settings(first_field="myopic"), earlier) is None
+    assert warm_state(myopic, earlier) is None
+    assert warm_state(scapi.load_problem("one-factor", ["investor.horizon=10"]), earlier) is None

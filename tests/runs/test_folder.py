@@ -34,6 +34,7 @@ def test_a_run_folder_holds_the_documented_files(solved):
         "seconds": result.seconds,
         "certainty_equivalent": asdict(result.certainty_equivalent),
         "myopic": asdict(result.myopic),
+        "first_field": "grid",
     }
     rows = csv.DictReader((folder / "iterates.csv").read_text().splitlines())
     assert [{key: float(value) for key, value in row.items()} for row in rows] == [
