@@ -64,7 +64,7 @@ def path_weights(sums: PathSums, anchors: int, power: float) -> Array:
 
     Returns (anchors, paths). An anchor's pairs are consecutive.
     """
-    log_weights = power * sums.growth.reshape(anchors, -1)
+    log_weights = np.asfortranarray(power * sums.growth.reshape(anchors, -1))  # NumPy reduces short rows slowly
     weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
     return weights / weights.sum(axis=1, keepdims=True)
 
@@ -73,7 +73,7 @@ def adjoint_target(sums: PathSums, anchors: int, power: float) -> Array:
     """The weighted mean of S less the plain mean of M, (anchors, factors). In the open loop it is R_OL / χ."""
     weights = path_weights(sums, anchors, power)
     adjoint, control = (part.reshape(*weights.shape, -1) for part in (sums.adjoint, sums.control))
-    return np.einsum("ap,apf->af", weights, adjoint) - control.mean(axis=1)
+    return np.einsum("ap,apf->af", weights, adjoint) - np.einsum("apf->af", control) / weights.shape[1]
 
 
 def sampling_error(sums: PathSums, anchors: int, power: float) -> Array:

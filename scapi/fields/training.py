@@ -89,7 +89,8 @@ def _stepped(features: Features, curvature: Array, descent: Array, damping: floa
 def _regress(features: Features, sample: Sample) -> tuple[Array, Array, Array, Array]:
     """The weighted design, the inverse of its Cholesky factor, the coefficients and the weighted residual."""
     roots = np.sqrt(sample.weights)[:, None]
-    design, response = features(sample.x) * roots, sample.response * roots
+    # The paths see the units in float32 too, and NumPy's tanh is several times as fast in it.
+    design, response = features(sample.x.astype(np.float32)) * roots, sample.response * roots
     gram = design.T @ design
     penalized = np.arange(features.size) >= features.size - features.units
     gram[np.diag_indices_from(gram)] += sample.weights.sum() * np.where(penalized, sample.penalty, 1e-12)

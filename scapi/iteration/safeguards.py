@@ -14,7 +14,7 @@ from scapi.fields.field import Field
 from scapi.iteration.budget import Budget
 from scapi.iteration.diagnosis import Errors
 from scapi.problem.recipe import Recipe
-from scapi.shards.anchors import place_anchors
+from scapi.shards.anchors import anchor_normals, on_policy
 from scapi.shards.streams import Purpose, stream
 
 EVEN_ENOUGH = 0.8  # effective sample share
@@ -46,6 +46,6 @@ class Safeguards:
 
 def measure_feedback(model: Model, field: Field, budget: Budget, seed: int) -> Feedback:
     times = np.r_[budget.knot_times(model.horizon, model.horizon), model.horizon]
-    random = stream(seed, Purpose.FEEDBACK)
-    states = [place_anchors(model, time, 64 + 8 * model.factors, random)[0] for time in times]
+    near, broad = anchor_normals(64 + 8 * model.factors, model.factors, stream(seed, Purpose.FEEDBACK))
+    states = [np.vstack([on_policy(model, time, near), broad]) for time in times]
     return Feedback.measure(model, field, times, np.array(states))

@@ -21,12 +21,22 @@ def place_anchors(
     The first follow the factors' law at that time, and the rest the widened stationary law. With the number `placed`
     by earlier shards, the mix comes out right however small each shard is.
     """
+    near, broad = anchor_normals(count, model.factors, random, mix, placed)
+    return np.vstack([on_policy(model, time, near), broad]), np.arange(count) >= len(near)
+
+
+def anchor_normals(
+    count: int, factors: int, random: np.random.Generator, mix: Mix = HALF_BROAD, placed: int = 0
+) -> tuple[Array, Array]:
+    """Standard normals for `on_policy`, and the broad anchors. Neither depends on the time."""
+    near = near_count(count, mix, placed)
+    return sobol_normals(near, factors, random), mix.spread * sobol_normals(count - near, factors, random)
+
+
+def on_policy(model: Model, time: float, normals: Array) -> Array:
     decay = expm(-model.mean_reversion * time)
     covariance = (1 + ON_POLICY_FLOOR) * np.eye(model.factors) - decay @ decay.T
-    near = near_count(count, mix, placed)
-    on_policy = decay @ model.start + sobol_normals(near, model.factors, random) @ symmetric_root(covariance)
-    broad = mix.spread * sobol_normals(count - near, model.factors, random)
-    return np.vstack([on_policy, broad]), np.arange(count) >= near
+    return decay @ model.start + normals @ symmetric_root(covariance)
 
 
 def near_count(count: int, mix: Mix, placed: int) -> int:
