@@ -34,7 +34,11 @@ def run(out: Annotated[Path, typer.Option(metavar="DIR", help="For the figure.")
     from experiments.sizes.figure import draw
 
     draw(sweeps, out / "sizes.png")
-    met = large.seconds <= MOST_SECONDS and large.gigabytes <= MOST_GIGABYTES and large.gap <= WIDEST_GAP
+    met = (
+        large.seconds <= MOST_SECONDS
+        and large.gigabytes <= MOST_GIGABYTES
+        and large.gap <= WIDEST_GAP < large.myopic_gap
+    )
     raise typer.Exit(0 if met else FAILED)
 
 

@@ -7,7 +7,7 @@ from scapi import Constraints, Investor, Market, Problem
 SECTORS = 10
 CAP, SECTOR_CAP = 5.0, 2.0  # as multiples of an equal share
 MARKET_RISK, SECTOR_RISK, OWN_RISK = 0.15, 0.08, (0.15, 0.35)
-TIMING = 0.02  # the spread of an asset's expected return over time, whatever the number of factors
+TIMING = 0.04  # the spread of an asset's expected return over time, whatever the number of factors
 
 
 def mandate(assets: int, factors: int, seed: int = 0) -> Problem:
@@ -18,7 +18,7 @@ def mandate(assets: int, factors: int, seed: int = 0) -> Problem:
     common = np.column_stack([MARKET_RISK * betas, SECTOR_RISK * membership])  # (assets, common shocks)
     reversion = np.geomspace(0.15, 1.0, factors)
     ties = random.standard_normal((1 + sectors, factors))
-    ties *= 0.6 / np.linalg.norm(ties, 2)  # the correlations of the common shocks with the factors'
+    ties *= 0.85 / np.linalg.norm(ties, 2)  # the correlations of the common shocks with the factors'
     loadings = -common @ ties
     loadings = loadings / np.linalg.norm(loadings) * assets**0.5 + random.normal(0, 0.5 / factors**0.5, loadings.shape)
     names = [f"A{number}" for number in range(assets)]

@@ -1,5 +1,6 @@
 """One solve in a process of its own, so that the peak memory is that solve's."""
 
+import logging
 import resource
 import sys
 import time
@@ -30,6 +31,7 @@ def _solve(assets: int, factors: int, settings: dict[str, Any]) -> Cost:
     from experiments.sizes.mandates import mandate
     from scapi.shards.worker import Worker
 
+    logging.getLogger("scapi").setLevel(logging.ERROR)  # most of these runs are not meant to converge
     problem = mandate(assets, factors).with_settings(first_field="myopic", device="cpu", **settings)
     with Worker(problem, 1) as worker:
         worker.warm_up()
