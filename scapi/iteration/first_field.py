@@ -12,6 +12,7 @@ from scapi.fields.field import Field
 from scapi.fields.ridge import fit_ridge
 from scapi.iteration.budget import ANCHORS_PER_FEATURE, Budget
 from scapi.iteration.families import next_features
+from scapi.iteration.fitting import target_score
 from scapi.iteration.probes import Probes
 from scapi.iteration.step import State, continuations
 from scapi.problem.recipe import Recipe
@@ -74,6 +75,6 @@ def _fitted(model: Model, recipe: Recipe, state: State, value: Value) -> Field:
         for _ in ("place the units", "train them"):
             features = next_features(model, recipe, job, exact, probes, budget.features, pool)
             job = replace(job, field=replace(state.field, features=features))
-    score = np.pad(probes.metric, ((0, 2 * model.factors), (0, 0)))
+    score = target_score(probes)
     fits = [fit_ridge(each.moments(features), features, score).coefficients[:, : model.factors] for each in exact]
     return Field(job.knots, model.horizon, features, np.array(fits))

@@ -75,7 +75,7 @@ def adapt_features(
         return grown  # the first estimates have no control variate, and training would chase their noise
 
     def sample(estimates: Estimates, share: float) -> training.Sample:
-        penalty = fit_ridge(estimates.moments(grown), grown, _score(probes)).penalty
+        penalty = fit_ridge(estimates.moments(grown), grown, target_score(probes)).penalty
         return training.Sample(estimates.x, estimates.target @ probes.metric, share * estimates.weights, penalty)
 
     return training.train(grown, list(pool.map(sample, kept, probes.knot_shares)), blur, pool)
@@ -92,19 +92,19 @@ def regress(
             kkt_gap = max(kkt_gap, sums.kkt_gap)
     for each in moments:
         _require_finite(each.products, each.points * LARGEST_TARGET**2)
-    ridges = list(pool.map(partial(fit_ridge, features=features, score=_score(probes)), moments))
+    ridges = list(pool.map(partial(fit_ridge, features=features, score=target_score(probes)), moments))
     responses = np.split(np.array([ridge.coefficients for ridge in ridges]), 3, axis=2)
     target, simulated, grid_change = (Field(job.knots, job.field.horizon, features, part.copy()) for part in responses)
     return Fit(target, simulated, grid_change, ridges, kkt_gap)
 
 
-def _kept_blocks(job: Continuations) -> int:
-    return ceil_divide(KEPT_ANCHORS, job.shard_anchors)
-
-
-def _score(probes: Probes) -> Array:
+def target_score(probes: Probes) -> Array:
     """The penalty is chosen for the target alone, by its effect on the weights."""
     return np.pad(probes.metric, ((0, 2 * len(probes.metric)), (0, 0)))
+
+
+def _kept_blocks(job: Continuations) -> int:
+    return ceil_divide(KEPT_ANCHORS, job.shard_anchors)
 
 
 def _require_finite(values: Array, limit: float) -> None:

@@ -1,6 +1,7 @@
 """A policy's answer at one time and state, as a user's own simulation asks for it, in few NumPy calls."""
 
 from bisect import bisect_right
+from functools import cached_property
 
 import numpy as np
 
@@ -14,9 +15,13 @@ class OneState:
     """For the policy that is greedy for a field."""
 
     def __init__(self, model: Model, field: Field) -> None:
-        self._model, self._features, self._knots = model, field.features, field.knots.tolist()
+        self._model, self._field, self._knots = model, field, field.knots.tolist()
         self._shapes = (model.factors,), (1, model.factors)
-        self._cubics = model.chi * field.cubics()
+
+    @cached_property
+    def _cubics(self) -> Array:
+        """Of the hedge. A policy that is only asked for batches never needs them."""
+        return self._model.chi * self._field.cubics()
 
     def __call__(self, t: object, z: object) -> tuple[Array, float] | None:
         """The weights, (1, assets), and the KKT gap. None for anything but a plain, valid time and state."""
@@ -33,5 +38,5 @@ class OneState:
             return None
         piece = max(bisect_right(self._knots, t) - 1, 0)
         since = max(t - self._knots[piece], 0.0)
-        hedge = np.dot((since**3, since**2, since, 1.0), self._features(x) @ self._cubics[piece])
+        hedge = np.dot((since**3, since**2, since, 1.0), self._field.features(x) @ self._cubics[piece])
         return model.qp.solve(np.concatenate((x, hedge))[None])
