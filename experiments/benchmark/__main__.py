@@ -26,6 +26,7 @@ from experiments.benchmark.workload import Solved, solve
 from scapi import Result, load_problem
 from scapi.adjoints.torch_settings import one_thread
 from scapi.cli.failures import FAILED, explained
+from scapi.shards.sizes import MOST_SHARD_PATHS, SHARD_PATHS
 
 
 def run(
@@ -46,12 +47,12 @@ def _comparisons(boxed: Result, solved: Result, figure: Path) -> Iterator[Compar
     flagship, industries = boxed.problem, solved.problem
     _say("the path loop")
     for result in boxed, solve(flagship, features=128):
-        paths = Solved.of(result).workload(pairs=1024, refinement=2)
+        paths = Solved.of(result).workload(pairs=MOST_SHARD_PATHS // 2, refinement=2)
         yield from path_loop.compare(paths)
         yield flops.compare(paths)
 
     _say("the QP, and a saved policy")
-    yield from qp_along_paths.compare(Solved.of(solved).workload(pairs=256, refinement=2))
+    yield from qp_along_paths.compare(Solved.of(solved).workload(pairs=SHARD_PATHS // 2, refinement=2))
     yield policy_call.compare(industries, solved.policy)
 
     _say("the two back ends")

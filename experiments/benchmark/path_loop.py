@@ -17,7 +17,7 @@ from scapi.adjoints.numba_backend import NumbaBackend
 from scapi.adjoints.torch_paths import to_device
 from scapi.arrays import Array32
 
-BATCHES = (256, 1024)  # pairs at once; the baseline gets whichever suits the cache better
+BATCHES = (256, 1024, 4096)  # pairs at once; the baseline gets whichever suits the cache better
 
 
 def compare(work: Workload) -> list[Comparison]:
@@ -46,7 +46,7 @@ def autograd_sums(work: Workload, batch: int, *, adjoint_alone: bool) -> Array32
     """(pairs, 2, sums): the adjoint, and then the growth and the control unless it is to come alone."""
     model, tables = work.model, to_device(work.schedule, torch.device("cpu"))
     parts = model.linear, np.diag(model.curvature), model.limits.lower, model.limits.upper, work.starts, work.noise
-    *market, starts, noise = (torch.tensor(part, dtype=torch.float32) for part in parts)
+    *market, starts, noise = (torch.tensor(part, dtype=torch.float32).contiguous() for part in parts)
     run = partial(_one_batch, tables, market, adjoint_alone)
     return torch.cat(list(map(run, starts.split(batch), noise.split(batch)))).numpy().reshape(len(starts), 2, -1)
 

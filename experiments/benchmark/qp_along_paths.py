@@ -1,11 +1,10 @@
 """Our active-set solver against warm-started DAQP and CVXPY, on the linear terms that guided paths meet.
 
-DAQP is set up once, follows one path at a time and keeps its default tolerances, which are looser than ours. Only its
-own solve time counts: not Python's, not the update of the linear term, and not a path's first, cold solve. Our time
-covers everything that the path loop asks of the QP, cold solves included.
+DAQP is set up once, and keeps its default tolerances, which are looser than ours. It is timed in two orders: along each
+path, and in the order of our own tour. Only its own solve time counts: not Python's, not the update of the linear term,
+and not the first, cold solve of a sequence. Our time covers all that the path loop asks of the QP, the sorting too.
 """
 
-from dataclasses import replace
 from functools import partial
 
 import daqp
@@ -17,57 +16,55 @@ from experiments.benchmark.comparison import REPEATS, Comparison, cpu_seconds
 from experiments.benchmark.workload import Workload
 from scapi.adjoints.model import Model
 from scapi.adjoints.torch_paths import run_paths, to_device
-from scapi.arrays import Array, Array32
+from scapi.arrays import Array, Array32, Indices
 from scapi.compiled.jit import kernel
 from scapi.compiled.simd import LANES
-from scapi.qp.blocks import DenseBlock, SeparableBlock, open_block, solve_block
+from scapi.qp.blocks import DenseBlock, blocks_together, open_block, solve_blocks
 
 DAQP_INFINITY = 1e30
 DAQP_EQUALITY = 5
-CVXPY_PATHS = 4
+DAQP_PATHS, DAQP_TOURS, CVXPY_PATHS = 256, 5, 4  # the baselines solve a sample
 
 
 def compare(work: Workload, repeats: int = REPEATS) -> list[Comparison]:
     model, parameters = work.model, parameters_along_paths(work)
     paths, nodes, terms = parameters.shape
-    blocks = np.ascontiguousarray(parameters.reshape(-1, LANES, nodes, terms).transpose(0, 2, 3, 1))
-    exposures = np.zeros((len(blocks), nodes, terms + 1, LANES), np.float32)
-    ours = partial(_solve_blocks, open_block(model.qp), blocks, exposures)
+    qp = open_block(model.qp, model.factors)
+    assert isinstance(qp, DenseBlock)
+    together = blocks_together(qp, paths // LANES, work.schedule.volatility[0])
+    blocks = np.ascontiguousarray(parameters.reshape(-1, together, LANES, nodes, terms).transpose(0, 3, 1, 4, 2))
+    exposures = np.zeros((len(blocks), nodes, together, terms + 1, LANES), np.float32)
+    ours = partial(_solve_all, qp, blocks, exposures)
     ours()
-    our_seconds, daqp_seconds = np.inf, np.full((paths, nodes), np.inf)
-    for _ in range(repeats):
-        our_seconds = min(our_seconds, cpu_seconds(ours))
-        weights, seconds = daqp_solutions(model, parameters)
-        daqp_seconds = np.minimum(daqp_seconds, seconds)  # its clock is the wall's, so each solve takes its own best
+    timed = exposures[:, :, :, :terms].transpose(0, 2, 4, 1, 3).reshape(-1, terms)
 
-    our_weights = model.qp.solve(parameters.reshape(-1, terms)[:, 1:].astype(float))[0].reshape(weights.shape)
-    timed = exposures[:, :, :terms].transpose(0, 3, 1, 2).reshape(parameters.shape)
-    against_daqp = Comparison(
-        work=f"a QP along the paths of `{work.name}`, {work.steps} steps",
-        baseline="warm-started DAQP, its own solve time alone",
-        our_seconds=our_seconds / (paths * nodes),
-        baseline_seconds=float(daqp_seconds[:, 1:].mean()),
-        target=15,
-        difference=float(np.max([np.abs(our_weights - weights).max(), np.abs(timed - weights @ model.linear.T).max()])),
-        tolerance=convex.TOLERANCE,
-    )
-    few = slice(None, None, max(paths // CVXPY_PATHS, 1))
-    returns, expected = (
-        part.reshape(-1, weights.shape[2]) for part in (parameters[few] @ model.linear, our_weights[few])
-    )
-    solver, cvxpy_seconds, difference = convex.fastest(model, returns, expected, repeats)
-    baseline = f"parametrized CVXPY, with {solver}"
-    return [
-        against_daqp,
-        replace(
-            against_daqp,
-            work="the same",
-            baseline=baseline,
-            baseline_seconds=cvxpy_seconds,
-            target=3000,
-            difference=difference,
-        ),
-    ]
+    numbers = np.arange(paths * nodes).reshape(paths, nodes)
+    samples = {"along each path": numbers[:: max(paths // DAQP_PATHS, 1)]}
+    if together > 1:
+        tours = range(0, nodes, max(nodes // DAQP_TOURS, 1))
+        samples["in the order of our tour"] = np.array([numbers[_tour(qp, blocks[0, node]), node] for node in tours])
+    points = parameters.reshape(-1, terms)
+    lines: list[Comparison] = []
+    our_weights = model.qp.solve(points[:, 1:].astype(float))[0]
+    our_seconds, daqp_seconds = np.inf, {order: np.full(sample.shape, np.inf) for order, sample in samples.items()}
+    differences = {}
+    for _ in range(repeats):
+        our_seconds = min(our_seconds, cpu_seconds(ours) / len(points))
+        for order, sample in samples.items():
+            weights, seconds = daqp_solutions(model, points[sample])
+            np.minimum(daqp_seconds[order], seconds, out=daqp_seconds[order])  # its clock is the wall's
+            errors = our_weights[sample] - weights, timed[sample] - weights @ model.linear.T
+            differences[order] = float(np.max([np.abs(error).max() for error in errors]))
+
+    def line(baseline: str, seconds: float, target: float, difference: float) -> Comparison:
+        name = "the same" if lines else f"a QP along the paths of `{work.name}`, {work.steps} steps"
+        return Comparison(name, baseline, our_seconds, seconds, target, difference, convex.TOLERANCE)
+
+    for order, seconds in daqp_seconds.items():
+        lines.append(line(f"warm-started DAQP, {order}", float(seconds[:, 1:].mean()), 15, differences[order]))
+    few = numbers[:: max(paths // CVXPY_PATHS, 1)].ravel()
+    solver, cvxpy_seconds, difference = convex.fastest(model, points[few] @ model.linear, our_weights[few], repeats)
+    return [*lines, line(f"parametrized CVXPY, with {solver}", cvxpy_seconds, 3000, difference)]
 
 
 def parameters_along_paths(work: Workload) -> Array32:
@@ -80,7 +77,7 @@ def parameters_along_paths(work: Workload) -> Array32:
 
 
 def daqp_solutions(model: Model, parameters: Array32) -> tuple[Array, Array]:
-    """Weights (paths, nodes, assets), and the seconds that DAQP reports for each solve, (paths, nodes)."""
+    """Weights (sequences, solves, assets), and the seconds that DAQP reports for each solve."""
     limits, solver = model.limits, daqp.Model()
     lower = np.maximum(np.r_[limits.lower, limits.row_lower], -DAQP_INFINITY)
     upper = np.minimum(np.r_[limits.upper, limits.row_upper], DAQP_INFINITY)
@@ -112,8 +109,15 @@ class _Recorder:
         return torch.tensor(np.vstack([self.model.linear @ weights.T, risk]))
 
 
+def _tour(qp: DenseBlock, blocks: Array32) -> Indices:
+    """The order in which our solver takes the paths of these blocks."""
+    count, terms, _ = blocks.shape
+    _solve_all(qp, blocks[None, None], np.zeros((1, 1, count, terms + 1, LANES), np.float32))
+    return qp.tour.order[: count * LANES].copy()
+
+
 @kernel
-def _solve_blocks(qp: DenseBlock | SeparableBlock, parameters: Array32, exposures: Array32) -> None:
-    for block in range(len(parameters)):
+def _solve_all(qp: DenseBlock, parameters: Array32, exposures: Array32) -> None:
+    for group in range(len(parameters)):
         for node in range(parameters.shape[1]):
-            solve_block(qp, parameters[block, node], exposures[block, node], node == 0)
+            solve_blocks(qp, parameters[group, node], exposures[group, node], node == 0)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scapi.adjoints.model import Model
+from scapi.adjoints.noise import path_normals
 from scapi.adjoints.schedule import Schedule, tabulate
 from scapi.arrays import Array, Array32
 from scapi.fields.field import Field
@@ -43,7 +44,7 @@ class Solved:
         """Two pairs of paths from each anchor of the first knot. Refinement 1 is the coarse grid, and 2 the fine."""
         random, model, steps = np.random.default_rng(0), self.model, refinement * self.steps
         starts = np.repeat(place_anchors(model, 0.0, pairs // 2, random)[0], 2, axis=0)
-        noise = random.standard_normal((len(starts), steps, model.factors), np.float32)
+        noise = path_normals(random, len(starts), steps, model.factors)
         schedule = tabulate(model, self.field, np.linspace(0, model.horizon, steps + 1))
         return Workload(self.name, model, schedule, starts, noise)
 

@@ -8,6 +8,7 @@ from scapi.adjoints.backend import Backend, PathSums
 from scapi.adjoints.blend import Blend
 from scapi.adjoints.feedback import Feedback
 from scapi.adjoints.kept_schedules import KeptSchedules
+from scapi.adjoints.noise import path_normals
 from scapi.adjoints.schedule import GUIDED, tabulate
 from scapi.arrays import Array, Array32
 from scapi.fields.field import Field
@@ -34,7 +35,7 @@ def simulate_coupled(
     kept: shared by calls that differ only in times, starts and noise.
     """
     steps, split = len(times) - 1, 1 + sampling.richardson
-    noise = random.standard_normal((len(starts), split * steps, starts.shape[1]), np.float32)
+    noise = path_normals(random, len(starts), split * steps, starts.shape[1])
     unspanned = random.standard_normal((len(starts), 1)) * [1, -1] if sampling.law == "physical" else None
     schedule_on = partial(tabulate, backend.model, guide, policy=policy, sampling=sampling, feedback=feedback)
 
@@ -59,33 +60,40 @@ def richardson(fine: Array, coarse: Array, order: int = 2) -> Array:
     return fine + (fine - coarse) / (2**order - 1)
 
 
-def path_weights(sums: PathSums, anchors: int, power: float) -> Array:
-    """exp(power · growth), which is W at power χ, as a share of its anchor's total.
-
-    Returns (anchors, paths). An anchor's pairs are consecutive.
-    """
-    log_weights = np.asfortranarray(power * sums.growth.reshape(anchors, -1))  # NumPy reduces short rows slowly
-    weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
-    return weights / weights.sum(axis=1, keepdims=True)
-
-
 def adjoint_target(sums: PathSums, anchors: int, power: float) -> Array:
-    """The weighted mean of S less the plain mean of M, (anchors, factors). In the open loop it is R_OL / χ."""
-    weights = path_weights(sums, anchors, power)
-    adjoint, control = (part.reshape(*weights.shape, -1) for part in (sums.adjoint, sums.control))
-    return np.einsum("ap,apf->af", weights, adjoint) - np.einsum("apf->af", control) / weights.shape[1]
+    """The mean of S, weighted by exp(power · growth), less the plain mean of M: (anchors, factors).
+
+    In the open loop it is R_OL / χ, and the power is χ. An anchor's pairs are consecutive.
+    """
+    paths = sums.growth.size // anchors
+    if not power:
+        return _totals(sums.adjoint.T - sums.control.T, anchors).T / paths
+    weights = _weights(sums, anchors, power)
+    weighted = _totals(weights * sums.adjoint.T, anchors) / _totals(weights, anchors)
+    return (weighted - _totals(sums.control.T, anchors) / paths).T
 
 
 def sampling_error(sums: PathSums, anchors: int, power: float) -> Array:
     """One draw of the error of `adjoint_target`, from the contrast between an anchor's pairs; 0 with one pair."""
     pairs = len(sums.growth) // anchors
-    by_pair = adjoint_target(sums, anchors * pairs, power).reshape(anchors, pairs, -1)
     half = pairs // 2
-    if not half:
-        return np.zeros_like(by_pair[:, 0])
-    return (by_pair[:, :half] - by_pair[:, half : 2 * half]).sum(axis=1) / np.sqrt(2 * half * pairs)
+    contrast = np.repeat([1, -1, 0], [half, half, pairs % 2]) / np.sqrt(max(2 * half * pairs, 1))
+    return (adjoint_target(sums, anchors * pairs, power).T.reshape(-1, anchors, pairs) @ contrast).T
 
 
 def effective_sample_share(sums: PathSums, anchors: int, chi: float) -> float:
-    weights = path_weights(sums, anchors, chi)
-    return float(np.mean(1 / np.sum(weights**2, axis=1)) / weights.shape[1])
+    weights = _weights(sums, anchors, chi)
+    return float(np.mean(_totals(weights, anchors) ** 2 / _totals(weights**2, anchors)) * anchors / weights.size)
+
+
+def _weights(sums: PathSums, anchors: int, power: float) -> Array:
+    """(2, pairs), scaled so that the largest of each anchor is 1. NumPy is quickest with the long axis last."""
+    logs = power * sums.growth.T
+    by_pair = np.asfortranarray(np.maximum(*logs).reshape(anchors, -1))
+    return np.exp(logs - by_pair.max(axis=1).repeat(by_pair.shape[1]))
+
+
+def _totals(values: Array, anchors: int) -> Array:
+    """(..., 2, pairs) -> (..., anchors)."""
+    by_pair, pairs = values[..., 0, :] + values[..., 1, :], values.shape[-1] // anchors
+    return by_pair.reshape(*by_pair.shape[:-1], anchors, pairs) @ np.ones(pairs) if pairs > 1 else by_pair

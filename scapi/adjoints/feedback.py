@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
-from scipy.interpolate import CubicSpline
 
 from scapi.adjoints.model import Model
 from scapi.arrays import Array
 from scapi.fields.field import Field
+from scapi.fields.spline import Spline
 
 
 @dataclass(frozen=True)
@@ -26,15 +26,14 @@ class Feedback:
     def measure(cls, model: Model, field: Field, times: Array, states: Array) -> "Feedback":
         """states: (times, points, factors)."""
         slopes = []
-        for time, x in zip(times, states, strict=True):
-            values = field.at_time(time, x)
+        for x, values in zip(states, field.roughly(times, states), strict=True):
             exposure = model.greedy(x, values)[0] @ model.linear[1 + model.factors :].T
             drift = model.chi * (exposure + values @ model.factor_covariance)
             slopes.append(np.linalg.lstsq(x - x.mean(axis=0), drift)[0].T)
         return cls(times, np.array(slopes))
 
     def at(self, times: Array) -> Array:
-        return CubicSpline(self.times, self.slopes)(times)
+        return np.einsum("tk,kij->tij", Spline.through(self.times).shares(times), self.slopes)
 
     def speed(self, model: Model) -> float:
         """The rate of the fastest motion, per year."""

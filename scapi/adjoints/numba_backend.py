@@ -1,18 +1,19 @@
 """The CPU back end: hands each thread its own workspace and calls the fused kernel."""
 
 import threading
+from functools import lru_cache
 
 import numpy as np
 
 from scapi.adjoints.backend import PathSums
 from scapi.adjoints.model import Model
-from scapi.adjoints.numba_paths import PAIRS, UNITS_AT_ONCE, Scratch, simulate_blocks
+from scapi.adjoints.numba_paths import UNITS_AT_ONCE, Paths, Scratch, simulate_blocks
 from scapi.adjoints.numba_policy import Holdings
 from scapi.adjoints.schedule import Schedule
 from scapi.adjoints.terms import Terms
 from scapi.arrays import Array, Array32
-from scapi.compiled.simd import LANES, aligned_zeros
-from scapi.qp.blocks import fund_count, open_block
+from scapi.compiled.simd import LANES, PAIRS, aligned_zeros
+from scapi.qp.blocks import blocks_together, fund_count, open_block
 
 
 class NumbaBackend:
@@ -23,21 +24,35 @@ class NumbaBackend:
 
     def simulate(self, schedule: Schedule, starts: Array, noise: Array32, record: bool = False) -> PathSums:
         pairs, factors = starts.shape
-        if not hasattr(self._thread, "workspace"):
-            rows = (UNITS_AT_ONCE if name.startswith("activation") else factors for name in Scratch._fields)
-            self._thread.workspace = open_block(self._qp), Scratch(*map(_block, rows))
-        qp, scratch = self._thread.workspace
-        units = schedule.policy.offsets.shape[1] if isinstance(schedule.policy, Terms) else 0
-        held = Holdings(*map(_block, (1 + 2 * factors, 2 + 2 * factors, 1 + factors, units, fund_count(self._qp))))
+        if not hasattr(self._thread, "qp"):
+            self._thread.qp, self._thread.scratch = open_block(self._qp, factors), lru_cache(4)(self._scratch)
+        qp, blocks = self._thread.qp, -(-pairs // PAIRS)
+        if isinstance(schedule.policy, Terms):
+            scratch = self._thread.scratch(1, schedule.policy.offsets.shape[1])
+        else:
+            scratch = self._thread.scratch(blocks_together(qp, blocks, schedule.volatility[0]), 0)
+        sums = np.empty((2 + 2 * factors, 2, blocks * PAIRS))
+        states = np.empty((len(schedule.step) * record, factors, 2, blocks * PAIRS), np.float32)
+        origins, normals = _whole_blocks(starts.T), _whole_blocks(noise.transpose(1, 2, 0))
+        gap = simulate_blocks(schedule, qp, *scratch, origins, normals, sums, states)
+        return PathSums.of(sums.T[:pairs], gap, states.transpose(3, 2, 0, 1)[:pairs])
 
-        blocks = -(-pairs // PAIRS)
-        sums = np.zeros((blocks, 2 + 2 * factors, LANES))
-        states = np.zeros((blocks, len(schedule.step) * record, factors, LANES), np.float32)
-        starts, noise = np.require(starts, float, ["C", "W"]), np.require(noise, np.float32, ["C", "W"])
-        gap = simulate_blocks(schedule, qp, scratch, held, starts, noise, sums, states)
-        by_pair = [np.moveaxis(part, -1, 1).reshape(blocks * PAIRS, 2, *part.shape[1:-1]) for part in (sums, states)]
-        return PathSums.of(by_pair[0][:pairs], gap, by_pair[1][:pairs])
+    def _scratch(self, together: int, blend_units: int) -> tuple[Scratch, Paths, Holdings]:
+        factors = self.model.factors
+        shapes = (together, 1 + 2 * factors), (together, 2 + 2 * factors), (1 + factors,), (blend_units,)
+        return (
+            Scratch(*_blocks(2, UNITS_AT_ONCE), *_blocks(2, factors)),
+            Paths(*_blocks(6, together, factors), aligned_zeros((together, 2 + 2 * factors, LANES))),
+            Holdings(*(_blocks(*shape) for shape in shapes), _blocks(fund_count(self._qp))),
+        )
 
 
-def _block(rows: int) -> Array32:
-    return aligned_zeros((rows, LANES), np.float32)
+def _blocks(*shape: int) -> Array32:
+    return aligned_zeros((*shape, LANES), np.float32)
+
+
+def _whole_blocks(by_pair: Array | Array32) -> Array32:
+    """The last axis is the pairs. Lanes past the last pair repeat it."""
+    if spare := -by_pair.shape[-1] % PAIRS:
+        by_pair = np.concatenate([by_pair, by_pair[..., -1:].repeat(spare, -1)], -1)
+    return np.require(by_pair, np.float32, ["C", "W"])

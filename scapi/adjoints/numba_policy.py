@@ -9,16 +9,16 @@ from scapi.compiled.algebra import combine, tanh
 from scapi.compiled.jit import by_first_argument, inline
 from scapi.compiled.simd import LANES, load, maximum, minimum, store
 from scapi.fields.features import Shape
-from scapi.qp.blocks import DenseBlock, SeparableBlock, add_positions, expose, solve_block
+from scapi.qp.blocks import DenseBlock, SeparableBlock, add_positions, expose, solve_blocks
 
 TANH, SQUARE = int(Shape.TANH), int(Shape.SQUARE)
 
 
 class Holdings(NamedTuple):
-    """Blocks of LANES columns. Only a blend uses the last three."""
+    """Blocks of LANES columns. Only a blend uses the last three, and its blocks step one at a time."""
 
-    parameters: Array32  # (1 + 2 factors): 1, x, the hedge
-    exposures: Array32  # (2 + 2 factors): uᵀμ(0), Bᵀu, Cᵀu, γuᵀΣu/2
+    parameters: Array32  # (blocks, 1 + 2 factors): 1, x, the hedge
+    exposures: Array32  # (blocks, 2 + 2 factors): uᵀμ(0), Bᵀu, Cᵀu, γuᵀΣu/2
     seen: Array32  # (1 + factors): 1, y
     activation: Array32  # (units)
     positions: Array32  # (funds)
@@ -26,17 +26,18 @@ class Holdings(NamedTuple):
 
 @inline
 def _hold_greedy(policy: Greedy, qp: DenseBlock | SeparableBlock, held: Holdings, guide: Array32, node: int) -> float:
-    factors = len(guide)
-    for i in range(factors):
-        store(held.parameters, 1 + factors + i, load(guide, i) * policy.hedging)
-    return solve_block(qp, held.parameters, held.exposures, node == 0)
+    blocks, factors, _ = guide.shape
+    for own in range(blocks):
+        for i in range(factors):
+            store(held.parameters, (own, 1 + factors + i), load(guide, (own, i)) * policy.hedging)
+    return solve_blocks(qp, held.parameters[:blocks], held.exposures, node == 0)
 
 
 @inline
 def _hold_blend(policy: Terms, qp: DenseBlock | SeparableBlock, held: Holdings, guide: Array32, node: int) -> float:
     """The terms share one warm start: each solution is close to the one before."""
-    factors, gap = len(guide), 0.0
-    _observe(policy, held.parameters[1 : 1 + factors], held.seen)
+    factors, parameters, gap = guide.shape[1], held.parameters[0], 0.0
+    _observe(policy, parameters[1 : 1 + factors], held.seen)
     for fund in range(len(held.positions)):
         store(held.positions, fund, 0.0)
     for term in range(len(policy.shares)):
@@ -49,10 +50,10 @@ def _hold_blend(policy: Terms, qp: DenseBlock | SeparableBlock, held: Holdings, 
             store(held.activation, k, value)
         for i in range(factors):
             curved = combine(policy.loadings[node, term, i][: policy.units[term]], held.activation)
-            store(held.parameters, 1 + factors + i, combine(policy.affine[node, term, i], held.seen) + curved)
+            store(parameters, 1 + factors + i, combine(policy.affine[node, term, i], held.seen) + curved)
         first = node == 0 and term == 0
         gap = max(gap, add_positions(qp, held.parameters, held.exposures, first, policy.shares[term], held.positions))
-    expose(qp, held.positions, held.exposures)
+    expose(qp, held.positions, held.exposures[0])
     return gap
 
 

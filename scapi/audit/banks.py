@@ -9,6 +9,7 @@ import numpy as np
 from scapi.adjoints import estimator
 from scapi.adjoints.backend import Backend
 from scapi.adjoints.blend import Blend
+from scapi.adjoints.noise import path_normals
 from scapi.adjoints.schedule import tabulate
 from scapi.arrays import Array
 from scapi.audit import ratios
@@ -104,7 +105,7 @@ class Banks:
         occupation, most = Occupation(model, self.fields, self.gain, times), groups_per_shard(2, len(times), len(start))
         for first in range(0, self.paths // 2, most):
             pairs = min(most, self.paths // 2 - first)
-            noise = random.standard_normal((pairs, len(times) - 1, model.factors), np.float32)
+            noise = path_normals(random, pairs, len(times) - 1, model.factors)
             states = backend.simulate(schedule, np.tile(start, (pairs, 1)), noise, True).states.astype(float)
             if not np.all(np.abs(states) < estimator.FARTHEST_PATH):
                 raise FloatingPointError("the paths overflowed")

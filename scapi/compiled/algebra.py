@@ -2,13 +2,13 @@
 
 from scapi.arrays import Array, Array32
 from scapi.compiled.jit import inline
-from scapi.compiled.simd import Vector, full, load, maximum, minimum
+from scapi.compiled.simd import Vector, full, load, load_half, maximum, minimum, mirrored
 
 
 @inline
-def combine(coefficients: Array | Array32, block: Array32) -> Vector:
-    """Σⱼ coefficients[j] × block[j]."""
-    sums = full(block, 0.0)
+def combine(coefficients: Array | Array32, block: Array32, constant: float = 0.0) -> Vector:
+    """constant + Σⱼ coefficients[j] × block[j]."""
+    sums = full(block, constant)
     for j in range(len(coefficients)):
         sums += load(block, j) * coefficients[j]
     return sums
@@ -22,6 +22,24 @@ def combine_both(coefficients: Array32, first: Array32, second: Array32) -> tupl
         first_sums += load(first, j) * coefficients[j]
         second_sums += load(second, j) * coefficients[j]
     return first_sums, second_sums
+
+
+@inline
+def combine_twice(first: Array32, second: Array32, block: Array32, one: Vector, other: Vector) -> tuple[Vector, Vector]:
+    """Add two combinations of the same block to two sums."""
+    for j in range(len(first)):
+        row = load(block, j)
+        one, other = one + row * first[j], other + row * second[j]
+    return one, other
+
+
+@inline
+def combine_mirrored(coefficients: Array32, by_pair: Array32, first: int) -> Vector:
+    """A combination of the rows of PAIRS columns from the first on, and then its negative."""
+    sums = load_half(by_pair, (0, first)) * coefficients[0]
+    for j in range(1, len(coefficients)):
+        sums += load_half(by_pair, (j, first)) * coefficients[j]
+    return mirrored(sums)
 
 
 @inline

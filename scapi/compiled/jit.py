@@ -10,6 +10,8 @@ import numba
 import platformdirs
 from numba.extending import overload
 
+from scapi.compiled.pipeline import Pipeline
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels never allocate, so they do without reference counts, whose atomic updates would dominate the inner loops.
@@ -19,13 +21,12 @@ _KERNEL_FOLDERS = ("compiled", "qp", "adjoints")
 
 def inline(function: Function) -> Function:
     """A part of a kernel, merged into its callers."""
-    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(function, **options, **_OPTIONS))
+    return _compiled(function, forceinline=True, no_cpython_wrapper=True)
 
 
 def subroutine(function: Function) -> Function:
     """A part of a kernel that is compiled once and called, because it is long or rarely runs."""
-    return cast(Function, numba.njit(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS))
+    return _compiled(function, no_cpython_wrapper=True)
 
 
 def kernel(function: Function) -> Function:
@@ -33,9 +34,9 @@ def kernel(function: Function) -> Function:
     configured = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(Path(configured or platformdirs.user_cache_dir("scapi"), _source_digest()))
     try:
-        return cast(Function, numba.njit(function, cache=True, no_cfunc_wrapper=True, **_OPTIONS))
+        return _compiled(function, cache=True)
     except RuntimeError:  # nowhere to write: compile in every process
-        return cast(Function, numba.njit(function, no_cfunc_wrapper=True, **_OPTIONS))
+        return _compiled(function)
     finally:
         numba.config.CACHE_DIR = configured
 
@@ -46,12 +47,16 @@ def by_first_argument(parts: dict[type, Callable[..., Any]]) -> Callable[..., An
     def dispatch(*arguments: Any) -> Any:
         return parts[type(arguments[0])](*arguments)
 
-    @overload(dispatch, jit_options={"forceinline": True, **_OPTIONS})
+    @overload(dispatch, jit_options={"forceinline": True, "pipeline_class": Pipeline, **_OPTIONS})
     def _(*arguments):  # type: ignore[no-untyped-def]  # Numba wants the two signatures identical
         part = parts[arguments[0].instance_class]
         return lambda *arguments: part(*arguments)
 
     return dispatch
+
+
+def _compiled(function: Function, **options: bool) -> Function:
+    return cast(Function, numba.njit(function, pipeline_class=Pipeline, no_cfunc_wrapper=True, **options, **_OPTIONS))
 
 
 @cache

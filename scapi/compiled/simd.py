@@ -18,7 +18,9 @@ from numpy.typing import NDArray
 
 # Four registers a vector: with more, the sums of the inner loops spill to memory.
 LANES = 64 if binding.get_host_cpu_features().get("avx512f") else 32
+PAIRS = LANES // 2  # of antithetic paths: lanes i and PAIRS + i
 WIDTH = 8
+TAGS = 2**16  # they cost a float64 all but eleven of its digits
 _CACHE_LINE = 64
 
 Vector = Any  # exists only inside compiled code
@@ -33,11 +35,11 @@ def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float64) -> NDArray[A
 
 
 class VectorType(types.Type):
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: Any, count: int | None = None) -> None:
         self.dtype = dtype
-        self.count = LANES if dtype == types.float32 else WIDTH
+        self.count = count or (LANES if dtype == types.float32 else WIDTH)
         self.llvm = ir.VectorType(ir.FloatType() if dtype == types.float32 else ir.DoubleType(), self.count)
-        super().__init__(name=f"Vector({dtype})")
+        super().__init__(name=f"Vector({dtype}, {self.count})")
 
 
 @register_model(VectorType)
@@ -68,15 +70,30 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any, vector: VectorTyp
     return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(ir.IntType(32), vector.count), None))
 
 
+def _loader(count: int | None) -> Any:
+    @intrinsic
+    def apply(_: Any, array: Any, index: Any) -> Any:
+        """The vector that starts at array[index] of a C-ordered array. Trailing indices default to 0."""
+        vector = VectorType(array.dtype, count)
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.load(_address(context, builder, signature, arguments, vector.llvm), align=4)
+
+        return vector(array, index), generate
+
+    return apply
+
+
 @intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    """The vector that starts at array[index] of a C-ordered array. Trailing indices default to 0."""
-    vector = VectorType(array.dtype)
+def mirrored(_: Any, half: Any) -> Any:
+    """A half vector, and then its negative."""
+    vector = VectorType(half.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments, vector.llvm), align=4)
+        both = ir.Constant(ir.VectorType(ir.IntType(32), vector.count), list(range(vector.count)))
+        return builder.shuffle_vector(arguments[0], builder.fneg(arguments[0]), both)
 
-    return vector(array, index), generate
+    return vector(half), generate
 
 
 @intrinsic
@@ -165,17 +182,42 @@ def _overload_operators(name: str, *operators: Callable[..., Any]) -> None:
 
 
 @intrinsic
-def find(_: Any, vector: Any, value: Any) -> Any:
-    """The position of the first element that is at least the number; the vector's length if there is none."""
+def if_positive(_: Any, test: Any, then: Any, otherwise: Any) -> Any:
+    """Element by element."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        reached = builder.fcmp_ordered(">=", arguments[0], _spread(context, builder, arguments[1], value, vector))
-        bits = builder.bitcast(reached, ir.IntType(vector.count))
-        return builder.zext(builder.cttz(bits, ir.IntType(1)(0)), ir.IntType(64))
+        return builder.select(builder.fcmp_ordered(">", arguments[0], ir.Constant(test.llvm, None)), *arguments[1:])
 
-    return types.int64(vector, value), generate
+    return test(test, test, test), generate
 
 
+@intrinsic
+def tagged(_: Any, vector: Any, first: Any) -> Any:
+    """A float64 vector with first, first + 1, … in place of its last bits, so that `largest` also says where.
+
+    first: a multiple of WIDTH, below TAGS.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        integers = ir.VectorType(ir.IntType(64), WIDTH)
+        start = builder.insert_element(integers(ir.Undefined), arguments[1], ir.IntType(32)(0))
+        start = builder.shuffle_vector(start, start, ir.VectorType(ir.IntType(32), WIDTH)(None))
+        kept = builder.and_(builder.bitcast(arguments[0], integers), integers([-TAGS] * WIDTH))
+        return builder.bitcast(builder.or_(kept, builder.or_(start, integers(list(range(WIDTH))))), vector.llvm)
+
+    return vector(vector, types.int64), generate
+
+
+@intrinsic
+def tag_of(_: Any, number: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.and_(builder.bitcast(arguments[0], ir.IntType(64)), ir.IntType(64)(TAGS - 1))
+
+    return types.int64(types.float64), generate
+
+
+load = _loader(None)
+load_half = _loader(PAIRS)
 maximum = _elementwise(_choice(">"))
 minimum = _elementwise(_choice("<"))
 total = _reduction(_arithmetic("fadd"))

@@ -11,8 +11,8 @@ import numpy as np
 
 from scapi.arrays import Array
 from scapi.fields.features import Features
+from scapi.fields.projection import Sample
 from scapi.fields.ridge import Moments, fit_ridge
-from scapi.fields.training import Sample
 
 ALLOWANCE = 1.5  # in squared error, which flatters the free units: they were trained on the same noise
 

@@ -18,6 +18,7 @@ from scapi.diffusions.field import AdjointField, Form
 from scapi.diffusions.forms import magnitudes, responses
 from scapi.fields import training
 from scapi.fields.features import Features
+from scapi.fields.projection import Sample
 from scapi.fields.ridge import Moments, Ridge, fit_ridge
 
 if TYPE_CHECKING:
@@ -100,9 +101,9 @@ def trained(
     centres = np.vstack([rows.y for rows in by_knot])
     grown = training.soften(training.add_units(features, units - features.units, centres, random), blur)
 
-    def sample(rows: Rows) -> training.Sample:
+    def sample(rows: Rows) -> Sample:
         penalty = _own_penalty(moments_of(rows, grown), grown, states)
-        return training.Sample(rows.y, rows.responses[:, :states], rows.weights, max(penalty, LEAST_PENALTY))
+        return Sample(rows.y, rows.responses[:, :states], rows.weights, max(penalty, LEAST_PENALTY))
 
     samples = list(pool.map(sample, by_knot))
     return training.soften(narrowed(training.train(grown, samples, blur, pool), samples), blur)

@@ -79,13 +79,21 @@ class Features:
 
     def __call__(self, x: Array) -> Array:
         """(..., factors) -> (..., size)."""
+        return self._design(x, np.float64)
+
+    def roughly(self, x: Array) -> Array:
+        """With tanh units in float32, where they take a fifth of the time. That is how the paths see them."""
+        return self._design(x, np.float32 if self.shape == Shape.TANH else np.float64)
+
+    def _design(self, x: Array, precision: type) -> Array:
         y = self.seen(x)
-        design = np.empty((*y.shape[:-1], self.size), y.dtype)
+        design = np.empty((*y.shape[:-1], self.size))
         first = self.size - self.units
         design[..., 0], design[..., 1:first] = 1, y
-        arguments = y @ self.slopes.T.astype(y.dtype, copy=False)
-        arguments += self.offsets.astype(y.dtype, copy=False)
-        (np.tanh, np.square, np.abs)[self.shape](arguments, out=design[..., first:])
+        arguments = y @ self.slopes.T
+        arguments += self.offsets
+        arguments = arguments.astype(precision, copy=False)
+        design[..., first:] = (np.tanh, np.square, np.abs)[self.shape](arguments, out=arguments)  # in place is faster
         return design
 
     def equals(self, other: "Features") -> bool:

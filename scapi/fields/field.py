@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from scapi.arrays import Array
 from scapi.fields.features import Features
+from scapi.fields.spline import Spline
 
 
 @dataclass(frozen=True)
@@ -32,28 +32,29 @@ class Field:
         return self.coefficients.shape[2]
 
     @cached_property
-    def _spline(self) -> CubicSpline:
-        return CubicSpline(np.r_[self.knots, self.horizon], np.eye(len(self.knots) + 1, len(self.knots)))
+    def _spline(self) -> Spline:
+        return Spline.through(np.append(self.knots, self.horizon))
 
     def _knot_shares(self, times: Array) -> Array:
         """(times, knots). The spline itself ends at 0 only up to rounding."""
-        return self._spline(np.maximum(times, self.knots[0])) * (times < self.horizon)[:, None]
+        return self._spline.shares(np.maximum(times, self.knots[0]))[:, :-1] * (times < self.horizon)[:, None]
 
     def coefficients_at(self, times: Array) -> Array:
         """(times,) -> (times, features.size, factors)."""
-        return np.tensordot(self._knot_shares(times), self.coefficients, 1)
+        by_knot = self.coefficients.reshape(len(self.knots), -1)
+        return (self._knot_shares(times) @ by_knot).reshape(len(times), *self.coefficients.shape[1:])
 
     def cubics(self) -> Array:
         """(knots, 4, features.size, factors): from each knot to the next, by falling powers of the time since it."""
-        return np.tensordot(self._spline.c.swapaxes(0, 1), self.coefficients, 1)
+        return np.tensordot(self._spline.cubics[..., :-1], self.coefficients, 1)
 
     def at_time(self, time: float, x: Array) -> Array:
         """x: (points, factors) -> (points, factors)."""
         return self.features(x) @ self.coefficients_at(np.array([time]))[0]
 
-    def along(self, times: Array, x: Array) -> Array:
-        """times: (nodes,); x: (nodes, points, factors) -> (nodes, points, columns)."""
-        return self.features(x) @ self.coefficients_at(times)
+    def roughly(self, times: Array, x: Array) -> Array:
+        """times: (nodes,); x: (nodes, points, factors) -> (nodes, points, columns). To the paths' precision."""
+        return self.features.roughly(x) @ self.coefficients_at(times)
 
     def equals(self, other: "Field") -> bool:
         same = np.array_equal(self.coefficients, other.coefficients) and np.array_equal(self.knots, other.knots)

@@ -6,7 +6,7 @@ slopes and offsets, which all knots share.
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,20 +14,13 @@ from scipy.linalg import cho_factor, cho_solve
 
 from scapi.arrays import Array
 from scapi.fields.features import Features
+from scapi.fields.projection import Projection, Sample
 
 FIRST_SLOPE = 0.7  # of a new unit, per stationary standard deviation
 MAX_STEPS, MAX_RETRIES = 12, 5
 ENOUGH = 0.003  # of the loss, most of which is noise: stop once a step removes less
-
-
-@dataclass(frozen=True)
-class Sample:
-    """The points of one knot."""
-
-    x: Array  # (points, factors)
-    response: Array  # (points, columns)
-    weights: Array  # (points,), on squared errors
-    penalty: float  # of the ridge, per unit of weight
+# The curvature only shapes a step, and is most of its cost. It leaves out this share of itself, and reads few points.
+NEGLIGIBLE, POINTS_A_PARAMETER, FEWEST_POINTS = 0.05, 8, 256
 
 
 def add_units(
@@ -50,21 +43,23 @@ def soften(features: Features, blur: Array) -> Features:
 def train(features: Features, samples: Sequence[Sample], blur: Array, pool: Executor) -> Features:
     """Lower the penalized loss over all samples, with no unit sharper than `soften` allows."""
 
-    def loss_of(candidate: Features) -> float:
-        return sum(pool.map(partial(_loss, candidate), samples))
+    def fit(candidate: Features) -> tuple[list[Projection], float]:
+        projections = list(pool.map(partial(Projection, candidate), samples))
+        return projections, sum(each.loss for each in projections)
 
-    parameters = features.slopes.size + features.units
     # A step removes this share of the loss just by following the noise.
-    by_chance = parameters / sum(sample.response.size for sample in samples)
-    loss, damping = loss_of(features), 1e-3
+    by_chance = (features.slopes.size + features.units) / sum(sample.response.size for sample in samples)
+    (projections, loss), damping = fit(features), 1e-3
     for _ in range(MAX_STEPS):
-        curvature, descent = np.zeros((parameters, parameters)), np.zeros(parameters)
-        for knot_curvature, knot_descent in pool.map(partial(_gauss_newton, features), samples):
+        descent = sum(pool.map(Projection.descent, projections), np.zeros(()))
+        curvature, weighty = np.zeros((len(descent), len(descent))), _weightiest(projections)
+        points = max(POINTS_A_PARAMETER * len(descent) // len(weighty), FEWEST_POINTS)
+        for knot_curvature in pool.map(partial(Projection.curvature, most=points), weighty):
             curvature += knot_curvature
-            descent += knot_descent
         for _ in range(MAX_RETRIES):
             candidate = soften(_stepped(features, curvature, descent, damping), blur)
-            if (candidate_loss := loss_of(candidate)) < loss:
+            projections, candidate_loss = fit(candidate)
+            if candidate_loss < loss:
                 break
             damping *= 6
         else:
@@ -86,40 +81,8 @@ def _stepped(features: Features, curvature: Array, descent: Array, damping: floa
     return replace(features, slopes=features.slopes + step[:-1].T, offsets=features.offsets + step[-1])
 
 
-def _regress(features: Features, sample: Sample) -> tuple[Array, Array, Array, Array]:
-    """The weighted design, the inverse of its Cholesky factor, the coefficients and the weighted residual."""
-    roots = np.sqrt(sample.weights)[:, None]
-    # The paths see the units in float32 too, and NumPy's tanh is several times as fast in it.
-    design, response = features(sample.x.astype(np.float32)) * roots, sample.response * roots
-    gram = design.T @ design
-    penalized = np.arange(features.size) >= features.size - features.units
-    gram[np.diag_indices_from(gram)] += sample.weights.sum() * np.where(penalized, sample.penalty, 1e-12)
-    whitener = np.linalg.inv(np.linalg.cholesky(gram))
-    coefficients = whitener.T @ (whitener @ (design.T @ response))
-    return design, whitener, coefficients, response - design @ coefficients
-
-
-def _loss(features: Features, sample: Sample) -> float:
-    _, _, coefficients, residual = _regress(features, sample)
-    shrinkage = sample.penalty * sample.weights.sum() * np.sum(coefficients[-features.units :] ** 2)
-    return float(np.sum(residual**2) + shrinkage)
-
-
-def _gauss_newton(features: Features, sample: Sample) -> tuple[Array, Array]:
-    """Curvature and descent direction in [slopesᵀ, offsets], with the coefficients projected out (Kaufman's form)."""
-    design, whitener, coefficients, residual = _regress(features, sample)
-    roots, loadings = design[:, :1], coefficients[-features.units :]
-    steepness = roots - design[:, -features.units :] ** 2 / roots
-    inputs = np.column_stack([features.seen(sample.x), np.ones(len(roots))])
-    descent = inputs.T @ (steepness * (residual @ loadings.T))
-
-    # The curvature only shapes the step, so float32 serves. The ridge enters as extra rows.
-    basis = np.vstack(
-        [design, np.sqrt(sample.penalty * sample.weights.sum()) * np.eye(features.size)[-features.units :]]
-    )
-    basis = (basis @ whitener.T).astype(np.float32)
-    by_input = np.zeros((len(basis), inputs.shape[1], features.units), np.float32)
-    np.multiply(inputs[:, :, None], steepness[:, None, :], out=by_input[: len(design)], dtype=np.float32)
-    changes = by_input.reshape(len(basis), -1)
-    changes -= basis @ (basis.T @ changes)
-    return (changes.T @ changes) * np.tile(loadings @ loadings.T, (inputs.shape[1],) * 2), descent.ravel()
+def _weightiest(projections: Sequence[Projection]) -> list[Projection]:
+    """Without those that add next to nothing to the curvature, as where the field fades toward the horizon."""
+    rising = sorted(projections, key=lambda each: each.weight)
+    weights = np.cumsum([each.weight for each in rising])
+    return rising[int(np.sum(weights < NEGLIGIBLE * weights[-1])) :]

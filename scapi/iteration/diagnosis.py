@@ -53,7 +53,7 @@ def diagnose(
     def variances(estimates: Estimates) -> Array:
         """Leave-one-out, by each anchor's leverage."""
         knot, weights = estimates.knot, estimates.weights
-        design = fit.target.features(estimates.x)
+        design = fit.target.features.roughly(estimates.x)
         leverage = np.minimum(fit.ridges[knot].leverage(design, weights), 0.99)
         misfit = squared(estimates.target - design @ fit.target.coefficients[knot]) / (1 - leverage)
         noise = squared(estimates.noise)

@@ -12,6 +12,7 @@ from scapi.arrays import Array
 from scapi.fields import training
 from scapi.fields.features import Features
 from scapi.fields.field import Field
+from scapi.fields.projection import Sample
 from scapi.fields.ridge import Ridge, fit_ridge
 from scapi.iteration.probes import Probes
 from scapi.shards.continuations import Continuations, Estimates
@@ -74,9 +75,9 @@ def adapt_features(
     if not (features.units and train):
         return grown  # the first estimates have no control variate, and training would chase their noise
 
-    def sample(estimates: Estimates, share: float) -> training.Sample:
+    def sample(estimates: Estimates, share: float) -> Sample:
         penalty = fit_ridge(estimates.moments(grown), grown, target_score(probes)).penalty
-        return training.Sample(estimates.x, estimates.target @ probes.metric, share * estimates.weights, penalty)
+        return Sample(estimates.x, estimates.target @ probes.metric, share * estimates.weights, penalty)
 
     return training.train(grown, list(pool.map(sample, kept, probes.knot_shares)), blur, pool)
 

@@ -80,7 +80,7 @@ class Probes:
 
 
 def _values(knots: Array, x: Array, field: Field) -> Array:
-    return np.vstack(list(field.along(knots, x)))
+    return np.vstack(list(field.roughly(knots, x)))
 
 
 def _sensitivity(model: Model, x: Array, field: Array, shares: Array) -> Array:

@@ -39,6 +39,10 @@ class Safeguards:
         uneven = errors.effective_sample_share < EVEN_ENOUGH
         return replace(self._closed_if(crawls or uneven, recipe), brisk_movement=(1 - gain * SLOW) * errors.movement)
 
+    def closes_loop(self, number: int, recipe: Recipe) -> bool:
+        """In this iterate. The first has the farthest to go, and Newton's step saves it about one more."""
+        return self._closed_if(number == 1, recipe).closed_loop
+
     def _closed_if(self, needed: bool, recipe: Recipe) -> "Safeguards":
         allowed = recipe.settings.tangent == "auto" and recipe.is_self_guided
         return replace(self, closed_loop=self.closed_loop or (needed and allowed))

@@ -107,7 +107,7 @@ def advance(state: State, model: Model, recipe: Recipe, runner: MeteredRunner, p
     job = replace(
         continuations(model, recipe, state.field, policy, budget, number),
         knots=budget.knot_times(model.horizon, safeguards.reach),
-        feedback=feedback if safeguards.closed_loop else None,
+        feedback=feedback if safeguards.closes_loop(number, recipe) else None,
     )
     kept = fitting.first_anchors(job, runner)
     probes = Probes.among(model, job.knots, kept, settings.tolerance, state.blend)

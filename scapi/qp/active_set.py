@@ -9,9 +9,18 @@ solves every system to rounding, and the last does so from home.
 import numpy as np
 
 from scapi.arrays import Array, Indices
+from scapi.compiled.jit import inline
 from scapi.compiled.simd import WIDTH, full, largest, load, maximum, store, total
 from scapi.qp import layout
-from scapi.qp.basis import add_outer, copy_start, entering_column, fill_residual, multiply, solve_closely
+from scapi.qp.basis import (
+    add_outer,
+    copy_start,
+    entering_column,
+    fill_asset_residual,
+    fill_row_residual,
+    multiply,
+    solve_closely,
+)
 from scapi.qp.layout import (
     COLUMN,
     GATHERED,
@@ -29,7 +38,6 @@ from scapi.qp.layout import (
     WarmStarts,
 )
 from scapi.qp.moves import narrow, seat, set_side, step, widen
-from scapi.qp.rolled import inline
 from scapi.qp.searches import blocking_limit, pulling_limit
 
 ACCEPTED = 1e-11  # a larger KKT gap is worth another attempt
@@ -106,12 +114,14 @@ def _descend(
                 for place in range(width):
                     work[GATHERED, place] = work[RIGHT_SIDE, basis[place]]
                 solve_closely(matrix, first_row, basis, inverse, width, work[TARGET], work)
-            fill_residual(matrix, basis, width, work, first_row, slots)
+            fill_row_residual(program, basis, width, work)
         slot, place = blocking_limit(program, state, basis, width, work)
         blocked = slot >= 0
         if not blocked:
             step(program, state, width, work, 1.0)
-            fill_residual(matrix, basis, width, work, 0, first_row if new_target else slots)
+            fill_asset_residual(program, basis, width, work)
+            if not new_target:
+                fill_row_residual(program, basis, width, work)
             floor, lowest = layout.TOLERANCE * scale, change > layout.CYCLING * slots
             slot, place, pull = pulling_limit(program, state, basis, width, work, floor, lowest)
             if slot < 0:

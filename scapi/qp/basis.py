@@ -1,9 +1,11 @@
 """Keep the inverse of the KKT matrix on the basis while slots enter and leave, at O(width²) a change."""
 
 from scapi.arrays import Array, Indices
-from scapi.compiled.simd import WIDTH, full, load, store
-from scapi.qp.layout import COLUMN, ERROR, GATHERED, RESIDUAL, RIGHT_SIDE, TARGET, WarmStarts
-from scapi.qp.rolled import inline, subroutine
+from scapi.compiled.jit import inline, subroutine
+from scapi.compiled.simd import WIDTH, Vector, full, load, store, total
+from scapi.qp.layout import COLUMN, ERROR, GATHERED, RESIDUAL, RIGHT_SIDE, TARGET, Program, WarmStarts
+
+Columns = tuple[tuple[Array, ...], tuple[float, ...]]  # of the matrix, and what multiplies each
 
 
 @inline
@@ -17,16 +19,38 @@ def multiply(inverse: Array, width: int, vector: Array, product: Array) -> None:
 
 
 @inline
-def fill_residual(matrix: Array, basis: Indices, width: int, work: Array, first: int, last: int) -> None:
-    """At the target, for these slots: a bound's multiplier, minus a slack row's value, and 0 on the basis."""
-    source = RIGHT_SIDE
-    for i in range(0, width, 4):
-        a, b, c, d = matrix[basis[i]], matrix[basis[i + 1]], matrix[basis[i + 2]], matrix[basis[i + 3]]
-        w, x, y, z = work[TARGET, i], work[TARGET, i + 1], work[TARGET, i + 2], work[TARGET, i + 3]
-        for start in range(first, last, WIDTH):
-            sums = (load(a, start) * w + load(b, start) * x) + (load(c, start) * y + load(d, start) * z)
-            store(work, (RESIDUAL, start), load(work, (source, start)) - sums)
+def fill_row_residual(program: Program, basis: Indices, width: int, work: Array) -> None:
+    """At the target: minus a slack row's value, and 0 on the basis."""
+    for start in range(program.first_row, program.slots, WIDTH):
+        even, odd = load(work, (RIGHT_SIDE, start)), full(work, 0.0)
+        for i in range(0, width, 2):
+            even -= load(program.matrix, (basis[i], start)) * work[TARGET, i]
+            odd -= load(program.matrix, (basis[i + 1], start)) * work[TARGET, i + 1]
+        store(work, (RESIDUAL, start), even + odd)
+
+
+@inline
+def fill_asset_residual(program: Program, basis: Indices, width: int, work: Array) -> None:
+    """At the target: a bound's multiplier, and 0 on the basis. These slots are many, so each pass takes 8 columns."""
+    matrix, source = program.matrix, RIGHT_SIDE
+    for i in range(0, width, 8):
+        these, those = _four_columns(matrix, basis, work, i), _four_columns(matrix, basis, work, i + 4)
+        for start in range(0, program.first_row, WIDTH):
+            one, other = _less(load(work, (source, start)), these, start), _less(full(work, 0.0), those, start)
+            store(work, (RESIDUAL, start), one + other)
         source = RESIDUAL
+
+
+@inline
+def _four_columns(matrix: Array, basis: Indices, work: Array, i: int) -> Columns:
+    columns = matrix[basis[i]], matrix[basis[i + 1]], matrix[basis[i + 2]], matrix[basis[i + 3]]
+    return columns, (work[TARGET, i], work[TARGET, i + 1], work[TARGET, i + 2], work[TARGET, i + 3])
+
+
+@inline
+def _less(sums: Vector, columns: Columns, start: int) -> Vector:
+    (a, b, c, d), (w, x, y, z) = columns
+    return sums - load(a, start) * w - load(b, start) * x - load(c, start) * y - load(d, start) * z
 
 
 @inline
@@ -35,10 +59,10 @@ def entering_column(matrix: Array, basis: Indices, inverse: Array, width: int, s
     for i in range(width):
         work[GATHERED, i] = matrix[slot, basis[i]]
     multiply(inverse, width, work[GATHERED], work[COLUMN])
-    pivot = matrix[slot, slot]
-    for i in range(width):
-        pivot -= work[GATHERED, i] * work[COLUMN, i]
-    return float(pivot)
+    products = full(work, 0.0)
+    for start in range(0, width, WIDTH):
+        products += load(work, (GATHERED, start)) * load(work, (COLUMN, start))
+    return float(matrix[slot, slot] - total(products))
 
 
 @inline

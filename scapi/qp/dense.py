@@ -9,7 +9,6 @@ from scapi.problem.polyhedron import Polyhedron
 from scapi.qp import active_set
 from scapi.qp.basis import copy_start
 from scapi.qp.layout import LEVEL, LOWER, OFFSET, SIDE, TOLERANCE, UPPER, Program, WarmStarts, blank_starts, padded
-from scapi.qp.rolled import subroutine
 
 
 class DenseQP:
@@ -18,6 +17,7 @@ class DenseQP:
     def __init__(self, curvature: Array, linear: Array, limits: Polyhedron) -> None:
         self.limits = limits
         self.unit = _power_of_two(1 / np.sqrt(np.diag(curvature)))  # weight = unit × level
+        self.metric = linear[1:] @ np.linalg.solve(curvature, linear[1:].T)  # of the parameters, were there no limits
         self.program = _scaled_program(curvature, linear, limits, self.unit)
         self.home = _feasible_start(self.program, limits.point / self.unit)
         optimum = blank_starts(1, len(self.program.matrix))
@@ -47,11 +47,6 @@ class DenseQP:
 
 @kernel
 def _solve_in_turn(program: Program, home: WarmStarts, starts: WarmStarts, parameters: Array, levels: Array) -> float:
-    return _in_turn(program, home, starts, parameters, levels)
-
-
-@subroutine
-def _in_turn(program: Program, home: WarmStarts, starts: WarmStarts, parameters: Array, levels: Array) -> float:
     sequence, gap = len(starts.width) - 1, 0.0  # not the literal 0, for which Numba would compile the solver again
     copy_start(home, sequence, starts, sequence)
     for point in range(len(parameters)):

@@ -45,17 +45,17 @@ class WarmStarts(NamedTuple):
     basis: Indices  # (sequences, slots)
     width: Indices  # (sequences,)
     inverse: Array  # (sequences, slots, slots), of the matrix on the basis, and 0 at its empty places
-    work: Array  # (12, slots), shared by the sequences
+    work: Array  # (10, slots), shared by the sequences
 
 
 # The rows of a state: an asset's weight or a row's value; −1 at the lower limit, 1 at the upper and 0 between; and what
 # the binding limits add to the right-hand side.
 LEVEL, SIDE, OFFSET = range(3)
 
-# The rows of WarmStarts.work. The first three go by slot, and the rest by place in the basis. TARGET is the optimum on
+# The rows of WarmStarts.work. The first two go by slot, and the rest by place in the basis. TARGET is the optimum on
 # the basis, NOW a free asset's weight, LOW and HIGH its limits, and OUTWARD the side of a row that may be released.
-# The scores rank the limits in a search, and the last three are scratch.
-RIGHT_SIDE, RESIDUAL, SLOT_SCORE, SCORE, TARGET, NOW, LOW, HIGH, OUTWARD, GATHERED, COLUMN, ERROR = range(12)
+# The last three are scratch.
+RIGHT_SIDE, RESIDUAL, TARGET, NOW, LOW, HIGH, OUTWARD, GATHERED, COLUMN, ERROR = range(10)
 
 
 def padded(count: int) -> int:
@@ -69,5 +69,5 @@ def blank_starts(sequences: int, slots: int) -> WarmStarts:
         basis=np.zeros((sequences, slots), np.int64),
         width=np.zeros(sequences, np.int64),
         inverse=aligned_zeros((sequences, slots, slots)),
-        work=aligned_zeros((12, slots)),
+        work=aligned_zeros((10, slots)),
     )

@@ -3,6 +3,7 @@
 import numpy as np
 
 from scapi.arrays import Array, Indices
+from scapi.compiled.jit import inline, subroutine
 from scapi.compiled.simd import WIDTH, load, store
 from scapi.qp.layout import (
     COLUMN,
@@ -21,7 +22,6 @@ from scapi.qp.layout import (
     UPPER,
     Program,
 )
-from scapi.qp.rolled import inline, subroutine
 
 
 @inline

@@ -5,7 +5,8 @@ limit by its slot (−1 for none) and its place in the basis (−1 if it is not 
 """
 
 from scapi.arrays import Array, Indices
-from scapi.compiled.simd import WIDTH, Vector, find, full, largest, load, maximum, minimum, store
+from scapi.compiled.jit import inline
+from scapi.compiled.simd import WIDTH, Vector, full, if_positive, largest, load, maximum, minimum, tag_of, tagged
 from scapi.qp.layout import (
     HIGH,
     LEVEL,
@@ -15,34 +16,29 @@ from scapi.qp.layout import (
     OUTWARD,
     RELEASABLE,
     RESIDUAL,
-    SCORE,
     SIDE,
-    SLOT_SCORE,
     TARGET,
     UPPER,
     Program,
 )
-from scapi.qp.rolled import inline
 
 
 @inline
 def blocking_limit(program: Program, state: Array, basis: Indices, width: int, work: Array) -> tuple[int, int]:
     """The first limit on the way to the target. Of those already touched it is the one hit hardest."""
-    scores, limits, slack = full(work, 1.0), program.limits, program.slack
+    scores, limits, slack = full(work, 0.0), program.limits, program.slack
     for start in range(0, width, WIDTH):
         now = load(work, (NOW, start))
         change = load(work, (TARGET, start)) - now
         score = _overshoot(change, load(work, (LOW, start)) - now, load(work, (HIGH, start)) - now, slack)
-        store(work, (SCORE, start), score)
-        scores = maximum(score, scores)
+        scores = maximum(tagged(score, program.slots + start), scores)
     for start in range(program.first_row, program.last_row, WIDTH):
         now, side = load(state, (LEVEL, start)), load(state, (SIDE, start))
         change = (side * side - 1.0) * (load(work, (RESIDUAL, start)) + now)
         score = _overshoot(change, load(limits, (LOWER, start)) - now, load(limits, (UPPER, start)) - now, slack)
-        store(work, (SLOT_SCORE, start), score)
-        scores = maximum(score, scores)
+        scores = maximum(tagged(score, start), scores)
     most = largest(scores)
-    return _first_to_reach(most, basis, width, work, program.first_row, program.last_row) if most > 1.0 else (-1, -1)
+    return _named(program, basis, tag_of(most)) if most > 1.0 else (-1, -1)
 
 
 @inline
@@ -55,37 +51,41 @@ def pulling_limit(
     """
     pulls = full(work, 0.0)
     for start in range(0, width, WIDTH):
-        pull = 0.0 - load(work, (OUTWARD, start)) * load(work, (TARGET, start))
-        store(work, (SCORE, start), pull)
-        pulls = maximum(pull, pulls)
+        pull = load(work, (OUTWARD, start)) * load(work, (TARGET, start)) * -1.0
+        pulls = maximum(tagged(pull, program.slots + start), pulls)
     for start in range(0, program.first_row, WIDTH):
-        pull = 0.0 - load(state, (SIDE, start)) * load(program.limits, (RELEASABLE, start)) * load(
-            work, (RESIDUAL, start)
-        )
-        store(work, (SLOT_SCORE, start), pull)
-        pulls = maximum(pull, pulls)
+        inward = load(state, (SIDE, start)) * load(program.limits, (RELEASABLE, start)) * -1.0
+        pulls = maximum(tagged(inward * load(work, (RESIDUAL, start)), start), pulls)
     most = largest(pulls)
     if not most > floor:  # a NaN floor must find nothing
         return -1, -1, most
-    slot, place = _first_to_reach(floor if lowest else most, basis, width, work, 0, program.first_row)
+    slot, place = _named(program, basis, tag_of(most))
+    if lowest:
+        slot, place = _lowest_pulling(program, state, basis, width, work, floor, slot, place)
     return slot, place, most
 
 
 @inline
 def _overshoot(change: Vector, room_below: Vector, room_above: Vector, slack: float) -> Vector:
-    return maximum(change / (minimum(room_below, 0.0) - slack), change / (maximum(room_above, 0.0) + slack))
+    return change / if_positive(change, maximum(room_above, 0.0) + slack, minimum(room_below, 0.0) - slack)
 
 
 @inline
-def _first_to_reach(score: float, basis: Indices, width: int, work: Array, first: int, last: int) -> tuple[int, int]:
-    """Among the slots from first to last, and then among the places."""
-    slot = place = len(basis)
-    for start in range(first, last, WIDTH):
-        found = find(load(work, (SLOT_SCORE, start)), score)
-        slot = min(slot, start + found + found // WIDTH * len(basis))
-    if slot < len(basis):
-        return slot, -1
-    for start in range(0, width, WIDTH):
-        found = find(load(work, (SCORE, start)), score)
-        place = min(place, start + found + found // WIDTH * len(basis))
-    return basis[place], place
+def _named(program: Program, basis: Indices, tag: int) -> tuple[int, int]:
+    """The tags of the places follow those of the slots."""
+    place = max(tag - program.slots, -1)
+    return tag if place < 0 else basis[place], place
+
+
+@inline
+def _lowest_pulling(
+    program: Program, state: Array, basis: Indices, width: int, work: Array, floor: float, slot: int, place: int
+) -> tuple[int, int]:
+    """Given one that pulls. In a basis only rows can, and elsewhere only assets."""
+    for other in range(width):
+        if -work[OUTWARD, other] * work[TARGET, other] > floor and basis[other] < slot:
+            slot, place = basis[other], other
+    for asset in range(min(slot, program.first_row)):
+        if -state[SIDE, asset] * program.limits[RELEASABLE, asset] * work[RESIDUAL, asset] > floor:
+            return asset, -1
+    return slot, place

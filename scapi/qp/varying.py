@@ -3,10 +3,9 @@
 import numpy as np
 
 from scapi.arrays import Array
-from scapi.compiled.jit import kernel
+from scapi.compiled.jit import inline, kernel
 from scapi.problem.polyhedron import Polyhedron
 from scapi.qp import FAILED_GAP
-from scapi.qp.rolled import inline
 from scapi.qp.varying_ascent import ascend
 from scapi.qp.varying_face import GRADIENT, HIGH, LOW, MOVE, SCALE, ZERO, Face, blank_face, extend_factor, swap_columns
 

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from scapi.compiled.jit import subroutine
-from scapi.qp.rolled import inline
+from scapi.compiled.jit import inline, subroutine
 from scapi.qp.varying_face import (
     GRADIENT,
     HIGH,

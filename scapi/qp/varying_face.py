@@ -11,7 +11,6 @@ import numpy as np
 
 from scapi.arrays import Array, Indices
 from scapi.compiled.jit import inline, subroutine
-from scapi.qp import rolled
 
 ZERO: int = np.int64(0)  # type: ignore[assignment]  # Numba would compile each callee once more for a literal 0
 CANCELLED = 1e-9  # a tableau entry that shrinks by this factor at once is 0: its row is redundant
@@ -39,7 +38,7 @@ def blank_face(actions: int, rows: int) -> Face:
 
 @inline
 def add_multiple(target: Array, multiple: float, source: Array, first: int, last: int) -> None:
-    for i in range(np.uint64(first), np.uint64(last)):  # an index that cannot be negative lets the loop vectorize
+    for i in range(first, last):
         target[i] += multiple * source[i]
 
 
@@ -77,7 +76,7 @@ def extend_factor(face: Face, factored: int, free: int) -> float:
     return smallest
 
 
-@rolled.subroutine
+@subroutine
 def swap_columns(face: Face, j: int, k: int) -> None:
     face.column[j], face.column[k] = face.column[k], face.column[j]
     for i in range(len(face.basic)):
@@ -89,18 +88,18 @@ def hold(face: Face, held: int, free: int) -> None:
     """Take a column out of the free ones, and rotate the factor back into a triangle."""
     factor = face.factor
     for i in range(free):
-        for k in range(np.uint64(max(held + 1, i)), np.uint64(free)):
-            factor[i, k - np.uint64(1)] = factor[i, k]
+        for k in range(max(held + 1, i), free):
+            factor[i, k - 1] = factor[i, k]
     for k in range(held, free - 1):
         swap_columns(face, k, k + 1)
         above, below = factor[k], factor[k + 1]
         length = np.sqrt(above[k] ** 2 + below[k] ** 2)
         cosine, sine = above[k] / length, below[k] / length
-        for j in range(np.uint64(k), np.uint64(free - 1)):
+        for j in range(k, free - 1):
             above[j], below[j] = cosine * above[j] + sine * below[j], cosine * below[j] - sine * above[j]
 
 
-@rolled.subroutine
+@subroutine
 def exchange(face: Face, row: int, k: int) -> None:
     """Make the variable of column k basic in place of this row's. The factor is then stale."""
     tableau = face.tableau
@@ -116,7 +115,7 @@ def exchange(face: Face, row: int, k: int) -> None:
                 tableau[i, j] = entry if abs(entry) > CANCELLED * abs(tableau[i, j]) else 0.0
 
 
-@rolled.subroutine
+@subroutine
 def rebalance(face: Face, free: int) -> bool:
     """Make basic the free rows, and the free actions with too much leverage. Returns whether there were any."""
     actions, changed = len(face.column), False

@@ -1,21 +1,24 @@
 """Where continuations start."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.linalg import expm
 from scipy.special import ndtri
 from scipy.stats import qmc
 
 from scapi.adjoints.model import Model, symmetric_root
-from scapi.arrays import Array, Flags
+from scapi.arrays import Array, Flags, Indices
 from scapi.problem.recipe import Mix
 
 ON_POLICY_FLOOR = 0.1  # of the stationary covariance; without it the law at time 0 is one point
 HALF_BROAD = Mix()
+BITS = 30
 
 
 def place_anchors(
     model: Model, time: float, count: int, random: np.random.Generator, mix: Mix = HALF_BROAD, placed: int = 0
-) -> tuple[Array, Flags]:
+) -> tuple[Array, Flags, Indices]:
     """Scrambled-Sobol states, (count, factors), and which are broad, (count,).
 
     The first follow the factors' law at that time, and the rest the widened stationary law. With the number `placed`
@@ -45,5 +48,11 @@ def near_count(count: int, mix: Mix, placed: int) -> int:
 
 
 def sobol_normals(count: int, factors: int, random: np.random.Generator) -> Array:
-    points = qmc.Sobol(factors, bits=30, rng=random).random_base2((count - 1).bit_length())[:count]
-    return ndtri(points + 2.0**-31)  # the centre of a cell is never 0 or 1
+    """One scrambled net serves every draw, since SciPy is slow to make one. A random digital shift keeps it a net."""
+    cells = _sobol_cells((count - 1).bit_length(), factors)[:count] ^ random.integers(2**BITS, size=factors)
+    return ndtri((cells + 0.5) / 2**BITS)  # the centre of a cell is never 0 or 1
+
+
+@lru_cache(16)
+def _sobol_cells(doublings: int, factors: int) -> Indices:
+    return (qmc.Sobol(factors, bits=BITS, rng=0).random_base2(doublings) * 2**BITS).astype(np.int64)

@@ -42,7 +42,8 @@ class Estimates:
     @np.errstate(all="ignore")
     def moments(self, features: Features) -> Moments:
         """With three responses side by side: `target`, `current` and `grid_change`."""
-        return Moments.of(features(self.x), np.hstack([self.target, self.current, self.grid_change]), self.weights)
+        responses = np.hstack([self.target, self.current, self.grid_change])
+        return Moments.of(features.roughly(self.x), responses, self.weights)
 
     @classmethod
     def joined(cls, shards: Sequence["Estimates"]) -> "Estimates":
@@ -105,7 +106,7 @@ class Continuations:
                 knot=knot,
                 x=x,
                 weights=np.where(broad, self.mix.weight, 1.0),
-                current=self.field.at_time(time, x),
+                current=self.field.roughly(self.knots[[knot]], x[None])[0],
                 target=estimator.richardson(fine, coarse, order),
                 grid_change=fine - coarse,
                 noise=estimator.richardson(fine_noise, coarse_noise, order),

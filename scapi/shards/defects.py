@@ -8,6 +8,7 @@ from scapi.adjoints import estimator
 from scapi.adjoints.backend import Backend, PathSums
 from scapi.adjoints.blend import Blend
 from scapi.adjoints.defect import defect_along
+from scapi.adjoints.noise import path_normals
 from scapi.adjoints.schedule import tabulate
 from scapi.arrays import Array
 from scapi.fields.field import Field
@@ -34,7 +35,7 @@ class Defects(Continuations):
         self, backend: Backend, times: Array, starts: Array, random: np.random.Generator
     ) -> tuple[PathSums, PathSums]:
         model, policy = backend.model, self.policy or Blend.of(self.field)
-        noise = random.standard_normal((len(starts), len(times) - 1, model.factors), np.float32)
+        noise = path_normals(random, len(starts), len(times) - 1, model.factors)
         sums = backend.simulate(tabulate(model, self.guide or self.field, times, policy=policy), starts, noise, True)
         states = sums.states.reshape(-1, len(times), model.factors).astype(float)
         defect = np.full_like(sums.adjoint, np.nan)

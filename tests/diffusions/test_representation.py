@@ -10,7 +10,8 @@ from scapi.diffusions.forms import choose_form
 from scapi.diffusions.frame import Frame
 from scapi.examples import life_cycle
 from scapi.fields.features import Features
-from scapi.fields.training import Sample, add_units
+from scapi.fields.projection import Sample
+from scapi.fields.training import add_units
 
 KNOTS = 10 * (1 - np.linspace(1, 0, 9) ** 1.5)
 

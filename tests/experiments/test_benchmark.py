@@ -19,13 +19,13 @@ from scapi.fields.field import Field
 from scapi.problem import load_problem
 
 
-def workload(example):
+def workload(example, pairs=LANES):
     model, random = Model.of(load_problem(example)), np.random.default_rng(0)
     features = Features(random.standard_normal((16, model.factors)), random.standard_normal(16))
     field = Field(
         np.zeros(1), model.horizon, features, 0.02 * random.standard_normal((1, features.size, model.factors))
     )
-    return Solved(example, model, field, steps=6).workload(pairs=LANES, refinement=2)
+    return Solved(example, model, field, steps=6).workload(pairs, refinement=2)
 
 
 def test_autograd_finds_the_kernels_sums():
@@ -37,8 +37,8 @@ def test_autograd_finds_the_kernels_sums():
 
 
 def test_daqp_and_cvxpy_find_our_weights():
-    by_daqp, by_cvxpy = qp_along_paths.compare(workload("industries"), repeats=1)
-    assert by_daqp.difference < 1e-5
+    along_paths, on_tour, by_cvxpy = qp_along_paths.compare(workload("industries", pairs=256), repeats=1)
+    assert max(along_paths.difference, on_tour.difference) < 1e-5
     assert by_cvxpy.agrees
 
 

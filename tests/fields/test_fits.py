@@ -4,11 +4,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from scipy.interpolate import CubicSpline
 
 from scapi.fields import training
 from scapi.fields.features import Features
 from scapi.fields.field import Field
+from scapi.fields.projection import Projection, Sample
 from scapi.fields.ridge import Moments, fit_ridge
+from scapi.fields.spline import Spline
 
 TRUE = Features(np.array([[1.5, -0.5], [0.3, 1.2]]), np.array([0.4, -0.8]))
 
@@ -23,6 +26,14 @@ def test_time_interpolation_is_of_order_four_and_ends_at_zero():
         return np.abs(values - np.expm1(2 * (times - 1))).max()
 
     assert np.log2(error(16) / error(32)) == pytest.approx(4, abs=0.2)
+
+
+@pytest.mark.parametrize("count", [2, 3, 4, 5, 9, 65])
+@pytest.mark.parametrize("horizon", [1e-3, 100])
+def test_the_spline_is_scipys(count, horizon):
+    knots, times = horizon * (1 - np.linspace(1, 0, count) ** 3), horizon * np.linspace(0, 1, 1001)
+    expected = CubicSpline(knots, np.eye(count))(times)
+    np.testing.assert_allclose(Spline.through(knots).shares(times), expected, rtol=0, atol=1e-10)
 
 
 def test_before_its_first_knot_a_field_is_held():
@@ -64,11 +75,27 @@ def test_noisier_data_are_shrunk_more():
     assert penalty(0.0) < penalty(0.3) < penalty(30.0)
 
 
+def test_the_projections_derivatives_are_those_of_its_loss():
+    x, response, weights, _ = noisy_sample(0.0)
+    sample, nudges = Sample(x, response, weights, 1e-9), 0.01 * np.eye(6)
+
+    def moved(step):
+        return Projection(Features(TRUE.slopes + step[:4].reshape(2, 2).T, TRUE.offsets + step[4:]), sample)
+
+    away = np.full(6, 0.2)
+    slopes = np.array([moved(away + nudge).loss - moved(away - nudge).loss for nudge in nudges]) / 0.02
+    np.testing.assert_allclose(moved(away).descent(), -slopes / 2, atol=2e-3 * np.abs(slopes).max())
+    # With no residual, Gauss and Newton's curvature is the true one.
+    bends = np.array([moved(-nudge).descent() - moved(nudge).descent() for nudge in nudges]) / 0.02
+    np.testing.assert_allclose(moved(0 * away).curvature(300), bends, atol=2e-3 * np.abs(bends).max())
+    np.testing.assert_allclose(moved(0 * away).curvature(150), bends, atol=0.25 * np.abs(bends).max())
+
+
 def trained(blur):
     x, response, weights, _ = noisy_sample(0.0)
     start = Features(TRUE.slopes * 0.6 + 0.1, np.zeros(2))
     with ThreadPoolExecutor(1) as pool:
-        return training.train(start, [training.Sample(x, response, weights, 1e-12)], blur * np.eye(2), pool)
+        return training.train(start, [Sample(x, response, weights, 1e-12)], blur * np.eye(2), pool)
 
 
 def test_training_recovers_the_units_behind_the_data():

@@ -6,7 +6,7 @@ import torch
 from scapi.compiled.jit import kernel
 from scapi.compiled.simd import LANES, aligned_zeros
 from scapi.qp import DenseQP, build_qp
-from scapi.qp.blocks import open_block, solve_block
+from scapi.qp.blocks import open_block, solve_blocks
 from scapi.qp.torch_dense import TorchDenseQP
 from scapi.qp.torch_separable import TorchSeparableQP
 
@@ -32,14 +32,16 @@ def torch_weights(instance, parameters, *, watch=True, **budget):
 
 
 def block_exposures(workspace, parameters):
-    """parameters: (steps, LANES, 3) -> (steps, 5, LANES), as the CPU kernel gets them."""
-    blocks = np.array(_with_ones(parameters), np.float32, order="C")
-    exposures = aligned_zeros((len(blocks), blocks.shape[1] + 1, LANES), np.float32)
-    return exposures, _solve_blocks(workspace, blocks, exposures)
+    """parameters: (steps, paths, 3) -> (steps, 5, paths), as the CPU kernel gets them. Several blocks make a tour."""
+    rows = _with_ones(parameters)
+    blocks = np.array(rows.reshape(*rows.shape[:2], -1, LANES).swapaxes(1, 2), np.float32, order="C")
+    exposures = aligned_zeros((*blocks.shape[:2], rows.shape[1] + 1, LANES), np.float32)
+    gap = _solve_blocks(workspace, blocks, exposures)
+    return exposures.swapaxes(1, 2).reshape(len(rows), rows.shape[1] + 1, -1), gap
 
 
 def numba_exposures(qp, parameters):
-    return block_exposures(open_block(qp), parameters)
+    return block_exposures(open_block(qp, 3), parameters)
 
 
 def torch_exposures(qp, parameters):
@@ -59,5 +61,5 @@ def _with_ones(parameters):
 def _solve_blocks(workspace, parameters, exposures):
     gap = 0.0
     for step in range(len(parameters)):
-        gap = max(gap, solve_block(workspace, parameters[step], exposures[step], step == 0))
+        gap = max(gap, solve_blocks(workspace, parameters[step], exposures[step], step == 0))
     return gap

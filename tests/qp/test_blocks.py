@@ -12,11 +12,11 @@ from tests.qp.instances import SHAPES, random_instance, random_walk
 from tests.qp.solvers import block_exposures, numba_exposures, numba_weights, torch_exposures, torch_weights
 
 
-@pytest.mark.parametrize("solver", [numba_exposures, torch_exposures])
+@pytest.mark.parametrize(("solver", "blocks"), [(numba_exposures, 1), (numba_exposures, 3), (torch_exposures, 1)])
 @pytest.mark.parametrize(("shape", "covariance"), [*((shape, "ordinary") for shape in SHAPES), ("box", "diagonal")])
-def test_exposures_are_those_of_the_optimal_weights(solver, shape, covariance):
+def test_exposures_are_those_of_the_optimal_weights(solver, blocks, shape, covariance):
     instance = random_instance(2, shape, covariance, assets=16)
-    parameters = random_walk(2, 4, LANES).astype(np.float32).astype(float)
+    parameters = random_walk(2, 4, blocks * LANES).astype(np.float32).astype(float)
     exposures, gap = solver(build_qp(instance.curvature, instance.linear, instance.limits), parameters)
     weights, _ = numba_weights(instance, parameters)
     risk = np.einsum("spi,ij,spj->sp", weights, instance.curvature, weights) / 2
@@ -27,19 +27,20 @@ def test_exposures_are_those_of_the_optimal_weights(solver, shape, covariance):
 
 def test_a_basis_is_no_wider_than_what_is_in_it():
     model = Model.of(mandate(assets=200, factors=1))  # every asset is free at its first feasible point
-    block = open_block(model.qp)
+    block = open_block(model.qp, 1)
     assert block_exposures(block, np.random.default_rng(0).standard_normal((3, LANES, 2)))[1] < 1e-10
     for basis, width in zip(block.starts.basis, block.starts.width, strict=True):
         assert np.sum(basis[:width] == model.qp.program.first_row - 1) < WIDTH
         assert width < 100
 
 
+@pytest.mark.parametrize("paths", [LANES, 4 * LANES])
 @pytest.mark.parametrize("covariance", ["ordinary", "ill-conditioned"])
-def test_what_a_workspace_solved_before_changes_no_bit(covariance):
-    instance, parameters = random_instance(3, "overlapping groups", covariance, assets=29), random_walk(3, 30, LANES)
+def test_what_a_workspace_solved_before_changes_no_bit(covariance, paths):
+    instance, parameters = random_instance(3, "overlapping groups", covariance, assets=29), random_walk(3, 30, paths)
     qp = build_qp(instance.curvature, instance.linear, instance.limits)
-    used = open_block(qp)
-    block_exposures(used, np.concatenate([random_walk(4, 30, LANES), np.full((1, LANES, 3), np.nan)]))
+    used = open_block(qp, 3)
+    block_exposures(used, np.concatenate([random_walk(4, 30, paths), np.full((1, paths, 3), np.nan)]))
     np.testing.assert_equal(block_exposures(used, parameters), numba_exposures(qp, parameters))
 
 
