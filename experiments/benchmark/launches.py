@@ -28,6 +28,7 @@ def per_step(solved: Solved) -> tuple[float, float]:
     """Operators that are not views, and waits for the device. Two grids differ by these, without the set-up."""
     backend = TorchBackend(solved.model, "cpu", watch=False)
     coarse, fine = (solved.workload(PAIRS, refinement) for refinement in (1, 2))
+    backend.simulate(coarse.schedule, coarse.starts, coarse.noise)  # its budget grows to what the QPs need
     tallies = []
     for work in coarse, fine:
         tables, qp = to_device(work.schedule, backend.device), backend.qp.start(2 * PAIRS, backend.budget)

@@ -7,14 +7,15 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.linalg import pinvh
 
 from scapi.arrays import Array
 from scapi.problem.polyhedron import Polyhedron
-from scapi.qp import QP, build_qp
+from scapi.qp import build_qp
 
 if TYPE_CHECKING:
     from scapi.problem import Problem
+    from scapi.qp.dense import DenseQP
+    from scapi.qp.separable import SeparableQP
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ class Model:
     @cached_property
     def factor_precision(self) -> Array:
         """Q⁺, since Q may be singular."""
-        return pinvh(self.factor_covariance, rtol=1e-10)
+        return np.linalg.pinv(self.factor_covariance, 1e-10, hermitian=True)
 
     @cached_property
     def hedge_metric(self) -> Array:
@@ -81,7 +82,7 @@ class Model:
         return cross @ np.linalg.solve(self.curvature, cross.T)
 
     @cached_property
-    def qp(self) -> QP:
+    def qp(self) -> DenseQP | SeparableQP:
         """Its parameters are the state x and the hedge R, side by side."""
         return build_qp(self.curvature, self.linear, self.limits)
 

@@ -28,13 +28,13 @@ class NumbaBackend:
             self._thread.qp, self._thread.scratch = open_block(self._qp, factors), lru_cache(4)(self._scratch)
         qp, blocks = self._thread.qp, -(-pairs // PAIRS)
         if isinstance(schedule.policy, Terms):
-            scratch = self._thread.scratch(1, schedule.policy.offsets.shape[1])
+            scratch, paths, held = self._thread.scratch(1, schedule.policy.offsets.shape[1])
         else:
-            scratch = self._thread.scratch(blocks_together(qp, blocks, schedule.volatility[0]), 0)
+            scratch, paths, held = self._thread.scratch(blocks_together(qp, blocks, schedule.volatility[0]), 0)
         sums = np.empty((2 + 2 * factors, 2, blocks * PAIRS))
         states = np.empty((len(schedule.step) * record, factors, 2, blocks * PAIRS), np.float32)
         origins, normals = _whole_blocks(starts.T), _whole_blocks(noise.transpose(1, 2, 0))
-        gap = simulate_blocks(schedule, qp, *scratch, origins, normals, sums, states)
+        gap = simulate_blocks(schedule, qp, scratch, paths, held, origins, normals, sums, states)
         return PathSums.of(sums.T[:pairs], gap, states.transpose(3, 2, 0, 1)[:pairs])
 
     def _scratch(self, together: int, blend_units: int) -> tuple[Scratch, Paths, Holdings]:
@@ -42,8 +42,8 @@ class NumbaBackend:
         shapes = (together, 1 + 2 * factors), (together, 2 + 2 * factors), (1 + factors,), (blend_units,)
         return (
             Scratch(*_blocks(2, UNITS_AT_ONCE), *_blocks(2, factors)),
-            Paths(*_blocks(6, together, factors), aligned_zeros((together, 2 + 2 * factors, LANES))),
-            Holdings(*(_blocks(*shape) for shape in shapes), _blocks(fund_count(self._qp))),
+            Paths._make([*_blocks(6, together, factors), aligned_zeros((together, 2 + 2 * factors, LANES))]),
+            Holdings._make(_blocks(*shape) for shape in (*shapes, (fund_count(self._qp),))),
         )
 
 
@@ -53,6 +53,6 @@ def _blocks(*shape: int) -> Array32:
 
 def _whole_blocks(by_pair: Array | Array32) -> Array32:
     """The last axis is the pairs. Lanes past the last pair repeat it."""
-    if spare := -by_pair.shape[-1] % PAIRS:
-        by_pair = np.concatenate([by_pair, by_pair[..., -1:].repeat(spare, -1)], -1)
-    return np.require(by_pair, np.float32, ["C", "W"])
+    spare = -by_pair.shape[-1] % PAIRS
+    padded = np.concatenate([by_pair, by_pair[..., -1:].repeat(spare, -1)], -1) if spare else by_pair
+    return np.require(padded, np.float32, ["C", "W"])

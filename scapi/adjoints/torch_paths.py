@@ -17,7 +17,7 @@ from scapi.adjoints.terms import Greedy, Terms
 from scapi.adjoints.torch_policy import Sequences, hold
 from scapi.adjoints.torch_settings import one_thread, path_precision
 from scapi.arrays import Array, Array32
-from scapi.qp import DenseQP
+from scapi.qp.dense import DenseQP
 from scapi.qp.torch_dense import Budget, TorchDenseQP
 from scapi.qp.torch_separable import TorchSeparableQP
 

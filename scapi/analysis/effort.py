@@ -6,7 +6,8 @@ from scapi.adjoints.model import Model
 from scapi.arrays import Array
 from scapi.errors import ScapiError
 from scapi.iteration.policy import Policy
-from scapi.qp import FAILED_GAP, DenseQP
+from scapi.qp import FAILED_GAP
+from scapi.qp.dense import DenseQP
 
 MOST_SECONDS = 10  # for the smallest sample that is worth showing; past this an analysis is left out
 

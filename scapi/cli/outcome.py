@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from scapi.cli.tables import describe_state, holdings_table, largest_holdings
+from scapi.cli.tables import Holdings, describe_state
 from scapi.iteration.findings import Audit
 from scapi.iteration.records import Result
 from scapi.runs import files
@@ -24,7 +24,7 @@ FIRST_FIELDS = {"riccati": "the Riccati solution", "grid": "the HJB solution on 
 def print_result(result: Result) -> None:
     policy, ours, myopic = result.policy, result.certainty_equivalent, result.myopic
     print(f"\nHold today{describe_state(policy.factors, policy.start)}:\n")
-    print(holdings_table(largest_holdings(policy.holdings())))
+    print(Holdings.of(policy).largest().table())
     print(f"\n{status_line(result)}")
     if start := FIRST_FIELDS.get(result.first_field):
         print(f"Started from {start} (solver.first_field: auto).")

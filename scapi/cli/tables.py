@@ -1,38 +1,55 @@
-"""Holdings and actions as tables for people. A frame has a row an asset, and the columns weight, myopic and hedging."""
+"""Holdings and actions as tables for people, without pandas, which is slow to load."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
-import pandas as pd
+import numpy as np
 from rich.cells import cell_len
 
+from scapi.arrays import Array
 from scapi.runs.text import counted, printable
 
+if TYPE_CHECKING:
+    from scapi.iteration.policy import Policy
+
+PARTS = ("weight", "myopic", "hedging")
 MOST_ROWS = 25
+DUST = 1e-14  # a smaller share is rounding
 SMALLEST_SHOWN = 5e-5  # below this a share prints as 0.00%
 
 
-def cash(holdings: pd.DataFrame) -> dict[str, float]:
-    """What is not invested. The hedging part only moves wealth about, so with its cash it adds up to zero."""
-    rests = {part: (part != "hedging") - float(total) for part, total in holdings.sum().items()}
-    return {part: rest if abs(rest) > 1e-12 else 0.0 for part, rest in rests.items()}
+class Holdings(NamedTuple):
+    assets: Sequence[str]
+    shares: Array  # (assets, PARTS)
 
+    @classmethod
+    def of(cls, policy: "Policy", time: float = 0.0, state: Sequence[float] | None = None) -> "Holdings":
+        weight, myopic = policy(time, state)[0], policy.myopic(time, state)[0]
+        shares = np.column_stack([weight, myopic, weight - myopic])
+        return cls(policy.assets, np.where(np.abs(shares) < DUST, 0.0, shares))
 
-def largest_holdings(holdings: pd.DataFrame) -> pd.DataFrame:
-    """The largest positions, by weight, and one row for all the rest."""
-    size = holdings.abs().max(axis="columns")
-    shown = holdings.loc[size[size >= SMALLEST_SHOWN].nlargest(MOST_ROWS).index]
-    rest = holdings.drop(shown.index)
-    if len(rest) > 1:
-        rest = rest.sum().to_frame(f"({counted(len(rest), 'other' if len(shown) else 'asset')})").T
-    return pd.concat([shown.sort_values("weight", ascending=False, key=lambda weights: weights.round(6)), rest])
+    def rows(self) -> Iterable[tuple[str, list[float]]]:
+        return zip(self.assets, self.shares.tolist(), strict=True)
 
+    def cash(self) -> list[float]:
+        """What is not invested. The hedging part only moves wealth about, so with its cash it adds up to zero."""
+        return [rest if abs(rest) > 1e-12 else 0.0 for rest in ([1, 1, 0] - self.shares.sum(axis=0)).tolist()]
 
-def holdings_table(holdings: pd.DataFrame) -> str:
-    """Plain lines: a table that fits itself to the terminal would cut digits off in a narrow one."""
-    rows = [("asset", list(holdings.columns))]
-    rows += [(printable(str(asset)), _percentages(shares)) for asset, *shares in holdings.itertuples()]
-    rows.append(("(cash)", _percentages(cash(holdings).values())))
-    return _aligned(rows, 9)
+    def largest(self) -> "Holdings":
+        """The largest positions, by weight, and one row for all the rest."""
+        size = np.abs(self.shares).max(axis=1)
+        shown = [row for row in np.argsort(-size, kind="stable")[:MOST_ROWS] if size[row] >= SMALLEST_SHOWN]
+        shown.sort(key=lambda row: -round(self.shares[row, 0], 6))
+        rest = sorted(set(range(len(size))) - set(shown))
+        if len(rest) <= 1:
+            return Holdings([self.assets[row] for row in shown + rest], self.shares[shown + rest])
+        names = [*(self.assets[row] for row in shown), f"({counted(len(rest), 'other' if shown else 'asset')})"]
+        return Holdings(names, np.vstack([self.shares[shown], self.shares[rest].sum(axis=0)]))
+
+    def table(self) -> str:
+        """Plain lines: a table that fits itself to the terminal would cut digits off in a narrow one."""
+        rows = [(printable(asset), _percentages(shares)) for asset, shares in self.rows()]
+        return _aligned([("asset", list(PARTS)), *rows, ("(cash)", _percentages(self.cash()))], 9)
 
 
 def actions_table(actions: Mapping[str, float]) -> str:

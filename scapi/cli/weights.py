@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from scapi.diffusions.policy import DiffusionPolicy
     from scapi.iteration.policy import Policy
 
-DUST = 1e-14  # a smaller share is rounding
 FAR = 6  # stationary standard deviations; few anchors lie beyond
 
 
@@ -53,22 +52,23 @@ def weights(
 
 
 def _print_holdings(policy: "Policy", time: float, assignments: list[str], output_format: Format) -> None:
-    from scapi.cli.tables import cash, describe_state, holdings_table
+    from scapi.cli.tables import PARTS, Holdings, describe_state
 
     start = dict(zip(policy.factors, map(float, policy.start), strict=True))
     state = start | _read_state(assignments, list(start), "FACTOR")
-    holdings = policy.holdings(time, list(state.values()))
+    holdings = Holdings.of(policy, time, list(state.values()))
     _warn_if_far(policy, state)
-    holdings = holdings.mask(holdings.abs() < DUST, 0.0)
     if output_format is Format.table:
         print(f"Hold in year {time:g} of {policy.horizon:g}{describe_state(state, state.values())}:\n")
-        print(holdings_table(holdings))
+        print(holdings.table())
     elif output_format is Format.csv:
         table = csv.writer(sys.stdout, lineterminator="\n")
-        table.writerow(["asset", *holdings.columns])
-        table.writerows([spreadsheet_cell(asset), *shares] for asset, *shares in holdings.itertuples())
+        table.writerow(["asset", *PARTS])
+        table.writerows([spreadsheet_cell(asset), *shares] for asset, shares in holdings.rows())
     else:
-        print(json.dumps({"time": time, "state": state, **holdings.to_dict(), "cash": cash(holdings)}, indent=2))
+        parts = {part: {asset: shares[i] for asset, shares in holdings.rows()} for i, part in enumerate(PARTS)}
+        cash = dict(zip(PARTS, holdings.cash(), strict=True))
+        print(json.dumps({"time": time, "state": state, **parts, "cash": cash}, indent=2))
 
 
 def _print_actions(policy: "DiffusionPolicy", time: float, assignments: list[str], output_format: Format) -> None:

@@ -41,7 +41,7 @@ def kernel(function: Function) -> Function:
         numba.config.CACHE_DIR = configured
 
 
-def by_first_argument(parts: dict[type, Callable[..., Any]]) -> Callable[..., Any]:
+def by_first_argument(parts: dict[type, Any]) -> Callable[..., Any]:
     """One name for several parts, chosen at compile time by the NamedTuple class of the first argument."""
 
     def dispatch(*arguments: Any) -> Any:

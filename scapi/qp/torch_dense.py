@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from scapi.arrays import Indices
 from scapi.qp.dense import DenseQP
 from scapi.qp.layout import CYCLING, GIVE_UP, LEVEL, RELEASABLE, SIDE
-from scapi.qp.torch_pivots import Batch, Tables, advance, pivot
+from scapi.qp.torch_pivots import DEPENDENT, Batch, Tables, advance, pivot
 
 ILL_CONDITIONED = 1e6  # past this, rank-one updates lose too many digits, and every round inverts afresh
 REFRESH = 32  # rounds of one solve between fresh inverses otherwise
@@ -42,6 +42,8 @@ class TorchDenseQP:
         spectrum = np.linalg.eigvalsh(matrix[:assets, :assets])
         spread = (qp.unit.max() / qp.unit.min()) ** 2  # a row over assets of unlike risk makes pivots this small
         self.careful = bool(max(spectrum[-1], spread * spectrum[0]) > ILL_CONDITIONED * spectrum[0])
+        pivots = np.linalg.svd(matrix[assets:-1, :assets], compute_uv=False) ** 2  # as do rows that nearly repeat
+        self.careful |= bool(np.any((pivots > 0.01 * DEPENDENT) & (pivots * ILL_CONDITIONED < 1)))
         rounds = (GIVE_UP * (self.slots + 1),) * 2
         self._ceiling = Budget(*rounds, self.slots)
         width = min(max(32, 2 * self.home.basis.shape[1]), self.slots)

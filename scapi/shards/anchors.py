@@ -18,7 +18,7 @@ BITS = 30
 
 def place_anchors(
     model: Model, time: float, count: int, random: np.random.Generator, mix: Mix = HALF_BROAD, placed: int = 0
-) -> tuple[Array, Flags, Indices]:
+) -> tuple[Array, Flags]:
     """Scrambled-Sobol states, (count, factors), and which are broad, (count,).
 
     The first follow the factors' law at that time, and the rest the widened stationary law. With the number `placed`

@@ -22,7 +22,9 @@ from scapi.fields.features import Features, Shape, View
 from scapi.fields.field import Field
 from scapi.problem import Constraints, Settings
 from scapi.problem.recipe import Sampling
+from scapi.qp.blocks import blocks_together, open_block
 from scapi.qp.torch_dense import Budget
+from scapi.qp.tour import MOST_PATHS
 from tests.problems import random_problem
 
 GROUPS = [{"assets": ["A0", "A1", "A2", "A3"], "max": 0.4}, {"assets": ["A2", "A3", "A4"], "min": 0.1, "max": 0.3}]
@@ -126,6 +128,16 @@ def test_the_back_ends_agree_on_the_same_noise(kind, changes):
     model, arguments = continuation(kind, **changes)
     found, expected = (open_backend(model, name, "cpu").simulate(*arguments) for name in ("torch", "numba"))
     assert_same(found, expected)
+
+
+@pytest.mark.parametrize("factors", [1, 2])
+def test_the_back_ends_agree_where_the_paths_tour(factors):
+    pairs = MOST_PATHS // 2 + 3  # so that a lone block follows a whole tour
+    model, arguments = continuation("dense", pairs=pairs, steps=3, factors=factors)
+    assert blocks_together(open_block(model.qp, factors), pairs, arguments[0].volatility[0]) > 1
+    found, expected = (open_backend(model, name, "cpu").simulate(*arguments, True) for name in ("torch", "numba"))
+    assert_same(found, expected)
+    np.testing.assert_allclose(found.states, expected.states, atol=1e-4)
 
 
 @pytest.mark.parametrize("watch", [False, True])

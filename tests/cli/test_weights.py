@@ -2,10 +2,9 @@ import csv
 import json
 
 import numpy as np
-import pandas as pd
 import pytest
 
-from scapi.cli.tables import MOST_ROWS, largest_holdings
+from scapi.cli.tables import MOST_ROWS, Holdings
 from tests.runs.support import MERTON, modules_after, write_problem
 
 
@@ -59,14 +58,13 @@ def test_names_stay_text(cli, tmp_path):
 
 def test_a_shortened_table_still_adds_up():
     weight, myopic = np.random.default_rng(0).normal(size=(2, 100))
-    holdings = pd.DataFrame({"weight": weight, "myopic": myopic, "hedging": weight - myopic}).rename(index=str)
-    shown = largest_holdings(holdings)
-    assert shown.index[-1] == f"({100 - MOST_ROWS} others)"
-    assert shown.index[0] == holdings["weight"].idxmax()
-    np.testing.assert_allclose(shown.sum(), holdings.sum())
+    holdings = Holdings(list(map(str, range(100))), np.column_stack([weight, myopic, weight - myopic]))
+    shown = holdings.largest()
+    assert (shown.assets[0], shown.assets[-1]) == (str(weight.argmax()), f"({100 - MOST_ROWS} others)")
+    np.testing.assert_allclose(shown.shares.sum(axis=0), holdings.shares.sum(axis=0))
 
 
-def test_weights_imports_neither_ray_mlflow_nor_torch(solved):
+def test_weights_imports_nothing_that_is_slow_to_load(solved):
     modules = modules_after(f"from scapi.cli import app; app(['weights', {str(solved[1])!r}], standalone_mode=False)")
-    assert "pandas" in modules
-    assert not modules & {"ray", "mlflow", "torch"}
+    assert "numpy" in modules
+    assert not modules & {"ray", "mlflow", "torch", "pandas", "scipy.interpolate"}

@@ -5,8 +5,9 @@ import torch
 
 from scapi.compiled.jit import kernel
 from scapi.compiled.simd import LANES, aligned_zeros
-from scapi.qp import DenseQP, build_qp
+from scapi.qp import build_qp
 from scapi.qp.blocks import open_block, solve_blocks
+from scapi.qp.dense import DenseQP
 from scapi.qp.torch_dense import TorchDenseQP
 from scapi.qp.torch_separable import TorchSeparableQP
 

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from scapi.qp import DenseQP, SeparableQP, build_qp
+from scapi.qp import build_qp
+from scapi.qp.dense import DenseQP
+from scapi.qp.separable import SeparableQP
 from tests.qp.instances import COVARIANCES, SHAPES, random_instance, random_walk
 from tests.qp.solvers import numba_weights, torch_weights
 
@@ -88,6 +90,7 @@ def test_ten_assets_fill_their_caps_and_the_budget(solver):
 
 @both_solvers
 @examples(10)
+@example(seed=60, tilt=1e-4)  # rank-one updates lose all their digits here
 @given(seed=SEEDS, tilt=st.sampled_from([1e-7, 1e-4, 1e-9, 1e-12]))
 def test_the_gap_admits_to_any_limit_that_nearly_parallel_rows_leave_broken(solver, seed, tilt):
     instance = random_instance(seed, "redundant equalities", assets=14)
