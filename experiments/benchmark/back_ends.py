@@ -1,12 +1,24 @@
 """A whole iterate on each of our own back ends, with the fit and the QPs of the driver."""
 
+from functools import partial
+
 import numpy as np
 
-from experiments.benchmark.comparison import Comparison
-from experiments.benchmark.workload import solve
+from experiments.benchmark.comparison import Comparison, best_seconds
+from experiments.benchmark.workload import Workload, solve
 from scapi import Problem
+from scapi.adjoints.numba_backend import NumbaBackend
+from scapi.adjoints.torch_paths import TorchBackend
 
 ITERATES = 2  # the first simulates the myopic policy, which has no field to evaluate
+
+
+def compare_paths(work: Workload) -> Comparison:
+    """What the ratio of whole iterates would be if all the work that the two share were free."""
+    backends = NumbaBackend(work.model), TorchBackend(work.model, "cpu")
+    runs = [partial(backend.simulate, work.schedule, work.starts, work.noise) for backend in backends]
+    ours, theirs = np.array(best_seconds(runs)) / (2 * len(work.starts) * work.steps)
+    return Comparison(f"a path-step of `{work.name}`, in a shard of the default size", "the same", ours, theirs, None)
 
 
 def compare(problem: Problem, **budget: int) -> Comparison:

@@ -22,7 +22,7 @@ def study(scale: Scale) -> Study:
         Arm("profile: exact", "one-factor", (exact_profile,), action="exact"),
         sampled,
         sampled.but("profile: paper, no Richardson", richardson=False),
-        default(scale, "profile: default", "one-factor", iterations=2).measuring(sampled_profile),
+        default(scale, "profile: default", "one-factor", iterations=2, tangent="open").measuring(sampled_profile),
     ]
     # The last iterate is returned, so that the error is the damped policy's own.
     rules = {

@@ -22,8 +22,8 @@ def default(scale: Scale, name: str, problem: str, **settings: Any) -> Arm:
 
 
 def default_beside(arm: Arm, name: str) -> Arm:
-    """Asks the default recipe the arm's question, at its first budget held fixed for as many iterates."""
-    fixed = {"growth": 1, "stop": "iterations", "iterations": arm.settings["iterations"]}
+    """Asks the default recipe the arm's question, at its first budget held fixed for as many open-loop iterates."""
+    fixed = {"growth": 1, "tangent": "open", "stop": "iterations", "iterations": arm.settings["iterations"]}
     return Arm(name, arm.problem, arm.measures, COMMON | fixed)
 
 

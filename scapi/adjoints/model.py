@@ -73,7 +73,7 @@ class Model:
     @cached_property
     def factor_precision(self) -> Array:
         """Q⁺, since Q may be singular."""
-        return np.linalg.pinv(self.factor_covariance, 1e-10, hermitian=True)
+        return np.asarray(np.linalg.pinv(self.factor_covariance, 1e-10, hermitian=True), float)
 
     @cached_property
     def hedge_metric(self) -> Array:

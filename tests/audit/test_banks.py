@@ -66,7 +66,7 @@ def test_two_factors_under_a_dense_qp():
 
 @cache
 def myopic_fields(problem):
-    policy = scapi.solve(problem, certificate_paths=256).policy
+    policy = scapi.solve(problem, features=32, certificate_paths=256).policy  # the defect is fitted on these units
     job = Continuations(policy.field, policy.field.knots, 2048, 8, 12, 0, 0, policy=Blend.myopic(policy.model))
     with Worker(problem, 2) as worker, fitting_pool(problem.solver) as pool:
         return policy, evaluate(policy.model, job, worker, pool)
@@ -145,7 +145,11 @@ def test_the_verdict_goes_by_the_ends(ends, size, share, expected):
     [
         ({"field": "affine"}, "representation", "set solver.field to tanh"),
         ({"scheme": "euler", "richardson": False, "steps": 4, "growth": 1}, "time step", "raise solver.steps above 4"),
-        ({"law": "physical", "anchors": 128, "paths": 32, "growth": 1, "iterations": 8}, "sampling", "solver.anchors"),
+        (
+            {"law": "physical", "anchors": 128, "paths": 32, "steps": 48, "growth": 1, "iterations": 8},
+            "sampling",
+            "solver.anchors",
+        ),
         ({"knots": 2, "growth": 1}, "interpolation", "raise solver.knots above 2"),
         ({"evaluation": "once", "paths": 64}, "iteration", "set solver.evaluation to current"),
     ],

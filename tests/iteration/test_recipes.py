@@ -144,7 +144,7 @@ def test_the_certificate_of_a_damped_policy_bounds_its_own_rate():
 
 def test_families_that_cannot_bend_enough_stay_off():
     affine, quadratic, tanh = (error(paper(field=family)) for family in ("affine", "quadratic", "fixed_tanh"))
-    assert affine > quadratic > 2 * tanh
+    assert min(affine, quadratic) > 10 * tanh
 
 
 def test_a_warp_defeats_the_affine_field_that_is_otherwise_exact():
