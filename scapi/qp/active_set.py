@@ -60,7 +60,7 @@ def solve(program: Program, home: WarmStarts, starts: WarmStarts, sequence: int,
         scale = _fill_right_side(program, parameters, state, work)
         width, pull = _descend(program, state, basis, inverse, starts.width[sequence], work, scale, attempt)
         gap = _finish(program, state, basis, width, work, scale, pull)
-        starts.width[sequence] = narrow(program.first_row - 1, basis, inverse, width)
+        starts.width[sequence] = narrow(program.first_row - 1, basis, inverse, width) if width > WIDTH else width
         if gap <= ACCEPTED:
             break
     return gap
@@ -87,11 +87,15 @@ def risk(program: Program, starts: WarmStarts, sequence: int) -> float:
 @inline
 def _fill_right_side(program: Program, parameters: Array, state: Array, work: Array) -> float:
     """Also returns the size of the linear term, at least 1, to which multipliers are compared."""
-    linear, sizes = program.linear, full(work, 1.0)
+    linear, sizes, odd = program.linear, full(work, 1.0), len(parameters) % 2
     for start in range(0, program.slots, WIDTH):
-        term = load(linear, (0, start))
-        for j in range(len(parameters)):
+        term, other = load(linear, (0, start)), full(work, 0.0)
+        if odd:
+            other = load(linear, (1, start)) * parameters[0]
+        for j in range(odd, len(parameters), 2):
             term += load(linear, (1 + j, start)) * parameters[j]
+            other += load(linear, (2 + j, start)) * parameters[j + 1]
+        term += other
         sizes = maximum(sizes, maximum(term, 0.0 - term))
         store(work, (RIGHT_SIDE, start), term + load(state, (OFFSET, start)))
     return float(largest(sizes))

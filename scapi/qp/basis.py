@@ -71,8 +71,10 @@ def add_outer(inverse: Array, width: int, work: Array, scale: float, shift: floa
     for start in range(0, width, WIDTH):
         scaled = load(work, (COLUMN, start)) * scale
         store(work, (TARGET, start), load(work, (TARGET, start)) - scaled * shift)
-        for i in range(width):
-            store(inverse, (i, start), load(inverse, (i, start)) + scaled * work[COLUMN, i])
+        for i in range(0, width, 2):
+            one, other = scaled * work[COLUMN, i], scaled * work[COLUMN, i + 1]
+            store(inverse, (i, start), load(inverse, (i, start)) + one)
+            store(inverse, (i + 1, start), load(inverse, (i + 1, start)) + other)
 
 
 @subroutine

@@ -8,7 +8,20 @@ from scapi.compiled.simd import WIDTH, aligned_zeros
 from scapi.problem.polyhedron import Polyhedron
 from scapi.qp import active_set
 from scapi.qp.basis import copy_start
-from scapi.qp.layout import LEVEL, LOWER, OFFSET, SIDE, TOLERANCE, UPPER, Program, WarmStarts, blank_starts, padded
+from scapi.qp.layout import (
+    INWARD,
+    LEVEL,
+    LOWER,
+    OFFSET,
+    RELEASABLE,
+    SIDE,
+    TOLERANCE,
+    UPPER,
+    Program,
+    WarmStarts,
+    blank_starts,
+    padded,
+)
 
 
 class DenseQP:
@@ -99,6 +112,7 @@ def _feasible_start(program: Program, point: Array) -> WarmStarts:
     free = np.flatnonzero(side == 0)
     state[LEVEL] = program.matrix[:, :assets] @ point
     state[LEVEL, :assets], state[SIDE, :assets] = point, side
+    state[INWARD] = -state[SIDE] * program.limits[RELEASABLE]
     state[OFFSET] = -program.matrix[:, :assets] @ (point * np.abs(side))
     starts.width[0], starts.basis[0] = padded(len(free) + 1), program.first_row - 1
     starts.basis[0, : len(free)] = free

@@ -41,21 +41,21 @@ LOWER, UPPER, RELEASABLE, MAGNIFY = range(4)
 class WarmStarts(NamedTuple):
     """The last solution of each of several sequences of QPs, such as the paths of a block."""
 
-    state: Array  # (sequences, 3, slots)
+    state: Array  # (sequences, 4, slots)
     basis: Indices  # (sequences, slots)
     width: Indices  # (sequences,)
     inverse: Array  # (sequences, slots, slots), of the matrix on the basis, and 0 at its empty places
     work: Array  # (10, slots), shared by the sequences
 
 
-# The rows of a state: an asset's weight or a row's value; −1 at the lower limit, 1 at the upper and 0 between; and what
-# the binding limits add to the right-hand side.
-LEVEL, SIDE, OFFSET = range(3)
+# The rows of a state: an asset's weight or a row's value; −1 at the lower limit, 1 at the upper and 0 between; minus
+# that, but 0 for an equality; and what the binding limits add to the right-hand side.
+LEVEL, SIDE, INWARD, OFFSET = range(4)
 
 # The rows of WarmStarts.work. The first two go by slot, and the rest by place in the basis. TARGET is the optimum on
-# the basis, NOW a free asset's weight, LOW and HIGH its limits, and OUTWARD the side of a row that may be released.
+# the basis, NOW a free asset's weight, LOW and HIGH its limits, and RELEASE a row's INWARD.
 # The last three are scratch.
-RIGHT_SIDE, RESIDUAL, TARGET, NOW, LOW, HIGH, OUTWARD, GATHERED, COLUMN, ERROR = range(10)
+RIGHT_SIDE, RESIDUAL, TARGET, NOW, LOW, HIGH, RELEASE, GATHERED, COLUMN, ERROR = range(10)
 
 
 def padded(count: int) -> int:
@@ -65,7 +65,7 @@ def padded(count: int) -> int:
 def blank_starts(sequences: int, slots: int) -> WarmStarts:
     """Only the corner of each inverse that a basis reaches is ever touched, so the rest costs no memory."""
     return WarmStarts(
-        state=aligned_zeros((sequences, 3, slots)),
+        state=aligned_zeros((sequences, 4, slots)),
         basis=np.zeros((sequences, slots), np.int64),
         width=np.zeros(sequences, np.int64),
         inverse=aligned_zeros((sequences, slots, slots)),

@@ -8,13 +8,14 @@ from scapi.compiled.simd import WIDTH, load, store
 from scapi.qp.layout import (
     COLUMN,
     HIGH,
+    INWARD,
     LEVEL,
     LOW,
     LOWER,
     NOW,
     OFFSET,
-    OUTWARD,
     RELEASABLE,
+    RELEASE,
     RESIDUAL,
     RIGHT_SIDE,
     SIDE,
@@ -31,7 +32,7 @@ def seat(first_row: int, limits: Array, state: Array, work: Array, place: int, s
     work[NOW, place] = state[LEVEL, slot]
     work[LOW, place] = lower if slot < first_row else -np.inf
     work[HIGH, place] = upper if slot < first_row else np.inf
-    work[OUTWARD, place] = state[SIDE, slot] * limits[RELEASABLE, slot]
+    work[RELEASE, place] = state[INWARD, slot]
 
 
 @inline
@@ -50,6 +51,7 @@ def step(program: Program, state: Array, width: int, work: Array, share: float) 
 def set_side(program: Program, state: Array, work: Array, slot: int, side: float, level: float) -> None:
     """Bind a limit at this level, or with side 0 release it from there, and move its share of the right-hand side."""
     state[SIDE, slot], state[LEVEL, slot] = side, level
+    state[INWARD, slot] = -side * program.limits[RELEASABLE, slot]
     amount = level if side != 0.0 else -level
     if slot >= program.first_row:
         state[OFFSET, slot] += amount
@@ -68,7 +70,7 @@ def widen(idle: int, basis: Indices, inverse: Array, width: int, work: Array) ->
         store(inverse, (i, width), 0.0)
     for place in range(width, width + WIDTH):
         basis[place] = idle
-        work[NOW, place] = work[TARGET, place] = work[OUTWARD, place] = work[COLUMN, place] = 0.0
+        work[NOW, place] = work[TARGET, place] = work[RELEASE, place] = work[COLUMN, place] = 0.0
         work[LOW, place], work[HIGH, place] = -np.inf, np.inf
         for start in range(0, width, WIDTH):
             store(inverse, (place, start), 0.0)

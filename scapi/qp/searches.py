@@ -9,12 +9,12 @@ from scapi.compiled.jit import inline
 from scapi.compiled.simd import WIDTH, Vector, full, if_positive, largest, load, maximum, minimum, tag_of, tagged
 from scapi.qp.layout import (
     HIGH,
+    INWARD,
     LEVEL,
     LOW,
     LOWER,
     NOW,
-    OUTWARD,
-    RELEASABLE,
+    RELEASE,
     RESIDUAL,
     SIDE,
     TARGET,
@@ -51,11 +51,11 @@ def pulling_limit(
     """
     pulls = full(work, 0.0)
     for start in range(0, width, WIDTH):
-        pull = load(work, (OUTWARD, start)) * load(work, (TARGET, start)) * -1.0
+        pull = load(work, (RELEASE, start)) * load(work, (TARGET, start))
         pulls = maximum(tagged(pull, program.slots + start), pulls)
     for start in range(0, program.first_row, WIDTH):
-        inward = load(state, (SIDE, start)) * load(program.limits, (RELEASABLE, start)) * -1.0
-        pulls = maximum(tagged(inward * load(work, (RESIDUAL, start)), start), pulls)
+        pull = load(state, (INWARD, start)) * load(work, (RESIDUAL, start))
+        pulls = maximum(tagged(pull, start), pulls)
     most = largest(pulls)
     if not most > floor:  # a NaN floor must find nothing
         return -1, -1, most
@@ -83,9 +83,9 @@ def _lowest_pulling(
 ) -> tuple[int, int]:
     """Given one that pulls. In a basis only rows can, and elsewhere only assets."""
     for other in range(width):
-        if -work[OUTWARD, other] * work[TARGET, other] > floor and basis[other] < slot:
+        if work[RELEASE, other] * work[TARGET, other] > floor and basis[other] < slot:
             slot, place = basis[other], other
     for asset in range(min(slot, program.first_row)):
-        if -state[SIDE, asset] * program.limits[RELEASABLE, asset] * work[RESIDUAL, asset] > floor:
+        if state[INWARD, asset] * work[RESIDUAL, asset] > floor:
             return asset, -1
     return slot, place

@@ -36,7 +36,8 @@ class TorchDenseQP:
         matrix = np.pad(program.matrix[np.ix_(used, used)], (0, 1))
         idle = [[-np.inf], [np.inf], [0.0], [1.0]]
         tables = matrix, matrix[:, assets:-1], program.linear[:, :assets], *np.hstack([program.limits[:, used], idle])
-        self.tables = Tables(assets, program.slack, *(torch.tensor(table).contiguous().to(device) for table in tables))
+        parts = (torch.tensor(table).contiguous().to(device) for table in (*tables, np.arange(assets, len(used))))
+        self.tables = Tables(assets, program.slack, *parts)
         self.home = Batch(**{name: torch.tensor(part)[None].to(device) for name, part in _home(qp, used).items()})
         self.slots, self.watch = len(used), watch
         spectrum = np.linalg.eigvalsh(matrix[:assets, :assets])
@@ -56,10 +57,11 @@ class TorchDenseQP:
         return DenseSequences(self, paths, budget)
 
     def enlarged(self, budget: Budget, shortfall: list[bool]) -> Budget:
-        """Double what fell short. The budget comes back unchanged when there is nothing more to try."""
+        """Add a half to what fell short. The budget comes back unchanged when there is nothing more to try."""
         cold, warm, width = shortfall
-        doubled = cold, warm and not cold, width  # an unfinished first node says nothing about the later ones
-        return Budget(*(min(n * (1 + d), most) for n, d, most in zip(budget, doubled, self._ceiling, strict=True)))
+        short = cold, warm and not cold, width  # an unfinished first node says nothing about the later ones
+        parts = zip(budget, short, self._ceiling, strict=True)
+        return Budget(*(min(size + grows * (size + 1) // 2, most) for size, grows, most in parts))
 
 
 class DenseSequences:

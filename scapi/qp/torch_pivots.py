@@ -27,6 +27,7 @@ class Tables(NamedTuple):
     upper: Tensor
     releasable: Tensor
     magnify: Tensor
+    row_slots: Tensor  # (rows,)
 
 
 class Batch(NamedTuple):
@@ -55,7 +56,7 @@ def advance(tables: Tables, batch: Batch, *, lowest: bool) -> None:
     unknown, basis, assets, idle = batch.unknown, batch.basis, tables.assets, len(tables.matrix) - 1
     step = _times(batch.inverse, batch.errors * batch.unfinished)
     row_steps = batch.residual.zero_().scatter_(1, basis, step) @ tables.rows
-    rows = torch.arange(assets, idle, device=basis.device).expand(len(basis), -1)
+    rows = tables.row_slots.expand(len(basis), -1)
     movers, direction = torch.cat([basis, rows], 1), torch.cat([step, row_steps], 1)
     level = torch.cat([unknown.gather(1, basis), unknown @ tables.rows], 1)
     target = level + direction
@@ -81,19 +82,19 @@ def advance(tables: Tables, batch: Batch, *, lowest: bool) -> None:
     pull = push.div_(scale).neg_()
 
     refining, releasing = (drift > TOLERANCE) & (drift < 0.5 * batch.drift), pull > TOLERANCE
-    batch.gap.copy_(torch.where(batch.unfinished, torch.maximum(drift, pull), batch.gap))
+    torch.where(batch.unfinished, torch.maximum(drift, pull), batch.gap, out=batch.gap)
     batch.unfinished.logical_and_(blocked | releasing | refining)
     waits = ~(blocked | (batch.unfinished & ~refining))
     batch.drift.copy_(drift.masked_fill_(~waits, torch.inf))
-    batch.slot.copy_(torch.where(blocked, movers.gather(1, first), worst).masked_fill_(waits, idle))
-    batch.side.copy_(direction.gather(1, first).sign_() * blocked)
+    torch.where(blocked, movers.gather(1, first), worst, out=batch.slot).masked_fill_(waits, idle)
+    torch.mul(direction.gather(1, first).sign_(), blocked, out=batch.side)
 
 
 def pivot(tables: Tables, batch: Batch, *, careful: bool) -> None:
     """Bind or release the chosen limit, by one rank-one change of the inverse. `careful` inverts afresh."""
     slot, basis, idle = batch.slot, batch.basis, len(tables.matrix) - 1
     binds, is_row = batch.side != 0.0, slot >= tables.assets
-    enters = binds == is_row
+    releases, enters, leaves = ~binds, binds == is_row, binds != is_row
     found, place = (basis == slot.masked_fill(enters, idle)).max(1, True)
     here = torch.zeros_like(batch.errors).scatter_(1, place, 1.0)
     coupling = tables.matrix.take(slot * (idle + 1) + basis)
@@ -109,9 +110,10 @@ def pivot(tables: Tables, batch: Batch, *, careful: bool) -> None:
     batch.crowded.logical_or_(chosen & ~found)
     batch.unfinished.logical_and_(~batch.crowded)
     chosen &= found
-    stays = ~chosen | (binds & (size > -(DEPENDENT_IF_CAREFUL if careful else DEPENDENT)))
+    unchosen = ~chosen
+    stays = unchosen | (binds & (size > -(DEPENDENT_IF_CAREFUL if careful else DEPENDENT)))
     changed = slot.masked_fill(stays, idle)
-    basis.scatter_(1, place, torch.where(stays, basis.gather(1, place), slot.masked_fill(~enters, idle)))
+    basis.scatter_(1, place, torch.where(stays, basis.gather(1, place), slot.masked_fill(leaves, idle)))
     if careful:
         _invert(tables, batch)
     else:
@@ -119,17 +121,18 @@ def pivot(tables: Tables, batch: Batch, *, careful: bool) -> None:
         batch.inverse.addcmul_(column[:, :, None], (column / size).masked_fill_(stays, 0.0)[:, None, :])
 
     limit = torch.where(batch.side > 0.0, tables.upper.take(changed), tables.lower.take(changed))
-    limit.masked_fill_(stays | ~binds, 0.0)
-    leaving, entering = changed.masked_fill(enters, idle), changed.masked_fill(~enters, idle)
-    batch.errors.addcmul_(coupling, batch.unknown.gather(1, leaving) - limit * ~enters)
+    limit.masked_fill_(stays | releases, 0.0)
+    leaving, entering = changed.masked_fill(enters, idle), changed.masked_fill(leaves, idle)
+    held_at = limit * leaves
+    batch.errors.addcmul_(coupling, batch.unknown.gather(1, leaving) - held_at)
     own_error = (batch.residual.gather(1, entering) + limit) * enters
     batch.errors.scatter_(1, place, torch.where(stays, batch.errors.gather(1, place), own_error))
-    batch.unknown.scatter_(1, leaving, limit * ~enters)
+    batch.unknown.scatter_(1, leaving, held_at)
     batch.right.scatter_(1, changed.masked_fill(~is_row, idle), limit * is_row)
     batch.outward.scatter_(1, changed, batch.side * tables.releasable.take(changed))
-    batch.releases.add_(chosen & ~binds)
-    held_until = (batch.releases + 1).masked_fill_(~stays, torch.inf).masked_fill_(~binds, 0.0)
-    batch.held_until.scatter_(1, slot.masked_fill(~chosen, idle), held_until)
+    batch.releases.add_(chosen & releases)
+    held_until = (batch.releases + 1).masked_fill_(~stays, torch.inf).masked_fill_(releases, 0.0)
+    batch.held_until.scatter_(1, slot.masked_fill(unchosen, idle), held_until)
 
 
 def _times(symmetric: Tensor, vectors: Tensor) -> Tensor:

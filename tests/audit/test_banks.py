@@ -146,7 +146,7 @@ def test_the_verdict_goes_by_the_ends(ends, size, share, expected):
         ({"field": "affine"}, "representation", "set solver.field to tanh"),
         ({"scheme": "euler", "richardson": False, "steps": 4, "growth": 1}, "time step", "raise solver.steps above 4"),
         (
-            {"law": "physical", "anchors": 128, "paths": 32, "steps": 48, "growth": 1, "iterations": 8},
+            {"law": "physical", "anchors": 128, "paths": 32, "output": "last", "growth": 1, "iterations": 8},
             "sampling",
             "solver.anchors",
         ),
