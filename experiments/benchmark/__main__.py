@@ -58,8 +58,8 @@ def _comparisons(boxed: Result, solved: Result, figure: Path) -> Iterator[Compar
     _say("the two back ends")
     yield back_ends.compare(flagship)
     yield back_ends.compare(flagship, paths=128)
-    yield back_ends.compare(industries)
     yield back_ends.compare_paths(Solved.of(boxed).workload(pairs=SHARD_PATHS // 2, refinement=2))
+    yield back_ends.compare(industries)
 
     _say("the paper's recipe, and a neural policy")
     ours, papers, networks = course_of("scapi", flagship), paper_recipe.course(flagship), neural.course(flagship)

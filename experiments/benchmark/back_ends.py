@@ -10,6 +10,7 @@ from scapi import Problem
 from scapi.adjoints.numba_backend import NumbaBackend
 from scapi.adjoints.torch_paths import TorchBackend
 
+BASELINE = "our PyTorch back end on the CPU"
 ITERATES = 2  # the first simulates the myopic policy, which has no field to evaluate
 
 
@@ -18,7 +19,7 @@ def compare_paths(work: Workload) -> Comparison:
     backends = NumbaBackend(work.model), TorchBackend(work.model, "cpu")
     runs = [partial(backend.simulate, work.schedule, work.starts, work.noise) for backend in backends]
     ours, theirs = np.array(best_seconds(runs)) / (2 * len(work.starts) * work.steps)
-    return Comparison(f"a path-step of `{work.name}`, in a shard of the default size", "the same", ours, theirs, None)
+    return Comparison(f"a path-step of `{work.name}`, without the rest", BASELINE, ours, theirs, target=None)
 
 
 def compare(problem: Problem, **budget: int) -> Comparison:
@@ -28,7 +29,7 @@ def compare(problem: Problem, **budget: int) -> Comparison:
     )
     return Comparison(
         work=f"an iterate of `{problem.name}`, {ours.iterates[-1].path_steps / 1e6:.2g} million path-steps",
-        baseline="our PyTorch back end on the CPU",
+        baseline=BASELINE,
         our_seconds=ours.iterates[-1].seconds,
         baseline_seconds=theirs.iterates[-1].seconds,
         target=10,

@@ -27,6 +27,7 @@ from scapi.runs.text import counted
 
 AIM = 1e-4
 BLOCKS = 3
+REPEATS, ITERATES = 3, 4  # the best run counts, and none needs more iterates
 MOST_FACTORS, AHEAD_FROM = 6, 4
 NODES, STEPS, MARGINS = range(7, 42, 2), (4, 6, 8, 12, 16), (3.0, 3.5, 4.0, 5.0)
 
@@ -59,7 +60,6 @@ def of_blocks(factors: Sequence[int]) -> Problem:
     return Problem(joined, flagship.investor, Constraints(lower=limits.lower[assets], upper=limits.upper[assets]))
 
 
-@cache
 def on_grid(factors: tuple[int, ...], resolution: Resolution) -> tuple[float, float]:
     """Its seconds and its on-policy error."""
     problem, yardstick = _judged(factors)
@@ -78,7 +78,7 @@ def coarsest(factors: tuple[int, ...]) -> Resolution:
     sizes = [len(_judged((factor,))[0].market.assets) for factor in factors]
 
     def error(resolution: Resolution) -> float:
-        return np.average([on_grid((factor,), resolution)[1] ** 2 for factor in factors], weights=sizes) ** 0.5
+        return np.average([_block_error(factor, resolution) ** 2 for factor in factors], weights=sizes) ** 0.5
 
     return next(each for each in map(Resolution._make, product(NODES, STEPS, MARGINS)) if error(each) <= AIM)
 
@@ -88,17 +88,23 @@ def compare() -> list[Comparison]:
     for count in range(1, MOST_FACTORS + 1):
         factors = tuple(factor % BLOCKS for factor in range(count))
         problem, resolution = _judged(factors)[0], coarsest(factors)
-        seconds, error = on_grid(factors, resolution)
+        runs = [(course_of("", problem, iterations=ITERATES), on_grid(factors, resolution)) for _ in range(REPEATS)]
+        seconds, error = min(grid for _, grid in runs)
         lines.append(
             Comparison(
                 work=f"time to an RMSE of {AIM:.0e}: {counted(count, 'factor')}, {len(problem.market.assets)} assets",
                 baseline=f"HJB on {resolution.nodes} nodes an axis and {resolution.steps} steps, RMSE {error:.1e}",
-                our_seconds=course_of("", problem).seconds_to(AIM),
+                our_seconds=min(course.seconds_to(AIM) for course, _ in runs),
                 baseline_seconds=seconds,
                 target=1 if count >= AHEAD_FROM else None,
             )
         )
     return lines
+
+
+@cache
+def _block_error(factor: int, resolution: Resolution) -> float:
+    return on_grid((factor,), resolution)[1]
 
 
 @cache

@@ -5,8 +5,6 @@ path, and in the order of our own tour. Only its own solve time counts: not Pyth
 and not the first, cold solve of a sequence. Our time covers all that the path loop asks of the QP, the sorting too.
 """
 
-from functools import partial
-
 import daqp
 import numpy as np
 import torch
@@ -28,43 +26,34 @@ DAQP_PATHS, DAQP_TOURS, CVXPY_PATHS = 256, 5, 4  # the baselines solve a sample
 
 def compare(work: Workload, repeats: int = REPEATS) -> list[Comparison]:
     model, parameters = work.model, parameters_along_paths(work)
-    paths, nodes, terms = parameters.shape
-    qp = open_block(model.qp, model.factors)
-    assert isinstance(qp, DenseBlock)
-    together = blocks_together(qp, paths // LANES, work.schedule.volatility[0])
-    blocks = np.ascontiguousarray(parameters.reshape(-1, together, LANES, nodes, terms).transpose(0, 3, 1, 4, 2))
-    exposures = np.zeros((len(blocks), nodes, together, terms + 1, LANES), np.float32)
-    ours = partial(_solve_all, qp, blocks, exposures)
-    ours()
-    timed = exposures[:, :, :, :terms].transpose(0, 2, 4, 1, 3).reshape(-1, terms)
+    ours, points = _Ours(work, parameters), parameters.reshape(-1, parameters.shape[2])
+    our_weights, exposures = model.qp.solve(points[:, 1:].astype(float))[0], ours.exposures()
+    numbers = np.arange(len(points)).reshape(parameters.shape[:2])
+    samples = {"along each path": numbers[:: max(len(numbers) // DAQP_PATHS, 1)]}
+    if ours.tours:
+        nodes = range(0, numbers.shape[1], max(numbers.shape[1] // DAQP_TOURS, 1))
+        samples["in the order of our tour"] = np.array([numbers[ours.order_at(node), node] for node in nodes])
 
-    numbers = np.arange(paths * nodes).reshape(paths, nodes)
-    samples = {"along each path": numbers[:: max(paths // DAQP_PATHS, 1)]}
-    if together > 1:
-        tours = range(0, nodes, max(nodes // DAQP_TOURS, 1))
-        samples["in the order of our tour"] = np.array([numbers[_tour(qp, blocks[0, node]), node] for node in tours])
-    points = parameters.reshape(-1, terms)
     lines: list[Comparison] = []
-    our_weights = model.qp.solve(points[:, 1:].astype(float))[0]
-    our_seconds, daqp_seconds = np.inf, {order: np.full(sample.shape, np.inf) for order, sample in samples.items()}
-    differences = {}
-    for _ in range(repeats):
-        our_seconds = min(our_seconds, cpu_seconds(ours) / len(points))
-        for order, sample in samples.items():
-            weights, seconds = daqp_solutions(model, points[sample])
-            np.minimum(daqp_seconds[order], seconds, out=daqp_seconds[order])  # its clock is the wall's
-            errors = our_weights[sample] - weights, timed[sample] - weights @ model.linear.T
-            differences[order] = float(np.max([np.abs(error).max() for error in errors]))
-
-    def line(baseline: str, seconds: float, target: float, difference: float) -> Comparison:
-        name = "the same" if lines else f"a QP along the paths of `{work.name}`, {work.steps} steps"
-        return Comparison(name, baseline, our_seconds, seconds, target, difference, convex.TOLERANCE)
-
-    for order, seconds in daqp_seconds.items():
-        lines.append(line(f"warm-started DAQP, {order}", float(seconds[:, 1:].mean()), 15, differences[order]))
-    few = numbers[:: max(paths // CVXPY_PATHS, 1)].ravel()
+    for order, sample in samples.items():
+        runs = [(cpu_seconds(ours.solve), *daqp_solutions(model, points[sample])) for _ in range(repeats)]
+        our_seconds, (weights, *_), seconds = zip(*runs, strict=True)
+        errors = our_weights[sample] - weights, exposures[sample] - weights @ model.linear.T
+        lines.append(
+            Comparison(
+                work="the same" if lines else f"a QP along the paths of `{work.name}`, {work.steps} steps",
+                baseline=f"warm-started DAQP, {order}",
+                our_seconds=min(our_seconds) / len(points),
+                baseline_seconds=float(np.min(seconds, axis=0)[:, 1:].mean()),  # by the wall's clock, so each its best
+                target=15,
+                difference=float(np.max([np.abs(error).max() for error in errors])),
+                tolerance=convex.TOLERANCE,
+            )
+        )
+    few = numbers[:: max(len(numbers) // CVXPY_PATHS, 1)].ravel()
     solver, cvxpy_seconds, difference = convex.fastest(model, points[few] @ model.linear, our_weights[few], repeats)
-    return [*lines, line(f"parametrized CVXPY, with {solver}", cvxpy_seconds, 3000, difference)]
+    baseline, fastest = f"parametrized CVXPY, with {solver}", min(line.our_seconds for line in lines)
+    return [*lines, Comparison("the same", baseline, fastest, cvxpy_seconds, 3000, difference, convex.TOLERANCE)]
 
 
 def parameters_along_paths(work: Workload) -> Array32:
@@ -109,11 +98,29 @@ class _Recorder:
         return torch.tensor(np.vstack([self.model.linear @ weights.T, risk]))
 
 
-def _tour(qp: DenseBlock, blocks: Array32) -> Indices:
-    """The order in which our solver takes the paths of these blocks."""
-    count, terms, _ = blocks.shape
-    _solve_all(qp, blocks[None, None], np.zeros((1, 1, count, terms + 1, LANES), np.float32))
-    return qp.tour.order[: count * LANES].copy()
+class _Ours:
+    """The QP's part of the CPU kernel, on parameters that are already known."""
+
+    def __init__(self, work: Workload, parameters: Array32) -> None:
+        (paths, nodes, terms), qp = parameters.shape, open_block(work.model.qp, work.model.factors)
+        assert isinstance(qp, DenseBlock)
+        together = blocks_together(qp, paths // LANES, work.schedule.volatility[0])
+        self._qp, self.tours = qp, together > 1
+        self._blocks = parameters.reshape(-1, together, LANES, nodes, terms).transpose(0, 3, 1, 4, 2).copy()
+        self._exposures = np.zeros((len(self._blocks), nodes, together, terms + 1, LANES), np.float32)
+
+    def solve(self) -> None:
+        _solve_all(self._qp, self._blocks, self._exposures)
+
+    def exposures(self) -> Array32:
+        """linear @ u, (paths × nodes, terms)."""
+        self.solve()
+        return self._exposures[:, :, :, :-1].transpose(0, 2, 4, 1, 3).reshape(-1, self._blocks.shape[3])
+
+    def order_at(self, node: int) -> Indices:
+        """Of the paths of the first tour."""
+        _solve_all(self._qp, self._blocks[:1, [node]].copy(), self._exposures[:1, [node]].copy())
+        return self._qp.tour.order[: self._blocks.shape[2] * LANES].copy()
 
 
 @kernel

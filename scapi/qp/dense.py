@@ -4,7 +4,8 @@ import numpy as np
 
 from scapi.arrays import Array
 from scapi.compiled.jit import kernel
-from scapi.compiled.simd import WIDTH, aligned_zeros
+from scapi.compiled.simd import TAGS, WIDTH, aligned_zeros
+from scapi.errors import InputError
 from scapi.problem.polyhedron import Polyhedron
 from scapi.qp import active_set
 from scapi.qp.basis import copy_start
@@ -79,6 +80,11 @@ def _scaled_program(curvature: Array, linear: Array, limits: Polyhedron, unit: A
     last_row = first_row + len(limits.rows)
     used_slots = padded(last_row + len(linear))
     slots = used_slots | WIDTH
+    if 2 * slots > TAGS:
+        raise InputError(
+            f"constraints: {assets:,} assets and {len(limits.rows):,} rows are too many for the QP. "
+            "Keep them under 32,000 together."
+        )
     lengths = np.linalg.norm(limits.rows * unit, axis=1)
     row_unit = _power_of_two(np.where(lengths > 0, lengths, 1.0))
     terms = aligned_zeros((len(linear), slots))

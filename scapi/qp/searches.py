@@ -22,6 +22,8 @@ from scapi.qp.layout import (
     Program,
 )
 
+ONLY_A_TAG = 1e-300  # a tagged 0 is subnormal, and some processors are slow to divide those
+
 
 @inline
 def blocking_limit(program: Program, state: Array, basis: Indices, width: int, work: Array) -> tuple[int, int]:
@@ -58,7 +60,7 @@ def pulling_limit(
         pulls = maximum(tagged(pull, start), pulls)
     most = largest(pulls)
     if not most > floor:  # a NaN floor must find nothing
-        return -1, -1, most
+        return -1, -1, most if most > ONLY_A_TAG else 0.0
     slot, place = _named(program, basis, tag_of(most))
     if lowest:
         slot, place = _lowest_pulling(program, state, basis, width, work, floor, slot, place)

@@ -31,6 +31,16 @@ def test_budgets_grow_until_the_error_meets_the_tolerance():
     assert first.effective_sample_share < 0.99 < last.effective_sample_share
 
 
+def test_the_first_step_is_newtons_and_the_later_ones_are_open_loop():
+    problem = one_asset_problem(3, 2)
+    auto, opened, closed = (
+        solve(problem, tangent=tangent, first_field="myopic", iterations=2, reference="auto").iterates
+        for tangent in ("auto", "open", "closed")
+    )
+    assert auto[0].error_on_policy == closed[0].error_on_policy < opened[0].error_on_policy / 2
+    assert auto[1].error_on_policy != closed[1].error_on_policy
+
+
 def test_an_affine_field_under_constraints_reports_the_error_it_cannot_remove():
     affine, default = solve(BOXED, field="affine"), solve(BOXED)
     assert {iterate.features for iterate in affine.iterates} == {0}

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
+from scapi.errors import InputError
 from scapi.qp import build_qp
 from scapi.qp.dense import DenseQP
 from scapi.qp.separable import SeparableQP
@@ -136,3 +137,10 @@ def test_the_torch_gap_admits_to_too_few_rounds():
 def test_a_closed_form_is_used_where_there_is_one(shape, covariance, kind):
     instance = random_instance(0, shape, covariance, assets=12)
     assert isinstance(build_qp(instance.curvature, instance.linear, instance.limits), kind)
+
+
+def test_more_limits_than_the_searches_can_name_are_refused():
+    instance = random_instance(0, "box", assets=4)
+    many = replace(instance.limits, rows=np.ones((33_000, 4)), row_lower=np.zeros(33_000), row_upper=np.ones(33_000))
+    with pytest.raises(InputError, match="33,000 rows are too many"):
+        build_qp(instance.curvature, instance.linear, many)
