@@ -34,9 +34,7 @@ class Projection:
         self._whitener = dtrtri(np.linalg.cholesky(gram), lower=True)[0]
         coefficients = self._whitener.T @ (self._whitener @ (design @ response.T))
         self._loadings, self._residual = coefficients[len(inputs) :], response - coefficients.T @ design
-        size = float(np.sum(self._loadings**2))
-        self.loss = float(np.sum(self._residual**2)) + self._ridge * size
-        self.weight = total * size  # in proportion, roughly, to what it adds to the curvature
+        self.loss = float(np.sum(self._residual**2) + self._ridge * np.sum(self._loadings**2))
 
     def descent(self) -> Array:
         """Minus half the gradient."""
@@ -44,15 +42,17 @@ class Projection:
         pulls *= 1 - self._values**2
         return (self._inputs @ pulls.T).ravel()
 
-    def curvature(self, most: int) -> Array:
-        """Half of Gauss and Newton's, in Kaufman's form, from at most so many points. The ridge is further points."""
+    def curvature(self) -> Array:
+        """Half of Gauss and Newton's, in Kaufman's form. The ridge enters as further points.
+
+        It only shapes a step, so float32 serves. A sample of the points does not: precise fits then stall.
+        """
         (inputs, points), units = self._inputs.shape, len(self._values)
-        picks = np.linspace(0, points - 1, min(most, points)).round().astype(int)
         changes = (self._inputs.astype(np.float32)[:, None] * (1 - self._values**2)).reshape(-1, points)
-        basis, scale = (self._whitener @ self._design()).astype(np.float32), (points / len(picks)) ** 0.5
-        read = np.hstack([scale * basis[:, picks], self._ridge**0.5 * self._whitener[:, inputs:]], dtype=np.float32)
-        left = (changes @ basis.T) @ read
-        left[:, : len(picks)] -= scale * changes.take(picks, axis=1)
+        ridge = self._ridge**0.5 * self._whitener[:, inputs:]
+        basis = np.hstack([self._whitener @ self._design(), ridge], dtype=np.float32)
+        left = (changes @ basis[:, :points].T) @ basis
+        left[:, :points] -= changes
         products = (left @ left.T).reshape(inputs, units, inputs, units)
         products *= (self._loadings @ self._loadings.T).astype(np.float32)[:, None]
         return np.reshape(products, (len(changes), -1))

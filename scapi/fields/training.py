@@ -19,8 +19,6 @@ from scapi.fields.projection import Projection, Sample
 FIRST_SLOPE = 0.7  # of a new unit, per stationary standard deviation
 MAX_STEPS, MAX_RETRIES = 12, 5
 ENOUGH = 0.003  # of the loss, most of which is noise: stop once a step removes less
-# The curvature only shapes a step, and is most of its cost. It leaves out this share of itself, and reads few points.
-NEGLIGIBLE, POINTS_A_PARAMETER, FEWEST_POINTS = 0.05, 8, 256
 
 
 def add_units(
@@ -52,9 +50,8 @@ def train(features: Features, samples: Sequence[Sample], blur: Array, pool: Exec
     (projections, loss), damping = fit(features), 1e-3
     for _ in range(MAX_STEPS):
         descent = sum(pool.map(Projection.descent, projections), np.zeros(()))
-        curvature, weighty = np.zeros((len(descent), len(descent))), _weightiest(projections)
-        points = max(POINTS_A_PARAMETER * len(descent) // len(weighty), FEWEST_POINTS)
-        for knot_curvature in pool.map(partial(Projection.curvature, most=points), weighty):
+        curvature = np.zeros((len(descent), len(descent)))
+        for knot_curvature in pool.map(Projection.curvature, projections):
             curvature += knot_curvature
         for _ in range(MAX_RETRIES):
             candidate = soften(_stepped(features, curvature, descent, damping), blur)
@@ -79,10 +76,3 @@ def _stepped(features: Features, curvature: Array, descent: Array, damping: floa
     except np.linalg.LinAlgError:  # too little damping for the rounding, or nothing left to fit
         return features
     return replace(features, slopes=features.slopes + step[:-1].T, offsets=features.offsets + step[-1])
-
-
-def _weightiest(projections: Sequence[Projection]) -> list[Projection]:
-    """Without those that add next to nothing to the curvature, as where the field fades toward the horizon."""
-    rising = sorted(projections, key=lambda each: each.weight)
-    weights = np.cumsum([each.weight for each in rising])
-    return rising[int(np.sum(weights < NEGLIGIBLE * weights[-1])) :]

@@ -13,6 +13,7 @@ from scapi.qp import FAILED_GAP
 
 LENGTH = 3  # iterates in a row
 SLACK = 1.5  # over the movement that noise alone would give
+PLUNGE = 3  # a movement that has just fallen by this factor is not yet level
 NEGLIGIBLE = 0.25  # of the tolerance
 USELESS = 0.02  # a noise floor above this, in shares of wealth or of larger weights, is no convergence
 
@@ -30,14 +31,17 @@ class Plateau:
         return len(self.fields) >= LENGTH
 
     def after(
-        self, field: Field, blend: Blend | None, errors: Errors, setup_changes: bool, recipe: Recipe
+        self, field: Field, blend: Blend | None, errors: Errors, setup_changes: bool, before: float, recipe: Recipe
     ) -> "Plateau":
+        """before: the movement of the iterate before."""
         # Features that are still being trained move the field too, by about what they fail to represent.
         trained = field.features.units and not self.fields
         floor = math.hypot(errors.sampling, errors.representation if trained else 0)
         if recipe.gain == "certificate":  # which falls to 0 once the movement is no larger than its errors
             floor = errors.total
         still = errors.movement <= max(SLACK * math.hypot(floor, self.last_floor), NEGLIGIBLE * errors.tolerance)
+        if trained and before > PLUNGE * errors.movement:  # a plateau would fix the units after too little training
+            still = False
         sound = errors.total <= max(USELESS * max(errors.weight_size, 1), errors.tolerance)
         sound = sound and errors.kkt_gap < FAILED_GAP
         level = self.extended(field, blend, recipe) if still and sound and not setup_changes else Plateau()

@@ -14,7 +14,7 @@ from scapi.shards.continuations import Estimates
 
 FEWEST_PER_KNOT = 96  # or a quarter of the kept anchors
 AT_ONCE = 128  # probes; each takes factors × assets numbers
-TOLERANCE = 4.5e-5
+TOLERANCE = 5e-5
 AFFINE_TOLERANCE = 5e-6  # an affine field is exact and its noise vanishes, so this costs little
 FLOAT32_FLOOR = 3e-6  # as a share of the size of the weights
 GAP_AIM = 1e-6  # the yearly certificate gap that an error the size of the tolerance may cause

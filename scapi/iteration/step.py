@@ -127,9 +127,8 @@ def advance(state: State, model: Model, recipe: Recipe, runner: MeteredRunner, p
     if recipe.pooled:
         plateau = state.plateau.extended(fit.target, None, recipe)
     else:
-        plateau = state.plateau.after(field, blend, errors, setup_changes, recipe)
-    if features.units and not state.field.coefficients.any():
-        plateau = replace(plateau, last_floor=0.0)  # noise without a control variate excuses no later movement
+        movement_before = state.iterates[-1].movement if state.iterates else 0.0
+        plateau = state.plateau.after(field, blend, errors, setup_changes, movement_before, recipe)
     iterate = Iterate(
         number=number,
         movement=errors.movement,

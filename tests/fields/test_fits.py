@@ -87,8 +87,7 @@ def test_the_projections_derivatives_are_those_of_its_loss():
     np.testing.assert_allclose(moved(away).descent(), -slopes / 2, atol=2e-3 * np.abs(slopes).max())
     # With no residual, Gauss and Newton's curvature is the true one.
     bends = np.array([moved(-nudge).descent() - moved(nudge).descent() for nudge in nudges]) / 0.02
-    np.testing.assert_allclose(moved(0 * away).curvature(300), bends, atol=2e-3 * np.abs(bends).max())
-    np.testing.assert_allclose(moved(0 * away).curvature(150), bends, atol=0.25 * np.abs(bends).max())
+    np.testing.assert_allclose(moved(0 * away).curvature(), bends, atol=2e-3 * np.abs(bends).max())
 
 
 def trained(blur):
