@@ -26,12 +26,12 @@ DAQP_PATHS, DAQP_TOURS, CVXPY_PATHS = 256, 5, 4  # the baselines solve a sample
 
 def compare(work: Workload, repeats: int = REPEATS) -> list[Comparison]:
     model, parameters = work.model, parameters_along_paths(work)
-    ours, points = _Ours(work, parameters), parameters.reshape(-1, parameters.shape[2])
+    ours, points = _Ours(work, parameters), parameters.reshape(-1, 1 + 2 * model.factors)
     our_weights, exposures = model.qp.solve(points[:, 1:].astype(float))[0], ours.exposures()
     numbers = np.arange(len(points)).reshape(parameters.shape[:2])
     samples = {"along each path": numbers[:: max(len(numbers) // DAQP_PATHS, 1)]}
     if ours.tours:
-        nodes = range(0, numbers.shape[1], max(numbers.shape[1] // DAQP_TOURS, 1))
+        nodes = range(0, work.steps + 1, max(work.steps // DAQP_TOURS, 1))
         samples["in the order of our tour"] = np.array([numbers[ours.order_at(node), node] for node in nodes])
 
     lines: list[Comparison] = []
