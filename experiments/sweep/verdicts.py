@@ -1,0 +1,226 @@
+"""What a run claims, set against what the judges find, with an allowance for the judges' own error."""
+
+import ast
+import hashlib
+import inspect
+import json
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from enum import StrEnum
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from scipy.stats import norm, qmc
+
+from experiments.sweep.grid import Grids
+from experiments.sweep.model import Array, Document, Model, Policy
+from experiments.sweep.riccati import Riccati
+
+if TYPE_CHECKING:
+    from scapi.iteration.records import Certificate, Result
+
+BASIS_POINT = 1e-4
+WEIGHT_TOLERANCE = 1e-3  # of wealth, or of the weights' size if that is over 1
+BREACH = 1e-6  # of a limit, beyond which a policy is not a policy of this problem
+ROUNDING = 1e-5 * BASIS_POINT  # a bound that misses by less is not false
+TIE = 0.01 * BASIS_POINT  # a bound holds if it is within the judge's uncertainty, and that is under this
+# Grids this far apart have not begun to converge. On ruinous policies, their error has been three times their spread.
+UNRESOLVED, UNRESOLVED_MARGIN = 100 * BASIS_POINT, 5
+# Judges that run alone count as decided within these: basis points, a share of the myopic loss, and of wealth.
+SHARP_RATE, SHARP_LOSS, SHARP_WEIGHTS = 0.1, 0.01, WEIGHT_TOLERANCE / 4
+
+
+class Verdict(StrEnum):
+    CRASH = "crash"
+    WRONG = 'wrong "converged"'
+    FALSE_BOUND = "false bound"
+    OVER_TIME = "over 30 s of CPU"
+    NOT_CONVERGED = "not converged"
+    NO_BOUND = "no bound"
+    REFUSED = "refused as infinite"
+    UNDECIDED = "undecided"
+
+
+# A run that says it has not converged, or has no bound, misleads no one. Every draw is finite, so a refusal is false.
+FAILURES = (Verdict.CRASH, Verdict.WRONG, Verdict.FALSE_BOUND, Verdict.OVER_TIME, Verdict.REFUSED)
+
+
+@dataclass
+class Outcome:
+    """What was found of one run. Each finding is a verdict and its reason, and rates are in basis points."""
+
+    findings: list[tuple[Verdict, str]] = field(default_factory=list)
+    figures: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def verdicts(self) -> set[Verdict]:
+        return {verdict for verdict, _ in self.findings}
+
+
+class Measured(NamedTuple):
+    """A judge's best answer. Its uncertainty is the sum of the distances to the judge's other answers."""
+
+    value: float
+    uncertainty: float
+
+    @classmethod
+    def of(cls, answers: Array) -> "Measured":
+        best = float(answers[0])
+        if not np.isfinite(answers).all():
+            return cls(best, 0.0 if (answers == best).all() else np.inf)
+        spread = float(np.abs(answers[1:] - best).sum())
+        return cls(best, spread * (UNRESOLVED_MARGIN if spread > UNRESOLVED else 1))
+
+    def exceeds(self, limit: float, tie: float = 0.0) -> bool | None:
+        """Whether the truth is over a limit, or None if the judge cannot tell."""
+        if self.value - self.uncertainty > limit:
+            return True
+        return False if self.value + self.uncertainty <= limit or self.uncertainty <= tie else None
+
+
+class Truth:
+    """A judge's answers to one problem. Those that need no policy are kept on disk, if a folder is given."""
+
+    def __init__(self, document: Document, cache: Path | None = None, level: int = 0) -> None:
+        self.model, self.level = Model(document), level
+        self.has_grid = len(self.model.limits.inequalities) > 0
+        self.times, self.factors = _probes(self.model)
+        path = None if cache is None else cache / f"{_fingerprint(document)}-{level}.npz"
+        if path and path.exists():
+            with np.load(path) as kept:
+                self.optimum, self.weights, self.myopic = kept["optimum"], kept["weights"], kept["myopic"]
+            return
+        self.optimum, self.weights = self.judge.optimum(self.times, self.factors)
+        self.myopic = self.judge.rates(self.model.myopic)
+        if path:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            partial = path.with_suffix(f".{os.getpid()}.npz")
+            np.savez(partial, optimum=self.optimum, weights=self.weights, myopic=self.myopic)
+            partial.replace(path)
+
+    @cached_property
+    def judge(self) -> Riccati | Grids:
+        return Grids(self.model, self.level) if self.has_grid else Riccati(self.model)
+
+    def errors(self, weights: Array) -> dict[str, Measured]:
+        """The errors of weights at the probes: today's largest, and the root mean square over the states to come."""
+        errors = {}
+        for name, part, norm_of in ("today", slice(1), _largest), ("on_policy", slice(1, None), _rms):
+            best, *others = self.weights[:, part]
+            size = max(1, norm_of(best))
+            doubt = sum(norm_of(other - best) for other in others)
+            errors[name] = Measured(norm_of(weights[part] - best) / size, doubt / size)
+        return errors
+
+    def figures(self) -> dict[str, Any]:
+        optimum, loss = Measured.of(self.optimum), Measured.of(self.optimum - self.myopic)
+        return {
+            "judge": ("grid", "finer grid")[self.level] if self.has_grid else "riccati",
+            "optimum_bp": optimum.value / BASIS_POINT,
+            "optimum_doubt_bp": optimum.uncertainty / BASIS_POINT,
+            "myopic_loss_bp": loss.value / BASIS_POINT,
+            "myopic_loss_doubt_bp": loss.uncertainty / BASIS_POINT,
+            "weights_doubt": max(error.uncertainty for error in self.errors(self.weights[0]).values()),
+        }
+
+
+def settle(document: Document, result: "Result | None", cache: Path | None = None) -> Outcome:
+    """The outcome of a run, or with no result, of the judges alone. A finer grid reviews a failure or a doubt."""
+    for level in 0, 1:
+        truth = Truth(document, cache, level)
+        outcome = _sharpness(truth) if result is None else examine(result, truth)
+        if not truth.has_grid or not outcome.verdicts & {Verdict.UNDECIDED, *FAILURES}:
+            break
+    return outcome
+
+
+def examine(result: "Result", truth: Truth) -> Outcome:
+    """Checks a result's status and its two certificates."""
+    policy: Policy = result.policy
+    weights = policy(truth.times, truth.factors)
+    if not np.isfinite(weights).all():
+        return Outcome([(Verdict.CRASH, "the weights are not finite")])
+    if (breach := truth.model.limits.breach(weights)) > BREACH:
+        return Outcome([(Verdict.CRASH, f"the weights miss a limit by {breach:.1e}")])
+    errors, rates = truth.errors(weights), truth.judge.rates(policy)
+    outcome = Outcome()
+    if result.status != "converged":
+        outcome.findings.append((Verdict.NOT_CONVERGED, f"after {len(result.iterates)} iterates"))
+    elif (is_wrong := errors["today"].exceeds(WEIGHT_TOLERANCE)) is not False:
+        reason = f"today's weights are off by {errors['today'].value:.2e} ± {errors['today'].uncertainty:.0e}"
+        outcome.findings.append((Verdict.WRONG if is_wrong else Verdict.UNDECIDED, reason))
+    outcome.findings += _check_bounds("policy", result.certainty_equivalent, rates, truth.optimum)
+    outcome.findings += _check_bounds("myopic", result.myopic, truth.myopic, truth.optimum)
+
+    loss, certificate = Measured.of(truth.optimum - rates), result.certainty_equivalent
+    outcome.figures = truth.figures() | {
+        "status": result.status,
+        "iterations": len(result.iterates),
+        "error_today": errors["today"].value,
+        "error_on_policy": errors["on_policy"].value,
+        "error_estimate": getattr(result, "weight_error", np.nan),
+        "lower_bp": certificate.lower / BASIS_POINT,
+        "upper_bp": certificate.upper / BASIS_POINT,
+        "gap_bp": certificate.gap / BASIS_POINT,
+        "loss_bp": loss.value / BASIS_POINT,
+        "loss_doubt_bp": loss.uncertainty / BASIS_POINT,
+        "myopic_gap_bp": result.myopic.gap / BASIS_POINT,
+    }
+    return outcome
+
+
+def _check_bounds(whose: str, claim: "Certificate", rates: Array, optimum: Array) -> Iterator[tuple[Verdict, str]]:
+    # The loss is taken grid by grid, so that most of the two rates' errors cancel. A sign makes each bound a ceiling.
+    for name, sign, answers in ("lower", -1, rates), ("upper", 1, optimum), ("gap", 1, optimum - rates):
+        bound, truth = getattr(claim, name), Measured.of(sign * answers)
+        if sign * bound == np.inf:
+            yield Verdict.NO_BOUND, f"{whose} {name}"
+        elif (is_false := np.isnan(bound) or truth.exceeds(sign * bound + ROUNDING, TIE)) is not False:
+            yield (
+                Verdict.FALSE_BOUND if is_false else Verdict.UNDECIDED,
+                f"{whose} {name} {bound / BASIS_POINT:.5f} bp, truly {answers[0] / BASIS_POINT:.5f} "
+                f"± {truth.uncertainty / BASIS_POINT:.1e}",
+            )
+
+
+def _sharpness(truth: Truth) -> Outcome:
+    """Whether the judge is sure enough of this problem to decide on a typical run."""
+    figures = truth.figures()
+    limits = {
+        "optimum_doubt_bp": SHARP_RATE,
+        "myopic_loss_doubt_bp": max(SHARP_RATE, SHARP_LOSS * np.nan_to_num(figures["myopic_loss_bp"], posinf=0)),
+        "weights_doubt": SHARP_WEIGHTS,
+    }
+    blunt = [name for name, limit in limits.items() if not figures[name] <= limit]
+    return Outcome([(Verdict.UNDECIDED, f"{name} {figures[name]:.1e}") for name in blunt], figures)
+
+
+def _probes(model: Model) -> tuple[Array, Array]:
+    """The times and factors at which weights are compared: today's, then a sample of their law up to the horizon."""
+    dates, each = 16, 64
+    times = model.horizon * (np.arange(dates) + 0.5) / dates
+    normals = norm.ppf(qmc.Sobol(len(model.start), rng=0).random(dates * each))
+    states = [model.start[None]]
+    for time, block in zip(times, np.split(normals, dates), strict=True):
+        mean, covariance = model.law(time)
+        states.append(mean + block @ np.linalg.cholesky(covariance).T)
+    return np.r_[0, np.repeat(times, each)], model.factors(np.vstack(states))
+
+
+def _fingerprint(document: Document) -> str:
+    """A name for cached answers, which changes with the problem, the probes or the judges' code, but not its layout."""
+    problem = json.dumps({key: block for key, block in document.items() if key != "solver"}, sort_keys=True)
+    sources = [Path(__file__).with_name(name).read_text("utf-8") for name in ("model.py", "riccati.py", "grid.py")]
+    code = [ast.unparse(ast.parse(source)) for source in (inspect.getsource(_probes), *sources)]
+    return hashlib.sha256("".join([problem, *code]).encode()).hexdigest()[:16]
+
+
+def _largest(values: Array) -> float:
+    return float(np.abs(values).max())
+
+
+def _rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(values**2)))
