@@ -18,7 +18,10 @@ from scapi import InputError
 from scapi.cli.failures import FAILED, explained
 
 PROBLEM_COLUMNS = ("number", "limits", "strong", "first_field", "assets", "factors", "risk_aversion", "horizon")
-JUDGE_COLUMNS = ("judge", "optimum_bp", "optimum_doubt_bp", "myopic_loss_bp", "myopic_loss_doubt_bp", "weights_doubt")
+JUDGE_COLUMNS = (
+    *("judge", "optimum_bp", "optimum_doubt_bp", "myopic_loss_bp", "myopic_loss_doubt_bp"),
+    *("largest_weight", "weights_doubt"),
+)
 RUN_COLUMNS = (
     *("status", "iterations", "seconds", "error_today", "error_on_policy", "error_estimate"),
     *("lower_bp", "upper_bp", "gap_bp", "loss_bp", "loss_doubt_bp", "myopic_gap_bp"),
@@ -46,7 +49,9 @@ def run(
     seed: Annotated[int, typer.Option(min=0, help="Of the draws.")] = 0,
     only: Annotated[str | None, typer.Option(metavar="3,17,40-50", help="These problems, in place of --count.")] = None,
     jobs: Annotated[int, typer.Option(min=1, help="Processes, of one thread each.")] = 1,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="For the tables and the judges' cache.")] = Path("runs/sweep"),
+    out: Annotated[Path, typer.Option(metavar="DIR", help="For the tables and the judges' cache.")] = Path(
+        "runs/sweep"
+    ),
     cut_off: Annotated[float, typer.Option(min=0.01, metavar="SECONDS", help="Of CPU, for a solve.")] = CUT_OFF,
     show: Annotated[int | None, typer.Option(min=0, metavar="NUMBER", help="Print a problem's file, and stop.")] = None,
     judges_only: Annotated[bool, typer.Option("--judges-only", help="Solve nothing: test that they decide.")] = False,
@@ -73,11 +78,14 @@ def run(
 
 
 def tables(found: Mapping[int, Outcomes]) -> str:
-    """The counts of problems by verdict, and the full runs' figures, in Markdown."""
-    lines = [f"| Of {len(found)} problems | Count | Numbers |", "|---|--:|---|"]
+    """The counts of runs by verdict, and the full runs' figures, in Markdown."""
+    lines = [f"| Of {len(found)} problems | Full runs | Stopped runs | In problems |", "|---|--:|--:|---|"]
     for verdict in Verdict:
-        numbers = _having(verdict, found)
-        lines.append(f"| {verdict} | {len(numbers)} | {', '.join(map(str, numbers))} |")
+        full, stopped = (
+            sum(verdict in runs[name].verdicts for runs in found.values() if name in runs)
+            for name in ("full", "stopped")
+        )
+        lines.append(f"| {verdict} | {full} | {stopped} | {', '.join(map(str, _having(verdict, found)))} |")
     lines += ["", "| Full runs | Median | Largest | In problem |", "|---|--:|--:|--:|"]
     figures = {number: outcomes["full"].figures for number, outcomes in found.items()}
     for name, label in SUMMARIZED.items():

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from scapi.iteration.records import Certificate, Result
 
 BASIS_POINT = 1e-4
-WEIGHT_TOLERANCE = 1e-3  # of wealth, or of the weights' size if that is over 1
+WEIGHT_TOLERANCE = 1e-3  # of wealth, however large the weights are
 BREACH = 1e-6  # of a limit, beyond which a policy is not a policy of this problem
 ROUNDING = 1e-5 * BASIS_POINT  # a bound that misses by less is not false
 TIE = 0.01 * BASIS_POINT  # a bound holds if it is within the judge's uncertainty, and that is under this
@@ -110,9 +110,8 @@ class Truth:
         errors = {}
         for name, part, norm_of in ("today", slice(1), _largest), ("on_policy", slice(1, None), _rms):
             best, *others = self.weights[:, part]
-            size = max(1, norm_of(best))
             doubt = sum(norm_of(other - best) for other in others)
-            errors[name] = Measured(norm_of(weights[part] - best) / size, doubt / size)
+            errors[name] = Measured(norm_of(weights[part] - best), doubt)
         return errors
 
     def figures(self) -> dict[str, Any]:
@@ -123,6 +122,7 @@ class Truth:
             "optimum_doubt_bp": optimum.uncertainty / BASIS_POINT,
             "myopic_loss_bp": loss.value / BASIS_POINT,
             "myopic_loss_doubt_bp": loss.uncertainty / BASIS_POINT,
+            "largest_weight": _largest(self.weights[0, 0]),
             "weights_doubt": max(error.uncertainty for error in self.errors(self.weights[0]).values()),
         }
 
@@ -149,9 +149,8 @@ def examine(result: "Result", truth: Truth) -> Outcome:
     outcome = Outcome()
     if result.status != "converged":
         outcome.findings.append((Verdict.NOT_CONVERGED, f"after {len(result.iterates)} iterates"))
-    elif (is_wrong := errors["today"].exceeds(WEIGHT_TOLERANCE)) is not False:
-        reason = f"today's weights are off by {errors['today'].value:.2e} ± {errors['today'].uncertainty:.0e}"
-        outcome.findings.append((Verdict.WRONG if is_wrong else Verdict.UNDECIDED, reason))
+    else:
+        outcome.findings += _check_weights(errors)
     outcome.findings += _check_bounds("policy", result.certainty_equivalent, rates, truth.optimum)
     outcome.findings += _check_bounds("myopic", result.myopic, truth.myopic, truth.optimum)
 
@@ -170,6 +169,13 @@ def examine(result: "Result", truth: Truth) -> Outcome:
         "myopic_gap_bp": result.myopic.gap / BASIS_POINT,
     }
     return outcome
+
+
+def _check_weights(errors: dict[str, Measured]) -> Iterator[tuple[Verdict, str]]:
+    for name, error in errors.items():
+        if (is_wrong := error.exceeds(WEIGHT_TOLERANCE)) is not False:
+            reason = f"error_{name} {error.value:.2e} ± {error.uncertainty:.0e}"
+            yield Verdict.WRONG if is_wrong else Verdict.UNDECIDED, reason
 
 
 def _check_bounds(whose: str, claim: "Certificate", rates: Array, optimum: Array) -> Iterator[tuple[Verdict, str]]:
