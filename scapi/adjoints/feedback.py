@@ -2,8 +2,10 @@
 
 For any N(t), the plain mean of `adjoint − control` is G + E∫Jᵀρ ds, where ρ is the gradient of the HJB residual. So N
 leaves the fixed point alone. With the true slope of the drift for N, the update is Newton's step on the HJB equation.
+Once J has died away, so has the integrand, and a continuation can stop there and take the rest from G.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +16,8 @@ from scapi.arrays import Array
 from scapi.fields.field import Field
 from scapi.fields.spline import Spline
 
+FORGOTTEN = 0.02  # a tangent this small passes on little of the field's error
+
 
 @dataclass(frozen=True)
 class Feedback:
@@ -21,6 +25,7 @@ class Feedback:
 
     times: Array  # rising, from 0 to the horizon
     slopes: Array  # (times, factors, factors)
+    pace: float = 0.0  # of the spline through them
 
     @classmethod
     def measure(cls, model: Model, field: Field, times: Array, states: Array) -> "Feedback":
@@ -33,12 +38,17 @@ class Feedback:
         return cls(times, np.array(slopes))
 
     def at(self, times: Array) -> Array:
-        return np.einsum("tk,kij->tij", Spline.through(self.times).shares(times), self.slopes)
+        return np.einsum("tk,kij->tij", Spline.through(self.times, self.pace).shares(times), self.slopes)
 
     def speed(self, model: Model) -> float:
         """The rate of the fastest motion, per year."""
         parts = np.concatenate([model.mean_reversion[None], self.slopes - model.mean_reversion])
         return float(np.linalg.norm(parts, 2, axis=(1, 2)).max())
+
+    def memory(self, model: Model) -> float:
+        """The time in which paths forget their start, even in the slowest direction. Infinite if they may not."""
+        slowest = -float(np.linalg.eigvals(self.slopes - model.mean_reversion).real.max())
+        return -math.log(FORGOTTEN) / slowest if slowest > 0 else math.inf
 
     def time_to_spread(self, model: Model) -> float:
         """The longest time before the horizon in which neighbouring paths drift apart by no more than a factor e."""

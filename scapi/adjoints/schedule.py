@@ -14,7 +14,8 @@ This is the trapezoid rule throughout, at one QP a step. P = Cov(x, v) turns the
 integrals, so `control` has mean exactly 0 (Stein's identity) and the scheme is of weak order two.
 
 The tangent J solves dJ/dt = (N − K)J. In the open loop N = 0, and `adjoint` is the gradient of the unguided `growth`
-with the actions held fixed. feedback.py has the N that closes the loop.
+with the actions held fixed. feedback.py has the N that closes the loop. A closed loop may end before the horizon, and
+its last node then adds tangentᵀG to `adjoint`, for all that would follow.
 
 The paper's recipe changes the tables and little else. Euler's scheme has v = push, P = 0, no corrector and left-hand
 weights. Tilted paths leave G out of g and of the growth. Physical paths leave Cᵀu out of g as well, and with φ = Q⁺Cᵀu
@@ -37,6 +38,7 @@ from scapi.fields.field import Field
 from scapi.problem.recipe import Sampling
 
 GUIDED = Sampling()
+EULER_LAST_WEIGHT = 1e-9  # of a step: as good as 0, yet it can carry the closing term
 
 
 class Schedule(NamedTuple):
@@ -77,7 +79,7 @@ def tabulate(
     sampling: Sampling = GUIDED,
     feedback: Feedback | None = None,
 ) -> Schedule:
-    """times: the nodes, up to the horizon. By default the policy is greedy for the guide."""
+    """times: the nodes, up to the horizon unless there is feedback. By default the policy is greedy for the guide."""
     step, identity = np.r_[np.diff(times), 0.0], np.eye(model.factors)
     lag, guiding = 0.5 * (sampling.scheme == "trapezoid"), float(sampling.law == "guided")
     _, first, kind = np.unique(step.astype(np.float32), return_index=True, return_inverse=True)  # most steps are alike
@@ -92,6 +94,11 @@ def tabulate(
     coefficients = guide.coefficients_at(times).transpose(0, 2, 1)
     gradient, loadings = coefficients[:, :, 1 : 1 + model.factors], coefficients[:, :, 1 + model.factors :]
     coupled_slopes = slopes @ coupling
+    weight = (1 - lag) * step + lag * np.roll(step, 1)
+    feedback_t = feedback.at(times).transpose(0, 2, 1) if feedback else np.zeros_like(decay)
+    if feedback and times[-1] < model.horizon:
+        weight[-1] = weight[-1] or EULER_LAST_WEIGHT * step[-2]
+        feedback_t[-1] -= identity / weight[-1]
     tables = {
         "guide_covariance": guiding * model.factor_covariance,
         "factor_precision": model.factor_precision,
@@ -103,9 +110,9 @@ def tabulate(
         "affine_trace": np.einsum("nij,nji->n", gradient, coupling),
         "unit_trace": np.einsum("nuf,nfu->nu", coupled_slopes, loadings),
         "unit_spread": np.einsum("nuf,uf->nu", coupled_slopes, slopes),
-        "weight": (1 - lag) * step + lag * np.roll(step, 1),
+        "weight": weight,
         "tangent_t": np.transpose(tangent, (0, 2, 1)),
-        "feedback_t": feedback.at(times).transpose(0, 2, 1) if feedback else np.zeros_like(decay),
+        "feedback_t": feedback_t,
         "step": step,
         "correction": lag * step,
         "volatility": model.volatility * np.sqrt(step)[:, None, None],

@@ -21,6 +21,7 @@ class Field:
     horizon: float
     features: Features
     coefficients: Array  # (knots, features.size, factors)
+    pace: float = 0.0  # of the spline's clock
 
     @classmethod
     def zero(cls, horizon: float, factors: int) -> "Field":
@@ -32,12 +33,12 @@ class Field:
         return self.coefficients.shape[2]
 
     @cached_property
-    def _spline(self) -> Spline:
-        return Spline.through(np.append(self.knots, self.horizon))
+    def spline(self) -> Spline:
+        return Spline.through(np.append(self.knots, self.horizon), self.pace)
 
     def _knot_shares(self, times: Array) -> Array:
         """(times, knots). The spline itself ends at 0 only up to rounding."""
-        return self._spline.shares(np.maximum(times, self.knots[0]))[:, :-1] * (times < self.horizon)[:, None]
+        return self.spline.shares(np.maximum(times, self.knots[0]))[:, :-1] * (times < self.horizon)[:, None]
 
     def coefficients_at(self, times: Array) -> Array:
         """(times,) -> (times, features.size, factors)."""
@@ -45,8 +46,8 @@ class Field:
         return (self._knot_shares(times) @ by_knot).reshape(len(times), *self.coefficients.shape[1:])
 
     def cubics(self) -> Array:
-        """(knots, 4, features.size, factors): from each knot to the next, by falling powers of the time since it."""
-        return np.tensordot(self._spline.cubics[..., :-1], self.coefficients, 1)
+        """(knots, 4, features.size, factors): from each knot to the next, by falling powers of the clock's gain."""
+        return np.tensordot(self.spline.cubics[..., :-1], self.coefficients, 1)
 
     def at_time(self, time: float, x: Array) -> Array:
         """x: (points, factors) -> (points, factors)."""
@@ -58,7 +59,7 @@ class Field:
 
     def equals(self, other: "Field") -> bool:
         same = np.array_equal(self.coefficients, other.coefficients) and np.array_equal(self.knots, other.knots)
-        return same and self.features.equals(other.features)
+        return same and self.pace == other.pace and self.features.equals(other.features)
 
     def __call__(self, times: Array, x: Array) -> Array:
         """times: (points,); x: (points, factors) -> (points, factors)."""

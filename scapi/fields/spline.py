@@ -1,36 +1,52 @@
 """The cubic spline through values at given times, as shares of those values.
 
 It is SciPy's `CubicSpline`, which would take longer to import than all else that a saved policy needs.
+
+With a pace κ the spline is cubic in −log(1 + κ·time left)/κ. That clock slows away from the last time, so a few knots
+can follow a field that forms in its last weeks and then stands still for decades.
 """
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import TypeVar
 
 import numpy as np
 
 from scapi.arrays import Array
 
+Times = TypeVar("Times", float, Array)
+
 
 @dataclass(frozen=True)
 class Spline:
-    times: Array  # (times,), rising; at least two
-    cubics: Array  # (times − 1, 4, times): from each time to the next, by falling powers of the time since it
+    readings: Array  # (times,) of the clock, rising; at least two
+    cubics: Array  # (times − 1, 4, times): from each reading to the next, by falling powers of the clock's gain
+    end: float  # the last time
+    pace: float  # per year; at 0 the clock reads the time itself
 
     @staticmethod
-    def through(times: Array) -> "Spline":
-        return _through(tuple(times.tolist()))
+    def through(times: Array, pace: float = 0.0) -> "Spline":
+        return _through(tuple(times.tolist()), pace)
+
+    def clock(self, times: Times) -> Times:
+        return _clock(times, self.end, self.pace)
 
     def shares(self, times: Array) -> Array:
         """(points,) -> (points, times). The first and the last cubic go on beyond the ends."""
-        piece = np.searchsorted(self.times[1:-1], times, "right")
-        since, cubics = (times - self.times[piece])[:, None], self.cubics[piece]
+        readings = self.clock(times)
+        piece = np.searchsorted(self.readings[1:-1], readings, "right")
+        since, cubics = (readings - self.readings[piece])[:, None], self.cubics[piece]
         return ((cubics[:, 0] * since + cubics[:, 1]) * since + cubics[:, 2]) * since + cubics[:, 3]
 
 
+def _clock(times: Times, end: float, pace: float) -> Times:
+    return -np.log1p(pace * (end - times)) / pace if pace else times
+
+
 @lru_cache(32)
-def _through(knots: tuple[float, ...]) -> Spline:
+def _through(knots: tuple[float, ...], pace: float) -> Spline:
     """Solve for the second derivatives. The two pieces at each end are one cubic, or with three times one parabola."""
-    times, values = np.array(knots), np.eye(len(knots))
+    times, values = _clock(np.array(knots), knots[-1], pace), np.eye(len(knots))
     if len(times) < 2 or not np.all(np.diff(times) > 0):
         raise ValueError("the knots do not rise")
     spans = np.diff(times)[:, None]
@@ -41,4 +57,5 @@ def _through(knots: tuple[float, ...]) -> Spline:
         ends = chords if len(times) == 3 else np.diff(chords, axis=0)[[0, -1]]
         bends = np.linalg.solve(np.vstack([smooth, ends]), np.vstack([np.diff(chords, axis=0), 0 * ends]))
     slopes = chords - spans * (2 * bends[:-1] + bends[1:]) / 6
-    return Spline(times, np.stack([np.diff(bends, axis=0) / (6 * spans), bends[:-1] / 2, slopes, values[:-1]], axis=1))
+    cubics = np.stack([np.diff(bends, axis=0) / (6 * spans), bends[:-1] / 2, slopes, values[:-1]], axis=1)
+    return Spline(times, cubics, knots[-1], pace)

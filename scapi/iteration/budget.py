@@ -15,6 +15,7 @@ from scapi.problem.settings import MAX_PATHS, MAX_STEPS, Settings
 
 ANCHORS_PER_FEATURE = 8
 TABLE_NODES = 41
+GRADING, PACE = 1.25, 2.0
 # The longest coarse step, in time constants of the fastest motion.
 STEP_TIMES_SPEED = {"trapezoid": 0.75, "euler": 0.2}
 NEAR = 4  # an error is worth paying for once the movement is within this multiple of it
@@ -22,7 +23,7 @@ GROWTH = 1.5
 PLATEAU_SLACK = 1.25  # the errors are estimates, and a plateau is not left for their noise
 
 # Ceilings. They bind only what adapts.
-MOST_ANCHORS, MOST_KNOTS, MOST_STEPS, MOST_FEATURES = 2**16, 64, 2000, 512
+MOST_ANCHORS, MOST_KNOTS, MOST_STEPS, MOST_FEATURES = 2**16, 64, MAX_STEPS, 512
 MOST_TRAINED = 3072  # slopes and offsets; training costs their cube
 MOST_PATH_STEPS = 3 * 10**8  # of one iterate, roughly
 
@@ -34,10 +35,14 @@ class Budget:
     knots: int
     steps: int  # of the coarse grid over the whole horizon
     grading: float  # how strongly the knots crowd toward the horizon
+    pace: float = 0.0  # of the clock on which they do, and of the field's spline
 
     def knot_times(self, horizon: float, reach: float) -> Array:
         """Over the last `reach` years."""
-        return horizon - reach * (1 - np.arange(self.knots) / self.knots) ** self.grading
+        shares = (1 - np.arange(self.knots) / self.knots) ** self.grading
+        if self.pace:
+            shares = np.expm1(shares * math.log1p(self.pace * reach))
+        return horizon - reach * (shares / shares[0])
 
     def path_steps(self, recipe: Recipe) -> float:
         """Roughly: the knots' continuations are 1 / (1 + grading) of the horizon on average."""
@@ -47,11 +52,12 @@ class Budget:
 
 def first_budget(model: Model, recipe: Recipe) -> Budget:
     # The field forms within a few of the factors' time constants before the horizon, and is nearly still until then.
-    span = model.horizon * float(np.linalg.norm(model.mean_reversion, 2)) if model.factors else 0.0
-    grading = float(np.clip(0.75 * math.log1p(span), 1.5, 4)) if recipe.knot_spacing == "graded" else 1.0
+    is_graded = recipe.knot_spacing == "graded" and model.factors
+    grading, pace = (GRADING, PACE * float(np.linalg.norm(model.mean_reversion, 2))) if is_graded else (1.0, 0.0)
     opening, family = recipe.opening, family_of(recipe, model)
     units = {"affine": 0, "quadratic": 0, "table": TABLE_NODES}.get(family, opening.units_per_factor * model.factors)
-    return _permitted(Budget(opening.anchors, units, opening.knots, opening.steps, grading), model, recipe.settings)
+    budget = Budget(opening.anchors, units, opening.knots, opening.steps, grading, pace)
+    return _permitted(budget, model, recipe.settings)
 
 
 def with_features(budget: Budget, units: int, model: Model, recipe: Recipe) -> Budget:
@@ -106,10 +112,10 @@ def _permitted(budget: Budget, model: Model, settings: Settings) -> Budget:
     supported = max((settings.anchors or MOST_ANCHORS) // ANCHORS_PER_FEATURE, 1)
     features = settings.features or min(budget.features, supported, MOST_FEATURES, MOST_TRAINED // (1 + model.factors))
     needed = 2 ** math.ceil(math.log2(ANCHORS_PER_FEATURE * (1 + model.factors + features)))
-    return Budget(
+    return replace(
+        budget,
         anchors=settings.anchors or min(max(budget.anchors, needed), MOST_ANCHORS),
         features=features,
         knots=settings.knots or min(budget.knots, MOST_KNOTS),
         steps=settings.steps or min(budget.steps, MOST_STEPS),
-        grading=budget.grading,
     )

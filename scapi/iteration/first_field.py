@@ -77,4 +77,4 @@ def _fitted(model: Model, recipe: Recipe, state: State, value: Value) -> Field:
             job = replace(job, field=replace(state.field, features=features))
     score = target_score(probes)
     fits = [fit_ridge(each.moments(features), features, score).coefficients[:, : model.factors] for each in exact]
-    return Field(job.knots, model.horizon, features, np.array(fits))
+    return job.field_of(features, np.array(fits))

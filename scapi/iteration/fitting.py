@@ -95,7 +95,7 @@ def regress(
         _require_finite(each.products, each.points * LARGEST_TARGET**2)
     ridges = list(pool.map(partial(fit_ridge, features=features, score=target_score(probes)), moments))
     responses = np.split(np.array([ridge.coefficients for ridge in ridges]), 3, axis=2)
-    target, simulated, grid_change = (Field(job.knots, job.field.horizon, features, part.copy()) for part in responses)
+    target, simulated, grid_change = (job.field_of(features, part.copy()) for part in responses)
     return Fit(target, simulated, grid_change, ridges, kkt_gap)
 
 

@@ -15,7 +15,7 @@ class OneState:
     """For the policy that is greedy for a field."""
 
     def __init__(self, model: Model, field: Field) -> None:
-        self._model, self._field, self._knots = model, field, field.knots.tolist()
+        self._model, self._field, self._knots = model, field, field.spline.readings[:-1].tolist()
         self._shapes = (model.factors,), (1, model.factors)
 
     @cached_property
@@ -36,7 +36,8 @@ class OneState:
         x = model.whiten(state)
         if x @ x > FARTHEST_STATE**2:
             return None
-        piece = max(bisect_right(self._knots, t) - 1, 0)
-        since = max(t - self._knots[piece], 0.0)
+        reading = float(self._field.spline.clock(t))
+        piece = max(bisect_right(self._knots, reading) - 1, 0)
+        since = max(reading - self._knots[piece], 0.0)
         hedge = np.dot((since**3, since**2, since, 1.0), self._field.features(x) @ self._cubics[piece])
         return model.qp.solve(np.concatenate((x, hedge))[None])

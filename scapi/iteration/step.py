@@ -17,7 +17,7 @@ from scapi.iteration.plateau import LENGTH, Plateau
 from scapi.iteration.probes import Probes
 from scapi.iteration.rates import Rate
 from scapi.iteration.records import FirstField, Iterate
-from scapi.iteration.safeguards import Safeguards, measure_feedback
+from scapi.iteration.safeguards import measure_feedback, next_reach
 from scapi.problem.recipe import Recipe
 from scapi.shards.continuations import Continuations
 
@@ -30,8 +30,8 @@ class State:
 
     field: Field
     budget: Budget
-    safeguards: Safeguards
     plateau: Plateau
+    reach: float = 0.0  # the years before the horizon that are fitted; earlier, the field is held
     rate: Rate | None = None
     last_step: Field | None = None  # on the field's knots and features; None if the budget has changed since
     excess: float = 4.0  # the error as a multiple of the tolerance; a guess until it is measured
@@ -42,7 +42,7 @@ class State:
     @classmethod
     def myopic(cls, model: Model, recipe: Recipe) -> "State":
         field = Field.zero(model.horizon, model.factors)
-        return cls(field, first_budget(model, recipe), Safeguards(recipe.settings.tangent == "closed"), Plateau())
+        return cls(field, first_budget(model, recipe), Plateau())
 
     def has_converged(self, recipe: Recipe) -> bool:
         """Estimates under the first policy alone cannot tell."""
@@ -92,6 +92,7 @@ def continuations(
         guide=guide_for(model, field) if is_guide_read else Field.zero(model.horizon, model.factors),
         sampling=sampling,
         mix=recipe.mix,
+        pace=budget.pace,
     )
 
 
@@ -101,14 +102,15 @@ def advance(state: State, model: Model, recipe: Recipe, runner: MeteredRunner, p
     settings, on_plateau = recipe.settings, bool(state.plateau.fields)
     feedback = measure_feedback(model, state.field, state.budget, settings.seed)
     budget = stabilized(state.budget, model, feedback.speed(model), recipe)
-    safeguards = state.safeguards.before(model, feedback, recipe)
+    reach = next_reach(model, feedback, state.reach, recipe)
 
     policy = Blend.myopic(model) if recipe.pooled else state.blend or Blend.of(state.field)
     job = replace(
         continuations(model, recipe, state.field, policy, budget, number),
-        knots=budget.knot_times(model.horizon, safeguards.reach),
-        feedback=feedback if safeguards.closes_loop(number, recipe) else None,
+        knots=budget.knot_times(model.horizon, reach),
     )
+    if recipe.closes_loop:
+        job = replace(job, feedback=feedback, span=feedback.memory(model))
     kept = fitting.first_anchors(job, runner)
     probes = Probes.among(model, job.knots, kept, settings.tolerance, state.blend)
     features = state.field.features
@@ -121,7 +123,7 @@ def advance(state: State, model: Model, recipe: Recipe, runner: MeteredRunner, p
     # A gain of 1/n makes the field the mean of n fits.
     step = line.fixed(1 / number) if recipe.pooled else line.choose(state.rate, probes, errors, pool)
     field, blend = line.at(step.gain)
-    partial = safeguards.reach < model.horizon
+    partial = reach < model.horizon
     following = budget if partial else grown(budget, errors, model, recipe, on_plateau)
     setup_changes = partial or following != budget
     if recipe.pooled:
@@ -148,7 +150,7 @@ def advance(state: State, model: Model, recipe: Recipe, runner: MeteredRunner, p
     return State(
         field=field,
         budget=following,
-        safeguards=safeguards.after(errors, step.gain, recipe),
+        reach=reach,
         plateau=plateau,
         rate=step.rate,
         last_step=None if setup_changes or blend else fit.full_step,

@@ -34,13 +34,15 @@ def read_features(arrays: Arrays, prefix: str) -> Features:
 
 def field_arrays(field: Field, prefix: str = "") -> dict[str, Any]:
     own = {"knots": field.knots, "horizon": np.array(field.horizon, float), "coefficients": field.coefficients}
+    own["pace"] = np.array(field.pace, float)
     named = {f"{prefix}field.{name}": array for name, array in own.items()}
     return named | features_arrays(field.features, f"{prefix}features.")
 
 
 def read_field(arrays: Arrays, prefix: str = "") -> Field:
     knots, horizon, coefficients = (arrays[f"{prefix}field.{name}"] for name in ("knots", "horizon", "coefficients"))
-    return Field(knots, float(horizon), read_features(arrays, f"{prefix}features."), coefficients)
+    pace = float(arrays.get(f"{prefix}field.pace", 0.0))  # format 1 has none
+    return Field(knots, float(horizon), read_features(arrays, f"{prefix}features."), coefficients, pace)
 
 
 def blend_arrays(blend: Blend | None, prefix: str) -> dict[str, Any]:

@@ -114,6 +114,11 @@ class Recipe:
         guided = self.sampling.law == "guided" and self.sampling.control_variate
         return smooth and guided and self.damping == "field" and not (self.is_warped or self.pooled)
 
+    @property
+    def closes_loop(self) -> bool:
+        """Whether the tangent follows the policy's answer to the state. The open loop is unstable where κ is large."""
+        return self.is_self_guided and self.settings.tangent != "open"
+
 
 def resolved(settings: Settings) -> dict[str, Any]:
     """Every key's value. None is left only for a budget that the solver chooses."""

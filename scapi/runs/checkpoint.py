@@ -17,7 +17,6 @@ from scapi.iteration.budget import Budget
 from scapi.iteration.plateau import Plateau
 from scapi.iteration.rates import Rate
 from scapi.iteration.records import Iterate
-from scapi.iteration.safeguards import Safeguards
 from scapi.iteration.step import State
 from scapi.iteration.storage import blend_arrays, features_arrays, read_blend, read_features
 from scapi.problem import Problem
@@ -30,7 +29,8 @@ def checkpoint_file(state: State, problem_digest: str) -> bytes:
         "problem": problem_digest,
         "horizon": field.horizon,
         "budget": asdict(state.budget),
-        "safeguards": asdict(state.safeguards),
+        "pace": field.pace,
+        "safeguards": {"reach": state.reach},
         "last_floor": state.plateau.last_floor,
         "rate": state.rate and asdict(state.rate),
         "excess": state.excess,
@@ -59,12 +59,13 @@ def parse_checkpoint(arrays: Mapping[str, NDArray[Any]], problem_digest: str) ->
         raise ValueError("it belongs to another problem or seed than the folder's problem.yaml")
 
     def field(coefficients: NDArray[Any]) -> Field:
-        return Field(arrays["knots"], numbers["horizon"], read_features(arrays, ""), coefficients)
+        pace = numbers.get("pace", 0.0)  # format 1 has none
+        return Field(arrays["knots"], numbers["horizon"], read_features(arrays, ""), coefficients, pace)
 
     return State(
         field=field(arrays["coefficients"]),
         budget=Budget(**numbers["budget"]),
-        safeguards=Safeguards(**numbers["safeguards"]),
+        reach=numbers["safeguards"]["reach"],
         plateau=Plateau(tuple(map(field, arrays["plateau"])), numbers["last_floor"], read_blend(arrays, "actions.")),
         rate=numbers["rate"] and Rate(**numbers["rate"]),
         last_step=next(map(field, arrays["last_step"]), None),

@@ -1,5 +1,6 @@
 """The job of one iterate: estimate the adjoint at the anchors of every knot."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -75,10 +76,12 @@ class Continuations:
     sampling: Sampling = GUIDED
     mix: Mix = HALF_BROAD
     purpose: Purpose = Purpose.ANCHORS
+    pace: float = 0.0  # of the spline through the knots
+    span: float = math.inf  # the longest continuation, in years; only a closed loop can end early
 
     @property
     def shard_anchors(self) -> int:
-        return groups_per_shard(self.paths, self.steps, self.field.factors)
+        return groups_per_shard(self.paths, self._steps_from(0.0), self.field.factors)
 
     @property
     def path_steps(self) -> int:
@@ -89,14 +92,17 @@ class Continuations:
     def __len__(self) -> int:
         return len(self.knots) * ceil_divide(self.anchors, self.shard_anchors)
 
+    def field_of(self, features: Features, coefficients: Array) -> Field:
+        return Field(self.knots, self.field.horizon, features, coefficients, self.pace)
+
     def run(self, index: int, backend: Backend) -> Estimates:
         part, knot = divmod(index, len(self.knots))
         count = min(self.shard_anchors, self.anchors - part * self.shard_anchors)
         model, time = backend.model, self.knots[knot]
         random = stream(self.seed, self.purpose, self.iterate, index)
         x, broad = place_anchors(model, time, count, random, self.mix, part * self.shard_anchors)
-        times, starts = np.linspace(time, model.horizon, self._steps_from(time) + 1), np.repeat(x, self.paths // 2, 0)
-        grids = self._simulate(backend, times, starts, random)
+        times = np.linspace(time, min(time + self.span, model.horizon), self._steps_from(time) + 1)
+        grids = self._simulate(backend, times, np.repeat(x, self.paths // 2, 0), random)
         # The closed-loop tangent does the work of the weights, so its paths count alike.
         power, order = 0.0 if self.feedback else model.chi, self.sampling.order
         with np.errstate(all="ignore"):  # paths that overflow are for the driver to deal with
@@ -135,4 +141,5 @@ class Continuations:
 
     def _steps_from(self, time: float) -> int:
         fewest = min(FEWEST_STEPS, self.steps)
-        return fewest + int(np.ceil((self.steps - fewest) * (1 - time / self.field.horizon)))
+        share = min(1 - time / self.field.horizon, self.span / self.field.horizon)
+        return fewest + math.ceil((self.steps - fewest) * share)

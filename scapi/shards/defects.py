@@ -29,7 +29,7 @@ class Defects(Continuations):
         sampling, policy = Sampling(richardson=False), job.policy or Blend.of(job.field)
         grid = job.steps * (2 if job.sampling.scheme == "trapezoid" else 1)
         budget = job.knots, job.anchors, PATHS, grid, job.seed, job.iterate
-        return cls(adjoint, *budget, policy=policy, guide=guide, sampling=sampling, mix=job.mix, purpose=Purpose.DEFECT)
+        return cls(adjoint, *budget, None, policy, guide, sampling, job.mix, Purpose.DEFECT, job.pace)
 
     def _simulate(
         self, backend: Backend, times: Array, starts: Array, random: np.random.Generator
