@@ -12,8 +12,8 @@ from scapi.fields import training
 from scapi.fields.features import Features, View
 from scapi.fields.field import Field
 from scapi.fields.ridge import Moments, fit_ridge
-from scapi.iteration.fitting import adapt_features
 from scapi.iteration.probes import Probes
+from scapi.iteration.units import UnitChoice
 from scapi.problem.recipe import Recipe
 from scapi.problem.settings import Family
 from scapi.shards.anchors import place_anchors
@@ -50,7 +50,14 @@ def next_features(
     if family == "table":
         nodes = TABLE_REACH * (2 * np.arange(units) + 1 - units)[:, None] / units
         return replace(Features.table(features.seen(nodes)[:, 0]), view=view)
-    return adapt_features(model, job, features, kept, probes, units, pool, train=family == "tanh")
+    if not units:
+        return features
+    choice = UnitChoice(model, job, kept, probes, pool)
+    if family != "tanh":
+        return choice.placed(features, units) if units > features.units else features
+    if not features.units:  # the first estimates have no control variate, and training would chase their noise
+        return choice.placed(features, min(units, recipe.opening.units_per_factor * model.factors))
+    return choice.trained(features, units)
 
 
 def guide_for(model: Model, field: Field) -> Field:

@@ -11,7 +11,7 @@ from scapi.errors import ScapiError
 from scapi.fields.field import Field
 from scapi.fields.ridge import fit_ridge
 from scapi.iteration.budget import ANCHORS_PER_FEATURE, Budget
-from scapi.iteration.families import next_features
+from scapi.iteration.families import family_of, next_features
 from scapi.iteration.fitting import target_score
 from scapi.iteration.probes import Probes
 from scapi.iteration.step import State, continuations
@@ -64,6 +64,8 @@ def _on_grid(model: Model, budget: Budget) -> Value | None:
 def _fitted(model: Model, recipe: Recipe, state: State, value: Value) -> Field:
     """The value's gradient, fitted as an iterate fits its estimates."""
     budget, random = state.budget, stream(recipe.settings.seed, Purpose.FEATURES)
+    if family_of(recipe, model) == "tanh":  # free of noise, any number of units would seem to pay
+        budget = replace(budget, features=min(budget.features, recipe.opening.units_per_factor * model.factors))
     job = continuations(model, recipe, state.field, Blend.myopic(model), budget, 0)
     points, exact = max(FEWEST_POINTS, ANCHORS_PER_FEATURE * (1 + model.factors + budget.features)), []
     for knot, time in enumerate(job.knots):

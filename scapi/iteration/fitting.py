@@ -7,19 +7,15 @@ from functools import partial
 
 import numpy as np
 
-from scapi.adjoints.model import Model
 from scapi.arrays import Array
-from scapi.fields import training
 from scapi.fields.features import Features
 from scapi.fields.field import Field
-from scapi.fields.projection import Sample
 from scapi.fields.ridge import Ridge, fit_ridge
 from scapi.iteration.probes import Probes
 from scapi.shards.continuations import Continuations, Estimates
 from scapi.shards.reduction import Reduction
 from scapi.shards.runner import Runner
 from scapi.shards.sizes import ceil_divide
-from scapi.shards.streams import Purpose, stream
 
 KEPT_ANCHORS = 2048  # at each knot; of the rest, the driver sees only the regression's sums
 LARGEST_TARGET = 1e15  # its square must still fit in float32
@@ -51,35 +47,6 @@ def first_anchors(job: Continuations, runner: Runner) -> list[Estimates]:
     for shard in shards:
         _require_finite(shard.target, LARGEST_TARGET)
     return [Estimates.joined(shards[knot::knots]) for knot in range(knots)]
-
-
-def adapt_features(
-    model: Model,
-    job: Continuations,
-    features: Features,
-    kept: Sequence[Estimates],
-    probes: Probes,
-    units: int,
-    pool: Executor,
-    train: bool = True,
-) -> Features:
-    """Grow the features to this many tanh units, and train them on the kept anchors."""
-    if not units or (units == features.units and not train):
-        return features
-    # A unit that one step's noise can cross would put more noise into the control variate than it takes out.
-    blur = model.factor_covariance * model.horizon / job.steps
-    random = stream(job.seed, Purpose.FEATURES, job.iterate)
-    grown = training.soften(
-        training.add_units(features, units - features.units, np.vstack(list(probes.x)), random), blur
-    )
-    if not (features.units and train):
-        return grown  # the first estimates have no control variate, and training would chase their noise
-
-    def sample(estimates: Estimates, share: float) -> Sample:
-        penalty = fit_ridge(estimates.moments(grown), grown, target_score(probes)).penalty
-        return Sample(estimates.x, estimates.target @ probes.metric, share * estimates.weights, penalty)
-
-    return training.train(grown, list(pool.map(sample, kept, probes.knot_shares)), blur, pool)
 
 
 def regress(
