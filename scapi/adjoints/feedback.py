@@ -7,10 +7,12 @@ Once J has died away, so has the integrand, and a continuation can stop there an
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
+from scapi.adjoints.blend import Blend
 from scapi.adjoints.model import Model
 from scapi.arrays import Array
 from scapi.fields.field import Field
@@ -28,11 +30,15 @@ class Feedback:
     pace: float = 0.0  # of the spline through them
 
     @classmethod
-    def measure(cls, model: Model, field: Field, times: Array, states: Array) -> "Feedback":
-        """states: (times, points, factors)."""
+    def measure(
+        cls, model: Model, field: Field, times: Array, states: Array, policy: Blend | None = None
+    ) -> "Feedback":
+        """states: (times, points, factors). The field is the guide, and by default the policy is greedy for it."""
         slopes = []
-        for x, values in zip(states, field.roughly(times, states), strict=True):
-            exposure = model.greedy(x, values)[0] @ model.linear[1 + model.factors :].T
+        for time, x, values in zip(times, states, field.roughly(times, states), strict=True):
+            read = partial(Field.at_time, time=time, x=x)
+            weights, _ = policy.weights(model, x, read) if policy else model.greedy(x, values)
+            exposure = weights @ model.linear[1 + model.factors :].T
             drift = model.chi * (exposure + values @ model.factor_covariance)
             slopes.append(np.linalg.lstsq(x - x.mean(axis=0), drift)[0].T)
         return cls(times, np.array(slopes))

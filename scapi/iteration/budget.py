@@ -6,14 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from scapi.adjoints.estimator import coupled_path_steps
+from scapi.adjoints.feedback import Feedback
 from scapi.adjoints.model import Model
 from scapi.arrays import Array
 from scapi.iteration.diagnosis import Errors
 from scapi.iteration.families import family_of
+from scapi.iteration.fitting import KEPT_ANCHORS
+from scapi.iteration.work import CHEAP_ITERATE, Allowance, path_step_work, training_work
 from scapi.problem.recipe import Recipe
-from scapi.problem.settings import MAX_PATHS, MAX_STEPS, Settings
+from scapi.problem.settings import MAX_PATHS, MAX_STEPS, Scheme, Settings
+from scapi.shards.continuations import FEWEST_STEPS
 
-ANCHORS_PER_FEATURE = 8
+ANCHORS_PER_FEATURE, FEWEST_ANCHORS = 6, 64
 TABLE_NODES = 41
 GRADING, PACE = 1.25, 2.0
 # The longest coarse step, in time constants of the fastest motion.
@@ -36,6 +40,7 @@ class Budget:
     steps: int  # of the coarse grid over the whole horizon
     grading: float  # how strongly the knots crowd toward the horizon
     pace: float = 0.0  # of the clock on which they do, and of the field's spline
+    length: float = 0.4  # of the mean continuation, as a share of the horizon
 
     def knot_times(self, horizon: float, reach: float) -> Array:
         """Over the last `reach` years."""
@@ -45,9 +50,18 @@ class Budget:
         return horizon - reach * (shares / shares[0])
 
     def path_steps(self, recipe: Recipe) -> float:
-        """Roughly: the knots' continuations are 1 / (1 + grading) of the horizon on average."""
-        paths = self.anchors * recipe.paths * self.knots
-        return coupled_path_steps(paths, self.steps, recipe.sampling) / (1 + self.grading)
+        """Roughly."""
+        steps = round(self.length * self.steps + (1 - self.length) * min(FEWEST_STEPS, self.steps))
+        return coupled_path_steps(self.anchors * recipe.paths * self.knots, steps, recipe.sampling)
+
+    def work(self, model: Model, recipe: Recipe) -> float:
+        """Of an iterate."""
+        training = training_work(model, self.features, self.knots * min(self.anchors, KEPT_ANCHORS))
+        return self.path_steps(recipe) * path_step_work(model, self.features) + training
+
+
+def allowance_of(model: Model, recipe: Recipe) -> Allowance:
+    return Allowance.of(model, recipe, first_budget(model, recipe).work(model, recipe))
 
 
 def first_budget(model: Model, recipe: Recipe) -> Budget:
@@ -65,12 +79,22 @@ def with_features(budget: Budget, units: int, model: Model, recipe: Recipe) -> B
     return _permitted(replace(budget, features=units), model, recipe.settings)
 
 
-def stabilized(budget: Budget, model: Model, speed: float, recipe: Recipe) -> Budget:
-    """With steps short enough for paths that move at this rate."""
-    needed = model.horizon * speed / STEP_TIMES_SPEED[recipe.sampling.scheme]
-    if needed <= PLATEAU_SLACK * budget.steps:
+def stable_steps(model: Model, feedback: Feedback, scheme: Scheme = "trapezoid") -> int:
+    """The fewest over the horizon that can follow paths with this feedback."""
+    return math.ceil(min(model.horizon * feedback.speed(model) / STEP_TIMES_SPEED[scheme], MOST_STEPS))
+
+
+def stabilized(budget: Budget, model: Model, feedback: Feedback, recipe: Recipe) -> Budget:
+    """With steps short enough for paths with this feedback. Where that alone makes it dear, with fewer anchors."""
+    span = feedback.memory(model) if recipe.closes_loop else math.inf
+    lengths = np.minimum(model.horizon - budget.knot_times(model.horizon, model.horizon), span)
+    budget = replace(budget, length=float(lengths.mean() / model.horizon))
+    if (needed := stable_steps(model, feedback, recipe.sampling.scheme)) <= PLATEAU_SLACK * budget.steps:
         return budget
-    return _permitted(replace(budget, steps=math.ceil(min(needed, MOST_STEPS))), model, recipe.settings)
+    budget = _permitted(replace(budget, steps=needed), model, recipe.settings)
+    excess = max(budget.work(model, recipe) / (CHEAP_ITERATE * allowance_of(model, recipe).scale), 1)
+    anchors = max(budget.anchors >> int(math.log2(excess)), FEWEST_ANCHORS)
+    return _permitted(replace(budget, anchors=anchors), model, recipe.settings)
 
 
 def scheduled(budget: Budget, recipe: Recipe, number: int) -> tuple[int, int]:
@@ -81,23 +105,23 @@ def scheduled(budget: Budget, recipe: Recipe, number: int) -> tuple[int, int]:
     return min(2 * round(factor * recipe.paths / 2), MAX_PATHS), min(round(factor**0.5 * budget.steps), MAX_STEPS)
 
 
-def grown(budget: Budget, errors: Errors, model: Model, recipe: Recipe, on_plateau: bool) -> Budget:
-    """Unchanged if the errors are small enough, or if what they call for is set or at its ceiling."""
+def grown(budget: Budget, errors: Errors, model: Model, recipe: Recipe, on_plateau: bool, units: int) -> Budget:
+    """Unchanged if the errors are small enough, or if what they call for is set or at its ceiling.
+
+    units: those of the budget that the field has found worth using.
+    """
     settings, adapts = recipe.settings, recipe.growth == "adaptive" and not recipe.pooled
     if not adapts or errors.total <= errors.tolerance * (PLATEAU_SLACK if on_plateau else 1):
         return budget
-    error_of = {
-        "anchors": errors.sampling,
-        "features": errors.representation,
-        "knots": errors.interpolation,
-        "steps": errors.time_step,
-    }
+    error_of = errors.by_budget()
     raised = {part: math.ceil(getattr(budget, part) * (2 if part == "anchors" else GROWTH)) for part in error_of}
     allowed = _permitted(replace(budget, **raised), model, settings)
     stuck = {part for part in error_of if getattr(allowed, part) == getattr(budget, part)}
     # Of four errors that add in squares, one is over half the total. None need be far below one that is stuck.
     aim = max([errors.tolerance, *(error_of[part] for part in stuck)]) / 2
     parts = {part for part, error in error_of.items() if error > aim and errors.movement < NEAR * error}
+    if "features" in parts and units < budget.features:  # more units did not pay, at this noise and this step
+        parts = (parts - {"features"}) | {"steps"}
     if "anchors" in parts and errors.grid_noise_share > 0.5 and "steps" not in stuck:
         parts.add("steps")  # noise that comes from the time grid falls faster with steps than with anchors
         if errors.sampling < errors.tolerance:
@@ -105,6 +129,16 @@ def grown(budget: Budget, errors: Errors, model: Model, recipe: Recipe, on_plate
     wanted = _permitted(replace(budget, **{part: raised[part] for part in parts}), model, settings)
     affordable = settings.anchors or wanted.path_steps(recipe) <= MOST_PATH_STEPS
     return wanted if affordable else replace(budget, features=wanted.features)
+
+
+def within(work: float, budget: Budget, wanted: Budget, errors: Errors, model: Model, recipe: Recipe) -> Budget:
+    """As much of the wanted growth as this work allows, the largest errors first. None of it, if not even that one."""
+    for part, _ in sorted(errors.by_budget().items(), key=lambda item: -item[1]):
+        larger = _permitted(replace(budget, **{part: getattr(wanted, part)}), model, recipe.settings)
+        if larger.work(model, recipe) > work:
+            break
+        budget = larger
+    return budget
 
 
 def _permitted(budget: Budget, model: Model, settings: Settings) -> Budget:

@@ -9,21 +9,25 @@ from scapi.adjoints.blend import Blend
 from scapi.adjoints.estimator import coupled_path_steps
 from scapi.adjoints.model import Model
 from scapi.fields.field import Field
+from scapi.iteration import work
 from scapi.iteration.families import guide_for
+from scapi.iteration.own_guide import EVEN_TAIL, GuideSearch
 from scapi.iteration.rates import DUAL, MYOPIC, OTHER, POLICY, Rate, Rates, estimate_rates
 from scapi.iteration.records import Certificate
 from scapi.problem.settings import Settings
 from scapi.shards.runner import Runner
 from scapi.shards.streams import Purpose
-from scapi.shards.valuation import Valuation
+from scapi.shards.valuation import ENOUGH_PATHS, Valuation, Valued
 
 # Each attempt draws fresh paths and misses with probability 0.011%, so whichever is the last holds at 99.9%.
 SCORE, ATTEMPTS = 3.7, 6
 FIRST_PATHS = 4096
+FIRST_SHARE = 0.25  # of the work, for the first attempt
 AIM = 2.5e-5  # a quarter of a basis point, for each end's Monte Carlo error and for its time-step error
 AIM_SHARE = 0.05  # of the gap, where that is more: a wide interval needs no sharp ends
-MOST_PATH_STEPS = 10**8  # of one attempt; past this the aims give way and the interval is wider
+ASKED_FOR = 4  # times the usual work, where a tolerance is set
 ROUNDING = 1e-6  # of float32 paths, as a share of the rate
+HEAVY_TAIL = 0.25  # past this index the weights have no fourth moment, and their standard error is itself unknown
 
 
 def certify(
@@ -33,17 +37,38 @@ def certify(
 
     They have one optimum, so both take the upper end from the policy that is greedy for the guide.
     """
-    paths = settings.certificate_paths or FIRST_PATHS
-    guide, policies = guide_for(model, field), [None, Blend.myopic(model)]
-    own = POLICY if guide is field and not blend else OTHER
-    policies += [blend or Blend.of(field)] * (own == OTHER)
-    job = Valuation(guide, paths, steps, settings.seed, Purpose.CERTIFICATE, policies=tuple(policies))
-    while True:
+    guide, scale = guide_for(model, field), ASKED_FOR if settings.tolerance else 1
+    policies = {MYOPIC: Blend.myopic(model), OTHER: blend or Blend.of(field)}
+    searches = {
+        row: GuideSearch(model, policy, settings.seed, runner, scale * work.GUIDE) for row, policy in policies.items()
+    }
+    rows = {POLICY: Valued(guide), MYOPIC: Valued(guide, policies[MYOPIC])}
+    if blend or guide is not field:
+        rows[OTHER] = Valued(guide, policies[OTHER])
+    left = scale * work.CERTIFICATE / work.path_step_work(model, guide.features.units)  # in path-steps
+
+    def first_attempt(number: int) -> Valuation:
+        fewest = max(searches[OTHER if row == POLICY else row].steps(valued.guide) for row, valued in rows.items())
+        paths, grid = Valuation.sized(FIRST_SHARE * left / len(rows), FIRST_PATHS, max(steps, fewest), fewest)
+        paths = settings.certificate_paths or max(paths, ENOUGH_PATHS)
+        return Valuation(tuple(rows.values()), paths, grid, settings.seed, Purpose.CERTIFICATE, number)
+
+    job = first_attempt(0)
+    rates = estimate_rates(model, runner.map(job))
+    for row, search in searches.items():
+        if (tail := rates.tails[row if row in rows else POLICY]) > EVEN_TAIL:
+            rows[row] = Valued(search.best(guide, tail), policies[row])
+    if any(valued.guide is not guide for valued in rows.values()):
+        job = first_attempt(1)
         rates = estimate_rates(model, runner.map(job))
-        sharper = _sharpened(job, rates, own, paths_are_set=bool(settings.certificate_paths))
-        if sharper == job or job.attempt + 1 == ATTEMPTS:
-            return _certificate(rates, own), _certificate(rates, MYOPIC)
+    own = OTHER if len(job.policies) == OTHER else POLICY
+    while job.attempt + 1 < ATTEMPTS:
+        left -= job.path_steps * min(FIRST_PATHS / job.paths, 1) if settings.certificate_paths else job.path_steps
+        if (sharper := _sharpened(job, rates, own, left, paths_are_set=bool(settings.certificate_paths))) is job:
+            break
         job = replace(sharper, attempt=job.attempt + 1)
+        rates = estimate_rates(model, runner.map(job))
+    return _certificate(model, rates, own), _certificate(model, rates, MYOPIC)
 
 
 def usual_path_steps(steps: int) -> int:
@@ -60,7 +85,7 @@ def certify_merton(model: Model) -> Certificate:
     return Certificate(rate, rate - rounding, rate + rounding, 2 * rounding)
 
 
-def _sharpened(job: Valuation, rates: Rates, own: int, paths_are_set: bool) -> Valuation:
+def _sharpened(job: Valuation, rates: Rates, own: int, path_steps: float, paths_are_set: bool) -> Valuation:
     """The job that should meet the aims; the same job if it does already, or if little more can be afforded."""
     coarseness, noisiness = 0.0, 0.0  # the errors, as multiples of their aims
     for end, policy in (DUAL, own), (own, own), (MYOPIC, MYOPIC):
@@ -69,19 +94,26 @@ def _sharpened(job: Valuation, rates: Rates, own: int, paths_are_set: bool) -> V
             max(coarseness, rate.grid_change / aim),
             max(noisiness, SCORE * rate.standard_error / aim),
         )
-    room = MOST_PATH_STEPS / job.path_steps
+    room = path_steps / job.path_steps * (max(job.paths / FIRST_PATHS, 1) if paths_are_set else 1)
     if max(coarseness, noisiness) <= 1 or room < 1.5:
         return job
     finer = min(1.25 * math.sqrt(coarseness), 4, room) if coarseness > 1 else 1.0
     # Much of the noise is the time grid's, and falls with the step.
     more = 1.0 if paths_are_set else min(max(1.5 * (noisiness / finer) ** 2, 1), 16, room / finer)
-    return replace(job, steps=math.ceil(finer * job.steps), paths=round(more * job.paths))
+    return (
+        job if finer == more == 1 else replace(job, steps=math.ceil(finer * job.steps), paths=round(more * job.paths))
+    )
 
 
-def _certificate(rates: Rates, policy: int) -> Certificate:
-    own, dual = rates.rate(policy), rates.rate(DUAL)
-    gap = rates.rate(DUAL, less=policy)
-    return Certificate(own.value, _end(own, -1), _end(dual, +1), _end(replace(gap, value=max(gap.value, 0)), +1))
+def _certificate(model: Model, rates: Rates, policy: int) -> Certificate:
+    """Weight that a sample misses flatters the policy where γ > 1, and lowers the dual where γ < 1."""
+    own, dual, gap = rates.rate(policy), rates.rate(DUAL), rates.rate(DUAL, less=policy)
+    certificate = Certificate(own.value, _end(own, -1), _end(dual, +1), _end(replace(gap, value=max(gap.value, 0)), +1))
+    if model.chi < 0 and rates.tails[policy] > HEAVY_TAIL:
+        return replace(certificate, estimate=math.nan, lower=-math.inf, gap=math.inf)
+    if model.chi > 0 and rates.tails[DUAL] > HEAVY_TAIL:
+        return replace(certificate, upper=math.inf, gap=math.inf)
+    return certificate
 
 
 def _end(rate: Rate, side: int) -> float:

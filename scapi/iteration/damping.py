@@ -14,17 +14,14 @@ from scapi.iteration import fitting
 from scapi.iteration.diagnosis import Errors
 from scapi.iteration.families import guide_for
 from scapi.iteration.gain import Step, armijo_step, certified_gain, halving_step
+from scapi.iteration.monitor import Monitor
 from scapi.iteration.probes import Probes
-from scapi.iteration.rates import POLICY, Rate, estimate_rates
+from scapi.iteration.rates import POLICY, Rate
 from scapi.problem.recipe import Recipe
 from scapi.shards.continuations import Continuations
 from scapi.shards.defects import Defects
 from scapi.shards.runner import Runner
-from scapi.shards.streams import Purpose
-from scapi.shards.valuation import Valuation
 
-MONITOR_PATHS = 1024
-MONITOR_REFINEMENT = 2  # a rate needs a finer grid than the field, or it seems to fall as the steps grow
 DEFECT_ANCHORS_PER_FEATURE = 8
 
 
@@ -37,6 +34,7 @@ class Line:
     job: Continuations
     fit: fitting.Fit
     runner: Runner
+    monitor: Monitor
 
     def at(self, gain: float) -> tuple[Field, Blend | None]:
         """The next field, and the next policy unless it is greedy for that field."""
@@ -45,13 +43,7 @@ class Line:
         return self.fit.target, (self.job.policy or Blend.of(self.job.field)).toward(Blend.of(self.fit.target), gain)
 
     def value(self, gain: float, draw: int = 0, guide: Field | None = None) -> Rate:
-        """From a small sample, whose noise is the same for every gain. With one guide for all, so are its errors."""
-        field, blend = self.at(gain)
-        steps, policies = MONITOR_REFINEMENT * self.job.steps, (blend or Blend.of(field),)
-        sample = Valuation(
-            guide or guide_for(self.model, field), MONITOR_PATHS, steps, self.job.seed, Purpose.MONITOR, draw, policies
-        )
-        return estimate_rates(self.model, self.runner.map(sample)).rate(POLICY)
+        return self.monitor.rates(*self.at(gain), draw, guide).rate(POLICY)
 
     def choose(self, before: Rate | None, probes: Probes, errors: Errors, pool: Executor) -> Step:
         rule = self.recipe.gain

@@ -41,6 +41,15 @@ class Errors:
     def total(self) -> float:
         return math.hypot(self.fit, self.time_step, self.interpolation)
 
+    def by_budget(self) -> dict[str, float]:
+        """Each error, under the part of the budget that removes it."""
+        return {
+            "anchors": self.sampling,
+            "features": self.representation,
+            "knots": self.interpolation,
+            "steps": self.time_step,
+        }
+
 
 def diagnose(
     model: Model, fit: Fit, kept: Sequence[Estimates], probes: Probes, last_step: Field | None, pool: Executor

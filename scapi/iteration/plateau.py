@@ -15,7 +15,7 @@ LENGTH = 3  # iterates in a row
 SLACK = 1.5  # over the movement that noise alone would give
 PLUNGE = 3  # a movement that has just fallen by this factor is not yet level
 NEGLIGIBLE = 0.25  # of the tolerance
-USELESS = 0.02  # a noise floor above this, in shares of wealth or of larger weights, is no convergence
+USELESS = 0.02  # a noise floor above this, in shares of wealth, is no convergence
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,7 @@ class Plateau:
         still = errors.movement <= max(SLACK * math.hypot(floor, self.last_floor), NEGLIGIBLE * errors.tolerance)
         if trained and before > PLUNGE * errors.movement:  # a plateau would fix the units after too little training
             still = False
-        sound = errors.total <= max(USELESS * max(errors.weight_size, 1), errors.tolerance)
-        sound = sound and errors.kkt_gap < FAILED_GAP
+        sound = errors.total <= USELESS and errors.kkt_gap < FAILED_GAP
         level = self.extended(field, blend, recipe) if still and sound and not setup_changes else Plateau()
         return replace(level, last_floor=floor)
 

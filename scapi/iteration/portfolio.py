@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -10,11 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 from scapi.adjoints.model import Model
 from scapi.errors import ScapiError
+from scapi.fields.field import Field
 from scapi.iteration.certificate import certify, certify_merton, usual_path_steps
 from scapi.iteration.first_field import first_state
 from scapi.iteration.forecast import MeteredRunner
 from scapi.iteration.policy import Policy
-from scapi.iteration.records import Result, Status
+from scapi.iteration.records import Result
 from scapi.iteration.step import State, advance
 from scapi.problem.recipe import Recipe
 
@@ -40,7 +42,7 @@ class PortfolioEngine:
 
     def is_final(self, state: State) -> bool:
         """Without factors the myopic policy is optimal."""
-        return not self._model.factors or state.is_final(self._recipe)
+        return not self._model.factors or state.ending(self._model, self._recipe) is not None
 
     def path_steps_left(self, state: State) -> float:
         return state.path_steps_left(self._recipe) + usual_path_steps(state.budget.steps)
@@ -58,11 +60,29 @@ class PortfolioEngine:
         """After a breakdown the last sound field is still a feasible policy, and its certificate says how good."""
         model, policy, steps = self._model, self._policy(state), state.budget.steps
         if not model.factors:
-            return Result(self.problem, policy, "converged", certify_merton(model), certify_merton(model), ())
+            return Result(
+                self.problem, policy, "converged", certify_merton(model), certify_merton(model), (), weight_error=0.0
+            )
         runner.expect("certifying", usual_path_steps(steps))
         certificate, myopic = certify(model, policy.field, steps, self.settings, runner, policy.blend)
-        status: Status = "converged" if state.has_converged(self._recipe) else "not_converged"
-        return Result(self.problem, policy, status, certificate, myopic, state.iterates, first_field=state.first_field)
+        result = Result(
+            self.problem,
+            policy,
+            "converged" if state.has_converged(self._recipe) and math.isfinite(certificate.gap) else "not_converged",
+            certificate,
+            myopic,
+            state.iterates,
+            first_field=state.first_field,
+            weight_error=state.weight_error(self._recipe),
+            ending=state.ending(model, self._recipe) or "overflow",
+            fell_back=bool(state.better_held(self._recipe)),
+        )
+        return self._myopic_instead(result) if state.held and _loses_to_myopic(result) else result
+
+    def _myopic_instead(self, result: Result) -> Result:
+        policy = replace(result.policy, field=Field.zero(self._model.horizon, self._model.factors), blend=None)
+        changes: dict[str, Any] = {"status": "not_converged", "weight_error": math.nan, "fell_back": True}
+        return replace(result, policy=policy, certainty_equivalent=result.myopic, **changes)
 
     def _policy(self, state: State) -> Policy:
         market = self.problem.market
@@ -78,3 +98,10 @@ class PortfolioEngine:
             return reference.Yardstick(self.problem, reference.solve(self.problem, self.settings.reference))
         except ScapiError as error:
             raise type(error)(f"solver.reference: {error} Set solver.reference to none to run without it.") from None
+
+
+def _loses_to_myopic(result: Result) -> bool:
+    """Whether the myopic policy is surely better, or has a bound where this one has none."""
+    ours, myopic = result.certainty_equivalent, result.myopic
+    margin = ours.estimate - ours.lower
+    return math.isfinite(myopic.lower) and not myopic.lower <= ours.estimate + margin

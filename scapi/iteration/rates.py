@@ -16,6 +16,7 @@ from scapi.adjoints.model import Model
 from scapi.arrays import Array
 
 DUAL, POLICY, MYOPIC, OTHER = range(4)
+LONGEST_TAIL = 1024  # paths
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Rates:
 
     values: Array  # (rates, grid)
     covariance: Array  # (rates, grid, rates, grid), of the values
+    tails: Array  # (rates,): Hill's estimate of k, on the fine grid. The weights have moments of order under 1/k.
 
     @np.errstate(invalid="ignore")
     def rate(self, which: int, less: int | None = None) -> Rate:
@@ -48,12 +50,15 @@ class Rates:
 def estimate_rates(model: Model, shards: Iterable[Array]) -> Rates:
     """shards: what a Valuation yields. The covariance is by the delta method, on antithetic pairs."""
     pairs, sums, products = 0, np.zeros(()), np.zeros(())
+    largest: list[Array] = []
     for shard in shards:
         growth = np.concatenate([shard[:, :1], shard], axis=1)  # the dual reads the greedy policy's paths
         if not pairs:
             powers = np.where(np.arange(growth.shape[1]) == DUAL, model.chi / model.risk_aversion, model.chi)[:, None]
             centres = _rough_rates(growth, powers)
         excess = growth - centres[..., None]
+        logs = (powers * excess[:, :, 0]).swapaxes(0, 1).reshape(len(powers), -1)
+        largest = [np.sort(np.hstack([*largest, logs]))[:, -LONGEST_TAIL:]]
         utility = np.mean(excess * exprel(powers[..., None] * excess), axis=-1)  # (exp(a·excess) − 1) / a
         pairs, sums, products = (
             pairs + len(shard),
@@ -63,7 +68,14 @@ def estimate_rates(model: Model, shards: Iterable[Array]) -> Rates:
     mean = sums / pairs
     slopes = 1 / ((1 + powers * mean) * model.horizon)
     covariance = (products / pairs - np.multiply.outer(mean, mean)) / (pairs - 1) * np.multiply.outer(slopes, slopes)
-    return Rates((centres + (np.log1p(powers * mean) / powers if model.chi else mean)) / model.horizon, covariance)
+    values = (centres + (np.log1p(powers * mean) / powers if model.chi else mean)) / model.horizon
+    return Rates(values, covariance, _tail_indices(largest[0], 2 * pairs))
+
+
+def _tail_indices(largest: Array, paths: int) -> Array:
+    """largest: (rates, some), the top log weights in rising order. The tail's length is that of Vehtari et al."""
+    tail = largest[:, -1 - int(min(paths / 5, 3 * paths**0.5, LONGEST_TAIL - 1)) :]
+    return np.asarray(np.nan_to_num(np.mean(tail[:, 1:] - tail[:, :1], axis=1), nan=np.inf, posinf=np.inf))
 
 
 def _rough_rates(growth: Array, powers: Array) -> Array:

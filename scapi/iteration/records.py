@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
 
 Status = Literal["converged", "not_converged"]
 FirstField = Literal["myopic", "riccati", "grid"]
+Ending = Literal["plateau", "iterations", "work", "overflow"]
 Stage = Literal["iterating", "certifying", "auditing"]
 
 
@@ -86,6 +88,9 @@ class Result(Totals):
     iterates: tuple[Iterate, ...]  # none for a problem without factors
     audit: Audit | None = None
     first_field: FirstField = "myopic"  # where the iteration started
+    weight_error: float = math.nan  # an estimate of the policy's, as a root mean square in shares of wealth
+    ending: Ending = "plateau"  # why the iteration stopped
+    fell_back: bool = False  # whether the policy is an earlier one than the last, or the myopic one
 
 
 @dataclass(frozen=True)

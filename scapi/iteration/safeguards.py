@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from scapi.adjoints.blend import Blend
 from scapi.adjoints.feedback import Feedback
 from scapi.adjoints.model import Model
 from scapi.fields.field import Field
@@ -13,11 +14,11 @@ from scapi.shards.anchors import anchor_normals, on_policy
 from scapi.shards.streams import Purpose, stream
 
 
-def measure_feedback(model: Model, field: Field, budget: Budget, seed: int) -> Feedback:
+def measure_feedback(model: Model, field: Field, budget: Budget, seed: int, policy: Blend | None = None) -> Feedback:
     times = np.r_[budget.knot_times(model.horizon, model.horizon), model.horizon]
     near, broad = anchor_normals(64 + 8 * model.factors, model.factors, stream(seed, Purpose.FEEDBACK))
     states = [np.vstack([on_policy(model, time, near), broad]) for time in times]
-    return replace(Feedback.measure(model, field, times, np.array(states)), pace=budget.pace)
+    return replace(Feedback.measure(model, field, times, np.array(states), policy), pace=budget.pace)
 
 
 def next_reach(model: Model, feedback: Feedback, reach: float, recipe: Recipe) -> float:

@@ -1,5 +1,6 @@
 """One iterate: simulate the current policy, fit its adjoint, and step toward the fit."""
 
+import math
 import time
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
@@ -8,16 +9,27 @@ from scapi.adjoints.blend import Blend
 from scapi.adjoints.model import Model
 from scapi.fields.field import Field
 from scapi.iteration import fitting
-from scapi.iteration.budget import Budget, first_budget, grown, scheduled, stabilized
+from scapi.iteration.budget import (
+    Budget,
+    allowance_of,
+    first_budget,
+    grown,
+    scheduled,
+    stabilized,
+    stable_steps,
+    within,
+)
 from scapi.iteration.damping import Line
 from scapi.iteration.diagnosis import diagnose
 from scapi.iteration.families import guide_for, next_features
 from scapi.iteration.forecast import MeteredRunner
+from scapi.iteration.monitor import Held, Monitor
 from scapi.iteration.plateau import LENGTH, Plateau
 from scapi.iteration.probes import Probes
 from scapi.iteration.rates import Rate
-from scapi.iteration.records import FirstField, Iterate
+from scapi.iteration.records import Ending, FirstField, Iterate
 from scapi.iteration.safeguards import measure_feedback, next_reach
+from scapi.iteration.work import ACCEPTABLE_ERROR, path_step_work, training_work
 from scapi.problem.recipe import Recipe
 from scapi.shards.continuations import Continuations
 
@@ -38,6 +50,10 @@ class State:
     iterates: tuple[Iterate, ...] = ()
     blend: Blend | None = None  # the policy, where action damping keeps it from being greedy for the field
     first_field: FirstField = "myopic"
+    work: float = 0.0  # of all the iterates
+    stinted: bool = False  # whether the budget that the last errors called for was too dear
+    loss: float = math.inf  # certified, of the field; known only where the field guides its own policy
+    held: Held | None = None
 
     @classmethod
     def myopic(cls, model: Model, recipe: Recipe) -> "State":
@@ -46,14 +62,35 @@ class State:
 
     def has_converged(self, recipe: Recipe) -> bool:
         """Estimates under the first policy alone cannot tell."""
-        return self.plateau.complete and not recipe.pooled
+        if not self.plateau.complete or recipe.pooled:
+            return False
+        return not self.stinted or self.iterates[-1].weight_error <= ACCEPTABLE_ERROR
 
-    def is_final(self, recipe: Recipe) -> bool:
-        stops_early = recipe.settings.stop == "plateau" and self.has_converged(recipe)
-        return stops_early or len(self.iterates) >= recipe.iterations
+    def ending(self, model: Model, recipe: Recipe) -> Ending | None:
+        """Why the iteration stops here, if it does."""
+        if recipe.settings.stop == "plateau" and self.plateau.complete and not recipe.pooled:
+            return "plateau" if self.has_converged(recipe) else "work"
+        if len(self.iterates) >= recipe.iterations:
+            return "iterations"
+        return "work" if allowance_of(model, recipe).is_spent(self.work) else None
+
+    def better_held(self, recipe: Recipe) -> Held | None:
+        """An earlier field to return in place of the last one."""
+        is_open = recipe.settings.output == "fields" and not self.plateau.fields
+        return self.held if is_open and self.held and self.held.beats(self.loss, 1) else None
+
+    def weight_error(self, recipe: Recipe) -> float:
+        """Of the output. Off the plateau, a policy is as far off as the nearest iterate moved."""
+        if not self.iterates:
+            return math.nan
+        held = self.better_held(recipe)
+        nearest = self.iterates[held.number if held else -1]
+        return math.hypot(nearest.weight_error, 0 if self.has_converged(recipe) else nearest.movement)
 
     def output(self, recipe: Recipe) -> tuple[Field, Blend | None]:
         """What to return now: a field, and the policy unless it is greedy for that field."""
+        if held := self.better_held(recipe):
+            return held.field, None
         if not self.plateau.fields:
             return self.field, None if recipe.settings.output == "fields" else self.blend
         if recipe.settings.output == "last":
@@ -101,7 +138,7 @@ def advance(state: State, model: Model, recipe: Recipe, runner: MeteredRunner, p
     began, spent, number = time.perf_counter(), runner.path_steps, len(state.iterates) + 1
     settings, on_plateau = recipe.settings, bool(state.plateau.fields)
     feedback = measure_feedback(model, state.field, state.budget, settings.seed)
-    budget = stabilized(state.budget, model, feedback.speed(model), recipe)
+    budget = stabilized(state.budget, model, feedback, recipe)
     reach = next_reach(model, feedback, state.reach, recipe)
 
     policy = Blend.myopic(model) if recipe.pooled else state.blend or Blend.of(state.field)
@@ -119,18 +156,27 @@ def advance(state: State, model: Model, recipe: Recipe, runner: MeteredRunner, p
     fit = fitting.regress(job, features, kept, probes, runner, pool)
     errors = diagnose(model, fit, kept, probes, state.last_step, pool)
 
-    line = Line(model, recipe, job, fit, runner)
+    monitor = Monitor(model, runner, settings.seed, job.steps, stable_steps(model, feedback), features.units)
+    line = Line(model, recipe, job, fit, runner, monitor)
     # A gain of 1/n makes the field the mean of n fits.
     step = line.fixed(1 / number) if recipe.pooled else line.choose(state.rate, probes, errors, pool)
     field, blend = line.at(step.gain)
+    loss, held = math.inf, None
+    if recipe.is_self_guided:
+        loss, held = monitor.loss(field), state.held or Held(state.field, monitor.loss(state.field), number - 1)
+        held = Held(field, loss, number) if loss <= held.loss else held
     partial = reach < model.horizon
-    following = budget if partial else grown(budget, errors, model, recipe, on_plateau)
+    wanted = budget if partial else grown(budget, errors, model, recipe, on_plateau, features.units)
+    following = within(
+        allowance_of(model, recipe).for_iterate(errors.total, loss), budget, wanted, errors, model, recipe
+    )
     setup_changes = partial or following != budget
+    is_worse = bool(held and held.beats(loss))
     if recipe.pooled:
         plateau = state.plateau.extended(fit.target, None, recipe)
     else:
         movement_before = state.iterates[-1].movement if state.iterates else 0.0
-        plateau = state.plateau.after(field, blend, errors, setup_changes, movement_before, recipe)
+        plateau = state.plateau.after(field, blend, errors, setup_changes or is_worse, movement_before, recipe)
     iterate = Iterate(
         number=number,
         movement=errors.movement,
@@ -158,4 +204,13 @@ def advance(state: State, model: Model, recipe: Recipe, runner: MeteredRunner, p
         iterates=(*state.iterates, iterate),
         blend=blend,
         first_field=state.first_field,
+        work=state.work + _work(model, replace(budget, features=features.units), iterate.path_steps, on_plateau),
+        stinted=following != wanted,
+        loss=loss,
+        held=held,
     )
+
+
+def _work(model: Model, budget: Budget, path_steps: int, on_plateau: bool) -> float:
+    training = training_work(model, budget.features, budget.knots * min(budget.anchors, fitting.KEPT_ANCHORS))
+    return path_steps * path_step_work(model, budget.features) + (0 if on_plateau else training)

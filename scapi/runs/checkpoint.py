@@ -14,11 +14,12 @@ from numpy.typing import NDArray
 
 from scapi.fields.field import Field
 from scapi.iteration.budget import Budget
+from scapi.iteration.monitor import Held
 from scapi.iteration.plateau import Plateau
 from scapi.iteration.rates import Rate
 from scapi.iteration.records import Iterate
 from scapi.iteration.step import State
-from scapi.iteration.storage import blend_arrays, features_arrays, read_blend, read_features
+from scapi.iteration.storage import blend_arrays, features_arrays, field_arrays, read_blend, read_features, read_field
 from scapi.problem import Problem
 from scapi.problem.market import FACTOR_KEYS
 
@@ -35,6 +36,10 @@ def checkpoint_file(state: State, problem_digest: str) -> bytes:
         "rate": state.rate and asdict(state.rate),
         "excess": state.excess,
         "first_field": state.first_field,
+        "work": state.work,
+        "stinted": state.stinted,
+        "loss": state.loss,
+        "held": state.held and {"loss": state.held.loss, "number": state.held.number},
         "iterates": [asdict(iterate) for iterate in state.iterates],
     }
     content = io.BytesIO()
@@ -49,6 +54,7 @@ def checkpoint_file(state: State, problem_digest: str) -> bytes:
         plateau=np.array([each.coefficients for each in state.plateau.fields]),
         **blend_arrays(state.blend, "blend."),
         **blend_arrays(state.plateau.actions, "actions."),
+        **(field_arrays(state.held.field, "held.") if state.held else {}),
     )
     return content.getvalue()
 
@@ -73,6 +79,8 @@ def parse_checkpoint(arrays: Mapping[str, NDArray[Any]], problem_digest: str) ->
         iterates=tuple(Iterate(**iterate) for iterate in numbers["iterates"]),
         blend=read_blend(arrays, "blend."),
         first_field=numbers.get("first_field", "myopic"),
+        **{name: numbers[name] for name in ("work", "stinted", "loss") if name in numbers},
+        held=numbers.get("held") and Held(read_field(arrays, "held."), **numbers["held"]),
     )
 
 

@@ -16,6 +16,7 @@ class Purpose(IntEnum):
     BOOTSTRAP = 7
     BANK = 8
     ERROR_SPLIT = 9
+    GUIDE = 10
 
 
 def stream(seed: int, purpose: Purpose, *place: int) -> np.random.Generator:

@@ -1,0 +1,84 @@
+"""A guide made for one policy. Under another's, a far-off policy has a few paths that carry all the weight."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from scapi.adjoints.blend import Blend
+from scapi.adjoints.model import Model
+from scapi.fields import training
+from scapi.fields.features import Features
+from scapi.fields.field import Field
+from scapi.fields.ridge import fit_ridge
+from scapi.iteration import fitting, work
+from scapi.iteration.budget import ANCHORS_PER_FEATURE, first_budget, stable_steps
+from scapi.iteration.families import GUIDE_UNITS_PER_FACTOR
+from scapi.iteration.rates import POLICY, estimate_rates
+from scapi.iteration.safeguards import measure_feedback
+from scapi.problem.recipe import Mix, Recipe, Sampling
+from scapi.problem.settings import Settings
+from scapi.shards.anchors import place_anchors
+from scapi.shards.runner import Runner
+from scapi.shards.slopes import Slopes
+from scapi.shards.streams import Purpose, stream
+from scapi.shards.valuation import Valuation, Valued
+
+EVEN_TAIL = 0.08  # a tail index that no guide need improve on
+MOST_ROUNDS, PATIENCE = 12, 3  # rounds in all, and in a row that find nothing better
+WIDE = Mix(spread=3.0, weight=0.3)  # a poor policy's weight lies far from where the factors usually are
+ANCHORS, PILOT_PATHS, FEWEST_PATHS, FEWEST_STEPS = 512, 512, 64, 16
+
+
+class GuideSearch:
+    """Newton's steps on the equation of one policy's value, judged by the tail of a small sample's weights."""
+
+    def __init__(self, model: Model, policy: Blend, seed: int, runner: Runner, allowed: float) -> None:
+        """allowed: the work after which no round begins."""
+        self._model, self._policy, self._seed, self._runner = model, policy, seed, runner
+        self._allowed, self._spent = allowed, 0.0
+        self._budget = first_budget(model, Recipe.of(Settings()))
+
+    def best(self, guide: Field, tail: float) -> Field:
+        """Starting from a guide that gave this tail index. That guide, if no other is found to do better."""
+        best, failures, features = guide, 0, self._features()
+        for number in range(MOST_ROUNDS):
+            try:
+                guide = self._newton_step(guide, features, number)
+            except FloatingPointError:
+                break
+            found = self._tail(guide)
+            best, tail, failures = (guide, found, 0) if found < tail else (best, tail, failures + 1)
+            if tail <= EVEN_TAIL / 2 or failures == PATIENCE or self._spent > self._allowed:
+                break
+        return best
+
+    def steps(self, guide: Field) -> int:
+        """The fewest that can follow the policy's paths under this guide."""
+        return stable_steps(self._model, measure_feedback(self._model, guide, self._budget, self._seed, self._policy))
+
+    def _features(self) -> Features:
+        model, random = self._model, stream(self._seed, Purpose.GUIDE)
+        is_affine = model.limits.equalities_only and not any(field.features.units for field in self._policy.fields)
+        centres = place_anchors(model, 0.0, 256, random, WIDE)[0]
+        units = 0 if is_affine else GUIDE_UNITS_PER_FACTOR * model.factors
+        return training.add_units(Features.affine(model.factors), units, centres, random)
+
+    def _newton_step(self, guide: Field, features: Features, number: int) -> Field:
+        model, budget, steps = self._model, self._budget, max(2 * self.steps(guide), FEWEST_STEPS)
+        knots, single = budget.knot_times(model.horizon, model.horizon), Sampling(richardson=False)
+        job = Slopes(guide, knots, ANCHORS, 2, steps, self._seed, number, None, self._policy, None, single, WIDE)
+        each = work.path_step_work(model, features.units)
+        affordable = int(ANCHORS * min(self._allowed / MOST_ROUNDS / (each * job.path_steps), 1))
+        anchors = max(affordable, ANCHORS_PER_FEATURE * features.size // 2)
+        job = replace(job, anchors=anchors, purpose=Purpose.GUIDE, pace=budget.pace)
+        self._spent += each * job.path_steps
+        score = np.pad(model.volatility, ((0, 2 * model.factors), (0, 0)))
+        fits = [fit_ridge(kept.moments(features), features, score) for kept in fitting.first_anchors(job, self._runner)]
+        return job.field_of(features, np.array([fit.coefficients[:, : model.factors] for fit in fits]))
+
+    def _tail(self, guide: Field) -> float:
+        each, steps = work.path_step_work(self._model, guide.features.units), self.steps(guide)
+        paths, steps = Valuation.sized(work.MONITOR / each, PILOT_PATHS, max(2 * steps, FEWEST_STEPS), steps)
+        pilot = Valuation((Valued(guide, self._policy),), max(paths, FEWEST_PATHS), steps, self._seed, Purpose.MONITOR)
+        self._spent += each * pilot.path_steps
+        return float(estimate_rates(self._model, self._runner.map(pilot)).tails[POLICY])
