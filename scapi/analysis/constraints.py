@@ -15,6 +15,8 @@ from scapi.analysis.multipliers import binding, shadow_prices
 from scapi.arrays import Array, Flags
 from scapi.errors import ScapiError
 from scapi.iteration.policy import Policy
+from scapi.iteration.safeguards import fewest_steps
+from scapi.shards.valuation import Valued
 
 STREAM = 102  # apart from the solver's own random streams
 SECONDS = 0.1
@@ -44,9 +46,8 @@ def binding_shares(policy: Policy) -> Array:
     return binding(policy.model.limits, policy(times, states)).mean(axis=0)
 
 
-def affordable_plan_prices(policy: Policy, seed: int, solver_steps: int) -> PlanPrices:
-    """solver_steps: of the solver's coarse grid, which it chose short enough for these very paths."""
-    steps = max(2 * solver_steps, FEWEST_STEPS)
+def affordable_plan_prices(policy: Policy, seed: int) -> PlanPrices:
+    steps = max(2 * fewest_steps(policy.model, Valued(policy.field), seed), FEWEST_STEPS)
     return plan_prices(policy, seed, 2 * sample_size(policy, 4 * steps, 2 * SECONDS, fewest=16, most=256), steps)
 
 

@@ -12,9 +12,11 @@ from scapi.iteration import fitting
 from scapi.iteration.budget import Budget
 from scapi.iteration.diagnosis import diagnose
 from scapi.iteration.findings import ErrorSplit
+from scapi.iteration.myopic_optimum import is_myopic_optimal
 from scapi.iteration.plateau import LENGTH
 from scapi.iteration.probes import Probes
 from scapi.iteration.records import Result
+from scapi.iteration.safeguards import measure_feedback
 from scapi.iteration.step import continuations
 from scapi.problem.recipe import Recipe, Sampling
 from scapi.shards.continuations import Continuations
@@ -29,12 +31,15 @@ ORACLE_ANCHORS, ORACLE_PATHS, ORACLE_REFINEMENT = 2048, 8, 2
 def split_error(result: Result, pilot: Result, runner: Runner, pool: Executor) -> ErrorSplit:
     """pilot: a solution by the default recipe, which guides the oracle's paths and knows how many steps they need."""
     model, field = result.policy.model, result.policy.field
+    if is_myopic_optimal(model):
+        return ErrorSplit(0.0, 0.0, 0.0, 0.0, 0.0, "With log utility the myopic policy is exact.")
     if not result.iterates:
         return ErrorSplit(math.nan, math.nan, math.nan, math.nan, math.nan, "No iterate finished: raise solver.steps.")
     recipe, last = Recipe.of(result.problem.solver), result.iterates[-1]
     policy = result.policy.blend or Blend.of(field)
-    budget = Budget(last.anchors, last.features, last.knots, last.steps, grading=1)
-    own = continuations(model, recipe, field, policy, budget, last.number)
+    budget = Budget(last.anchors, last.features, last.knots, last.steps, grading=1, pace=field.pace)
+    feedback = measure_feedback(model, field, budget, recipe.settings.seed)
+    own = continuations(model, recipe, field, policy, budget, last.number, feedback)
     own = replace(
         own, knots=field.knots, anchors=min(last.anchors, MOST_ANCHORS), steps=last.steps, purpose=Purpose.ERROR_SPLIT
     )

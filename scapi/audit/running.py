@@ -20,6 +20,7 @@ from scapi.fields import training
 from scapi.fields.field import Field
 from scapi.iteration.findings import Audit, Bank, Place
 from scapi.iteration.loop import fitting_pool, run_loop
+from scapi.iteration.myopic_optimum import is_myopic_optimal
 from scapi.iteration.records import Observer, Progress, Result
 from scapi.problem.recipe import Mix, resolved
 from scapi.problem.settings import Settings
@@ -29,6 +30,7 @@ from scapi.shards.streams import Purpose, stream
 
 FEWEST_ANCHORS, ANCHORS_PER_FEATURE, PATHS = 1024, 12, 8
 SPARE_UNITS, SPARE_SLOPE = 16, 1.5
+LOG_UTILITY_ITERATES = 3
 # They change where the work is done, or what is watched, and not what a converged run returns.
 NEUTRAL_SETTINGS = ("seed", "backend", "device", "threads", "iterations", "reference")
 
@@ -75,7 +77,9 @@ def _pilot(result: Result, runner: Runner) -> Result:
     given = result.problem.solver
     plain = Settings(**{name: getattr(given, name) for name in ("seed", "first_field", "backend", "device", "threads")})
     changed = {name for name, value in resolved(given).items() if value != resolved(plain)[name]}
-    if result.status == "converged" and changed <= {*NEUTRAL_SETTINGS, "certificate_paths"}:
+    if is_myopic_optimal(result.policy.model):  # the default recipe would fit no field
+        plain = plain.model_copy(update={"stop": "iterations", "iterations": LOG_UTILITY_ITERATES})
+    elif result.status == "converged" and changed <= {*NEUTRAL_SETTINGS, "certificate_paths"}:
         return result
     pilot = run_loop(result.problem.with_settings(**dict(plain)), runner)
     if not pilot.iterates:
@@ -102,6 +106,7 @@ def _banks_at(places: list[Place], pilot: Result, design: Design, runner: Runner
         policy=Blend.myopic(model),
         mix=Mix(spread=max(Mix.spread, 0.75 * farthest), weight=1.0),
         purpose=Purpose.AUDITED_ADJOINT,
+        pace=guide.pace,
     )
     for iterate in range(max(place.iterate for place in places) + 1):
         fields = evaluate(model, job, runner, pool)

@@ -10,6 +10,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from scapi.cli.tables import Holdings, describe_state
 from scapi.iteration.findings import Audit
 from scapi.iteration.records import Result
@@ -18,6 +20,7 @@ from scapi.runs.text import counted, printable
 from scapi.runs.tracking import Store, StudyTracker, Tracker
 
 BASIS_POINTS = 1e4
+NO_BOUND = "there is no bound: a few paths carry all the weight, and the loss may be infinite"
 FIRST_FIELDS = {"riccati": "the Riccati solution", "grid": "the HJB solution on a coarse grid"}
 
 
@@ -28,14 +31,16 @@ def print_result(result: Result) -> None:
     print(f"\n{status_line(result)}")
     if start := FIRST_FIELDS.get(result.first_field):
         print(f"Started from {start} (solver.first_field: auto).")
-    loss = BASIS_POINTS * (ours.estimate - myopic.estimate)
-    print_pairs(
-        {
-            "Certainty equivalent": f"{ours.estimate:.4%} a year (at least {ours.lower:.4%})",
-            "Distance from optimum": f"at most {_rounded_up(ours.gap)} bp a year",
-            "Myopic policy": f"would lose about {loss:z.2f} bp a year (at most {_rounded_up(myopic.gap)})",
-        }
-    )
+    if result.fell_back:
+        print("The last iterate was not the best. This is the best policy that the run knew.")
+    lines = {"Certainty equivalent": "unknown", "Distance from optimum": NO_BOUND, "Myopic policy": NO_BOUND}
+    if math.isfinite(ours.lower):
+        lines["Certainty equivalent"] = f"{ours.estimate:.4%} a year (at least {ours.lower:.4%})"
+    if math.isfinite(ours.gap):
+        lines["Distance from optimum"] = f"at most {_rounded_up(ours.gap)} bp a year"
+    if math.isfinite(loss := BASIS_POINTS * (ours.estimate - myopic.estimate)) and math.isfinite(myopic.gap):
+        lines["Myopic policy"] = f"would lose about {loss:z.2f} bp a year (at most {_rounded_up(myopic.gap)})"
+    print_pairs(lines | ({"Error in the weights": _weight_error(result)} if result.weight_error else {}))
     print("Each bound holds at 99.9% within the model; errors in its parameters are extra.\n")
     if result.audit:
         _print_audit(result.audit)
@@ -64,7 +69,7 @@ def _print_audit(audit: Audit) -> None:
     if "decay_slope" in checks:
         lines["Joint decay"] = f"the defect falls as the HJB residual to the power {checks['decay_slope']:.2f}"
     lines["Value bound"] = f"missed in {counted(int(checks['value_bound_misses']), 'bank')}"
-    lines["Error in the weights"] = (
+    lines["Causes of the error"] = (
         ", ".join(f"{cause} {error:.1e}" for cause, error in audit.errors.by_cause().items() if error)
         or "none detected"
     )
@@ -103,11 +108,20 @@ def status_line(result: Any) -> str:
     return f"{verdict} {counted(result.iterations, 'iteration')} ({result.seconds:.1f} s)."
 
 
+def _weight_error(result: Result) -> str:
+    if not math.isfinite(result.weight_error):
+        return "unknown"
+    percent = np.format_float_positional(100 * result.weight_error, 2, fractional=False, trim="-")
+    text = f"about {percent}% of wealth (an estimate)"
+    if result.weight_error <= result.tolerance:
+        return text
+    text += f", over the tolerance of {100 * result.tolerance:g}%"
+    return text if result.problem.solver.tolerance else f"{text}. Set solver.tolerance to pay for less"
+
+
 def _rounded_up(rate: float) -> str:
     """In basis points. A bound that is rounded down is no longer a bound."""
     points = BASIS_POINTS * rate
-    if not math.isfinite(points):
-        return "inf"
     digits = 3 if points < 1 else 2
     return f"{math.ceil(points * 10**digits) / 10**digits:.{digits}f}"
 

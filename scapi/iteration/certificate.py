@@ -3,8 +3,6 @@
 import math
 from dataclasses import replace
 
-import numpy as np
-
 from scapi.adjoints.blend import Blend
 from scapi.adjoints.estimator import coupled_path_steps
 from scapi.adjoints.model import Model
@@ -14,6 +12,7 @@ from scapi.iteration.families import guide_for
 from scapi.iteration.own_guide import EVEN_TAIL, GuideSearch
 from scapi.iteration.rates import DUAL, MYOPIC, OTHER, POLICY, Rate, Rates, estimate_rates
 from scapi.iteration.records import Certificate
+from scapi.iteration.safeguards import fewest_steps
 from scapi.problem.settings import Settings
 from scapi.shards.runner import Runner
 from scapi.shards.streams import Purpose
@@ -39,25 +38,23 @@ def certify(
     """
     guide, scale = guide_for(model, field), ASKED_FOR if settings.tolerance else 1
     policies = {MYOPIC: Blend.myopic(model), OTHER: blend or Blend.of(field)}
-    searches = {
-        row: GuideSearch(model, policy, settings.seed, runner, scale * work.GUIDE) for row, policy in policies.items()
-    }
     rows = {POLICY: Valued(guide), MYOPIC: Valued(guide, policies[MYOPIC])}
     if blend or guide is not field:
         rows[OTHER] = Valued(guide, policies[OTHER])
     left = scale * work.CERTIFICATE / work.path_step_work(model, guide.features.units)  # in path-steps
 
     def first_attempt(number: int) -> Valuation:
-        fewest = max(searches[OTHER if row == POLICY else row].steps(valued.guide) for row, valued in rows.items())
+        fewest = max(fewest_steps(model, valued, settings.seed) for valued in rows.values())
         paths, grid = Valuation.sized(FIRST_SHARE * left / len(rows), FIRST_PATHS, max(steps, fewest), fewest)
         paths = settings.certificate_paths or max(paths, ENOUGH_PATHS)
         return Valuation(tuple(rows.values()), paths, grid, settings.seed, Purpose.CERTIFICATE, number)
 
     job = first_attempt(0)
     rates = estimate_rates(model, runner.map(job))
-    for row, search in searches.items():
+    for row, policy in policies.items():
         if (tail := rates.tails[row if row in rows else POLICY]) > EVEN_TAIL:
-            rows[row] = Valued(search.best(guide, tail), policies[row])
+            search = GuideSearch(model, policy, settings.seed, runner, scale * work.GUIDE)
+            rows[row] = Valued(search.best(guide, tail), policy)
     if any(valued.guide is not guide for valued in rows.values()):
         job = first_attempt(1)
         rates = estimate_rates(model, runner.map(job))
@@ -74,15 +71,6 @@ def certify(
 def usual_path_steps(steps: int) -> int:
     """For the forecast: two policies, and a second attempt on a grid twice as fine."""
     return 2 * coupled_path_steps(FIRST_PATHS, 3 * steps)
-
-
-def certify_merton(model: Model) -> Certificate:
-    """Without factors the myopic policy is optimal, and its rate is a closed form."""
-    no_factors = np.zeros((1, 0))
-    (weights,), _ = model.greedy(no_factors, no_factors)
-    rate = float(model.risk_free + weights @ model.linear[0] - weights @ model.curvature @ weights / 2)
-    rounding = 1e-12 * max(abs(rate), 1)
-    return Certificate(rate, rate - rounding, rate + rounding, 2 * rounding)
 
 
 def _sharpened(job: Valuation, rates: Rates, own: int, path_steps: float, paths_are_set: bool) -> Valuation:

@@ -22,7 +22,6 @@ MOST_UNDERESTIMATE = 8  # a movement beyond this multiple of the sampling error 
 @dataclass(frozen=True)
 class Errors:
     tolerance: float
-    weight_size: float  # of the weights themselves
     movement: float  # from the simulated field to the fitted one
     sampling: float  # what more anchors would remove
     representation: float  # what more features would remove, as far as it stands out from the noise
@@ -79,7 +78,6 @@ def diagnose(
         sampling_error = max(sampling_error, movement / math.sqrt(2))
     return Errors(
         tolerance=probes.tolerance,
-        weight_size=probes.weight_size,
         movement=movement,
         sampling=sampling_error,
         # One pair an anchor cannot tell noise from misfit, so then features and anchors grow together.

@@ -11,10 +11,10 @@ from scapi.fields.features import Features
 from scapi.fields.field import Field
 from scapi.fields.ridge import fit_ridge
 from scapi.iteration import fitting, work
-from scapi.iteration.budget import ANCHORS_PER_FEATURE, first_budget, stable_steps
+from scapi.iteration.budget import ANCHORS_PER_FEATURE, first_budget
 from scapi.iteration.families import GUIDE_UNITS_PER_FACTOR
 from scapi.iteration.rates import POLICY, estimate_rates
-from scapi.iteration.safeguards import measure_feedback
+from scapi.iteration.safeguards import fewest_steps
 from scapi.problem.recipe import Mix, Recipe, Sampling
 from scapi.problem.settings import Settings
 from scapi.shards.anchors import place_anchors
@@ -52,9 +52,8 @@ class GuideSearch:
                 break
         return best
 
-    def steps(self, guide: Field) -> int:
-        """The fewest that can follow the policy's paths under this guide."""
-        return stable_steps(self._model, measure_feedback(self._model, guide, self._budget, self._seed, self._policy))
+    def _steps(self, guide: Field) -> int:
+        return fewest_steps(self._model, Valued(guide, self._policy), self._seed)
 
     def _features(self) -> Features:
         model, random = self._model, stream(self._seed, Purpose.GUIDE)
@@ -64,7 +63,7 @@ class GuideSearch:
         return training.add_units(Features.affine(model.factors), units, centres, random)
 
     def _newton_step(self, guide: Field, features: Features, number: int) -> Field:
-        model, budget, steps = self._model, self._budget, max(2 * self.steps(guide), FEWEST_STEPS)
+        model, budget, steps = self._model, self._budget, max(2 * self._steps(guide), FEWEST_STEPS)
         knots, single = budget.knot_times(model.horizon, model.horizon), Sampling(richardson=False)
         job = Slopes(guide, knots, ANCHORS, 2, steps, self._seed, number, None, self._policy, None, single, WIDE)
         each = work.path_step_work(model, features.units)
@@ -77,7 +76,7 @@ class GuideSearch:
         return job.field_of(features, np.array([fit.coefficients[:, : model.factors] for fit in fits]))
 
     def _tail(self, guide: Field) -> float:
-        each, steps = work.path_step_work(self._model, guide.features.units), self.steps(guide)
+        each, steps = work.path_step_work(self._model, guide.features.units), self._steps(guide)
         paths, steps = Valuation.sized(work.MONITOR / each, PILOT_PATHS, max(2 * steps, FEWEST_STEPS), steps)
         pilot = Valuation((Valued(guide, self._policy),), max(paths, FEWEST_PATHS), steps, self._seed, Purpose.MONITOR)
         self._spent += each * pilot.path_steps

@@ -12,9 +12,10 @@ from typing import TYPE_CHECKING, Any
 from scapi.adjoints.model import Model
 from scapi.errors import ScapiError
 from scapi.fields.field import Field
-from scapi.iteration.certificate import certify, certify_merton, usual_path_steps
+from scapi.iteration.certificate import certify, usual_path_steps
 from scapi.iteration.first_field import first_state
 from scapi.iteration.forecast import MeteredRunner
+from scapi.iteration.myopic_optimum import certify_myopic, is_myopic_optimal
 from scapi.iteration.policy import Policy
 from scapi.iteration.records import Result
 from scapi.iteration.step import State, advance
@@ -34,15 +35,21 @@ class PortfolioEngine:
     def _model(self) -> Model:
         return Model.of(self.problem)
 
+    @property
+    def _needs_no_iterate(self) -> bool:
+        """With log utility the iterates change no weight, but a user may ask for a number of them."""
+        return is_myopic_optimal(self._model) and not (self._model.factors and self.settings.stop == "iterations")
+
     def start(self) -> State:
+        if self._needs_no_iterate:
+            return State.myopic(self._model, self._recipe)
         began = time.perf_counter()
         state = first_state(self._model, self._recipe)
         self._seconds_to_start = time.perf_counter() - began
         return state
 
     def is_final(self, state: State) -> bool:
-        """Without factors the myopic policy is optimal."""
-        return not self._model.factors or state.ending(self._model, self._recipe) is not None
+        return self._needs_no_iterate or state.ending(self._model, self._recipe) is not None
 
     def path_steps_left(self, state: State) -> float:
         return state.path_steps_left(self._recipe) + usual_path_steps(state.budget.steps)
@@ -59,10 +66,9 @@ class PortfolioEngine:
     def finish(self, state: State, runner: MeteredRunner, breakdown: FloatingPointError | None) -> Result:
         """After a breakdown the last sound field is still a feasible policy, and its certificate says how good."""
         model, policy, steps = self._model, self._policy(state), state.budget.steps
-        if not model.factors:
-            return Result(
-                self.problem, policy, "converged", certify_merton(model), certify_merton(model), (), weight_error=0.0
-            )
+        if is_myopic_optimal(model):
+            exact = certify_myopic(model, self.settings.seed)
+            return Result(self.problem, policy, "converged", exact, exact, state.iterates, weight_error=0.0)
         runner.expect("certifying", usual_path_steps(steps))
         certificate, myopic = certify(model, policy.field, steps, self.settings, runner, policy.blend)
         result = Result(

@@ -10,12 +10,11 @@ from scapi.adjoints.blend import Blend
 from scapi.adjoints.model import Model, symmetric_root
 from scapi.arrays import Array
 from scapi.fields.field import Field
+from scapi.problem.settings import default_tolerance
 from scapi.shards.continuations import Estimates
 
 FEWEST_PER_KNOT = 96  # or a quarter of the kept anchors
 AT_ONCE = 128  # probes; each takes factors × assets numbers
-TOLERANCE = 5e-5
-AFFINE_TOLERANCE = 5e-6  # an affine field is exact and its noise vanishes, so this costs little
 LOOSEST_TOLERANCE = 0.01  # that is pursued, since no run is called converged at twice this
 FLOAT32_FLOOR = 3e-6  # as a share of the size of the weights
 GAP_AIM = 1e-6  # the yearly certificate gap that an error the size of the tolerance may cause
@@ -28,7 +27,6 @@ class Probes:
     x: Array  # (knots, probes, factors)
     shares: Array  # (knots × probes,), adding to 1
     weights: Array  # (knots × probes, assets), of the policy that was simulated
-    weight_size: float
     tolerance: float
     metric: Array  # (factors, factors): |δ @ metric| is the mean effect on the weights of an error δ in the field
 
@@ -52,13 +50,14 @@ class Probes:
         states, field = np.vstack(list(x)), np.vstack([estimates.current[picks] for estimates in by_knot])
         weights, _ = blend.weights(model, states, partial(_values, knots, x)) if blend else model.greedy(states, field)
         size = float(np.sqrt(shares @ np.mean(weights**2, axis=1)))
-        tolerance = max(min(tolerance_of(model, tolerance), LOOSEST_TOLERANCE), FLOAT32_FLOOR * size)
+        tolerance = tolerance or default_tolerance(model.limits.equalities_only)
+        tolerance = max(min(tolerance, LOOSEST_TOLERANCE), FLOAT32_FLOOR * size)
 
         # A direction that moves no weight still guides the paths, so it counts by what it would add to the gap.
         # At γ = 1 there is no gap, but the field is still the control variate of the certainty equivalent.
         gap = max(model.chi**2, 0.1) * model.factor_covariance / (2 * model.risk_aversion)
         metric = symmetric_root(_sensitivity(model, states, field, shares) + tolerance**2 / GAP_AIM * gap)
-        return cls(knots, knot_shares, x, shares, weights, size, tolerance, metric)
+        return cls(knots, knot_shares, x, shares, weights, tolerance, metric)
 
     def values(self, field: Field) -> Array:
         """(knots × probes, factors)."""
@@ -77,10 +76,6 @@ class Probes:
         """How far the field's weights are from those simulated, and the KKT gap of their QPs."""
         weights, kkt_gap = model.greedy(np.vstack(list(self.x)), self.values(field))
         return float(np.sqrt(self.shares @ np.mean((weights - self.weights) ** 2, axis=1))), kkt_gap
-
-
-def tolerance_of(model: Model, asked: float | None) -> float:
-    return asked or (AFFINE_TOLERANCE if model.limits.equalities_only else TOLERANCE)
 
 
 def _values(knots: Array, x: Array, field: Field) -> Array:

@@ -6,6 +6,8 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
+from scapi.problem.settings import default_tolerance
+
 if TYPE_CHECKING:
     from scapi.iteration.findings import Audit, Bank
     from scapi.iteration.policy import Policy
@@ -43,6 +45,10 @@ class Iterate:
     error_on_policy: float | None = None
     error_broad: float | None = None
     error_tail: float | None = None
+
+    def error_left(self, converged: bool) -> float:
+        """Off the plateau, a policy may be as far off as this iterate moved."""
+        return math.hypot(self.weight_error, 0 if converged else self.movement)
 
     def measured(self) -> dict[str, float]:
         return {name: value for name, value in vars(self).items() if value is not None}
@@ -85,12 +91,17 @@ class Result(Totals):
     status: Status
     certainty_equivalent: Certificate
     myopic: Certificate
-    iterates: tuple[Iterate, ...]  # none for a problem without factors
+    iterates: tuple[Iterate, ...]  # none where the myopic policy is optimal: without factors, or at γ = 1
     audit: Audit | None = None
     first_field: FirstField = "myopic"  # where the iteration started
     weight_error: float = math.nan  # an estimate of the policy's, as a root mean square in shares of wealth
     ending: Ending = "plateau"  # why the iteration stopped
     fell_back: bool = False  # whether the policy is an earlier one than the last, or the myopic one
+
+    @property
+    def tolerance(self) -> float:
+        """What `weight_error` was to stay under."""
+        return self.problem.solver.tolerance or default_tolerance(self.policy.model.limits.equalities_only)
 
 
 @dataclass(frozen=True)

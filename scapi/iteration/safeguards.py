@@ -8,10 +8,12 @@ from scapi.adjoints.blend import Blend
 from scapi.adjoints.feedback import Feedback
 from scapi.adjoints.model import Model
 from scapi.fields.field import Field
-from scapi.iteration.budget import Budget
+from scapi.iteration.budget import Budget, first_budget, stable_steps
 from scapi.problem.recipe import Recipe
+from scapi.problem.settings import Settings
 from scapi.shards.anchors import anchor_normals, on_policy
 from scapi.shards.streams import Purpose, stream
+from scapi.shards.valuation import Valued
 
 
 def measure_feedback(model: Model, field: Field, budget: Budget, seed: int, policy: Blend | None = None) -> Feedback:
@@ -19,6 +21,12 @@ def measure_feedback(model: Model, field: Field, budget: Budget, seed: int, poli
     near, broad = anchor_normals(64 + 8 * model.factors, model.factors, stream(seed, Purpose.FEEDBACK))
     states = [np.vstack([on_policy(model, time, near), broad]) for time in times]
     return replace(Feedback.measure(model, field, times, np.array(states), policy), pace=budget.pace)
+
+
+def fewest_steps(model: Model, valued: Valued, seed: int) -> int:
+    """Over the horizon, that can follow a policy's paths under its guide."""
+    budget = first_budget(model, Recipe.of(Settings()))
+    return stable_steps(model, measure_feedback(model, valued.guide, budget, seed, valued.policy))
 
 
 def next_reach(model: Model, feedback: Feedback, reach: float, recipe: Recipe) -> float:

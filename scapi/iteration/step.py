@@ -6,6 +6,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 
 from scapi.adjoints.blend import Blend
+from scapi.adjoints.feedback import Feedback
 from scapi.adjoints.model import Model
 from scapi.fields.field import Field
 from scapi.iteration import fitting
@@ -80,12 +81,11 @@ class State:
         return self.held if is_open and self.held and self.held.beats(self.loss, 1) else None
 
     def weight_error(self, recipe: Recipe) -> float:
-        """Of the output. Off the plateau, a policy is as far off as the nearest iterate moved."""
+        """Of the output. An earlier field was measured by the iterate after it."""
         if not self.iterates:
             return math.nan
         held = self.better_held(recipe)
-        nearest = self.iterates[held.number if held else -1]
-        return math.hypot(nearest.weight_error, 0 if self.has_converged(recipe) else nearest.movement)
+        return self.iterates[held.number if held else -1].error_left(self.plateau.complete and not recipe.pooled)
 
     def output(self, recipe: Recipe) -> tuple[Field, Blend | None]:
         """What to return now: a field, and the policy unless it is greedy for that field."""
@@ -111,10 +111,16 @@ class State:
 
 
 def continuations(
-    model: Model, recipe: Recipe, field: Field, policy: Blend, budget: Budget, number: int
+    model: Model,
+    recipe: Recipe,
+    field: Field,
+    policy: Blend,
+    budget: Budget,
+    number: int,
+    feedback: Feedback | None = None,
 ) -> Continuations:
-    """The job of iterate `number`, with knots over the whole horizon and the open-loop tangent."""
-    sampling = recipe.sampling
+    """The job of iterate `number`, with knots over the whole horizon. The feedback is read if the recipe asks."""
+    sampling, feedback = recipe.sampling, feedback if recipe.closes_loop else None
     paths, steps = scheduled(budget, recipe, number)
     is_guide_read = sampling.law == "guided" or sampling.control_variate
     return Continuations(
@@ -130,6 +136,8 @@ def continuations(
         sampling=sampling,
         mix=recipe.mix,
         pace=budget.pace,
+        feedback=feedback,
+        span=feedback.memory(model) if feedback else math.inf,
     )
 
 
@@ -142,12 +150,8 @@ def advance(state: State, model: Model, recipe: Recipe, runner: MeteredRunner, p
     reach = next_reach(model, feedback, state.reach, recipe)
 
     policy = Blend.myopic(model) if recipe.pooled else state.blend or Blend.of(state.field)
-    job = replace(
-        continuations(model, recipe, state.field, policy, budget, number),
-        knots=budget.knot_times(model.horizon, reach),
-    )
-    if recipe.closes_loop:
-        job = replace(job, feedback=feedback, span=feedback.memory(model))
+    job = continuations(model, recipe, state.field, policy, budget, number, feedback)
+    job = replace(job, knots=budget.knot_times(model.horizon, reach))
     kept = fitting.first_anchors(job, runner)
     probes = Probes.among(model, job.knots, kept, settings.tolerance, state.blend)
     features = state.field.features

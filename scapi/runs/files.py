@@ -18,7 +18,7 @@ from scapi.iteration.findings import Audit
 from scapi.iteration.records import Certificate, Iterate
 from scapi.runs.kinds import kind_of
 
-FORMAT = 1  # raise it when an older scapi would misread the folder
+FORMAT = 2  # raise it when an older scapi would misread the folder
 
 MANIFEST = "run.json"
 PROBLEM = "problem.yaml"

@@ -40,10 +40,7 @@ class Run:
     asset_count: int
     today: Array  # (shared assets,), at the run's own start
     weights: Array  # (states, shared assets), at the states that all runs are asked about
-
-    @property
-    def weight_error(self) -> float:
-        return self.last.weight_error if self.last else 0.0 if self.exact else math.nan
+    weight_error: float  # the run's own estimate
 
 
 @dataclass(frozen=True)
@@ -116,6 +113,7 @@ def _run(folder: Path, result: Result, assets: tuple[str, ...], probe: tuple[Arr
         asset_count=len(policy.assets),
         today=today[0],
         weights=np.array(policy(*probe)[:, shared] if probe else today),
+        weight_error=result.weight_error,
     )
 
 

@@ -77,12 +77,8 @@ def _samples(group: Group, is_choice: bool) -> Array:
 
 
 def _own_error(group: Group) -> float:
-    """A run that has not converged is still moving. The error of all assets may lie in those that are compared."""
-    errors = [
-        max(run.weight_error, run.last.movement if run.last and run.status != "converged" else 0)
-        * math.sqrt(run.asset_count / len(run.today))
-        for run in group.runs
-    ]
+    """The error of all assets may lie in those that are compared."""
+    errors = [run.weight_error * math.sqrt(run.asset_count / len(run.today)) for run in group.runs]
     return float(np.max(errors))
 
 

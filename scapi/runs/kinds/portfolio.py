@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -11,14 +12,14 @@ from typing import TYPE_CHECKING, Any, get_args
 from scapi.audit import Design, run_audit
 from scapi.errors import InputError
 from scapi.iteration.portfolio import PortfolioEngine
-from scapi.iteration.records import FirstField, Result
+from scapi.iteration.records import Ending, FirstField, Iterate, Result
 from scapi.iteration.step import State
 from scapi.problem import Problem, dump_problem, load_problem
 from scapi.problem.differences import described, differing_keys
 from scapi.problem.portfolio import renamed
 from scapi.problem.recipe import Recipe, resolved
 from scapi.runs import audit_files, checkpoint, files, loading
-from scapi.runs.kinds.advice import advice_on_iterations
+from scapi.runs.kinds.advice import advice_on_ending
 from scapi.runs.text import counted
 
 if TYPE_CHECKING:
@@ -70,14 +71,13 @@ class Portfolios:
     def warn_of_outcome(self, result: Result, subject: str) -> None:
         if result.status == "converged":
             return
-        advice = advice_on_iterations(result.problem.solver)
-        if result.iterations < Recipe.of(result.problem.solver).iterations:
-            advice = "Its paths overflowed: raise solver.steps, shorten the horizon, or bound the positions"
+        is_certified = math.isfinite(result.certainty_equivalent.gap)
         logger.warning(
-            "%s did not converge in %s. Its policy is feasible, and the certificate says how far off it may be. %s.",
+            "%s did not converge in %s. Its policy is feasible, %s. %s.",
             subject,
             counted(result.iterations, "iteration"),
-            advice,
+            "and the certificate says how far off it may be" if is_certified else "but there is no bound on its loss",
+            advice_on_ending(result),
         )
 
     def opening_files(self, problem: Problem) -> dict[str, bytes]:
@@ -91,6 +91,9 @@ class Portfolios:
             "certainty_equivalent": files.bounds(result.certainty_equivalent),
             "myopic": files.bounds(result.myopic),
             "first_field": result.first_field,
+            "weight_error": files.with_nulls(result.weight_error),
+            "ending": result.ending,
+            "fell_back": result.fell_back,
         }
 
     def audit_files(self, result: Result) -> dict[str, bytes]:
@@ -106,14 +109,19 @@ class Portfolios:
             return renamed(load_problem(folder / files.PROBLEM), str(manifest["name"]))
 
     def load_result(self, folder: Path) -> Result:
-        policy = loading.load_policy(folder)
+        policy, problem, iterates = (
+            loading.load_policy(folder),
+            self.load_problem(folder),
+            loading.load_iterates(folder),
+        )
         with loading.summary_of(folder) as summary:
             ours, myopic = (files.parse_rates(summary[key]) for key in ("certainty_equivalent", "myopic"))
             if (first_field := summary.get("first_field", "myopic")) not in get_args(FirstField):
                 raise ValueError(f"{first_field!r} is no first field")
-        iterates, saved = loading.load_iterates(folder), loading.load_audit(folder)
+            outcome = _outcome(_outcome_of_format_1(summary["status"], problem, iterates) | summary)
+        saved = loading.load_audit(folder)
         audit = saved.finished if saved and saved.iterations == len(iterates) else None
-        return Result(self.load_problem(folder), policy, summary["status"], ours, myopic, iterates, audit, first_field)
+        return Result(problem, policy, summary["status"], ours, myopic, iterates, audit, first_field, **outcome)
 
     def changes(self, saved: Problem, problem: Problem, allowed: Sequence[str]) -> list[str]:
         return [described(key, saved, problem) for key in differing_keys(saved, problem) if key not in allowed]
@@ -137,8 +145,24 @@ class Portfolios:
 
     def log_result(self, entry: Entry, result: Result, folder: Path, at: float | None) -> None:
         groups = {"certificate": asdict(result.certainty_equivalent), "myopic": asdict(result.myopic)}
-        entry.log_outcome(result, groups, {"scapi.first_field": result.first_field}, at)
+        groups["result"] = {"weight_error": result.weight_error}
+        entry.log_outcome(result, groups, {"scapi.first_field": result.first_field, "scapi.ending": result.ending}, at)
         if result.audit:
             entry.log_audit(result.audit, at)
         entry.log_files(folder)
         entry.log_model(result, folder, at)
+
+
+def _outcome(summary: Mapping[str, Any]) -> dict[str, Any]:
+    if (ending := summary["ending"]) not in get_args(Ending):
+        raise ValueError(f"{ending!r} is no ending")
+    error = math.nan if summary["weight_error"] is None else float(summary["weight_error"])
+    return {"weight_error": error, "ending": ending, "fell_back": bool(summary["fell_back"])}
+
+
+def _outcome_of_format_1(status: str, problem: Problem, iterates: Sequence[Iterate]) -> dict[str, Any]:
+    """What a summary of format 1 leaves out follows from its iterates."""
+    converged, ran_out = status == "converged", len(iterates) >= Recipe.of(problem.solver).iterations
+    error = iterates[-1].error_left(converged) if iterates else 0.0 if converged else None
+    ending = "plateau" if converged else "iterations" if ran_out else "overflow"
+    return {"weight_error": error, "ending": ending, "fell_back": False}

@@ -42,8 +42,7 @@ def limits(result: Result) -> dict[str, Any]:
     if policy.factors:
         shares = binding_shares(policy)
         try:
-            steps = result.iterates[-1].steps if result.iterates else 0
-            plan = affordable_plan_prices(policy, result.problem.solver.seed, steps)
+            plan = affordable_plan_prices(policy, result.problem.solver.seed)
         except ScapiError as error:
             plan, unpriced = PlanPrices(prices * math.nan, prices * math.nan), str(error)
 
