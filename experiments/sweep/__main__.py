@@ -12,7 +12,7 @@ import typer
 import yaml
 
 from experiments.sweep.draws import COUNT, Draw, draw
-from experiments.sweep.running import CUT_OFF, Outcomes, runs_of, sweep
+from experiments.sweep.running import CUT_OFF, Outcomes, no_solve, runs_of, sweep
 from experiments.sweep.verdicts import FAILURES, Verdict
 from scapi import InputError
 from scapi.cli.failures import FAILED, explained
@@ -66,7 +66,7 @@ def run(
     with (out / "sweep.csv").open("w", newline="", encoding="utf-8", buffering=1) as file:
         writer = csv.DictWriter(file, COLUMNS)
         writer.writeheader()
-        runs = (lambda _: {"full": None}) if judges_only else runs_of
+        runs = no_solve if judges_only else runs_of
         for problem, outcomes in sweep(problems, out / "judges", jobs, runs, cut_off):
             found[problem.number] = outcomes
             writer.writerow(row := _row(problem, outcomes))

@@ -35,6 +35,11 @@ def runs_of(problem: Draw) -> dict[str, Settings]:
     return {"full": {}, "stopped": {"iterations": 1 + problem.number // 6 % 3}}
 
 
+def no_solve(problem: Draw) -> dict[str, Settings]:
+    """In place of `runs_of`: the judges alone, which fills their cache."""
+    return {"full": None}
+
+
 def sweep(
     problems: Sequence[Draw],
     cache: Path | None,
