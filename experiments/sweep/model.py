@@ -156,7 +156,7 @@ def _ranges(document: Document, assets: int) -> list[tuple[Array, float, float]]
     """Each limit as its coefficients, its least value and its greatest."""
     block = document.get("constraints", {})
     lower, upper = (np.broadcast_to(block.get(*end), assets) for end in (("lower", -np.inf), ("upper", np.inf)))
-    rows: list[tuple[Array, Any]] = [(np.ones(assets), block.get("budget", {}))]
+    rows: list[tuple[Any, Any]] = [(np.ones(assets), block.get("budget", {}))]
     rows += [(np.isin(document["market"]["assets"], row["assets"]) * 1.0, row) for row in block.get("groups", [])]
     rows += [(np.array(row["coefficients"]), row) for row in block.get("linear", [])]
     return [

@@ -26,8 +26,8 @@ from experiments.sweep.verdicts import BASIS_POINT, FAILURES, ROUNDING, Measured
 CASH, PREMIUM, VARIANCE = 0.02, 0.072, 0.0324
 JUDGES = pytest.mark.parametrize("judge", [Riccati, Grids])
 TODAY = np.zeros(1)
-# Every kind of limit, both first fields, γ under and at 1, grids of two factors, and strong hedging (0, 12 and 21).
-SLICE = (0, 2, 4, 7, 8, 10, 12, 13, 14, 21, 34, 65)
+# Every kind of limit, both first fields, γ under and at 1, grids of two factors, and strong hedging (12 and 21).
+SLICE = (1, 2, 4, 7, 8, 10, 12, 13, 14, 21, 34, 65)
 
 
 def one_stock(risk_aversion=10, horizon=40, half_life=8, loading=0.054, correlation=-0.95, start=0.0, **limits):
