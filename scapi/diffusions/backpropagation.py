@@ -6,6 +6,10 @@ The payoff's gradient estimates λ, and its Hessian P. By Itô's formula any fie
 
 where J is the open-loop tangent. ρ is what λ̂ leaves of the adjoint's equation. The noise and the time step's error both
 multiply it, so both vanish at the fixed point, and a few Gauss nodes between two knots suffice.
+
+Under exponential or power utility, ρ is proportional to a marginal utility that is nearly lognormal, so a few unlucky
+paths carry its mean. Tilted paths drift toward those outcomes and are weighted by their likelihood ratio (Girsanov),
+which cancels that factor. The tilt is detached like the actions, so it changes no expectation.
 """
 
 from __future__ import annotations
@@ -19,12 +23,15 @@ from torch import Tensor
 
 from scapi.arrays import Array, Flags, Indices
 from scapi.diffusions.feedback import Feedback, action_slopes
+from scapi.diffusions.field import Reading
 from scapi.diffusions.greedy import Rule
 from scapi.diffusions.hamiltonian import derivative
 from scapi.diffusions.stepping import has_exploded, step, times_of
 
 if TYPE_CHECKING:
     from scapi.problem import Diffusion
+
+MOST_TILT = 2.0  # of one step's noise, in its standard deviations
 
 
 class Derivatives(NamedTuple):
@@ -55,6 +62,7 @@ def backpropagate(
     first_actions: Sequence[Array],
     random: np.random.Generator,
     closed_loop: bool = False,
+    tilted: bool = False,
 ) -> Derivatives:
     """starts: for each knot, the horizon too, (paths, states); rows 2k and 2k + 1 get opposite noise.
 
@@ -64,7 +72,7 @@ def backpropagate(
         origin = torch.tensor(np.vstack(starts), requires_grad=True)
         joining = origin.split([len(each) for each in starts])
         feedback = Feedback()
-        batch = _Batch(problem, rule, origin[:0], random, feedback if closed_loop else None)
+        batch = _Batch(problem, rule, origin[:0], random, feedback if closed_loop else None, tilted)
         for knot, (nodes, weights) in enumerate(gauss_nodes(knots, counts)):
             batch.join(joining[knot], knots[knot], first_actions[knot], nodes[0] - knots[knot])
             following = gauss_nodes(knots[knot + 1 :][:2], counts[knot + 1 :][:1])
@@ -87,16 +95,24 @@ class _Batch:
     """The paths that have started. Rewards are summed over them, since no path depends on another's start."""
 
     def __init__(
-        self, problem: Diffusion, rule: Rule, empty: Tensor, random: np.random.Generator, feedback: Feedback | None
+        self,
+        problem: Diffusion,
+        rule: Rule,
+        empty: Tensor,
+        random: np.random.Generator,
+        feedback: Feedback | None,
+        tilted: bool,
     ) -> None:
         self._problem, self._rule, self._random, self._feedback = problem, rule, random, feedback
         self._s, self._lost = empty, np.zeros(0, bool)
+        self._tilted, self._likelihood = tilted and rule.field.form.signs.any(), np.zeros(0)
         self._payoff = self._compensator = empty.sum()
         self.kkt_gap = 0.0
 
     def join(self, s: Tensor, time: float, actions: Array, span: float) -> None:
         drift, diffusion, _ = self._coefficients(time, s, actions)
-        self._add(self._stepped(s, drift, diffusion, span))
+        reading = self._rule.field.at(time, s.detach().numpy()) if self._tilted else None
+        self._add(*self._stepped(s, drift, diffusion, span, reading))
 
     def visit(self, time: float, weight: float, span: float) -> None:
         problem, s = self._problem, self._alive()
@@ -109,17 +125,21 @@ class _Batch:
         sigma = diffusion.detach().numpy()
         rate = reading.change(drift.detach().numpy(), sigma @ sigma.swapaxes(1, 2))
         terms = zip((rate, reading.first, reading.slope @ sigma), (s, drift, diffusion), strict=True)
-        self._payoff = self._payoff + weight * reward.sum()
-        self._compensator = self._compensator + weight * sum(
-            (torch.tensor(fixed) * part).sum() for fixed, part in terms
+        weights = weight * self._likelihood
+        self._payoff = self._payoff + (torch.tensor(weights) * reward).sum()
+        self._compensator = self._compensator + sum(
+            (torch.tensor((fixed.T * weights).T) * part).sum() for fixed, part in terms
         )
-        self._s = self._stepped(s, drift, diffusion, span)
+        self._s, ratio = self._stepped(s, drift, diffusion, span, reading if self._tilted else None)
+        self._likelihood = self._likelihood * ratio
 
     def finish(self, at_horizon: Tensor) -> tuple[Tensor, Tensor, Flags]:
-        self._add(at_horizon)
+        self._add(at_horizon, np.ones(len(at_horizon)))
         s = self._alive()
         last = torch.tensor(self._rule.field.at(self._problem.horizon, s.detach().numpy()).first)
-        return self._payoff + self._problem.terminal(s).sum(), self._compensator - (last * s).sum(), self._lost
+        weights = torch.tensor(self._likelihood)
+        payoff = self._payoff + (weights * self._problem.terminal(s)).sum()
+        return payoff, self._compensator - (weights[:, None] * last * s).sum(), self._lost
 
     def _coefficients(self, time: float, s: Tensor, actions: Array) -> tuple[Tensor, Tensor, Tensor]:
         taken = torch.tensor(actions)
@@ -128,8 +148,9 @@ class _Batch:
             taken = self._feedback.linked(actions, slopes, s)
         return self._problem.coefficients(times_of(time, len(s)), s, taken)
 
-    def _add(self, s: Tensor) -> None:
+    def _add(self, s: Tensor, likelihood: Array) -> None:
         self._s, self._lost = torch.cat([self._s, s]), np.r_[self._lost, np.zeros(len(s), bool)]
+        self._likelihood = np.r_[self._likelihood, likelihood]
 
     def _alive(self) -> Tensor:
         """A path that has exploded goes on from the start, to keep NaN out of the user's functions."""
@@ -137,7 +158,15 @@ class _Batch:
         self._lost |= exploded
         return torch.where(torch.tensor(exploded[:, None]), torch.tensor(self._problem.start), self._s)
 
-    def _stepped(self, s: Tensor, drift: Tensor, diffusion: Tensor, span: float) -> Tensor:
+    def _stepped(
+        self, s: Tensor, drift: Tensor, diffusion: Tensor, span: float, guide: Reading | None
+    ) -> tuple[Tensor, Array]:
+        """The next states, and the step's likelihood ratio. With a guide, the noise is tilted."""
         half = np.sqrt(span) * self._random.standard_normal((len(s) // 2, 1, self._problem.noises))
-        increments = torch.tensor((half * [[1], [-1]]).reshape(len(s), self._problem.noises))
-        return step(self._problem, s, drift, diffusion, span, increments)
+        increments, ratio = (half * [[1], [-1]]).reshape(len(s), self._problem.noises), np.ones(len(s))
+        if guide:
+            tilt = np.nan_to_num(guide.volatility(diffusion.detach().numpy()), posinf=0, neginf=0)
+            tilt /= np.maximum(np.sqrt(span) * np.linalg.norm(tilt, axis=1, keepdims=True) / MOST_TILT, 1)
+            ratio = np.exp(-np.sum(tilt * (increments + span * tilt / 2), axis=1))
+            increments = increments + span * tilt
+        return step(self._problem, s, drift, diffusion, span, torch.tensor(increments)), ratio

@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from scapi.arrays import Array, Indices
+from scapi.diffusions.knots import layered, refined
 
 if TYPE_CHECKING:
     from scapi.problem import Diffusion
     from scapi.problem.recipe import Recipe
 
 TOLERANCE = 1e-3  # as a share of the actions' size
+FAR_OVER = 10  # times the tolerance: a run with a larger error has not converged
 FIRST_ANCHORS, FIRST_KNOTS, UNITS_PER_STATE, ANCHORS_PER_FEATURE = 128, 8, 6, 8
 MOST_ANCHORS, MOST_KNOTS, MOST_UNITS, MOST_NODES = 1024, 27, 96, 400
 STEP_TIMES_SPEED = 0.7  # the longest step, in time constants of the fastest motion
 GRADING, GROWTH = 1.5, 1.5
+LAYER_SPACING = 0.6  # of the first knots in a sharp end, in the logarithm of the time left
 WORK = 3e6  # that a run at the default tolerance may grow toward: about a minute
 SEQUENTIAL, NODE_OVERHEAD = 2, 2000  # the cost of several QPs beside one, and of a node's calls in path-steps
 
@@ -28,6 +31,7 @@ class Budget:
     anchors: int
     units: int
     knots: int  # before the horizon
+    times: tuple[float, ...] = field(default=(), compare=False)  # of the knots, once the engine has placed them
 
     @classmethod
     def first(cls, problem: Diffusion) -> Budget:
@@ -39,8 +43,20 @@ class Budget:
 
     def knot_times(self, problem: Diffusion, spacing: str) -> Array:
         """The horizon too."""
+        if self.times:
+            return np.array(self.times)
         left = 1 - np.arange(self.knots + 1) / self.knots
         return problem.horizon * (1 - left ** (GRADING if spacing == "graded" else 1))
+
+    def for_layer(self, problem: Diffusion, layer: float) -> Budget:
+        """With knots that crowd into a sharp end of this length."""
+        count = max(math.ceil(math.log1p(problem.horizon / layer) / LAYER_SPACING), self.knots)
+        budget = replace(self, knots=count)._permitted(problem)
+        return replace(budget, times=tuple(layered(problem.horizon, layer, budget.knots).tolist()))
+
+    def placed(self, earlier: Array, errors: Array) -> Budget:
+        """With its knots closest where these earlier ones left the largest errors between them."""
+        return replace(self, times=tuple(refined(earlier, errors, self.knots).tolist()))
 
     def raised(self, problem: Diffusion, parts: set[str]) -> Budget:
         more = {
@@ -63,7 +79,16 @@ class Budget:
         units = 0 if settings.field == "affine" else settings.features or min(self.units, supported, MOST_UNITS)
         needed = max(min(self.anchors, most_anchors), ANCHORS_PER_FEATURE * (1 + problem.states + units))
         anchors = settings.anchors or 16 * math.ceil(needed / 16)
-        return Budget(anchors, units, settings.knots or min(self.knots, MOST_KNOTS))
+        return Budget(anchors, units, settings.knots or min(self.knots, MOST_KNOTS), self.times)
+
+
+def tolerance_of(problem: Diffusion) -> float:
+    return problem.solver.tolerance or TOLERANCE
+
+
+def places_knots(problem: Diffusion) -> bool:
+    """Whether the knots' times are the engine's to choose."""
+    return problem.solver.recipe == "default" and problem.solver.knot_spacing is None
 
 
 def effort(problem: Diffusion) -> float:

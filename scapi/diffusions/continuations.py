@@ -60,6 +60,7 @@ class Continuations:
     seed: int
     iterate: int
     closed_loop: bool = False  # whether the control variate's residual is carried by the closed-loop tangent
+    tilted: bool = False  # whether paths drift toward high marginal utility, and are weighted back
 
     @property
     def shard_anchors(self) -> int:
@@ -89,7 +90,15 @@ class Continuations:
             each = min(most, self.paths - done)
             starts, first_actions = (list(np.repeat(part, each, axis=1)) for part in (s, actions))
             *parts, gap = backpropagate(
-                problem, self.rule, self.knots, self.counts, starts, first_actions, random, self.closed_loop
+                problem,
+                self.rule,
+                self.knots,
+                self.counts,
+                starts,
+                first_actions,
+                random,
+                self.closed_loop,
+                self.tilted,
             )
             by_anchor = (part.reshape(*s.shape[:2], each, *part.shape[1:]).sum(axis=2) for part in parts)
             sums, kkt_gap = [total + part for total, part in zip(sums, by_anchor, strict=True)], max(kkt_gap, gap)

@@ -41,7 +41,13 @@ class Damping:
         # A component with a sign keeps it: a noisy or overshooting estimate of marginal utility must not cross 0.
         ratio = target / estimates.current
         eased = np.maximum(SOFT_FALL * np.exp(ratio / SOFT_FALL - 1), DEEPEST_FALL)
-        target = np.where((self.form.signs != 0) & (ratio < SOFT_FALL), eased * estimates.current, target)
+        falls = (self.form.signs != 0) & (ratio < SOFT_FALL)
+        # The others are fitted as ratios to those. Divided by a noisy estimate near 0, they would be all noise.
+        held_back = np.min((1 - SOFT_FALL) / (1 - ratio), axis=2, keepdims=True, where=falls, initial=1)
+        shortened = estimates.current + held_back * (target - estimates.current)
+        target = np.where(falls, eased * estimates.current, target)
+        rescaled = shortened * magnitudes(self.form.signs, target) / magnitudes(self.form.signs, shortened)
+        target = np.where((self.form.signs == 0) & (held_back < 1), rescaled, target)
         if not estimates.gradient[-1].any():
             target[-1] = 0
         return estimates._replace(target=target)

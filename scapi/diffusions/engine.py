@@ -2,33 +2,32 @@
 
 from __future__ import annotations
 
+import logging
 import math
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
+from contextlib import contextmanager
+from dataclasses import replace
+from statistics import fmean
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from scapi.adjoints.estimator import richardson
 from scapi.adjoints.torch_settings import one_thread
 from scapi.diffusions import faults
-from scapi.diffusions.budget import Budget, effort, node_counts
+from scapi.diffusions.budget import FAR_OVER, Budget, effort, tolerance_of
 from scapi.diffusions.policy import DiffusionPolicy
-from scapi.diffusions.records import DiffusionResult, Value
-from scapi.diffusions.rollouts import Rollouts, subdivided
+from scapi.diffusions.records import DiffusionResult
 from scapi.diffusions.state import Course, DiffusionState
 from scapi.diffusions.step import advance, opened, output_rule
+from scapi.diffusions.valuation import FEWEST_STEPS, VALUE_PATH_STEPS, Valuation, valuation_job
+from scapi.errors import InputError
 from scapi.iteration.forecast import MeteredRunner
 from scapi.iteration.plateau import LENGTH
-from scapi.iteration.records import Status
+from scapi.iteration.records import Iterate, Status
 from scapi.problem.recipe import Recipe
-from scapi.shards.streams import Purpose
 
 if TYPE_CHECKING:
     from scapi.problem import Diffusion
 
-SCORE = 3.3  # one-sided, beyond 99.9% with a few hundred pairs
-VALUE_PATH_STEPS, FEWEST_PATHS, MOST_PATHS, SHARD_PATHS = 500_000, 64, 4096, 1024
-REFINEMENT, FEWEST_STEPS = 3, 24  # of the value's coarse grid, beside the iterates'
 USUAL_ITERATES = 8
 
 
@@ -40,8 +39,8 @@ class DiffusionEngine:
         return DiffusionState(Budget.first(self.problem), Course())
 
     def is_final(self, state: DiffusionState) -> bool:
-        stops_early = self.settings.stop == "plateau" and self._has_converged(state)
-        return stops_early or len(state.iterates) >= self._recipe.iterations
+        stops_early = self.settings.stop == "plateau" and self._is_level(state)
+        return stops_early or state.course.abandoned or len(state.iterates) >= self._recipe.iterations
 
     def path_steps_left(self, state: DiffusionState) -> float:
         budget, done = state.budget, len(state.iterates)
@@ -51,51 +50,69 @@ class DiffusionEngine:
         return each * max(min(iterates, self._recipe.iterations - done), 1) + valuation
 
     def advance(self, state: DiffusionState, runner: MeteredRunner, pool: Executor) -> DiffusionState:
-        with one_thread():
+        with one_thread(), _breakdowns_named():
             return advance(state, self.problem, self._recipe, runner, pool)
 
     def finish(
         self, state: DiffusionState, runner: MeteredRunner, breakdown: FloatingPointError | None
     ) -> DiffusionResult:
-        with one_thread():
-            state = opened(state, self.problem, self._recipe, runner)
-        job = self._valuation(state)
+        try:
+            with one_thread(), _breakdowns_named():
+                state = opened(state, self.problem, self._recipe, runner)
+        except FloatingPointError as error:
+            raise InputError(f"{self.problem.name} has no first policy. {error}") from error
+        assert state.survey
+        problem, best, knots = (
+            self.problem,
+            state.best,
+            state.budget.knot_times(self.problem, self._recipe.knot_spacing),
+        )
+        job = valuation_job(problem, output_rule(state), knots, state.survey.speeds_between(knots))
         runner.expect("certifying", job.path_steps)
-        sums = np.zeros(4)
-        found: list[faults.Faults] = []
-        for fine, coarse in runner.map(job):
-            pairs = [paths.payoffs.reshape(-1, 2).mean(axis=1) for paths in (fine, coarse)]
-            if not found:
-                centre = pairs[0].mean()
-            extrapolated = richardson(pairs[0], pairs[1], order=1) - centre
-            sums += len(extrapolated), extrapolated.sum(), extrapolated @ extrapolated, np.sum(pairs[0] - pairs[1])
-            found.append(fine.faults)
-        troubles = faults.described(self.problem, found) or ((str(breakdown),) if breakdown else ())
-        status: Status = "converged" if self._has_converged(state) and not troubles else "not_converged"
-        policy = DiffusionPolicy(self.problem, job.rule)
-        if np.hstack([batch.flags[faults.Kind.LEFT_DOMAIN] for batch in found]).mean() > faults.TOLERATED:
-            centre = math.nan  # those paths were held at the edge, so their payoffs are not the model's
-        return DiffusionResult(self.problem, policy, status, _value(centre, *sums), state.iterates, troubles)
+        chosen = last = Valuation.of(problem, job, runner)
+        averaged = state.iterates[-(1 if self._recipe.pooled else len(state.plateau) or 1) :]
+        error, reasons = _mean_error(averaged), self._reasons(state, breakdown, averaged)
 
-    def _has_converged(self, state: DiffusionState) -> bool:
+        # A policy that has settled needs no second valuation, unless an earlier one had looked better for certain.
+        is_sound = self._is_level(state) and not (last.faults or reasons)
+        if best and best.rule is not job.rule and not (is_sound and (state.iterates[-1].value or 0) >= best.lower):
+            runner.expect("certifying", job.path_steps)
+            rival = Valuation.of(problem, replace(job, rule=best.rule), runner)
+            if last.is_clearly_worse_than(rival) and best.number not in (each.number for each in averaged):
+                chosen, error = rival, _mean_error(state.iterates[: best.number][-1:])
+                reasons = (*(reasons or last.faults), faults.fell_back(best.number))
+        troubles = tuple(dict.fromkeys((*chosen.faults, *reasons)))
+        status: Status = "converged" if self._is_level(state) and not troubles else "not_converged"
+        policy = DiffusionPolicy(problem, chosen.rule)
+        return DiffusionResult(problem, policy, status, chosen.value, state.iterates, troubles, action_error=error)
+
+    def _is_level(self, state: DiffusionState) -> bool:
+        """Whether the field has stopped moving. A pooled run never re-evaluates its policy, so it cannot tell."""
         return len(state.plateau) >= LENGTH and not self._recipe.pooled
 
-    def _valuation(self, state: DiffusionState) -> Rollouts:
-        assert state.survey
-        problem, knots = self.problem, state.budget.knot_times(self.problem, self._recipe.knot_spacing)
-        counts = node_counts(problem, knots, state.survey.speeds_between(knots))
-        room = VALUE_PATH_STEPS / effort(problem) / 3
-        finer = min(max(REFINEMENT, FEWEST_STEPS / counts.sum()), max(room / (FEWEST_PATHS * counts.sum()), 1))
-        times = subdivided(knots, np.ceil(finer * counts).astype(int))
-        paths = self.settings.certificate_paths or min(max(int(room / len(times)), FEWEST_PATHS), MOST_PATHS)
-        shard = max(min(SHARD_PATHS, paths // 2, int(2**22 / (len(times) * problem.noises))) // 2, 1) * 2
-        paths = shard * max(paths // shard, 1) if not self.settings.certificate_paths else paths // 2 * 2
-        return Rollouts(output_rule(state), times, paths, shard, self.settings.seed, Purpose.CERTIFICATE, coupled=True)
+    def _reasons(
+        self, state: DiffusionState, breakdown: FloatingPointError | None, averaged: Sequence[Iterate]
+    ) -> tuple[str, ...]:
+        """Why the iteration failed, if more iterates would not mend that."""
+        if breakdown or state.course.abandoned:
+            return (str(breakdown or faults.UNSETTLED),)
+        error, tolerance = _mean_error(averaged), tolerance_of(self.problem)
+        if self._is_level(state) and not error <= FAR_OVER * tolerance:
+            return (faults.inaccurate(error, tolerance, averaged[-1]),)
+        return ()
 
 
-def _value(centre: float, pairs: float, total: float, squares: float, grid_change: float) -> Value:
-    mean = total / pairs
-    allowance = SCORE * math.sqrt(max(squares / pairs - mean**2, 0) / (pairs - 1)) + abs(grid_change) / pairs
-    if not math.isfinite(centre + mean + allowance):
-        return Value(math.nan, -math.inf, math.inf)
-    return Value(*(float(centre + mean + side * allowance) for side in (0, -1, 1)))
+def _mean_error(iterates: Sequence[Iterate]) -> float:
+    return fmean(iterate.weight_error for iterate in iterates) if iterates else math.nan
+
+
+@contextmanager
+def _breakdowns_named() -> Iterator[None]:
+    """NumPy and SciPy refuse numbers that have overflowed with a ValueError, of which LinAlgError is one."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (ValueError, OverflowError) as error:
+        logging.getLogger("scapi").debug("The iteration broke down.", exc_info=True)
+        raise FloatingPointError(faults.BROKE_DOWN) from error

@@ -27,6 +27,7 @@ class Errors(NamedTuple):
     interpolation: float  # between knots
     kkt_gap: float
     drift: Array  # the movement's mean, by knot and action
+    by_interval: Array  # the error between each two knots, up to a factor
 
     @property
     def total(self) -> float:
@@ -46,13 +47,20 @@ def diagnose(problem: Diffusion, rule: Rule, estimates: Estimates, misfit: float
     squares = shares @ np.minimum(after.actions**2, np.quantile(after.actions**2, 0.9, axis=0))
     size = np.maximum(np.sqrt(np.maximum(squares, 0.01 * squares.mean())), np.abs(after.actions)) + np.finfo(float).tiny
 
-    def distance(actions: Array) -> float:
-        return float(np.sqrt(shares @ np.mean(np.minimum(((actions - after.actions) / size) ** 2, 1), axis=1)))
+    def squared_distances(actions: Array) -> Array:
+        """Each knot's part of the mean square."""
+        parts = shares * np.mean(np.fmin(((actions - after.actions) / size) ** 2, 1), axis=1)
+        return np.asarray(parts.reshape(-1, len(picks)).sum(axis=1))
 
-    every_other = np.unique(np.r_[0 : len(field.knots) : 2, len(field.knots) - 1])
-    thinned = replace(field, knots=field.knots[every_other], coefficients=field.coefficients[every_other])
-    interpolation = LEFT_BY_ALL_KNOTS * distance(replace(rule, field=thinned).act(problem, times, s).actions)
+    odd, even = (
+        squared_distances(replace(rule, field=field.without(dropped)).act(problem, times, s).actions)
+        for dropped in (np.arange(first, len(field.knots) - 1, 2) for first in (1, 2))
+    )
+    interpolation = LEFT_BY_ALL_KNOTS * math.sqrt((odd + even).sum() / 2)
+    at_inner_knots = np.sqrt((odd + even) / np.diff(field.knots))[1:]
+    by_interval = np.maximum(np.r_[0, at_inner_knots], np.r_[at_inner_knots, 0])
     moves = (shares[:, None] * np.clip((after.actions - before) / size, -1, 1)).reshape(-1, len(picks), problem.actions)
     drift = moves.sum(axis=1) / np.sqrt(problem.actions * shares.reshape(-1, len(picks)).sum(axis=1, keepdims=True))
     kkt_gap = after.kkt_gap.max(where=after.trouble == 0, initial=0)
-    return Errors(distance(before) / gain, misfit, interpolation, kkt_gap, np.nan_to_num(drift).ravel() / gain)
+    movement = math.sqrt(squared_distances(before).sum()) / gain
+    return Errors(movement, misfit, interpolation, kkt_gap, np.nan_to_num(drift).ravel() / gain, by_interval)

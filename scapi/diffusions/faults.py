@@ -12,11 +12,18 @@ from scapi.arrays import Array, Flags
 from scapi.diffusions.greedy import Rule, coefficients_at
 
 if TYPE_CHECKING:
+    from scapi.iteration.records import Iterate
     from scapi.problem import Diffusion
 
 TOLERATED = 0.005  # of the paths: one in the far tail may meet a field that is only extrapolated there
 AT_THE_EDGE = 1e-6  # of the distance that the path had left
 STILL_PUSHED = 0.05  # of the outward push that it had
+
+_WHAT_TO_TRY = "Bound the actions, keep the paths away from where a reward is infinite, or shorten the horizon."
+BROKE_DOWN = f"The adjoints could not be fitted, as their estimates overflow or vanish. {_WHAT_TO_TRY}"
+UNSETTLED = (
+    f"The iteration does not settle: the policy or its fit keeps swinging, under every safeguard tried. {_WHAT_TO_TRY}"
+)
 
 
 class Kind(IntEnum):
@@ -73,6 +80,26 @@ def described(problem: Diffusion, batches: Sequence[Faults]) -> tuple[str, ...]:
 def sentence(problem: Diffusion, kind: Kind, time: float, state: Array, how_often: str = "") -> str:
     where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(problem.state_names, state, strict=True))
     return f"{_WORDS[kind][0]}{how_often}, first at time {time:.4g} and state {where}. {_WORDS[kind][1]}"
+
+
+def inaccurate(error: float, tolerance: float, last: Iterate) -> str:
+    """For a policy that has stopped moving far from the tolerance. It names the budget behind the largest error."""
+    between_knots = max(last.weight_error**2 - last.movement**2 - last.fit_error**2, 0) ** 0.5
+    _, cause, setting = max(
+        (last.movement, "sampling noise", "anchors"),
+        (last.fit_error, "the misfit of the adjoints", "features"),
+        (between_knots, "interpolation in time", "knots"),
+    )
+    return (
+        f"The estimated error of the actions stays at {100 * error:.2g}%, far over the tolerance of "
+        f"{100 * tolerance:.2g}%. Most of it is {cause}: raise solver.{setting} from {getattr(last, setting)}, "
+        "or accept a larger solver.tolerance."
+    )
+
+
+def fell_back(number: int) -> str:
+    held = f"the policy of iteration {number}" if number else "the first policy"
+    return f"The last policy was clearly worse than an earlier one, so the result is {held}."
 
 
 def leaving(

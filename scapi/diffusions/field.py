@@ -6,17 +6,18 @@
 orders of magnitude, and ψ = 0 leaves the plain field of a linear-quadratic problem.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from scapi.arrays import Array, Flags
+from scapi.arrays import Array, Flags, Indices
 from scapi.diffusions.decay import Decay
 from scapi.diffusions.frame import Frame
-from scapi.fields.features import Features
+from scapi.diffusions.knots import clock
+from scapi.fields.features import Features, Shape
 
 
 class Form(NamedTuple):
@@ -33,10 +34,11 @@ class AdjointField:
     knots: Array  # from 0 to the horizon, both included
     features: Features
     coefficients: Array  # (knots, size, columns): ψ, φ, p by rows, then the actions of the policy that was simulated
+    layer: float = 0.0  # the length of a sharp end, which sets the spline's `clock`; 0 if there is none
 
     @cached_property
     def _spline(self) -> CubicSpline:
-        return CubicSpline(self.knots, np.eye(len(self.knots)))
+        return CubicSpline(clock(self.knots, self.knots[-1], self.layer)[0], np.eye(len(self.knots)))
 
     @cached_property
     def _decay(self) -> Decay:
@@ -47,8 +49,12 @@ class AdjointField:
         """t: one time, or one for each of the states, (points, states)."""
         return Reading(self, self._interpolated(t, 0), self._interpolated(t, 1), s)
 
+    def without(self, knots: Indices) -> "AdjointField":
+        return replace(self, knots=np.delete(self.knots, knots), coefficients=np.delete(self.coefficients, knots, 0))
+
     def _interpolated(self, t: float | Array, order: int) -> Array:
-        shares = self._spline(t, order)
+        moment, pace = clock(t, self.knots[-1], self.layer)
+        shares = self._spline(moment, order) * pace[..., None] ** order
         coefficients = np.tensordot(shares, self.coefficients, 1)
         coefficients[..., 0, : len(self.form.signs)] += self._decay(t, order) - shares @ self._decay(self.knots)
         return coefficients
@@ -61,7 +67,8 @@ class Reading:
         self._count, self._features = s.shape[1], field.features
         self._coefficients, self._rates = coefficients[..., : 2 * self._count], rates[..., : 2 * self._count]
         self._slopes, self._mixing = field.form.frame.slopes(s), field.form.frame.mixing
-        self._design = field.features(field.form.frame(s))
+        self._y, self._signed = field.form.frame(s), field.form.signs != 0
+        self._design = field.features(self._y)
         self._psi, self._phi, self._shape, actions = np.split(
             _combine(self._design, coefficients), np.cumsum([self._count, self._count, self._count**2]), axis=1
         )
@@ -91,11 +98,11 @@ class Reading:
         """The expected rate of change of λ along a path with this drift and covariance σσᵀ, by Itô's formula."""
         first, second, third = self._slopes
         drift, covariance = drift @ self._mixing.T, self._mixing @ covariance @ self._mixing.T
-        variance, units = np.diagonal(covariance, axis1=1, axis2=2), self._design[:, 1 + self._count :]
+        variance, (steepness, half_bend) = np.diagonal(covariance, axis1=1, axis2=2), self._unit_derivatives
         motion, noise = first * drift + second * variance / 2, first[:, :, None] * covariance * first[:, None]
         slopes = self._features.slopes
         bending = np.einsum("puk,uk->pu", slopes @ noise, slopes)
-        moving = np.hstack([0 * motion[:, :1], motion, (1 - units**2) * (motion @ slopes.T - units * bending)])
+        moving = np.hstack([0 * motion[:, :1], motion, steepness * (motion @ slopes.T) + half_bend * bending])
         psi_rate, phi_rate = np.split(_combine(moving, self._coefficients) + _combine(self._design, self._rates), 2, 1)
         psi_slope, phi_slope = self._gradients
         pushed = psi_slope @ noise
@@ -105,11 +112,27 @@ class Reading:
         cross = np.sum(covariance * first[:, None] * self._inner_slope, axis=2)
         return self._scale * (first * inner_rate + self._phi * (second * drift + third * variance / 2)) + second * cross
 
+    def volatility(self, diffusion: Array) -> Array:
+        """How the logarithm of Σ exp(ψᵢ), over the signed components, loads on the noises: (points, noises)."""
+        psi = self._psi[:, self._signed]
+        shares = np.exp(psi - psi.max(axis=1, keepdims=True))
+        slope = np.einsum("pc,pck->pk", shares / shares.sum(axis=1, keepdims=True), self._gradients[0][:, self._signed])
+        return np.asarray(np.einsum("ps,psn->pn", (slope * self._slopes[0]) @ self._mixing, diffusion))
+
+    @cached_property
+    def _unit_derivatives(self) -> tuple[Array, Array]:
+        """Each unit's first derivative in its own argument, and half its second, (points, units)."""
+        features, units = self._features, self._design[:, 1 + self._count :]
+        if features.shape == Shape.SQUARE:
+            return 2 * (self._y @ features.slopes.T + features.offsets), np.ones_like(units)
+        steepness = 1 - units**2
+        return steepness, -units * steepness
+
     @cached_property
     def _gradients(self) -> list[Array]:
         """Of ψ and of φ in y, each (points, component, direction)."""
         by_column = self._coefficients.swapaxes(-1, -2)
-        steepness = 1 - self._design[:, None, 1 + self._count :] ** 2
+        steepness = self._unit_derivatives[0][:, None]
         curved = (by_column[..., 1 + self._count :] * steepness) @ self._features.slopes
         return np.split(by_column[..., 1 : 1 + self._count] + curved, 2, axis=1)
 

@@ -13,11 +13,11 @@ from scapi.arrays import Array, Flags
 from scapi.diffusions.continuations import Continuations, Estimates
 from scapi.diffusions.damping import DEEPEST_FALL, Damping
 from scapi.diffusions.decay import vanishing
-from scapi.diffusions.directions import narrowed
+from scapi.diffusions.directions import ALLOWANCE, narrowed
 from scapi.diffusions.field import AdjointField, Form
 from scapi.diffusions.forms import magnitudes, responses
 from scapi.fields import training
-from scapi.fields.features import Features
+from scapi.fields.features import Features, Shape
 from scapi.fields.projection import Sample
 from scapi.fields.ridge import Moments, Ridge, fit_ridge
 
@@ -25,6 +25,9 @@ if TYPE_CHECKING:
     from scapi.problem import Diffusion
 
 LEAST_PENALTY = 1e-8
+CLEARLY_LESS = 0.25  # of a squared error
+AFFINE_ENOUGH = 1e-5  # an error of λ that needs no further terms
+POINTS_PER_TERM = 4
 
 
 class Rows(NamedTuple):
@@ -95,9 +98,10 @@ def unit_of(form: Form, by_knot: Sequence[Rows]) -> float:
 def trained(
     features: Features, units: int, by_knot: Sequence[Rows], blur: Array, random: np.random.Generator, pool: Executor
 ) -> Features:
+    states = by_knot[0].y.shape[1]
+    features = features if features.shape == Shape.TANH else Features.affine(states)
     if not units:
         return features
-    states = by_knot[0].y.shape[1]
     centres = np.vstack([rows.y for rows in by_knot])
     grown = training.soften(training.add_units(features, units - features.units, centres, random), blur)
 
@@ -107,6 +111,40 @@ def trained(
 
     samples = list(pool.map(sample, by_knot))
     return training.soften(narrowed(training.train(grown, samples, blur, pool), samples), blur)
+
+
+def quadratic_if_better(features: Features, form: Form, by_knot: Sequence[Rows], in_use: bool) -> Features:
+    """The quadratic terms in place of these features, if they explain most of the bending and fit as well.
+
+    With Gaussian factors ψ is exactly quadratic. Tanh units only approach that, and level off beyond the anchors.
+    So terms that are in use give way only to units that are clearly better, which noise alone never makes them.
+    """
+    states = len(form.signs)
+    quadratic = Features.quadratic(states)
+    if POINTS_PER_TERM * quadratic.size > min(len(rows.y) for rows in by_knot):
+        return features
+    plain, curved = (_held_out_error(each, by_knot) for each in (Features.affine(states), quadratic))
+    if plain < (AFFINE_ENOUGH * unit_of(form, by_knot)) ** 2 or curved > (1 if in_use else CLEARLY_LESS) * plain:
+        return features
+    if features.units and _held_out_error(features, by_knot) < curved * (CLEARLY_LESS if in_use else 1 / ALLOWANCE):
+        return features
+    return quadratic
+
+
+def _held_out_error(features: Features, by_knot: Sequence[Rows]) -> float:
+    states = by_knot[0].y.shape[1]
+    ridges = (
+        fit_ridge(moments_of(rows, features), features, np.eye(rows.responses.shape[1], states)) for rows in by_knot
+    )
+    return float(np.mean([_squared_error(*each, features) for each in zip(ridges, by_knot, strict=True)]))
+
+
+def _squared_error(ridge: Ridge, rows: Rows, features: Features) -> float:
+    """The mean in ψ and φ, with each anchor left out in turn."""
+    design, states = features(rows.y), rows.y.shape[1]
+    leverage = np.minimum(ridge.leverage(design, rows.weights), 0.9)[:, None]
+    errors = (rows.responses[:, :states] - design @ ridge.coefficients[:, :states]) / (1 - leverage)
+    return float(np.average(np.sum(errors**2, axis=1), weights=rows.weights))
 
 
 def fit_field(
@@ -123,10 +161,7 @@ def fit_field(
             ridges = _ridges(moments[knot], features, states, least)
             edges = [0, states, states + states**2, None]
             fitted[knot] = np.hstack([ridge.coefficients[:, edges[k] : edges[k + 1]] for k, ridge in enumerate(ridges)])
-            design = features(rows.y)
-            leverage = np.minimum(ridges[0].leverage(design, rows.weights), 0.9)[:, None]
-            errors = (rows.responses[:, :states] - design @ fitted[knot][:, :states]) / (1 - leverage)
-            misfits.append(np.average(np.sum(errors**2, axis=1), weights=rows.weights))
+            misfits.append(_squared_error(ridges[0], rows, features))
     if len(knots) - 1 not in fitted:
         levels = np.array([features(np.zeros(states)) @ each[:, :states] for each in fitted.values()])
         fall = vanishing(knots[list(fitted)], levels, knots[-1]) - levels[-1]

@@ -11,12 +11,12 @@ import torch
 from scapi.adjoints.torch_settings import one_thread
 from scapi.arrays import Array
 from scapi.diffusions import fitting
-from scapi.diffusions.budget import Budget
+from scapi.diffusions.budget import Budget, places_knots
 from scapi.diffusions.continuations import Estimates
 from scapi.diffusions.field import Form
 from scapi.diffusions.forms import choose_form
 from scapi.diffusions.frame import Frame
-from scapi.diffusions.greedy import Rule
+from scapi.diffusions.greedy import Rule, coefficients_at
 from scapi.diffusions.hamiltonian import derivative
 from scapi.diffusions.improvement import Trouble
 from scapi.diffusions.law import Law
@@ -31,6 +31,8 @@ from scapi.shards.streams import Purpose, stream
 
 ANCHORS = 512
 HASTY, LEAST_ELASTICITY = 4, 0.03  # time constants within the horizon; of the speed in λ
+SHARP = 16  # time constants of the last action within the horizon, from which the end is a layer
+NUDGE, ROUNDING = 1e-4, 1e-10  # of φ, as a share of its spread over the anchors; and of the drift
 
 
 def neural_policy(problem: Diffusion, **settings: Any) -> DiffusionPolicy:
@@ -64,7 +66,53 @@ def first_rule(problem: Diffusion, recentres: bool) -> Rule:
     # With no terminal reward, consumption is free and has no best level. An untrained network plays the safe action.
     if not gradient.any() and np.any(rule.act(problem, 0.0, problem.start[None].copy()).trouble == Trouble.NO_MAXIMUM):
         return replace(rule, network=train_network(problem, 0, settings.seed))
+    if places_knots(problem) and (eased := _eased(problem, rule, s[sound])):
+        return eased
     return _unhurried(problem, rule) if form.signs.any() else rule
+
+
+@np.errstate(all="ignore")
+def _eased(problem: Diffusion, rule: Rule, s: Array) -> Rule | None:
+    """Greedy for a heavy terminal penalty, one would rush to its target. Spread that move over the time left, τ.
+
+    φ is read where the drift b leads by the horizon: δφ = τ·Φ·(b + B·δφ), with Φ = ∂φ/∂s and B = ∂b/∂φ. For the sale
+    of a block, that is selling at an even pace. Returns None unless the rush, Φ·B, is fast enough to make a layer.
+    """
+    field, frame, count = rule.field, rule.field.form.frame, problem.states
+    design, columns = field.features(frame(s)), count + np.flatnonzero(field.form.signs == 0)
+    phi = field.coefficients[-1][:, columns]
+    columns, phi = (part[..., np.abs(phi[1:]).sum(axis=0) > 0] for part in (columns, phi))
+    if not len(columns):
+        return None
+
+    def drift(column: int, nudge: float) -> Array:
+        coefficients = field.coefficients.copy()
+        coefficients[:, 0, column] += nudge
+        actions = (
+            replace(rule, field=replace(field, coefficients=coefficients)).act(problem, problem.horizon, s).actions
+        )
+        return coefficients_at(problem, problem.horizon, s, actions)[0]
+
+    plain, nudges = drift(0, 0), NUDGE * np.linalg.norm(phi[1:], axis=0)
+    reactions = np.stack([(drift(*each) - plain) / each[1] for each in zip(columns, nudges, strict=True)], axis=2)
+    steers = (np.abs(reactions * nudges) > ROUNDING * np.abs(plain).max(axis=0)[:, None]).any(axis=(0, 1))
+    if not steers.any():
+        return None
+    columns, phi, reactions = (part[..., steers] for part in (columns, phi, reactions))
+    slopes = (phi[1:].T * frame.slopes(s)[0][:, None]) @ frame.mixing
+    rush, push = slopes @ reactions, slopes @ (plain * reactions.any(axis=(0, 2)))[..., None]
+    if not (np.isfinite(rush).all() and np.isfinite(push).all()):
+        return None
+    rates = -np.linalg.eigvals(rush).real
+    speed = float(np.median(rates.max(axis=1)))
+    if speed * problem.horizon < SHARP or rates.min() * problem.horizon < -0.5:
+        return None
+    knots = Budget.first(problem).for_layer(problem, 1 / speed).knot_times(problem, "graded")
+    coefficients = np.repeat(field.coefficients[-1:], len(knots), axis=0)
+    for at_knot, left in zip(coefficients, problem.horizon - knots, strict=True):
+        change = np.linalg.solve(np.eye(len(columns)) - left * rush, left * push)[..., 0]
+        at_knot[:, columns] += np.linalg.lstsq(design, change)[0]
+    return replace(rule, field=replace(field, knots=knots, coefficients=coefficients, layer=1 / speed))
 
 
 @np.errstate(all="ignore")

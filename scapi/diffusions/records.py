@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -48,5 +49,6 @@ class DiffusionResult(Totals):
     status: Status
     value: Value
     iterates: tuple[Iterate, ...]
-    faults: tuple[str, ...] = ()  # why the run cannot be called converged, each with a time and a state
+    faults: tuple[str, ...] = ()  # why the run cannot be called converged
     audit: AdjointAudit | None = None
+    action_error: float = math.nan  # estimated, as a share of the actions' size; NaN if no iterate measured this policy

@@ -35,6 +35,7 @@ class Course:
     gain: float = 1.0
     setbacks: int = 0
     drift: tuple[float, ...] = ()  # the last iterate's mean movement, by knot and action
+    abandoned: bool = False  # no safeguard is left that the run can pay for
 
     def begun_again(self) -> Course:
         """After paths that explode or a policy that swings: from the horizon, and with one safeguard more."""
@@ -47,6 +48,15 @@ class Course:
 
 
 @dataclass(frozen=True)
+class Held:
+    """The best policy so far, by the lower end of its value on the survey's paths."""
+
+    rule: Rule
+    number: int  # of the iterate that made it; 0 for the first policy
+    lower: float
+
+
+@dataclass(frozen=True)
 class DiffusionState:
     budget: Budget
     course: Course
@@ -55,6 +65,7 @@ class DiffusionState:
     field: AdjointField | None = None  # the latest fit
     plateau: tuple[Array, ...] = ()  # the coefficients of the latest fits at the noise floor
     iterates: tuple[Iterate, ...] = ()
+    best: Held | None = None  # None until a policy has had a finite value
 
     def to_arrays(self) -> dict[str, Any]:
         assert self.rule and self.survey and self.field  # noqa: PT018
@@ -62,12 +73,14 @@ class DiffusionState:
             "budget": asdict(self.budget),
             "course": asdict(self.course),
             "iterates": list(map(asdict, self.iterates)),
+            "best": self.best and {"number": self.best.number, "lower": self.best.lower},
         }
         law = self.survey.law
         return {
             "state": np.frombuffer(json.dumps(numbers).encode(), np.uint8),
             "plateau": np.array(self.plateau),
             **rule_arrays(self.rule, "rule."),
+            **(rule_arrays(self.best.rule, "best.") if self.best else {}),
             **_field_arrays(self.field, "field."),
             **_prefixed("law.frame.", vars(law.frame)),
             **_prefixed("law.", {"knots": law.knots, "means": law.means, "covariances": law.covariances}),
@@ -82,13 +95,15 @@ class DiffusionState:
             *(arrays[f"law.{name}"] for name in ("knots", "means", "covariances")),
         )
         course = Course(**numbers["course"] | {"drift": tuple(numbers["course"]["drift"])})
-        state = cls(Budget(**numbers["budget"]), course, read_rule(arrays, "rule.", problem))
+        budget = Budget(**numbers["budget"] | {"times": tuple(numbers["budget"].get("times", ()))})
+        state = cls(budget, course, read_rule(arrays, "rule.", problem))
         return replace(
             state,
             survey=Survey(law, **_under("survey.", arrays)),
             field=_read_field(arrays, "field."),
             plateau=tuple(arrays["plateau"]),
             iterates=tuple(Iterate(**iterate) for iterate in numbers["iterates"]),
+            best=Held(read_rule(arrays, "best.", problem), **numbers["best"]) if numbers.get("best") else None,
         )
 
 
@@ -109,6 +124,7 @@ def _field_arrays(field: AdjointField, prefix: str) -> dict[str, Any]:
         "signs": field.form.signs,
         "positive": field.form.positive,
         "coefficients": field.coefficients,
+        "layer": field.layer,
     }
     frame = _prefixed(f"{prefix}frame.", vars(field.form.frame))
     return _prefixed(prefix, own) | frame | features_arrays(field.features, f"{prefix}features.")
@@ -117,7 +133,8 @@ def _field_arrays(field: AdjointField, prefix: str) -> dict[str, Any]:
 def _read_field(arrays: Arrays, prefix: str) -> AdjointField:
     form = Form(Frame(**_under(f"{prefix}frame.", arrays)), arrays[f"{prefix}signs"], arrays[f"{prefix}positive"])
     features = read_features(arrays, f"{prefix}features.")
-    return AdjointField(form, arrays[f"{prefix}knots"], features, arrays[f"{prefix}coefficients"])
+    layer = float(arrays.get(f"{prefix}layer", 0))
+    return AdjointField(form, arrays[f"{prefix}knots"], features, arrays[f"{prefix}coefficients"], layer)
 
 
 def _prefixed(prefix: str, arrays: Arrays) -> dict[str, Any]:

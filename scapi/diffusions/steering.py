@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from scapi.diffusions.budget import TOLERANCE, WORK, Budget
+from scapi.diffusions.budget import FAR_OVER, TOLERANCE, WORK, Budget, places_knots, tolerance_of
 from scapi.diffusions.errors import Errors
 from scapi.diffusions.state import LEAST_GAIN, MOST_SETBACKS, Course, DiffusionState
+from scapi.fields.features import Shape
 from scapi.iteration.plateau import LENGTH
 from scapi.iteration.records import Iterate
 from scapi.problem.recipe import Recipe
@@ -23,14 +24,19 @@ MOST_GAIN = 1.5
 LOST = 0.1  # a movement that is not to be blamed on any budget
 ALIGNED = 0.8  # the cosine between two iterates' drifts
 USELESS = 0.03  # a noise floor above this is no convergence
+WILD = 3.0  # a misfit of λ that leaves nothing to build on
+PATIENCE = 6  # iterates without progress
+RESERVE = 3  # times the usual work, for an error that is near to denying convergence
 
 
 def steer(state: DiffusionState, problem: Diffusion, recipe: Recipe, errors: Errors) -> DiffusionState:
     """The budget, the course and the plateau after this iterate, whose field the state has already."""
     assert state.field
-    course, tolerance = state.course, problem.solver.tolerance or TOLERANCE
+    course, tolerance = state.course, tolerance_of(problem)
     if recipe.pooled:
         return replace(state, course=replace(course, settled=True), plateau=(*state.plateau, state.field.coefficients))
+    if not errors.misfit < WILD and recipe.growth == "adaptive":
+        return _set_back(state, problem, recipe)
     if course.reached < state.budget.knots:
         return replace(state, plateau=())
     earlier = [iterate.movement for iterate in state.iterates[-2:]]
@@ -39,11 +45,16 @@ def steer(state: DiffusionState, problem: Diffusion, recipe: Recipe, errors: Err
     slow = left > 1 - (1 - STALLED) * course.gain and not creeps
     stalled = slow and len(earlier) > 1 and errors.movement > STALLED**2 * earlier[0]
     is_comparable = course.complete and _budget_of(state.iterates[-1]) == state.budget
-    if slow and is_comparable and errors.movement > LOST and course.setbacks < MOST_SETBACKS:
-        return replace(state, course=course.begun_again(), plateau=())
+    if slow and is_comparable and errors.movement > LOST:
+        return _set_back(state, problem, recipe)
+
+    if _is_stuck(state, problem, recipe, errors):
+        return replace(state, course=replace(course, abandoned=True), plateau=())
 
     wanted = _at_fault(state, errors, tolerance, stalled) if recipe.growth == "adaptive" else set()
-    budget = _affordable(state, problem, recipe, wanted)
+    budget = _affordable(state, problem, recipe, wanted, errors)
+    if budget.knots != state.budget.knots and places_knots(problem):
+        budget = budget.placed(state.field.knots, errors.by_interval)
     gain = min(course.gain if stalled else 1.5 * course.gain, 1.0)
     if creeps and errors.movement > tolerance / 2:
         gain = min(1.5 * course.gain, MOST_GAIN)
@@ -64,28 +75,60 @@ def steer(state: DiffusionState, problem: Diffusion, recipe: Recipe, errors: Err
     return replace(state, budget=budget, course=course, plateau=plateau)
 
 
+def _set_back(state: DiffusionState, problem: Diffusion, recipe: Recipe) -> DiffusionState:
+    """Begin again with one safeguard more, or give up if the main ones have failed and the work is spent."""
+    setbacks = state.course.setbacks
+    if setbacks >= MOST_SETBACKS or (setbacks > 1 and _work_done(state, problem, recipe) > _allowance(problem)):
+        return replace(state, course=replace(state.course, abandoned=True), plateau=())
+    return replace(state, course=state.course.begun_again(), plateau=())
+
+
+def _is_stuck(state: DiffusionState, problem: Diffusion, recipe: Recipe, errors: Errors) -> bool:
+    """Whether the work is spent, and an error far over the tolerance has long stopped falling."""
+    if state.course.complete < PATIENCE or state.plateau or problem.solver.stop != "plateau":
+        return False
+    totals = [*(iterate.weight_error for iterate in state.iterates[-state.course.complete :]), errors.total]
+    floor = max(STALLED * min(totals[:-PATIENCE]), FAR_OVER * tolerance_of(problem))
+    return min(totals[-PATIENCE:]) > floor and _work_done(state, problem, recipe) > _allowance(problem)
+
+
 def _at_fault(state: DiffusionState, errors: Errors, tolerance: float, stalled: bool) -> set[str]:
     """The parts of the budget whose error stands out from the movement."""
     allowed, is_near = tolerance * (1.5 if state.plateau else 1), errors.movement < LOST
+    lacks_units = errors.misfit > allowed and state.course.complete and (errors.movement < 4 * errors.misfit or stalled)
+    if lacks_units and state.field and state.field.features.shape == Shape.SQUARE:
+        # The quadratic terms may be exact. Their misfit is then noise, which fades with the movement.
+        lacks_units = errors.misfit > STALLED * state.iterates[-1].fit_error and errors.movement < 2 * errors.misfit
     faults = {
-        "units": errors.misfit > allowed and state.course.complete and (errors.movement < 4 * errors.misfit or stalled),
+        "units": lacks_units,
         "knots": errors.interpolation > allowed and errors.movement < max(8 * errors.interpolation, SETTLED),
         "anchors": stalled and errors.movement > allowed,
     }
     return {part for part, is_at_fault in faults.items() if is_at_fault and is_near}
 
 
-def _affordable(state: DiffusionState, problem: Diffusion, recipe: Recipe, parts: set[str]) -> Budget:
+def _affordable(state: DiffusionState, problem: Diffusion, recipe: Recipe, parts: set[str], errors: Errors) -> Budget:
     """Raise the parts for which the run can still pay, until it has settled and averaged."""
-    allowed = WORK * max(TOLERANCE / (problem.solver.tolerance or TOLERANCE), 1)
-    for iterate in state.iterates:
-        allowed -= _budget_of(iterate).work(problem, recipe, iterate.steps)
+    own = {"knots": errors.interpolation, "units": errors.misfit, "anchors": errors.movement}
+    done = _work_done(state, problem, recipe)
     budget, steps = state.budget, state.iterates[-1].steps if state.iterates else 0
     for part in sorted(parts, key=("knots", "units", "anchors").index):
-        raised = budget.raised(problem, {part})
+        raised, is_pressing = (
+            budget.raised(problem, {part}),
+            own[part] > FAR_OVER * tolerance_of(problem) / 2 and errors.total < LOST,
+        )
+        allowed = _allowance(problem) * (RESERVE if is_pressing else 1) - done
         if (LENGTH + 2) * raised.work(problem, recipe, steps) <= allowed or (part == "units" and not budget.units):
             budget = raised
     return budget
+
+
+def _allowance(problem: Diffusion) -> float:
+    return WORK * max(TOLERANCE / tolerance_of(problem), 1)
+
+
+def _work_done(state: DiffusionState, problem: Diffusion, recipe: Recipe) -> float:
+    return sum(_budget_of(iterate).work(problem, recipe, iterate.steps) for iterate in state.iterates)
 
 
 def _creeps(errors: Errors, course: Course) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -14,14 +15,17 @@ from scapi.diffusions.budget import node_counts
 from scapi.diffusions.continuations import Continuations, Estimates, paths_at_once
 from scapi.diffusions.damping import Damping
 from scapi.diffusions.errors import diagnose
+from scapi.diffusions.faults import BROKE_DOWN
 from scapi.diffusions.field import AdjointField
 from scapi.diffusions.forms import choose_form
 from scapi.diffusions.greedy import Rule
 from scapi.diffusions.opening import first_rule
-from scapi.diffusions.state import DiffusionState
+from scapi.diffusions.records import Value
+from scapi.diffusions.state import DiffusionState, Held
 from scapi.diffusions.steering import steer
 from scapi.diffusions.survey import take_survey
 from scapi.diffusions.trust import reached
+from scapi.fields.features import Shape
 from scapi.iteration.forecast import MeteredRunner
 from scapi.iteration.records import Iterate
 from scapi.problem.recipe import Recipe
@@ -40,9 +44,11 @@ def opened(state: DiffusionState, problem: Diffusion, recipe: Recipe, runner: Me
     if state.rule:
         return state
     rule = first_rule(problem, recentres=problem.solver.recipe == "default")
+    if layer := rule.field.layer:  # open-loop steps would swing between rushing and waiting, so the safeguard is on
+        state = replace(state, budget=state.budget.for_layer(problem, layer), course=state.course.begun_again())
     knots = state.budget.knot_times(problem, recipe.knot_spacing)
-    survey, _ = take_survey(problem, rule, rule.field.form.frame, knots, None, runner)
-    return replace(state, rule=rule, survey=survey, field=rule.field)
+    survey, value = take_survey(problem, rule, rule.field.form.frame, knots, None, runner)
+    return replace(state, rule=rule, survey=survey, field=rule.field, best=_better(None, rule, 0, value))
 
 
 def advance(
@@ -66,10 +72,11 @@ def advance(
         seed=problem.solver.seed,
         iterate=number,
         closed_loop=state.course.setbacks > 0 and problem.solver.recipe == "default",
+        tilted=problem.solver.recipe == "default",
     )
     kept_shards = ceil_divide(KEPT_ANCHORS, job.shard_anchors)
     kept = Estimates.joined(list(runner.map(replace(job, anchors=min(job.anchors, kept_shards * job.shard_anchors)))))
-    course = reached(state.course, problem, recipe, knots, kept)
+    course = reached(state.course, problem, recipe, knots, kept, sharp=bool(state.field.layer))
     gain = recipe.gain if isinstance(recipe.gain, float) and not recipe.pooled else course.gain
     state = replace(state, course=course)
     feeds_back = job.control_variate and job.rule.field.features.units > 0 and not recipe.pooled
@@ -83,7 +90,7 @@ def advance(
     iterate = Iterate(
         number=number,
         movement=errors.movement,
-        value=value,
+        value=value.estimate,
         fit_error=errors.misfit,
         weight_error=errors.total,
         kkt_gap=max(float(kept.kkt_gap.max()), errors.kkt_gap),
@@ -91,16 +98,24 @@ def advance(
         path_steps=runner.path_steps - spent,
         seconds=time.perf_counter() - began,
         anchors=budget.anchors,
-        features=field.features.units,
+        features=budget.units,
         knots=budget.knots,
         steps=int(counts.sum()),
     )
-    state = replace(state, iterates=(*state.iterates, iterate))
-    return (
-        state
-        if recipe.pooled
-        else replace(state, rule=rule, survey=state.survey if course.settled and state.course.settled else survey)
-    )
+    best = _better(state.best, rule, number, value)
+    state = replace(state, iterates=(*state.iterates, iterate), best=best)
+    if recipe.pooled:
+        return state
+    if best and best.number < number and state.course.setbacks > course.setbacks:
+        rule = best.rule
+        survey, _ = take_survey(problem, rule, rule.field.form.frame, knots, None, runner)
+    keeps_law = course.settled and state.course.settled
+    return replace(state, rule=rule, field=rule.field, survey=state.survey if keeps_law else survey)
+
+
+def _better(best: Held | None, rule: Rule, number: int, value: Value) -> Held | None:
+    is_better = math.isfinite(value.lower) and (best is None or value.lower >= best.lower)
+    return Held(rule, number, value.lower) if is_better else best
 
 
 def output_rule(state: DiffusionState) -> Rule:
@@ -136,12 +151,16 @@ def _fit(
         blur = state.survey.blur(float(np.max(np.diff(job.knots) / job.counts)))
         random = stream(job.seed, Purpose.FEATURES, job.iterate)
         features = fitting.trained(features, state.budget.units, usable, blur, random, pool)
+        if problem.solver.recipe == "default" and problem.solver.field == "auto" and not problem.solver.features:
+            features = fitting.quadratic_if_better(features, form, usable, state.field.features.shape == Shape.SQUARE)
     moments = [fitting.moments_of(rows, features) for rows in all_rows]
     if rest := fitting.Reduction(job, ceil_divide(KEPT_ANCHORS, job.shard_anchors), damping, form, features):
         for sums in runner.map(rest):
             moments = [total + more for total, more in zip(moments, sums, strict=True)]
     field, misfit = fitting.fit_field(form, job.knots, features, by_knot, moments)
-    return field, misfit / fitting.unit_of(form, usable)
+    if not np.isfinite(field.coefficients).all():
+        raise FloatingPointError(BROKE_DOWN)
+    return replace(field, layer=state.field.layer), misfit / fitting.unit_of(form, usable)
 
 
 def _sample(estimates: Estimates, trusted: range) -> tuple[np.ndarray, np.ndarray]:

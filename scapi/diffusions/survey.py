@@ -13,7 +13,9 @@ from scapi.diffusions.feedback import action_slopes
 from scapi.diffusions.frame import Frame
 from scapi.diffusions.greedy import Rule, coefficients_at
 from scapi.diffusions.law import Law
+from scapi.diffusions.records import Value
 from scapi.diffusions.rollouts import Rollouts, subdivided
+from scapi.diffusions.valuation import interval
 from scapi.problem.recipe import Mix
 from scapi.shards.runner import Runner
 from scapi.shards.streams import Purpose, stream
@@ -45,7 +47,7 @@ class Survey:
 @np.errstate(all="ignore")
 def take_survey(
     problem: Diffusion, rule: Rule, frame: Frame, knots: Array, earlier: Survey | None, runner: Runner
-) -> tuple[Survey, float]:
+) -> tuple[Survey, Value]:
     """And the policy's value on this coarse grid. The noise is the same at every iterate."""
     speeds = (
         earlier.speeds_between(knots)
@@ -67,9 +69,8 @@ def take_survey(
     covariances = np.nan_to_num(diffusion @ diffusion.swapaxes(1, 2), posinf=0, neginf=0)
     traces = np.trace(covariances, axis1=1, axis2=2)
     noise = covariances[traces <= np.quantile(traces, 0.9)].mean(axis=0)
-    return Survey(law, states, fastest_rates(problem, rule, law.frame, moments, probed), noise), float(
-        rolled.payoffs.mean()
-    )
+    value = interval(rolled.payoffs.reshape(-1, 2).mean(axis=1))
+    return Survey(law, states, fastest_rates(problem, rule, law.frame, moments, probed), noise), value
 
 
 def fastest_rates(problem: Diffusion, rule: Rule, frame: Frame, times: Array, states: Array) -> Array:

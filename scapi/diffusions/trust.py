@@ -22,10 +22,13 @@ FAR_OFF = 0.6  # the median relative change of λ at a knot whose paths met a po
 
 
 @np.errstate(all="ignore")
-def reached(course: Course, problem: Diffusion, recipe: Recipe, knots: Array, estimates: Estimates) -> Course:
+def reached(
+    course: Course, problem: Diffusion, recipe: Recipe, knots: Array, estimates: Estimates, sharp: bool
+) -> Course:
     """Trust knots backward from the horizon, at least one more each time, up to the first that is far off.
 
     An open-loop adjoint is only as good as the policy after it. Raises FloatingPointError if paths keep exploding.
+    sharp: whether the field has a layer. A later knot's field, held, would then be worse than any sound estimate.
     """
     sound, count = is_sound(estimates), len(knots) - 1
     unit = np.maximum(np.abs(estimates.target), np.abs(estimates.current)).mean(axis=(0, 1), where=sound[..., None])
@@ -34,7 +37,7 @@ def reached(course: Course, problem: Diffusion, recipe: Recipe, knots: Array, es
         np.linalg.norm(part / unit, axis=2)
         for part in (estimates.current, estimates.target, estimates.target - estimates.current)
     )
-    far = np.median(np.nan_to_num(change / np.maximum(before, after)), axis=1) > FAR_OFF
+    far = np.median(np.nan_to_num(change / np.maximum(before, after)), axis=1) > (np.inf if sharp else FAR_OFF)
     usable = _leading(sound.mean(axis=1)[-2::-1] >= SOUND_SHARE) * (sound[-1].mean() >= SOUND_SHARE)
     least = count if course.settled or recipe.pooled else min(course.reached + 1, count)
     if usable < least:
