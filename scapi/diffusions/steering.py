@@ -45,7 +45,9 @@ def steer(state: DiffusionState, problem: Diffusion, recipe: Recipe, errors: Err
     slow = left > 1 - (1 - STALLED) * course.gain and not creeps
     stalled = slow and len(earlier) > 1 and errors.movement > STALLED**2 * earlier[0]
     is_comparable = course.complete and _budget_of(state.iterates[-1]) == state.budget
-    if slow and is_comparable and errors.movement > LOST:
+    # From far off, Newton's steps halve the actions time after time. The movement is level, but the value rises.
+    gains = course.setbacks and state.best and state.best.number == len(state.iterates)
+    if slow and is_comparable and errors.movement > LOST and not gains:
         return _set_back(state, problem, recipe)
 
     if _is_stuck(state, problem, recipe, errors):

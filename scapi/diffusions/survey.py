@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 PATHS, FEWEST_PATHS, PROBES = 256, 32, 16
 NUDGE = 1e-5  # spreads
+SPARE_SPEED = 1.5  # by which a policy may outrun the grid of the one before
 SHARPEST = 4  # the largest slope of a tanh unit, per spread
 
 
@@ -49,20 +50,19 @@ def take_survey(
     problem: Diffusion, rule: Rule, frame: Frame, knots: Array, earlier: Survey | None, runner: Runner
 ) -> tuple[Survey, Value]:
     """And the policy's value on this coarse grid. The noise is the same at every iterate."""
-    speeds = (
-        earlier.speeds_between(knots)
-        if earlier
-        else fastest_rates(problem, rule, frame, knots[1:], problem.start[None, None])
-    )
+    moments = np.r_[knots[:-1], knots[-2:].mean()]  # at the horizon itself a rate of spending may have no limit
+    if earlier:  # on its grid a policy that is much faster would explode, so the new one's speed counts too
+        own = fastest_rates(problem, rule, earlier.law.frame, moments, _probes(problem, earlier.law, knots))
+        speeds = np.maximum(earlier.speeds_between(knots), np.maximum(own[:-1], own[1:]) / SPARE_SPEED)
+    else:
+        speeds = fastest_rates(problem, rule, frame, knots[1:], problem.start[None, None])
     counts = node_counts(problem, knots, speeds)
     paths = max(2 * int(PATHS / 2 / effort(problem) ** 0.5), FEWEST_PATHS)
     job = Rollouts(rule, subdivided(knots, counts), paths, paths, problem.solver.seed, Purpose.MONITOR)
     [[rolled]] = runner.map(job)
     states = rolled.states[np.r_[0, np.cumsum(counts)]]
     law = Law.of(frame, knots, states)
-    random = stream(problem.solver.seed, Purpose.FEEDBACK)
-    probed = np.array([law.anchors(problem, time, PROBES, random, Mix())[0] for time in knots])
-    moments = np.r_[knots[:-1], knots[-2:].mean()]  # at the horizon itself a rate of spending may have no limit
+    probed = _probes(problem, law, knots)
     times, flat = np.repeat(moments, probed.shape[1]), probed.reshape(-1, problem.states)
     diffusion = coefficients_at(problem, times, flat, rule.act(problem, times, flat).actions)[1]
     diffusion = law.frame.slopes(flat)[0][..., None] * (law.frame.mixing @ diffusion)
@@ -71,6 +71,11 @@ def take_survey(
     noise = covariances[traces <= np.quantile(traces, 0.9)].mean(axis=0)
     value = interval(rolled.payoffs.reshape(-1, 2).mean(axis=1))
     return Survey(law, states, fastest_rates(problem, rule, law.frame, moments, probed), noise), value
+
+
+def _probes(problem: Diffusion, law: Law, knots: Array) -> Array:
+    random = stream(problem.solver.seed, Purpose.FEEDBACK)
+    return np.array([law.anchors(problem, time, PROBES, random, Mix())[0] for time in knots])
 
 
 def fastest_rates(problem: Diffusion, rule: Rule, frame: Frame, times: Array, states: Array) -> Array:
