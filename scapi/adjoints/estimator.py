@@ -81,6 +81,26 @@ def sampling_error(sums: PathSums, anchors: int, power: float) -> Array:
     return (adjoint_target(sums, anchors * pairs, power).T.reshape(-1, anchors, pairs) @ contrast).T
 
 
+def tempered(grids: tuple[PathSums, PathSums], anchors: int, order: int) -> tuple[PathSums, PathSums]:
+    """With each factor's control scaled down to the share that takes out the most noise, for plain means.
+
+    A fast factor shakes the field's own noise into a slow one's control, and the whole of it would feed on itself.
+    """
+    pairs = len(grids[0].growth) // anchors
+    if pairs < 2:
+        return grids
+
+    def contrasts(fine: Array, coarse: Array) -> Array:
+        by_pair = richardson(fine[:, 0] + fine[:, 1], coarse[:, 0] + coarse[:, 1], order).reshape(anchors, pairs, -1)
+        return np.reshape(by_pair[:, 1:] - by_pair[:, :-1], (-1, by_pair.shape[2]))
+
+    adjoint, control = contrasts(*(sums.adjoint for sums in grids)), contrasts(*(sums.control for sums in grids))
+    shares = np.einsum("pf,pf->f", adjoint, control) / np.einsum("pf,pf->f", control, control)
+    shares = np.clip(np.nan_to_num(shares, nan=1.0), 0, 1)
+    fine, coarse = (sums._replace(control=shares * sums.control) for sums in grids)
+    return fine, coarse
+
+
 def effective_sample_share(sums: PathSums, anchors: int, chi: float) -> float:
     weights = _weights(sums, anchors, chi)
     return float(np.mean(_totals(weights, anchors) ** 2 / _totals(weights**2, anchors)) * anchors / weights.size)

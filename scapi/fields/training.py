@@ -38,8 +38,16 @@ def soften(features: Features, blur: Array) -> Features:
     return replace(features, slopes=features.slopes / excess[:, None], offsets=features.offsets / excess)
 
 
-def train(features: Features, samples: Sequence[Sample], blur: Array, pool: Executor) -> Features:
-    """Lower the penalized loss over all samples, with no unit sharper than `soften` allows."""
+def confine(features: Features, x: Array) -> Features:
+    """Shift units until each turns among these points. One that turns beyond them makes the field wild out there."""
+    arguments = features.seen(x) @ features.slopes.T
+    return replace(features, offsets=np.clip(features.offsets, -arguments.max(axis=0), -arguments.min(axis=0)))
+
+
+def train(
+    features: Features, samples: Sequence[Sample], blur: Array, pool: Executor, among: Array | None = None
+) -> Features:
+    """Lower the penalized loss over all samples, with no unit sharper than `soften` allows, or beyond `among`."""
 
     def fit(candidate: Features) -> tuple[list[Projection], float]:
         projections = list(pool.map(partial(Projection, candidate), samples))
@@ -55,6 +63,7 @@ def train(features: Features, samples: Sequence[Sample], blur: Array, pool: Exec
             curvature += knot_curvature
         for _ in range(MAX_RETRIES):
             candidate = soften(_stepped(features, curvature, descent, damping), blur)
+            candidate = candidate if among is None else confine(candidate, among)
             projections, candidate_loss = fit(candidate)
             if candidate_loss < loss:
                 break

@@ -24,6 +24,7 @@ GRADING, PACE = 1.25, 2.0
 STEP_TIMES_SPEED = {"trapezoid": 0.75, "euler": 0.2}
 NEAR = 4  # an error is worth paying for once the movement is within this multiple of it
 GROWTH = 1.5
+SPARE = 8  # anchors whose error is this far below the aim pay for the growth of the rest
 PLATEAU_SLACK = 1.25  # the errors are estimates, and a plateau is not left for their noise
 
 # Ceilings. They bind only what adapts.
@@ -126,13 +127,17 @@ def grown(budget: Budget, errors: Errors, model: Model, recipe: Recipe, on_plate
         parts.add("steps")  # noise that comes from the time grid falls faster with steps than with anchors
         if errors.sampling < errors.tolerance:
             parts.remove("anchors")
-    wanted = _permitted(replace(budget, **{part: raised[part] for part in parts}), model, settings)
+    changes = {part: raised[part] for part in parts}
+    if parts - stuck and errors.fit < aim / SPARE and budget.work(model, recipe) > CHEAP_ITERATE / SPARE:
+        changes["anchors"] = max(budget.anchors // 2, FEWEST_ANCHORS)
+    wanted = _permitted(replace(budget, **changes), model, settings)
     affordable = settings.anchors or wanted.path_steps(recipe) <= MOST_PATH_STEPS
     return wanted if affordable else replace(budget, features=wanted.features)
 
 
 def within(work: float, budget: Budget, wanted: Budget, errors: Errors, model: Model, recipe: Recipe) -> Budget:
     """As much of the wanted growth as this work allows, the largest errors first. None of it, if not even that one."""
+    budget = replace(budget, anchors=min(budget.anchors, wanted.anchors))
     for part, _ in sorted(errors.by_budget().items(), key=lambda item: -item[1]):
         larger = _permitted(replace(budget, **{part: getattr(wanted, part)}), model, recipe.settings)
         if larger.work(model, recipe) > work:

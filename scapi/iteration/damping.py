@@ -17,6 +17,7 @@ from scapi.iteration.gain import Step, armijo_step, certified_gain, halving_step
 from scapi.iteration.monitor import Monitor
 from scapi.iteration.probes import Probes
 from scapi.iteration.rates import POLICY, Rate
+from scapi.iteration.work import NEGLIGIBLE_LOSS
 from scapi.problem.recipe import Recipe
 from scapi.shards.continuations import Continuations
 from scapi.shards.defects import Defects
@@ -48,13 +49,17 @@ class Line:
     def choose(self, before: Rate | None, probes: Probes, errors: Errors, pool: Executor) -> Step:
         rule = self.recipe.gain
         if rule == "halving":
-            return halving_step(self.value, before)
+            return halving_step(self.value, before, worsening=self._worsening if self.recipe.is_self_guided else None)
         if rule == "armijo":  # on fresh paths, or one unlucky sample would refuse every step
             return armijo_step(partial(self.value, draw=self.job.iterate, guide=guide_for(self.model, self.fit.target)))
         return self.fixed(self._certified(probes, errors, pool) if rule == "certificate" else rule)
 
     def fixed(self, gain: float) -> Step:
         return halving_step(self.value, None, (gain,))
+
+    def _worsening(self, gain: float) -> float:
+        after, before = (self.monitor.loss(field) + NEGLIGIBLE_LOSS for field in (self.at(gain)[0], self.job.field))
+        return after / before
 
     def _certified(self, probes: Probes, errors: Errors, pool: Executor) -> float:
         """The Hamiltonian's gradient is off by the defect of the open-loop adjoint, and by the fit's own errors."""

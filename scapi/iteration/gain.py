@@ -4,12 +4,14 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from scapi.iteration.monitor import CLEARLY_WORSE
 from scapi.iteration.rates import Rate
 
 GAINS = (1.0, 0.5, 0.25, 0.125)
 SLOPE_STEP, SUFFICIENT_SHARE, ARMIJO_HALVINGS = 0.1, 1e-4, 12
 
 Value = Callable[[float], Rate]
+Worsening = Callable[[float], float]  # the factor by which a step of that gain multiplies the certified loss
 
 
 class Step(NamedTuple):
@@ -17,18 +19,24 @@ class Step(NamedTuple):
     rate: Rate
 
 
-def halving_step(value: Value, before: Rate | None, gains: tuple[float, ...] = GAINS) -> Step:
-    """The longest step that loses nothing beyond the noise; the best of them if all lose."""
+def halving_step(
+    value: Value, before: Rate | None, gains: tuple[float, ...] = GAINS, worsening: Worsening | None = None
+) -> Step:
+    """The longest step that loses nothing beyond the noise; the best of them if all lose.
+
+    A small sample flatters a far-off policy's rate, so a clear change in the certified loss overrules it.
+    """
     tried = []
     for gain in gains:
         rate = value(gain)
         if math.isfinite(rate.value):
             tried.append(Step(gain, rate))
-            if before is None or not _falls(before, rate):
+            factor = worsening(gain) if worsening else 1.0
+            if factor < 1 or (factor < CLEARLY_WORSE and (before is None or not _falls(before, rate))):
                 return tried[-1]
     if not tried:
         raise FloatingPointError("the paths overflowed at every gain")
-    return max(tried, key=lambda step: step.rate.value)
+    return min(tried, key=lambda step: worsening(step.gain) if worsening else -step.rate.value)
 
 
 def armijo_step(value: Value) -> Step:

@@ -147,7 +147,7 @@ def advance(state: State, model: Model, recipe: Recipe, runner: MeteredRunner, p
     settings, on_plateau = recipe.settings, bool(state.plateau.fields)
     feedback = measure_feedback(model, state.field, state.budget, settings.seed)
     budget = stabilized(state.budget, model, feedback, recipe)
-    reach = next_reach(model, feedback, state.reach, recipe)
+    reach = next_reach(model, state.field, feedback, state.reach, recipe)
 
     policy = Blend.myopic(model) if recipe.pooled else state.blend or Blend.of(state.field)
     job = continuations(model, recipe, state.field, policy, budget, number, feedback)

@@ -69,7 +69,7 @@ class UnitChoice:
             return Sample(estimates.x, estimates.target @ self.probes.metric, share * estimates.weights, penalty)
 
         samples = list(self.pool.map(sample, self.kept, self.probes.knot_shares))
-        return training.train(features, samples, self._blur, self.pool)
+        return training.train(features, samples, self._blur, self.pool, np.vstack(list(self.probes.x)))
 
     def _risk(self, features: Features) -> float:
         """The mean squared error of the weights that a fit on all the job's anchors would have, plus a constant."""

@@ -12,7 +12,7 @@ from scapi.problem.settings import Settings
 from scapi.qp.separable import SeparableQP
 
 # Of one path-step: for each factor, for each tanh unit and factor, and for a QP that needs the active-set method.
-FACTOR_WORK, UNIT_WORK, DENSE_QP_WORK = 4e-9, 0.2e-9, 60e-9
+FACTOR_WORK, UNIT_WORK, DENSE_QP_WORK = 5e-9, 0.3e-9, 130e-9
 TRAINING_WORK = 1.5e-10  # for each anchor and each pair of trained parameters
 
 GOOD_ERROR = 1e-4  # in the weights, as a share of wealth

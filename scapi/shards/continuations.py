@@ -106,6 +106,8 @@ class Continuations:
         # The closed-loop tangent does the work of the weights, so its paths count alike.
         power, order = 0.0 if self.feedback else model.chi, self.sampling.order
         with np.errstate(all="ignore"):  # paths that overflow are for the driver to deal with
+            if self.feedback:
+                grids = estimator.tempered(grids, count, order)
             fine, coarse = (estimator.adjoint_target(sums, count, power) for sums in grids)
             fine_noise, coarse_noise = (estimator.sampling_error(sums, count, power) for sums in grids)
             return Estimates(
