@@ -10,6 +10,10 @@ multiply it, so both vanish at the fixed point, and a few Gauss nodes between tw
 Under exponential or power utility, ρ is proportional to a marginal utility that is nearly lognormal, so a few unlucky
 paths carry its mean. Tilted paths drift toward those outcomes and are weighted by their likelihood ratio (Girsanov),
 which cancels that factor. The tilt is detached like the actions, so it changes no expectation.
+
+If λ̂ is wrong by orders of magnitude, the integral must cancel it to many digits, which noise forbids. The logarithmic
+step is Newton's for log λ instead. It splits ρ into r·λ̂ and a rest: E∫r dt is the change of λ's logarithm, and the rest
+turns λ's direction. Both parts vanish with ρ.
 """
 
 from __future__ import annotations
@@ -21,7 +25,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from scapi.arrays import Array, Flags, Indices
+from scapi.arrays import Array, Indices
 from scapi.diffusions.feedback import Feedback, action_slopes
 from scapi.diffusions.field import Reading
 from scapi.diffusions.greedy import Rule
@@ -31,7 +35,7 @@ from scapi.diffusions.stepping import has_exploded, step, times_of
 if TYPE_CHECKING:
     from scapi.problem import Diffusion
 
-MOST_TILT = 2.0  # of one step's noise, in its standard deviations
+MOST_TILT, MOST_TILT_IN_LOGS = 2.0, 10.0  # of one step's noise, in its standard deviations
 
 
 class Derivatives(NamedTuple):
@@ -40,6 +44,7 @@ class Derivatives(NamedTuple):
     gradient: Array  # of the payoff
     hessian: Array
     correction: Array  # λ − λ̂, with the control variate
+    rise: Array  # in a logarithmic step, the part of it along λ̂, which `correction` then leaves out
     kkt_gap: float
 
 
@@ -63,6 +68,7 @@ def backpropagate(
     random: np.random.Generator,
     closed_loop: bool = False,
     tilted: bool = False,
+    logarithmic: bool = False,
 ) -> Derivatives:
     """starts: for each knot, the horizon too, (paths, states); rows 2k and 2k + 1 get opposite noise.
 
@@ -72,23 +78,24 @@ def backpropagate(
         origin = torch.tensor(np.vstack(starts), requires_grad=True)
         joining = origin.split([len(each) for each in starts])
         feedback = Feedback()
-        batch = _Batch(problem, rule, origin[:0], random, feedback if closed_loop else None, tilted)
+        batch = _Batch(problem, rule, origin[:0], random, feedback if closed_loop else None, tilted, logarithmic)
         for knot, (nodes, weights) in enumerate(gauss_nodes(knots, counts)):
             batch.join(joining[knot], knots[knot], first_actions[knot], nodes[0] - knots[knot])
             following = gauss_nodes(knots[knot + 1 :][:2], counts[knot + 1 :][:1])
             ends = np.r_[nodes[1:], following[0][0][0] if following else knots[-1]]
             for time, weight, end in zip(nodes, weights, ends, strict=True):
                 batch.visit(time, weight, end - time)
-        payoff, compensator, lost = batch.finish(joining[-1])
+        batch.finish(joining[-1])
 
-        gradient = derivative(payoff, origin, again=True)
+        gradient = derivative(batch.payoff, origin, again=True)
         hessian = torch.stack([derivative(column.sum(), origin) for column in gradient.T], 1)
         with feedback.closed():
-            correction = derivative(payoff + compensator, origin)
-        parts = [part.detach().numpy() for part in (gradient, hessian, correction)]
+            correction = derivative(batch.residual, origin)
+            rise = derivative(batch.rise, origin) if logarithmic else torch.zeros_like(origin)
+        parts = [part.detach().numpy() for part in (gradient, hessian, correction, rise)]
     for part in parts:
-        part[lost] = np.nan
-    return Derivatives(parts[0], parts[1], parts[2], batch.kkt_gap)
+        part[batch.lost] = np.nan
+    return Derivatives(parts[0], parts[1], parts[2], parts[3], batch.kkt_gap)
 
 
 class _Batch:
@@ -102,17 +109,18 @@ class _Batch:
         random: np.random.Generator,
         feedback: Feedback | None,
         tilted: bool,
+        logarithmic: bool,
     ) -> None:
         self._problem, self._rule, self._random, self._feedback = problem, rule, random, feedback
-        self._s, self._lost = empty, np.zeros(0, bool)
-        self._tilted, self._likelihood = tilted and rule.field.form.signs.any(), np.zeros(0)
-        self._payoff = self._compensator = empty.sum()
-        self.kkt_gap = 0.0
+        self._tilted, self._logarithmic = tilted and rule.field.form.signs.any(), logarithmic
+        self._s, self._likelihood, self._log_weight = empty, np.zeros(0), np.zeros(0)
+        self.payoff = self.residual = self.rise = empty.sum()  # their gradients in the start are the estimates
+        self.lost, self.kkt_gap = np.zeros(0, bool), 0.0
 
     def join(self, s: Tensor, time: float, actions: Array, span: float) -> None:
+        reading = self._rule.field.at(time, s.detach().numpy())
         drift, diffusion, _ = self._coefficients(time, s, actions)
-        reading = self._rule.field.at(time, s.detach().numpy()) if self._tilted else None
-        self._add(*self._stepped(s, drift, diffusion, span, reading))
+        self._add(*self._stepped(s, drift, diffusion, span, reading), reading)
 
     def visit(self, time: float, weight: float, span: float) -> None:
         problem, s = self._problem, self._alive()
@@ -123,23 +131,38 @@ class _Batch:
         drift, diffusion, reward = self._coefficients(time, s, chosen.actions)
 
         sigma = diffusion.detach().numpy()
-        rate = reading.change(drift.detach().numpy(), sigma @ sigma.swapaxes(1, 2))
+        rate, growth = reading.changes(drift.detach().numpy(), sigma @ sigma.swapaxes(1, 2))
         terms = zip((rate, reading.first, reading.slope @ sigma), (s, drift, diffusion), strict=True)
-        weights = weight * self._likelihood
-        self._payoff = self._payoff + (torch.tensor(weights) * reward).sum()
-        self._compensator = self._compensator + sum(
-            (torch.tensor((fixed.T * weights).T) * part).sum() for fixed, part in terms
-        )
-        self._s, ratio = self._stepped(s, drift, diffusion, span, reading if self._tilted else None)
+        compensator = torch.stack([(torch.tensor(fixed) * part).flatten(1).sum(1) for fixed, part in terms]).sum(0)
+        self._collect(s, reading, weight, reward, compensator, growth)
+        self._s, ratio = self._stepped(s, drift, diffusion, span, reading)
         self._likelihood = self._likelihood * ratio
 
-    def finish(self, at_horizon: Tensor) -> tuple[Tensor, Tensor, Flags]:
-        self._add(at_horizon, np.ones(len(at_horizon)))
+    def finish(self, at_horizon: Tensor) -> None:
+        field, horizon = self._rule.field, self._problem.horizon
+        self._add(at_horizon, np.ones(len(at_horizon)), field.at(horizon, at_horizon.detach().numpy()))
         s = self._alive()
-        last = torch.tensor(self._rule.field.at(self._problem.horizon, s.detach().numpy()).first)
-        weights = torch.tensor(self._likelihood)
-        payoff = self._payoff + (weights * self._problem.terminal(s)).sum()
-        return payoff, self._compensator - (weights[:, None] * last * s).sum(), self._lost
+        reading = field.at(horizon, s.detach().numpy())
+        self._collect(s, reading, 1.0, self._problem.terminal(s), -(torch.tensor(reading.first) * s).sum(1), None)
+
+    def _collect(
+        self, s: Tensor, reading: Reading, weight: float, reward: Tensor, compensator: Tensor, growth: Array | None
+    ) -> None:
+        """Add a node's terms. The gradient of reward + compensator in s is ρ. growth: the expected one of exp(ψ)."""
+        weights = torch.tensor(weight * self._likelihood)
+        self.payoff = self.payoff + (weights * reward).sum()
+        if not self._logarithmic:
+            self.residual = self.residual + (weights * (reward + compensator)).sum()
+            return
+        residual = derivative((reward + compensator).sum(), s).numpy()
+        rise = reading.mean_of_signed(residual / reading.first)
+        # exp(ψ) times the likelihood ratio grows at the rate growth. Only what the residual does not explain is kept.
+        kept = 0.0 if growth is None else weight * (reading.mean_of_signed(growth) - rise)
+        scale = weight * np.exp(self._log_weight + kept / 2 - reading.log_size)[:, None]
+        self._log_weight = self._log_weight + kept
+        along = rise[:, None] * reading.first
+        self.residual = self.residual + (torch.tensor(scale * (residual - along)) * s).sum()
+        self.rise = self.rise + (torch.tensor(scale * along) * s).sum()
 
     def _coefficients(self, time: float, s: Tensor, actions: Array) -> tuple[Tensor, Tensor, Tensor]:
         taken = torch.tensor(actions)
@@ -148,25 +171,28 @@ class _Batch:
             taken = self._feedback.linked(actions, slopes, s)
         return self._problem.coefficients(times_of(time, len(s)), s, taken)
 
-    def _add(self, s: Tensor, likelihood: Array) -> None:
-        self._s, self._lost = torch.cat([self._s, s]), np.r_[self._lost, np.zeros(len(s), bool)]
+    def _add(self, s: Tensor, likelihood: Array, at_anchors: Reading) -> None:
+        self._s, self.lost = torch.cat([self._s, s]), np.r_[self.lost, np.zeros(len(s), bool)]
         self._likelihood = np.r_[self._likelihood, likelihood]
+        if self._logarithmic:
+            self._log_weight = np.r_[self._log_weight, at_anchors.log_size]
 
     def _alive(self) -> Tensor:
         """A path that has exploded goes on from the start, to keep NaN out of the user's functions."""
         exploded = has_exploded(self._problem, self._s.detach().numpy())
-        self._lost |= exploded
+        self.lost |= exploded
         return torch.where(torch.tensor(exploded[:, None]), torch.tensor(self._problem.start), self._s)
 
     def _stepped(
-        self, s: Tensor, drift: Tensor, diffusion: Tensor, span: float, guide: Reading | None
+        self, s: Tensor, drift: Tensor, diffusion: Tensor, span: float, reading: Reading
     ) -> tuple[Tensor, Array]:
-        """The next states, and the step's likelihood ratio. With a guide, the noise is tilted."""
+        """The next states, and the step's likelihood ratio."""
         half = np.sqrt(span) * self._random.standard_normal((len(s) // 2, 1, self._problem.noises))
         increments, ratio = (half * [[1], [-1]]).reshape(len(s), self._problem.noises), np.ones(len(s))
-        if guide:
-            tilt = np.nan_to_num(guide.volatility(diffusion.detach().numpy()), posinf=0, neginf=0)
-            tilt /= np.maximum(np.sqrt(span) * np.linalg.norm(tilt, axis=1, keepdims=True) / MOST_TILT, 1)
+        if self._tilted:
+            tilt = np.nan_to_num(reading.volatility(diffusion.detach().numpy()), posinf=0, neginf=0)
+            most = MOST_TILT_IN_LOGS if self._logarithmic else MOST_TILT
+            tilt /= np.maximum(np.sqrt(span) * np.linalg.norm(tilt, axis=1, keepdims=True) / most, 1)
             ratio = np.exp(-np.sum(tilt * (increments + span * tilt / 2), axis=1))
             increments = increments + span * tilt
         return step(self._problem, s, drift, diffusion, span, torch.tensor(increments)), ratio

@@ -61,6 +61,7 @@ class Continuations:
     iterate: int
     closed_loop: bool = False  # whether the control variate's residual is carried by the closed-loop tangent
     tilted: bool = False  # whether paths drift toward high marginal utility, and are weighted back
+    logarithmic: bool = False  # whether the step is Newton's for log λ; it needs the last two, and a signed component
 
     @property
     def shard_anchors(self) -> int:
@@ -83,9 +84,10 @@ class Continuations:
         )
         times, flat = np.repeat(self.knots, count), s.reshape(-1, problem.states)
         actions = self.rule.act(problem, times, flat).actions.reshape(*s.shape[:2], -1)
-        current = self.rule.field.at(times, flat).first.reshape(s.shape)
+        reading = self.rule.field.at(times, flat)
+        current = reading.first.reshape(s.shape)
 
-        sums, kkt_gap, most = [np.zeros(())] * 3, 0.0, max(self.capacity // self.shard_anchors // 2, 1) * 2
+        sums, kkt_gap, most = [np.zeros(())] * 4, 0.0, max(self.capacity // self.shard_anchors // 2, 1) * 2
         for done in range(0, self.paths, most):
             each = min(most, self.paths - done)
             starts, first_actions = (list(np.repeat(part, each, axis=1)) for part in (s, actions))
@@ -99,9 +101,13 @@ class Continuations:
                 random,
                 self.closed_loop,
                 self.tilted,
+                self.logarithmic,
             )
             by_anchor = (part.reshape(*s.shape[:2], each, *part.shape[1:]).sum(axis=2) for part in parts)
             sums, kkt_gap = [total + part for total, part in zip(sums, by_anchor, strict=True)], max(kkt_gap, gap)
-        gradient, hessian, correction = (total / self.paths for total in sums)
+        gradient, hessian, correction, rise = (total / self.paths for total in sums)
         target = current + correction if self.control_variate else gradient
+        if self.logarithmic:
+            target *= np.exp(reading.mean_of_signed((rise / current).reshape(flat.shape))).reshape(*weights.shape, 1)
+            target[-1] = gradient[-1]  # the horizon's values are exact
         return Estimates(s, weights, actions, current, target, gradient, hessian, np.full((1, 1), kkt_gap))

@@ -25,17 +25,25 @@ class Damping:
     form: Form
     gain: float
     limits: Array  # (knots, 1): of the change in ψ and φ, times the anchor's weight
+    logarithmic: bool = False  # whether λ's size moves in logarithms, however far, and only its direction is cut
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, estimates: Estimates, form: Form, gain: float, cuts: bool) -> Damping:
+    def of(cls, estimates: Estimates, form: Form, gain: float, cuts: bool, logarithmic: bool = False) -> Damping:
+        estimates = _split(form, estimates)[0] if logarithmic else estimates
         sizes = np.nan_to_num(_sizes(form, estimates), nan=np.inf)
         limits = FARTHEST * np.quantile(sizes, USUAL, axis=1, keepdims=True, method="higher")
         limits[-1 if cuts else slice(None)] = np.inf  # the horizon's values are exact
-        return cls(form, gain, limits)
+        return cls(form, gain, limits, logarithmic)
 
     @np.errstate(all="ignore")
     def __call__(self, estimates: Estimates) -> Estimates:
+        if not self.logarithmic:
+            return self._damped(estimates)
+        turned, growth = _split(self.form, estimates)
+        return estimates._replace(target=self._damped(turned).target * growth**self.gain)
+
+    def _damped(self, estimates: Estimates) -> Estimates:
         shares = np.fmin(self.limits / estimates.weights / _sizes(self.form, estimates), 1)[..., None]
         target = estimates.current + self.gain * shares * (estimates.target - estimates.current)
         # A component with a sign keeps it: a noisy or overshooting estimate of marginal utility must not cross 0.
@@ -51,6 +59,17 @@ class Damping:
         if not estimates.gradient[-1].any():
             target[-1] = 0
         return estimates._replace(target=target)
+
+
+def _split(form: Form, estimates: Estimates) -> tuple[Estimates, Array]:
+    """With targets of the field's own size, and the factors by which they were larger, (knots, anchors, 1)."""
+    slopes = form.frame.slopes(estimates.s)[0]
+    after, before = (
+        np.abs(part / slopes).sum(axis=2, keepdims=True, where=form.signs != 0)
+        for part in (estimates.target, estimates.current)
+    )
+    growth = np.where(after > 0, after / before, 1)
+    return estimates._replace(target=estimates.target / growth), growth
 
 
 def _sizes(form: Form, estimates: Estimates) -> Array:

@@ -96,6 +96,10 @@ class Reading:
 
     def change(self, drift: Array, covariance: Array) -> Array:
         """The expected rate of change of λ along a path with this drift and covariance σσᵀ, by Itô's formula."""
+        return self.changes(drift, covariance)[0]
+
+    def changes(self, drift: Array, covariance: Array) -> tuple[Array, Array]:
+        """That `change`, and the relative one of exp(ψ)·φ."""
         first, second, third = self._slopes
         drift, covariance = drift @ self._mixing.T, self._mixing @ covariance @ self._mixing.T
         variance, (steepness, half_bend) = np.diagonal(covariance, axis1=1, axis2=2), self._unit_derivatives
@@ -110,13 +114,22 @@ class Reading:
             phi_rate + self._phi * psi_rate + np.sum(pushed * (self._phi[..., None] * psi_slope / 2 + phi_slope), 2)
         )
         cross = np.sum(covariance * first[:, None] * self._inner_slope, axis=2)
-        return self._scale * (first * inner_rate + self._phi * (second * drift + third * variance / 2)) + second * cross
+        rate = self._scale * (first * inner_rate + self._phi * (second * drift + third * variance / 2)) + second * cross
+        return rate, inner_rate / np.where(self._signed, self._phi, 1)
+
+    @cached_property
+    def log_size(self) -> Array:
+        """The logarithm of Σ exp(ψᵢ) over the signed components, (points,)."""
+        return np.asarray(np.logaddexp.reduce(self._psi[:, self._signed], axis=1))
+
+    def mean_of_signed(self, values: Array) -> Array:
+        """Of (points, components, ...), with each signed component weighted by its share of that sum."""
+        shares = np.exp(self._psi[:, self._signed] - self.log_size[:, None])
+        return np.asarray(np.einsum("pc,pc...->p...", shares, values[:, self._signed]))
 
     def volatility(self, diffusion: Array) -> Array:
-        """How the logarithm of Σ exp(ψᵢ), over the signed components, loads on the noises: (points, noises)."""
-        psi = self._psi[:, self._signed]
-        shares = np.exp(psi - psi.max(axis=1, keepdims=True))
-        slope = np.einsum("pc,pck->pk", shares / shares.sum(axis=1, keepdims=True), self._gradients[0][:, self._signed])
+        """How `log_size` loads on the noises, (points, noises)."""
+        slope = self.mean_of_signed(self._gradients[0])
         return np.asarray(np.einsum("ps,psn->pn", (slope * self._slopes[0]) @ self._mixing, diffusion))
 
     @cached_property

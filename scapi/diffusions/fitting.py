@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from scapi.problem import Diffusion
 
 LEAST_PENALTY = 1e-8
-CLEARLY_LESS = 0.25  # of a squared error
+CLEARLY_LESS, BY_CHANCE = 0.25, 1.3  # ratios of squared errors
 AFFINE_ENOUGH = 1e-5  # an error of λ that needs no further terms
 POINTS_PER_TERM = 4
 
@@ -113,6 +113,18 @@ def trained(
     return training.soften(narrowed(training.train(grown, samples, blur, pool), samples), blur)
 
 
+def may_be_quadratic(problem: Diffusion) -> bool:
+    settings = problem.solver
+    return settings.recipe == "default" and settings.field == "auto" and not settings.features
+
+
+def quadratic_if_exact(form: Form, rows: Rows) -> Features:
+    """Or else the affine features. The rows have no noise."""
+    affine = Features.affine(len(form.signs))
+    features = quadratic_if_better(affine, form, [rows], in_use=False)
+    return features if _held_out_error(features, [rows]) < (AFFINE_ENOUGH * unit_of(form, [rows])) ** 2 else affine
+
+
 def quadratic_if_better(features: Features, form: Form, by_knot: Sequence[Rows], in_use: bool) -> Features:
     """The quadratic terms in place of these features, if they explain most of the bending and fit as well.
 
@@ -123,8 +135,17 @@ def quadratic_if_better(features: Features, form: Form, by_knot: Sequence[Rows],
     quadratic = Features.quadratic(states)
     if POINTS_PER_TERM * quadratic.size > min(len(rows.y) for rows in by_knot):
         return features
-    plain, curved = (_held_out_error(each, by_knot) for each in (Features.affine(states), quadratic))
-    if plain < (AFFINE_ENOUGH * unit_of(form, by_knot)) ** 2 or curved > (1 if in_use else CLEARLY_LESS) * plain:
+    plain = _held_out_error(Features.affine(states), by_knot)
+    if plain < (AFFINE_ENOUGH * unit_of(form, by_knot)) ** 2:
+        return features
+    curved = _held_out_error(quadratic, by_knot)
+    # Terms in a state along which nothing bends hold only noise, which grows with the square of a path's distance.
+    for state in range(states):
+        kept = quadratic.slopes[:, state] == 0
+        fewer = replace(quadratic, slopes=quadratic.slopes[kept], offsets=quadratic.offsets[kept])
+        if fewer.units and (error := _held_out_error(fewer, by_knot)) < min(BY_CHANCE * curved, (plain + curved) / 2):
+            quadratic, curved = fewer, error
+    if curved > (1 if in_use else CLEARLY_LESS) * plain:
         return features
     if features.units and _held_out_error(features, by_knot) < curved * (CLEARLY_LESS if in_use else 1 / ALLOWANCE):
         return features

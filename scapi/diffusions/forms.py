@@ -41,7 +41,7 @@ def choose_form(problem: Diffusion, form: Form, s: Array, first: Array, usual: A
 
     s, first: anchors and λ there, (knots, anchors, states). usual: states to centre the frame on.
     """
-    steady = np.sign(first).min(axis=(0, 1)) * np.all(first * first[:1, :1] > 0, axis=(0, 1))
+    steady = np.sign(first).min(axis=(0, 1)) * np.all(np.sign(first) == np.sign(first[:1, :1]), axis=(0, 1))
     best = Form(form.frame.around(usual), np.where(form.signs == steady, steady, 0))
     score = _misfit(best, s, first)
     for _ in range(SWEEPS):

@@ -28,10 +28,11 @@ class Law:
     knots: Array
     means: Array  # (knots + 1, states)
     covariances: Array
+    ends: Array | None = None  # (2, states): the least and the most for an anchor, if the domain's are too wide
 
     @classmethod
-    def of(cls, frame: Frame, knots: Array, states: Array) -> Law:
-        """states: (knots, paths, states)."""
+    def of(cls, frame: Frame, knots: Array, states: Array, limited: bool = False) -> Law:
+        """states: (knots, paths, states). limited: whether the actions have limits."""
         frame = frame.around(states.reshape(-1, states.shape[2]))
         y = np.clip(frame(states), -OUTLIER, OUTLIER)
         samples = [*y, y.reshape(-1, y.shape[2])]
@@ -39,7 +40,8 @@ class Law:
         # The frame's floors count as spread too, so a state that never moves still gets anchors around it.
         covariances[-1] += np.diag(np.maximum(1 - np.diag(covariances[-1]), 0))
         covariances += ON_POLICY_FLOOR * np.eye(y.shape[2])
-        return cls(frame, knots, np.array([sample.mean(axis=0) for sample in samples]), covariances)
+        means = np.array([sample.mean(axis=0) for sample in samples])
+        return cls(frame, knots, means, covariances, _ends(states) if limited else None)
 
     @classmethod
     def around_start(cls, frame: Frame, horizon: float) -> Law:
@@ -67,5 +69,18 @@ class Law:
         """What falls outside the domain is mirrored in its edge."""
         margin = np.where(self.frame.side, 0, INSIDE * self.frame.spread)
         lower, upper = problem.state_lower + margin, problem.state_upper - margin
+        if self.ends is not None:
+            lower, upper = np.maximum(lower, self.ends[0]), np.minimum(upper, self.ends[1])
         with np.errstate(invalid="ignore"):
             return np.clip(np.where(s < lower, 2 * lower - s, np.where(s > upper, 2 * upper - s, s)), lower, upper)
+
+
+def _ends(states: Array) -> Array:
+    """Where each state that only falls, or only rises, stops.
+
+    Shares that may only be sold never turn negative. Anchors there would meet a kink in λ, which no path does.
+    """
+    moves, (first, last) = np.diff(states, axis=0), states[[0, -1]]
+    falls = (moves <= 0).all(axis=(0, 1)) & (last < first).all(axis=0)
+    rises = (moves >= 0).all(axis=(0, 1)) & (last > first).all(axis=0)
+    return np.array([np.where(falls, last.min(axis=0), -np.inf), np.where(rises, last.max(axis=0), np.inf)])

@@ -47,7 +47,7 @@ def neural_policy(problem: Diffusion, **settings: Any) -> DiffusionPolicy:
 
 
 def first_rule(problem: Diffusion, recentres: bool) -> Rule:
-    """For a portfolio this is the myopic policy. Its field is affine, so that it extrapolates safely."""
+    """For a portfolio this is the myopic policy. Its field is affine unless a quadratic is exact, so that it extrapolates safely."""
     settings, frame = problem.solver, Frame.at_start(problem)
     law = Law.around_start(frame, problem.horizon)
     s, weights = law.anchors(problem, 0.0, ANCHORS, stream(settings.seed, Purpose.ANCHORS, 0), Mix())
@@ -59,6 +59,8 @@ def first_rule(problem: Diffusion, recentres: bool) -> Rule:
 
     form = choose_form(problem, Form(frame, 0 * frame.side), estimates.s, estimates.target, s[weights == 1])
     [rows], features = fitting.rows_of(estimates, form), Features.affine(problem.states)
+    if fitting.may_be_quadratic(problem):
+        features = fitting.quadratic_if_exact(form, rows)
     field, _ = fitting.fit_field(form, law.knots, features, [rows] * 2, [fitting.moments_of(rows, features)] * 2)
     rule = Rule(field, recentres)
     if settings.first_field == "neural":
@@ -81,7 +83,7 @@ def _eased(problem: Diffusion, rule: Rule, s: Array) -> Rule | None:
     field, frame, count = rule.field, rule.field.form.frame, problem.states
     design, columns = field.features(frame(s)), count + np.flatnonzero(field.form.signs == 0)
     phi = field.coefficients[-1][:, columns]
-    columns, phi = (part[..., np.abs(phi[1:]).sum(axis=0) > 0] for part in (columns, phi))
+    columns, phi = (part[..., np.abs(phi[1 : 1 + count]).sum(axis=0) > 0] for part in (columns, phi))
     if not len(columns):
         return None
 
@@ -93,18 +95,20 @@ def _eased(problem: Diffusion, rule: Rule, s: Array) -> Rule | None:
         )
         return coefficients_at(problem, problem.horizon, s, actions)[0]
 
-    plain, nudges = drift(0, 0), NUDGE * np.linalg.norm(phi[1:], axis=0)
+    plain, nudges = drift(0, 0), NUDGE * np.linalg.norm(phi[1 : 1 + count], axis=0)
     reactions = np.stack([(drift(*each) - plain) / each[1] for each in zip(columns, nudges, strict=True)], axis=2)
     steers = (np.abs(reactions * nudges) > ROUNDING * np.abs(plain).max(axis=0)[:, None]).any(axis=(0, 1))
     if not steers.any():
         return None
     columns, phi, reactions = (part[..., steers] for part in (columns, phi, reactions))
-    slopes = (phi[1:].T * frame.slopes(s)[0][:, None]) @ frame.mixing
+    slopes = (phi[1 : 1 + count].T * frame.slopes(s)[0][:, None]) @ frame.mixing
     rush, push = slopes @ reactions, slopes @ (plain * reactions.any(axis=(0, 2)))[..., None]
     if not (np.isfinite(rush).all() and np.isfinite(push).all()):
         return None
     rates = -np.linalg.eigvals(rush).real
-    speed = float(np.median(rates.max(axis=1)))
+    free = reactions.any(axis=(1, 2))  # an action that is held at a limit says nothing of the rush
+    design, rush, push = design[free], rush[free], push[free]
+    speed = float(np.median(rates[free].max(axis=1)))
     if speed * problem.horizon < SHARP or rates.min() * problem.horizon < -0.5:
         return None
     knots = Budget.first(problem).for_layer(problem, 1 / speed).knot_times(problem, "graded")

@@ -42,6 +42,11 @@ class Course:
         return Course(gain=max(self.gain / 2, LEAST_GAIN) if self.setbacks else 1.0, setbacks=self.setbacks + 1)
 
     @property
+    def takes_logarithms(self) -> bool:
+        """Every other safeguard steps in the logarithm of λ, if λ has a sign. Neither kind of step suits all models."""
+        return self.setbacks % 2 == 1
+
+    @property
     def fineness(self) -> float:
         """By which the time steps are shortened."""
         return 2.0 ** min(max(self.setbacks - 1, 0), 2)
@@ -84,6 +89,7 @@ class DiffusionState:
             **_field_arrays(self.field, "field."),
             **_prefixed("law.frame.", vars(law.frame)),
             **_prefixed("law.", {"knots": law.knots, "means": law.means, "covariances": law.covariances}),
+            **({} if law.ends is None else {"law.ends": law.ends}),
             **_prefixed("survey.", {name: value for name, value in vars(self.survey).items() if name != "law"}),
         }
 
@@ -93,6 +99,7 @@ class DiffusionState:
         law = Law(
             Frame(**_under("law.frame.", arrays)),
             *(arrays[f"law.{name}"] for name in ("knots", "means", "covariances")),
+            arrays.get("law.ends"),
         )
         course = Course(**numbers["course"] | {"drift": tuple(numbers["course"]["drift"])})
         budget = Budget(**numbers["budget"] | {"times": tuple(numbers["budget"].get("times", ()))})

@@ -24,7 +24,8 @@ MOST_GAIN = 1.5
 LOST = 0.1  # a movement that is not to be blamed on any budget
 ALIGNED = 0.8  # the cosine between two iterates' drifts
 USELESS = 0.03  # a noise floor above this is no convergence
-WILD = 3.0  # a misfit of λ that leaves nothing to build on
+WILD, NOISY = 3.0, 0.2  # misfits of λ: one that leaves nothing to build on, and one that calls for logarithmic steps
+LEAPS = 6  # the first logarithmic steps, which may cross many orders of magnitude, and are as noisy as they are long
 PATIENCE = 6  # iterates without progress
 RESERVE = 3  # times the usual work, for an error that is near to denying convergence
 
@@ -35,7 +36,10 @@ def steer(state: DiffusionState, problem: Diffusion, recipe: Recipe, errors: Err
     course, tolerance = state.course, tolerance_of(problem)
     if recipe.pooled:
         return replace(state, course=replace(course, settled=True), plateau=(*state.plateau, state.field.coefficients))
-    if not errors.misfit < WILD and recipe.growth == "adaptive":
+    is_signed = bool(state.field.form.signs.any())
+    leaps = is_signed and course.takes_logarithms and course.complete < LEAPS
+    most_misfit = np.inf if leaps else NOISY if is_signed and not course.setbacks else WILD
+    if not errors.misfit < most_misfit and recipe.growth == "adaptive":
         return _set_back(state, problem, recipe)
     if course.reached < state.budget.knots:
         return replace(state, plateau=())
@@ -47,7 +51,7 @@ def steer(state: DiffusionState, problem: Diffusion, recipe: Recipe, errors: Err
     is_comparable = course.complete and _budget_of(state.iterates[-1]) == state.budget
     # From far off, Newton's steps halve the actions time after time. The movement is level, but the value rises.
     gains = course.setbacks and state.best and state.best.number == len(state.iterates)
-    if slow and is_comparable and errors.movement > LOST and not gains:
+    if slow and is_comparable and errors.movement > LOST and not (gains or leaps):
         return _set_back(state, problem, recipe)
 
     if _is_stuck(state, problem, recipe, errors):
@@ -58,13 +62,14 @@ def steer(state: DiffusionState, problem: Diffusion, recipe: Recipe, errors: Err
     if budget.knots != state.budget.knots and places_knots(problem):
         budget = budget.placed(state.field.knots, errors.by_interval)
     gain = min(course.gain if stalled else 1.5 * course.gain, 1.0)
-    if creeps and errors.movement > tolerance / 2:
+    if creeps and errors.movement > tolerance / 2 and not leaps:
         gain = min(1.5 * course.gain, MOST_GAIN)
-    elif left > 1.1 and is_comparable and errors.movement > SETTLED:
+    elif left > 1.1 and is_comparable and errors.movement > SETTLED and not leaps:
         gain = max(min(course.gain, 1) / 2, LEAST_GAIN)
     at_floor = errors.movement <= tolerance or ((stalled or bool(state.plateau)) and errors.movement < USELESS)
     at_floor = errors.movement <= tolerance / 2 if creeps else at_floor
-    still = course.settled and at_floor and budget == state.budget and errors.misfit < 10 * USELESS
+    plunges = bool(earlier) and FAR_OVER * tolerance / 2 < errors.total < state.iterates[-1].weight_error / 2
+    still = course.settled and at_floor and not plunges and budget == state.budget and errors.misfit < 10 * USELESS
     course = replace(
         course,
         reached=budget.knots,

@@ -59,6 +59,8 @@ def advance(
     assert state.rule and state.survey and state.field  # noqa: PT018
     budget, knots = state.budget, state.budget.knot_times(problem, recipe.knot_spacing)
     counts = node_counts(problem, knots, state.course.fineness * state.survey.speeds_between(knots))
+    is_default = problem.solver.recipe == "default"
+    can_take_logs = is_default and recipe.sampling.control_variate and bool(state.rule.field.form.signs.any())
     job = Continuations(
         rule=state.rule,
         law=state.survey.law,
@@ -71,16 +73,17 @@ def advance(
         control_variate=recipe.sampling.control_variate,
         seed=problem.solver.seed,
         iterate=number,
-        closed_loop=state.course.setbacks > 0 and problem.solver.recipe == "default",
-        tilted=problem.solver.recipe == "default",
+        closed_loop=state.course.setbacks > 0 and is_default,
+        tilted=is_default,
+        logarithmic=state.course.takes_logarithms and can_take_logs and not state.rule.network,
     )
     kept_shards = ceil_divide(KEPT_ANCHORS, job.shard_anchors)
     kept = Estimates.joined(list(runner.map(replace(job, anchors=min(job.anchors, kept_shards * job.shard_anchors)))))
-    course = reached(state.course, problem, recipe, knots, kept, sharp=bool(state.field.layer))
+    course = reached(state.course, problem, recipe, knots, kept, eager=bool(state.field.layer) or job.logarithmic)
     gain = recipe.gain if isinstance(recipe.gain, float) and not recipe.pooled else course.gain
     state = replace(state, course=course)
     feeds_back = job.control_variate and job.rule.field.features.units > 0 and not recipe.pooled
-    damping = Damping.of(kept, job.rule.field.form, gain, cuts=feeds_back)
+    damping = Damping.of(kept, job.rule.field.form, gain, cuts=feeds_back, logarithmic=job.logarithmic)
     field, misfit = _fit(state, problem, job, damping(kept), damping, runner, pool)
 
     errors = diagnose(problem, Rule(field, job.rule.recentres), kept, misfit, gain)
@@ -151,8 +154,10 @@ def _fit(
         blur = state.survey.blur(float(np.max(np.diff(job.knots) / job.counts)))
         random = stream(job.seed, Purpose.FEATURES, job.iterate)
         features = fitting.trained(features, state.budget.units, usable, blur, random, pool)
-        if problem.solver.recipe == "default" and problem.solver.field == "auto" and not problem.solver.features:
-            features = fitting.quadratic_if_better(features, form, usable, state.field.features.shape == Shape.SQUARE)
+        if fitting.may_be_quadratic(problem):
+            features = fitting.quadratic_if_better(
+                features, form, usable, job.logarithmic or state.field.features.shape == Shape.SQUARE
+            )
     moments = [fitting.moments_of(rows, features) for rows in all_rows]
     if rest := fitting.Reduction(job, ceil_divide(KEPT_ANCHORS, job.shard_anchors), damping, form, features):
         for sums in runner.map(rest):

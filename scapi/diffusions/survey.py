@@ -61,7 +61,8 @@ def take_survey(
     job = Rollouts(rule, subdivided(knots, counts), paths, paths, problem.solver.seed, Purpose.MONITOR)
     [[rolled]] = runner.map(job)
     states = rolled.states[np.r_[0, np.cumsum(counts)]]
-    law = Law.of(frame, knots, states)
+    limits = problem.polyhedron
+    law = Law.of(frame, knots, states, bool(len(limits.rows) or np.isfinite([limits.lower, limits.upper]).any()))
     probed = _probes(problem, law, knots)
     times, flat = np.repeat(moments, probed.shape[1]), probed.reshape(-1, problem.states)
     diffusion = coefficients_at(problem, times, flat, rule.act(problem, times, flat).actions)[1]

@@ -23,21 +23,22 @@ FAR_OFF = 0.6  # the median relative change of λ at a knot whose paths met a po
 
 @np.errstate(all="ignore")
 def reached(
-    course: Course, problem: Diffusion, recipe: Recipe, knots: Array, estimates: Estimates, sharp: bool
+    course: Course, problem: Diffusion, recipe: Recipe, knots: Array, estimates: Estimates, eager: bool
 ) -> Course:
     """Trust knots backward from the horizon, at least one more each time, up to the first that is far off.
 
     An open-loop adjoint is only as good as the policy after it. Raises FloatingPointError if paths keep exploding.
-    sharp: whether the field has a layer. A later knot's field, held, would then be worse than any sound estimate.
+    eager: whether to trust every sound estimate. In a sharp end, or after a logarithmic step, it is better than a
+    later knot's field.
     """
     sound, count = is_sound(estimates), len(knots) - 1
-    unit = np.maximum(np.abs(estimates.target), np.abs(estimates.current)).mean(axis=(0, 1), where=sound[..., None])
+    unit = np.maximum(np.abs(estimates.target), np.abs(estimates.current))[sound].sum(axis=0) / sound.sum()
     unit = np.where(unit > 0, unit, 1)
     before, after, change = (
         np.linalg.norm(part / unit, axis=2)
         for part in (estimates.current, estimates.target, estimates.target - estimates.current)
     )
-    far = np.median(np.nan_to_num(change / np.maximum(before, after)), axis=1) > (np.inf if sharp else FAR_OFF)
+    far = np.median(np.nan_to_num(change / np.maximum(before, after)), axis=1) > (np.inf if eager else FAR_OFF)
     usable = _leading(sound.mean(axis=1)[-2::-1] >= SOUND_SHARE) * (sound[-1].mean() >= SOUND_SHARE)
     least = count if course.settled or recipe.pooled else min(course.reached + 1, count)
     if usable < least:
