@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from scapi.cli.outcome import print_pairs, status_line, verdict_counts
 from scapi.cli.tables import actions_table, describe_state
 from scapi.runs.report.numbers import interval
@@ -21,6 +23,7 @@ def print_model_result(result: DiffusionResult) -> None:
     print(f"\n{status_line(result)}")
     for fault in result.faults:
         print_pairs({"Fault": fault})
+    print_pairs({"Error in the actions": _action_error(result)})
     if math.isfinite(value.estimate):
         print_pairs({"Value": "{} (from {} to {})".format(*interval(value.estimate, value.lower, value.upper))})
         print("Each end holds at 99.9% within the model. It is this policy's value, and no bound on the optimum.\n")
@@ -33,3 +36,12 @@ def print_model_result(result: DiffusionResult) -> None:
         for name, found in audit.checks.items():
             print(f"  {printable(name):<{width}}  {found:.3g}")
         print()
+
+
+def _action_error(result: DiffusionResult) -> str:
+    if not math.isfinite(result.action_error):
+        return "unknown, and it may be far over the tolerance"
+    percent = np.format_float_positional(100 * max(result.action_error, 1e-8), 2, fractional=False, trim="-")
+    text = f"about {percent}% of their size (an estimate)"
+    is_over = result.action_error > result.tolerance
+    return f"{text}, over the tolerance of {100 * result.tolerance:g}%" if is_over else text

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import replace
 from statistics import fmean
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from scapi.adjoints.torch_settings import one_thread
 from scapi.diffusions import faults
 from scapi.diffusions.budget import FAR_OVER, Budget, effort, tolerance_of
 from scapi.diffusions.policy import DiffusionPolicy
 from scapi.diffusions.records import DiffusionResult
-from scapi.diffusions.state import Course, DiffusionState
+from scapi.diffusions.state import Course, DiffusionState, Held
 from scapi.diffusions.step import advance, opened, output_rule
 from scapi.diffusions.valuation import FEWEST_STEPS, VALUE_PATH_STEPS, Valuation, valuation_job
 from scapi.errors import InputError
@@ -62,55 +64,58 @@ class DiffusionEngine:
         except FloatingPointError as error:
             raise InputError(f"{self.problem.name} has no first policy. {error}") from error
         assert state.survey
-        problem, best, knots = (
-            self.problem,
-            state.best,
-            state.budget.knot_times(self.problem, self._recipe.knot_spacing),
-        )
+        problem, knots = self.problem, state.budget.knot_times(self.problem, self._recipe.knot_spacing)
         job = valuation_job(problem, output_rule(state), knots, state.survey.speeds_between(knots))
         runner.expect("certifying", job.path_steps)
-        chosen = last = Valuation.of(problem, job, runner)
-        averaged = state.iterates[-(1 if self._recipe.pooled else len(state.plateau) or 1) :]
-        error, reasons = _mean_error(averaged), self._reasons(state, breakdown, averaged)
-
-        # A policy that has settled needs no second valuation, unless an earlier one had looked better for certain.
-        is_sound = self._is_level(state) and not (last.faults or reasons)
-        if best and best.rule is not job.rule and not (is_sound and (state.iterates[-1].value or 0) >= best.lower):
+        chosen = Valuation.of(problem, job, runner)
+        error = self._action_error(state)
+        reasons = self._reasons(state, breakdown, error)
+        if best := self._rival(state, is_sound=self._is_level(state) and not (chosen.faults or reasons)):
             runner.expect("certifying", job.path_steps)
             rival = Valuation.of(problem, replace(job, rule=best.rule), runner)
-            if last.is_clearly_worse_than(rival) and best.number not in (each.number for each in averaged):
-                chosen, error = rival, _mean_error(state.iterates[: best.number][-1:])
-                reasons = (*(reasons or last.faults), faults.fell_back(best.number))
+            if chosen.is_clearly_worse_than(rival):
+                chosen, error, reasons = rival, math.nan, (*(reasons or chosen.faults), faults.fell_back(best.number))
         troubles = tuple(dict.fromkeys((*chosen.faults, *reasons)))
         status: Status = "converged" if self._is_level(state) and not troubles else "not_converged"
         policy = DiffusionPolicy(problem, chosen.rule)
         return DiffusionResult(problem, policy, status, chosen.value, state.iterates, troubles, action_error=error)
 
+    def _averaged(self, state: DiffusionState) -> tuple[Iterate, ...]:
+        """The iterates that the output policy is made of. A pooled run's last one stands for all."""
+        return state.iterates[-(1 if self._recipe.pooled else max(len(state.plateau), 1)) :]
+
+    def _action_error(self, state: DiffusionState) -> float:
+        """NaN while some knots only hold a later knot's field: no estimate has seen their error."""
+        is_measured = state.iterates and state.course.reached >= state.iterates[-1].knots
+        return fmean(each.weight_error for each in self._averaged(state)) if is_measured else math.nan
+
+    def _rival(self, state: DiffusionState, is_sound: bool) -> Held | None:
+        """An earlier policy that is worth valuing. Against a sound result, it must have looked better for certain."""
+        best = state.best
+        if not (best and state.iterates) or best.number >= self._averaged(state)[0].number:
+            return None
+        return None if is_sound and (state.iterates[-1].value or 0) >= best.lower else best
+
     def _is_level(self, state: DiffusionState) -> bool:
         """Whether the field has stopped moving. A pooled run never re-evaluates its policy, so it cannot tell."""
         return len(state.plateau) >= LENGTH and not self._recipe.pooled
 
-    def _reasons(
-        self, state: DiffusionState, breakdown: FloatingPointError | None, averaged: Sequence[Iterate]
-    ) -> tuple[str, ...]:
+    def _reasons(self, state: DiffusionState, breakdown: FloatingPointError | None, error: float) -> tuple[str, ...]:
         """Why the iteration failed, if more iterates would not mend that."""
         if breakdown or state.course.abandoned:
             return (str(breakdown or faults.UNSETTLED),)
-        error, tolerance = _mean_error(averaged), tolerance_of(self.problem)
+        tolerance = tolerance_of(self.problem)
         if self._is_level(state) and not error <= FAR_OVER * tolerance:
-            return (faults.inaccurate(error, tolerance, averaged[-1]),)
+            return (faults.inaccurate(error, tolerance, state.iterates[-1]),)
         return ()
-
-
-def _mean_error(iterates: Sequence[Iterate]) -> float:
-    return fmean(iterate.weight_error for iterate in iterates) if iterates else math.nan
 
 
 @contextmanager
 def _breakdowns_named() -> Iterator[None]:
     """NumPy and SciPy refuse numbers that have overflowed with a ValueError, of which LinAlgError is one."""
     try:
-        yield
+        with np.errstate(all="ignore"):
+            yield
     except InputError:
         raise
     except (ValueError, OverflowError) as error:

@@ -119,8 +119,9 @@ def may_be_quadratic(problem: Diffusion) -> bool:
 
 
 def quadratic_if_exact(form: Form, rows: Rows) -> Features:
-    """Or else the affine features. The rows have no noise."""
+    """Or else the affine features. The rows have no noise. Only ψ counts, as φ's units are still arbitrary."""
     affine = Features.affine(len(form.signs))
+    rows = rows._replace(responses=rows.responses[:, : len(form.signs)] * np.abs(form.signs))
     features = quadratic_if_better(affine, form, [rows], in_use=False)
     return features if _held_out_error(features, [rows]) < (AFFINE_ENOUGH * unit_of(form, [rows])) ** 2 else affine
 

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from scapi.diffusions.budget import tolerance_of
 from scapi.iteration.records import Iterate, Status, Totals
 
 if TYPE_CHECKING:
@@ -51,4 +52,9 @@ class DiffusionResult(Totals):
     iterates: tuple[Iterate, ...]
     faults: tuple[str, ...] = ()  # why the run cannot be called converged
     audit: AdjointAudit | None = None
-    action_error: float = math.nan  # estimated, as a share of the actions' size; NaN if no iterate measured this policy
+    action_error: float = math.nan  # estimated, as a share of the actions' size; NaN if it is unknown
+
+    @property
+    def tolerance(self) -> float:
+        """What `action_error` was to stay under."""
+        return tolerance_of(self.problem)

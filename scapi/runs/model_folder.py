@@ -38,11 +38,13 @@ class Solution(Totals):
     iterates: tuple[Iterate, ...]
     faults: tuple[str, ...]
     audit: AdjointAudit | None
+    action_error: float = math.nan
 
 
 def summary(result: DiffusionResult) -> dict[str, Any]:
     action = dict(zip(result.problem.action_names, result.policy()[0].tolist(), strict=True))
-    return {"value": files.bounds(result.value), "action": files.with_nulls(action), "faults": list(result.faults)}
+    measured = files.with_nulls({"action": action, "action_error": result.action_error})
+    return {"value": files.bounds(result.value), **measured, "faults": list(result.faults)}
 
 
 def audit_rows(audit: AdjointAudit) -> list[dict[str, Any]]:
@@ -79,7 +81,11 @@ def load_solution(folder: Path) -> Solution:
         value = Value(**{key: _number(saved["value"][key], null) for key, null in unknown.items()})
         action = np.array([_number(saved["action"][name]) for name in outline.action_names])
         faults = tuple(map(str, saved["faults"]))
-    return Solution(outline, saved["status"], value, action, loading.load_iterates(folder), faults, _load_audit(folder))
+        error = _number(saved.get("action_error"))
+    iterates = loading.load_iterates(folder)
+    if "action_error" not in saved and iterates:  # a folder from before that key
+        error = iterates[-1].weight_error
+    return Solution(outline, saved["status"], value, action, iterates, faults, _load_audit(folder), error)
 
 
 def load_policy(folder: Path, problem: Any) -> DiffusionPolicy:

@@ -128,6 +128,7 @@ class Diffusions:
             iterates=saved.iterates,
             faults=saved.faults,
             audit=saved.audit,
+            action_error=saved.action_error,
         )
 
     def params(self, problem: Diffusion | Outline) -> dict[str, object]:
