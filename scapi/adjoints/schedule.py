@@ -38,6 +38,7 @@ from scapi.fields.field import Field
 from scapi.problem.recipe import Sampling
 
 GUIDED = Sampling()
+TAYLOR_TERMS = 8  # of matrices of norm ½, they leave under 1e-8
 EULER_LAST_WEIGHT = 1e-9  # of a step: as good as 0, yet it can carry the closing term
 
 
@@ -86,7 +87,9 @@ def tabulate(
     half_decay = expm(-model.mean_reversion * step[first, None, None] * lag)[kind]
     decay = half_decay @ half_decay if lag else identity - model.mean_reversion * step[:, None, None]
     tangent = [identity]
-    flows = expm((feedback.at(times + step / 2) - model.mean_reversion) * step[:, None, None]) if feedback else decay
+    flows = decay
+    if feedback:
+        flows = _exponentials((feedback.at(times + step / 2) - model.mean_reversion) * step[:, None, None])
     for matrix in flows[:-1]:
         tangent.append(matrix @ tangent[-1])
     coupling = np.roll(half_decay @ model.factor_covariance * step[:, None, None] * lag, 1, axis=0)
@@ -122,3 +125,12 @@ def tabulate(
     single = {name: np.array(table, np.float32, order="C") for name, table in tables.items()}
     physical, held = sampling.law == "physical", tabulate_policy(model, policy, guide, times)
     return Schedule(float(model.risk_free), float(model.chi), guiding, physical, lag, held, **single)
+
+
+def _exponentials(matrices: Array) -> Array:
+    """Of thousands of small matrices at once. SciPy's `expm` takes them one by one, and longer than the paths do."""
+    squarings = max(int(np.frexp(np.abs(matrices).sum(axis=2).max())[1]) + 1, 0)
+    small, total = matrices / 2**squarings, np.eye(matrices.shape[1])
+    for term in range(TAYLOR_TERMS, 0, -1):
+        total = np.eye(matrices.shape[1]) + small @ total / term
+    return np.linalg.matrix_power(total, 2**squarings)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from scapi.arrays import Array
 from scapi.iteration.diagnosis import Errors
 from scapi.iteration.families import family_of
 from scapi.iteration.fitting import KEPT_ANCHORS
-from scapi.iteration.work import CHEAP_ITERATE, Allowance, path_step_work, training_work
+from scapi.iteration.work import CHEAP_ITERATE, NODE_WORK, Allowance, path_step_work, training_work
 from scapi.problem.recipe import Recipe
 from scapi.problem.settings import MAX_PATHS, MAX_STEPS, Scheme, Settings
 from scapi.shards.continuations import FEWEST_STEPS
@@ -24,6 +25,7 @@ GRADING, PACE = 1.25, 2.0
 STEP_TIMES_SPEED = {"trapezoid": 0.75, "euler": 0.2}
 NEAR = 4  # an error is worth paying for once the movement is within this multiple of it
 GROWTH = 1.5
+SPARSEST = 0.25  # of the new knots that the worst span gets
 SPARE = 8  # anchors whose error is this far below the aim pay for the growth of the rest
 PLATEAU_SLACK = 1.25  # the errors are estimates, and a plateau is not left for their noise
 
@@ -42,13 +44,25 @@ class Budget:
     grading: float  # how strongly the knots crowd toward the horizon
     pace: float = 0.0  # of the clock on which they do, and of the field's spline
     length: float = 0.4  # of the mean continuation, as a share of the horizon
+    crowding: tuple[float, ...] = (1.0, 0.0)  # evenly spaced knots are moved to these places, before the grading
 
     def knot_times(self, horizon: float, reach: float) -> Array:
         """Over the last `reach` years."""
-        shares = (1 - np.arange(self.knots) / self.knots) ** self.grading
+        shares = self._places()[:-1] ** self.grading
         if self.pace:
             shares = np.expm1(shares * math.log1p(self.pace * reach))
         return horizon - reach * (shares / shares[0])
+
+    def crowded(self, by_knot: Array) -> tuple[float, ...]:
+        """The `crowding` that would even out these errors of interpolation. A span's squared error goes as span⁹."""
+        by_span = by_knot[np.minimum(np.arange(self.knots) | 1, self.knots - 1 - self.knots % 2)]
+        wanted = np.maximum((by_span / by_span.max()) ** (2 / 9), SPARSEST)
+        even = np.linspace(0, wanted.sum(), self.knots + 1)
+        return tuple(np.interp(even, np.r_[0, np.cumsum(wanted)], self._places()).tolist())
+
+    def _places(self) -> Array:
+        """Of the knots and the horizon, from 1 down to 0."""
+        return np.interp(np.linspace(0, 1, self.knots + 1), np.linspace(0, 1, len(self.crowding)), self.crowding)
 
     def path_steps(self, recipe: Recipe) -> float:
         """Roughly."""
@@ -57,8 +71,9 @@ class Budget:
 
     def work(self, model: Model, recipe: Recipe) -> float:
         """Of an iterate."""
+        each = path_step_work(model, self.features) + NODE_WORK / (self.anchors * recipe.paths)
         training = training_work(model, self.features, self.knots * min(self.anchors, KEPT_ANCHORS))
-        return self.path_steps(recipe) * path_step_work(model, self.features) + training
+        return self.path_steps(recipe) * each + training
 
 
 def allowance_of(model: Model, recipe: Recipe) -> Allowance:
@@ -127,7 +142,9 @@ def grown(budget: Budget, errors: Errors, model: Model, recipe: Recipe, on_plate
         parts.add("steps")  # noise that comes from the time grid falls faster with steps than with anchors
         if errors.sampling < errors.tolerance:
             parts.remove("anchors")
-    changes = {part: raised[part] for part in parts}
+    changes: dict[str, Any] = {part: raised[part] for part in parts}
+    if "knots" in parts - stuck and recipe.knot_spacing == "graded":
+        changes["crowding"] = budget.crowded(errors.by_knot)
     if parts - stuck and errors.fit < aim / SPARE and budget.work(model, recipe) > CHEAP_ITERATE / SPARE:
         changes["anchors"] = max(budget.anchors // 2, FEWEST_ANCHORS)
     wanted = _permitted(replace(budget, **changes), model, settings)
@@ -139,7 +156,8 @@ def within(work: float, budget: Budget, wanted: Budget, errors: Errors, model: M
     """As much of the wanted growth as this work allows, the largest errors first. None of it, if not even that one."""
     budget = replace(budget, anchors=min(budget.anchors, wanted.anchors))
     for part, _ in sorted(errors.by_budget().items(), key=lambda item: -item[1]):
-        larger = _permitted(replace(budget, **{part: getattr(wanted, part)}), model, recipe.settings)
+        changes = {name: getattr(wanted, name) for name in (part, *["crowding"] * (part == "knots"))}
+        larger = _permitted(replace(budget, **changes), model, recipe.settings)
         if larger.work(model, recipe) > work:
             break
         budget = larger

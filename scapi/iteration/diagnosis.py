@@ -26,10 +26,14 @@ class Errors:
     sampling: float  # what more anchors would remove
     representation: float  # what more features would remove, as far as it stands out from the noise
     time_step: float
-    interpolation: float  # between knots
+    by_knot: Array  # (knots,): the error of interpolation, which is measured at every other one
     grid_noise_share: float  # of the noise's variance, that the two grids do not have in common
     effective_sample_share: float
     kkt_gap: float
+
+    @property
+    def interpolation(self) -> float:
+        return float(np.linalg.norm(self.by_knot))
 
     @property
     def fit(self) -> float:
@@ -83,7 +87,7 @@ def diagnose(
         # One pair an anchor cannot tell noise from misfit, so then features and anchors grow together.
         representation=math.sqrt(max(unexplained - 2 * math.sqrt(doubt), 0) if noise else sampling),
         time_step=LEFT_BY_RICHARDSON * probes.effect(probes.values(fit.grid_change)),
-        interpolation=LEFT_BY_ALL_KNOTS * probes.effect(probes.values(thinned) - probes.values(fit.target)),
+        by_knot=LEFT_BY_ALL_KNOTS * probes.effect_by_knot(probes.values(thinned) - probes.values(fit.target)),
         grid_noise_share=float(grid_noise / noise) if noise > grid_noise else 1.0,
         effective_sample_share=float(np.mean([estimates.effective_sample_share for estimates in kept])),
         kkt_gap=max(kkt_gap, fit.kkt_gap, *(estimates.kkt_gap for estimates in kept)),

@@ -23,7 +23,8 @@ class Monitor:
 
     def __init__(self, model: Model, runner: Runner, seed: int, steps: int, stable_steps: int, units: int) -> None:
         self._model, self._runner, self._seed = model, runner, seed
-        path_steps = work.MONITOR / work.path_step_work(model, units)
+        self._each, self.spent = work.path_step_work(model, units), 0.0
+        path_steps = work.MONITOR / self._each
         paths, self._steps = Valuation.sized(path_steps, MOST_PATHS, REFINEMENT * steps, min(stable_steps, steps))
         self._paths = max(paths, FEWEST_PATHS)
         self._valued: list[tuple[Field, Rates]] = []
@@ -36,6 +37,7 @@ class Monitor:
         policy = Valued(guide or guide_for(self._model, field), blend or Blend.of(field))
         sample = Valuation((policy,), self._paths, self._steps, self._seed, Purpose.MONITOR, draw)
         rates = estimate_rates(self._model, self._runner.map(sample))
+        self.spent += sample.path_steps * self._each
         self._valued += [(field, rates)] * is_plain
         return rates
 

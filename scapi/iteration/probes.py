@@ -70,7 +70,12 @@ class Probes:
 
     def effect(self, field_error: Array) -> float:
         """What an error in `values` does to the weights, to first order."""
-        return float(np.sqrt(self.shares @ np.sum((field_error @ self.metric) ** 2, axis=1)))
+        return float(np.linalg.norm(self.effect_by_knot(field_error)))
+
+    def effect_by_knot(self, field_error: Array) -> Array:
+        """The parts of `effect`, which add in squares."""
+        squares = self.shares * np.sum((field_error @ self.metric) ** 2, axis=1)
+        return np.sqrt(squares.reshape(len(self.knots), -1).sum(axis=1))
 
     def movement(self, model: Model, field: Field) -> tuple[float, float]:
         """How far the field's weights are from those simulated, and the KKT gap of their QPs."""

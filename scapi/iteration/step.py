@@ -30,7 +30,7 @@ from scapi.iteration.probes import Probes
 from scapi.iteration.rates import Rate
 from scapi.iteration.records import Ending, FirstField, Iterate
 from scapi.iteration.safeguards import measure_feedback, next_reach
-from scapi.iteration.work import ACCEPTABLE_ERROR, path_step_work, training_work
+from scapi.iteration.work import ACCEPTABLE_ERROR
 from scapi.problem.recipe import Recipe
 from scapi.shards.continuations import Continuations
 
@@ -169,10 +169,11 @@ def advance(state: State, model: Model, recipe: Recipe, runner: MeteredRunner, p
     if recipe.is_self_guided:
         loss, held = monitor.loss(field), state.held or Held(state.field, monitor.loss(state.field), number - 1)
         held = Held(field, loss, number) if loss <= held.loss else held
+    work = state.work + replace(budget, features=features.units).work(model, recipe) + monitor.spent
     partial = reach < model.horizon
     wanted = budget if partial else grown(budget, errors, model, recipe, on_plateau, features.units)
     following = within(
-        allowance_of(model, recipe).for_iterate(errors.total, loss), budget, wanted, errors, model, recipe
+        allowance_of(model, recipe).for_iterate(errors.total, loss, work), budget, wanted, errors, model, recipe
     )
     setup_changes = partial or following != budget
     is_worse = bool(held and held.beats(loss))
@@ -208,13 +209,8 @@ def advance(state: State, model: Model, recipe: Recipe, runner: MeteredRunner, p
         iterates=(*state.iterates, iterate),
         blend=blend,
         first_field=state.first_field,
-        work=state.work + _work(model, replace(budget, features=features.units), iterate.path_steps, on_plateau),
+        work=work,
         stinted=following != wanted,
         loss=loss,
         held=held,
     )
-
-
-def _work(model: Model, budget: Budget, path_steps: int, on_plateau: bool) -> float:
-    training = training_work(model, budget.features, budget.knots * min(budget.anchors, fitting.KEPT_ANCHORS))
-    return path_steps * path_step_work(model, budget.features) + (0 if on_plateau else training)

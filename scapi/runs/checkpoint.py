@@ -70,7 +70,9 @@ def parse_checkpoint(arrays: Mapping[str, NDArray[Any]], problem_digest: str) ->
 
     return State(
         field=field(arrays["coefficients"]),
-        budget=Budget(**numbers["budget"]),
+        budget=Budget(
+            **{name: tuple(part) if name == "crowding" else part for name, part in numbers["budget"].items()}
+        ),
         reach=numbers["safeguards"]["reach"],
         plateau=Plateau(tuple(map(field, arrays["plateau"])), numbers["last_floor"], read_blend(arrays, "actions.")),
         rate=numbers["rate"] and Rate(**numbers["rate"]),
