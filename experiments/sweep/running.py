@@ -155,4 +155,5 @@ def _serve(pipe: Connection) -> None:
 def _warm_up() -> None:
     """Loads the kernels and the lazy imports, which are no part of a solve's time."""
     for example in "one-factor", "stocks-bonds":
-        scapi.solve(scapi.load_problem(example), threads=1, iterations=2, certificate_paths=256)
+        for damping in "field", "action":  # the second kernel also values a policy under a guide of its own
+            scapi.solve(scapi.load_problem(example), threads=1, iterations=2, certificate_paths=256, damping=damping)

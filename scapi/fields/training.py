@@ -18,6 +18,7 @@ from scapi.fields.projection import Projection, Sample
 
 FIRST_SLOPE = 0.7  # of a new unit, per stationary standard deviation
 MAX_STEPS, MAX_RETRIES = 12, 5
+FRINGE = 0.01  # the share of the points, at each end, that is too thin to hold a unit
 ENOUGH = 0.003  # of the loss, most of which is noise: stop once a step removes less
 
 
@@ -40,8 +41,8 @@ def soften(features: Features, blur: Array) -> Features:
 
 def confine(features: Features, x: Array) -> Features:
     """Shift units until each turns among these points. One that turns beyond them makes the field wild out there."""
-    arguments = features.seen(x) @ features.slopes.T
-    return replace(features, offsets=np.clip(features.offsets, -arguments.max(axis=0), -arguments.min(axis=0)))
+    low, high = np.quantile(features.seen(x) @ features.slopes.T, [FRINGE, 1 - FRINGE], axis=0)
+    return replace(features, offsets=np.clip(features.offsets, -high, -low))
 
 
 def train(

@@ -52,7 +52,8 @@ def certify(
     job = first_attempt(0)
     rates = estimate_rates(model, runner.map(job))
     for row, policy in policies.items():
-        if (tail := rates.tails[row if row in rows else POLICY]) > EVEN_TAIL:
+        # On the dual's own paths the gap is at its sharpest, so the policy leaves them only to get a bound at all.
+        if (tail := rates.tails[row if row in rows else POLICY]) > (EVEN_TAIL if row == MYOPIC else HEAVY_TAIL):
             search = GuideSearch(model, policy, settings.seed, runner, scale * work.GUIDE)
             rows[row] = Valued(search.best(guide, tail), policy)
     if any(valued.guide is not guide for valued in rows.values()):

@@ -1,6 +1,7 @@
 """One iterate: simulate the current policy, fit its adjoint, and step toward the fit."""
 
 import math
+import statistics
 import time
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
@@ -65,7 +66,7 @@ class State:
         """Estimates under the first policy alone cannot tell."""
         if not self.plateau.complete or recipe.pooled:
             return False
-        return not self.stinted or self.iterates[-1].weight_error <= ACCEPTABLE_ERROR
+        return not self.stinted or self._plateau_error <= ACCEPTABLE_ERROR
 
     def ending(self, model: Model, recipe: Recipe) -> Ending | None:
         """Why the iteration stops here, if it does."""
@@ -84,8 +85,15 @@ class State:
         """Of the output. An earlier field was measured by the iterate after it."""
         if not self.iterates:
             return math.nan
+        if self.plateau.complete and not recipe.pooled:
+            return self._plateau_error
         held = self.better_held(recipe)
-        return self.iterates[held.number if held else -1].error_left(self.plateau.complete and not recipe.pooled)
+        return self.iterates[held.number if held else -1].error_left(converged=False)
+
+    @property
+    def _plateau_error(self) -> float:
+        """The mean of the fields is no worse than their mean error, and less noisy."""
+        return statistics.fmean(iterate.weight_error for iterate in self.iterates[-len(self.plateau.fields) :])
 
     def output(self, recipe: Recipe) -> tuple[Field, Blend | None]:
         """What to return now: a field, and the policy unless it is greedy for that field."""
