@@ -29,7 +29,7 @@ class Damping:
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, estimates: Estimates, form: Form, gain: float, cuts: bool, logarithmic: bool = False) -> Damping:
+    def of(cls, estimates: Estimates, form: Form, gain: float, cuts: bool, logarithmic: bool) -> Damping:
         estimates = _split(form, estimates)[0] if logarithmic else estimates
         sizes = np.nan_to_num(_sizes(form, estimates), nan=np.inf)
         limits = FARTHEST * np.quantile(sizes, USUAL, axis=1, keepdims=True, method="higher")
@@ -46,7 +46,13 @@ class Damping:
     def _damped(self, estimates: Estimates) -> Estimates:
         shares = np.fmin(self.limits / estimates.weights / _sizes(self.form, estimates), 1)[..., None]
         target = estimates.current + self.gain * shares * (estimates.target - estimates.current)
-        # A component with a sign keeps it: a noisy or overshooting estimate of marginal utility must not cross 0.
+        target = self._signs_kept(estimates, target)
+        if not estimates.gradient[-1].any():
+            target[-1] = 0
+        return estimates._replace(target=target)
+
+    def _signs_kept(self, estimates: Estimates, target: Array) -> Array:
+        """A noisy or overshooting estimate of marginal utility must not cross 0."""
         ratio = target / estimates.current
         eased = np.maximum(SOFT_FALL * np.exp(ratio / SOFT_FALL - 1), DEEPEST_FALL)
         falls = (self.form.signs != 0) & (ratio < SOFT_FALL)
@@ -55,10 +61,7 @@ class Damping:
         shortened = estimates.current + held_back * (target - estimates.current)
         target = np.where(falls, eased * estimates.current, target)
         rescaled = shortened * magnitudes(self.form.signs, target) / magnitudes(self.form.signs, shortened)
-        target = np.where((self.form.signs == 0) & (held_back < 1), rescaled, target)
-        if not estimates.gradient[-1].any():
-            target[-1] = 0
-        return estimates._replace(target=target)
+        return np.where((self.form.signs == 0) & (held_back < 1), rescaled, target)
 
 
 def _split(form: Form, estimates: Estimates) -> tuple[Estimates, Array]:

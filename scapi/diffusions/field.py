@@ -49,6 +49,10 @@ class AdjointField:
         """t: one time, or one for each of the states, (points, states)."""
         return Reading(self, self._interpolated(t, 0), self._interpolated(t, 1), s)
 
+    @property
+    def has_tanh_units(self) -> bool:
+        return self.features.shape == Shape.TANH and self.features.units > 0
+
     def without(self, knots: Indices) -> "AdjointField":
         return replace(self, knots=np.delete(self.knots, knots), coefficients=np.delete(self.coefficients, knots, 0))
 

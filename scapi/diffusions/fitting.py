@@ -198,6 +198,18 @@ def fit_field(
     return AdjointField(form, knots, features, np.concatenate(columns, axis=2)), float(np.sqrt(np.mean(misfits)))
 
 
+def misfit_on_paths(field: AdjointField, by_knot: Sequence[Rows | None]) -> float:
+    """The root mean square of the field's errors in ψ and φ, at the anchors that follow the policy's own law."""
+    states, squares = len(field.form.signs), []
+    columns = np.arange(states) + states * (field.form.signs == 0)
+    for rows, coefficients in zip(by_knot, field.coefficients, strict=True):
+        if rows:
+            near = rows.weights == rows.weights.max()
+            errors = rows.responses[near, :states] - field.features(rows.y[near]) @ coefficients[:, columns]
+            squares.append(np.mean(np.sum(errors**2, axis=1)) / max(1 - field.features.size / len(rows.y), 0.1))
+    return float(np.sqrt(np.mean(squares)))
+
+
 def _usual_penalty(moments: Sequence[Moments], features: Features, states: int) -> float:
     """No knot gets less, or it would extrapolate unlike its neighbours: a change in time, which paths feel."""
     return max(float(np.median([_own_penalty(each, features, states) for each in moments])), LEAST_PENALTY)

@@ -30,6 +30,7 @@ from scapi.problem.recipe import Mix
 from scapi.shards.streams import Purpose, stream
 
 ANCHORS = 512
+NARROW, WIDEST = 100, 1e15  # of the paths' spread: as a multiple of the frame's, and short of an explosion
 HASTY, LEAST_ELASTICITY = 4, 0.03  # time constants within the horizon; of the speed in λ
 SHARP = 16  # time constants of the last action within the horizon, from which the end is a layer
 NUDGE, ROUNDING = 1e-4, 1e-10  # of φ, as a share of its spread over the anchors; and of the drift
@@ -46,9 +47,9 @@ def neural_policy(problem: Diffusion, **settings: Any) -> DiffusionPolicy:
         return DiffusionPolicy(problem, first_rule(problem, recentres=False))
 
 
-def first_rule(problem: Diffusion, recentres: bool) -> Rule:
+def first_rule(problem: Diffusion, recentres: bool, frame: Frame | None = None) -> Rule:
     """For a portfolio this is the myopic policy. Its field is affine unless a quadratic is exact, so that it extrapolates safely."""
-    settings, frame = problem.solver, Frame.at_start(problem)
+    settings, frame = problem.solver, frame or Frame.at_start(problem)
     law = Law.around_start(frame, problem.horizon)
     s, weights = law.anchors(problem, 0.0, ANCHORS, stream(settings.seed, Purpose.ANCHORS, 0), Mix())
     gradient, hessian = _terminal_derivatives(problem, s)
@@ -71,6 +72,16 @@ def first_rule(problem: Diffusion, recentres: bool) -> Rule:
     if places_knots(problem) and (eased := _eased(problem, rule, s[sound])):
         return eased
     return _unhurried(problem, rule) if form.signs.any() else rule
+
+
+def widened(problem: Diffusion, states: Array) -> Frame | None:
+    """A better frame for the first policy, if its paths, (knots, paths, states), show that it was far too narrow.
+
+    A state that starts at 0 says nothing of its unit. It may be a profit that runs into the millions.
+    """
+    frame, spread = Frame.at_start(problem), states.std(axis=(0, 1))
+    is_narrow = (problem.start == 0) & (frame.side == 0) & (spread > NARROW * frame.spread) & (spread < WIDEST)
+    return replace(frame, spread=np.where(is_narrow, spread, frame.spread)) if is_narrow.any() else None
 
 
 @np.errstate(all="ignore")

@@ -27,6 +27,7 @@ USELESS = 0.03  # a noise floor above this is no convergence
 WILD, NOISY = 3.0, 0.2  # misfits of λ: one that leaves nothing to build on, and one that calls for logarithmic steps
 LEAPS = 6  # the first logarithmic steps, which may cross many orders of magnitude, and are as noisy as they are long
 PATIENCE = 6  # iterates without progress
+PRESSING = 0.8  # of the error that denies convergence
 RESERVE = 3  # times the usual work, for an error that is near to denying convergence
 
 
@@ -36,9 +37,10 @@ def steer(state: DiffusionState, problem: Diffusion, recipe: Recipe, errors: Err
     course, tolerance = state.course, tolerance_of(problem)
     if recipe.pooled:
         return replace(state, course=replace(course, settled=True), plateau=(*state.plateau, state.field.coefficients))
-    is_signed = bool(state.field.form.signs.any())
+    is_signed = bool(state.field.form.signs.any()) and not state.field.has_tanh_units
     leaps = is_signed and course.takes_logarithms and course.complete < LEAPS
-    most_misfit = np.inf if leaps else NOISY if is_signed and not course.setbacks else WILD
+    is_lognormal = state.field.features.shape == Shape.SQUARE or problem.functions.running_reward is None
+    most_misfit = np.inf if leaps else NOISY if is_signed and is_lognormal and not course.setbacks else WILD
     if not errors.misfit < most_misfit and recipe.growth == "adaptive":
         return _set_back(state, problem, recipe)
     if course.reached < state.budget.knots:
@@ -68,8 +70,8 @@ def steer(state: DiffusionState, problem: Diffusion, recipe: Recipe, errors: Err
         gain = max(min(course.gain, 1) / 2, LEAST_GAIN)
     at_floor = errors.movement <= tolerance or ((stalled or bool(state.plateau)) and errors.movement < USELESS)
     at_floor = errors.movement <= tolerance / 2 if creeps else at_floor
-    plunges = bool(earlier) and FAR_OVER * tolerance / 2 < errors.total < state.iterates[-1].weight_error / 2
-    still = course.settled and at_floor and not plunges and budget == state.budget and errors.misfit < 10 * USELESS
+    persists = _is_pressing(problem, errors.total) and _may_yet_fall(state, problem, recipe, errors)
+    still = course.settled and at_floor and not persists and budget == state.budget and errors.misfit < 10 * USELESS
     course = replace(
         course,
         reached=budget.knots,
@@ -88,6 +90,18 @@ def _set_back(state: DiffusionState, problem: Diffusion, recipe: Recipe) -> Diff
     if setbacks >= MOST_SETBACKS or (setbacks > 1 and _work_done(state, problem, recipe) > _allowance(problem)):
         return replace(state, course=replace(state.course, abandoned=True), plateau=())
     return replace(state, course=state.course.begun_again(), plateau=())
+
+
+def _is_pressing(problem: Diffusion, error: float) -> bool:
+    """Whether it is near to denying convergence."""
+    return error > PRESSING * FAR_OVER * tolerance_of(problem)
+
+
+def _may_yet_fall(state: DiffusionState, problem: Diffusion, recipe: Recipe, errors: Errors) -> bool:
+    """Whether the error is lower than it was of late, and the reserve can pay for more iterates."""
+    recent = [iterate.weight_error for iterate in state.iterates[-LENGTH:]]
+    falls = bool(recent) and errors.total < STALLED * max(recent)
+    return falls and not state.plateau and _work_done(state, problem, recipe) < RESERVE * _allowance(problem)
 
 
 def _is_stuck(state: DiffusionState, problem: Diffusion, recipe: Recipe, errors: Errors) -> bool:
@@ -116,14 +130,12 @@ def _at_fault(state: DiffusionState, errors: Errors, tolerance: float, stalled: 
 
 def _affordable(state: DiffusionState, problem: Diffusion, recipe: Recipe, parts: set[str], errors: Errors) -> Budget:
     """Raise the parts for which the run can still pay, until it has settled and averaged."""
-    own = {"knots": errors.interpolation, "units": errors.misfit, "anchors": errors.movement}
     done = _work_done(state, problem, recipe)
     budget, steps = state.budget, state.iterates[-1].steps if state.iterates else 0
     for part in sorted(parts, key=("knots", "units", "anchors").index):
-        raised, is_pressing = (
-            budget.raised(problem, {part}),
-            own[part] > FAR_OVER * tolerance_of(problem) / 2 and errors.total < LOST,
-        )
+        # More knots are sure to help. More units may only fit the noise.
+        is_pressing = part == "knots" and _is_pressing(problem, errors.interpolation)
+        raised = budget.raised(problem, {part})
         allowed = _allowance(problem) * (RESERVE if is_pressing else 1) - done
         if (LENGTH + 2) * raised.work(problem, recipe, steps) <= allowed or (part == "units" and not budget.units):
             budget = raised

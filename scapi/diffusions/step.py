@@ -19,7 +19,7 @@ from scapi.diffusions.faults import BROKE_DOWN
 from scapi.diffusions.field import AdjointField
 from scapi.diffusions.forms import choose_form
 from scapi.diffusions.greedy import Rule
-from scapi.diffusions.opening import first_rule
+from scapi.diffusions.opening import first_rule, widened
 from scapi.diffusions.records import Value
 from scapi.diffusions.state import DiffusionState, Held
 from scapi.diffusions.steering import steer
@@ -43,7 +43,17 @@ def opened(state: DiffusionState, problem: Diffusion, recipe: Recipe, runner: Me
     """With its first policy, which can take a while to make."""
     if state.rule:
         return state
-    rule = first_rule(problem, recentres=problem.solver.recipe == "default")
+    is_default = problem.solver.recipe == "default"
+    first = _opened_by(first_rule(problem, recentres=is_default), state, problem, recipe, runner)
+    assert first.rule and first.survey  # noqa: PT018
+    if is_default and not first.rule.network and (frame := widened(problem, first.survey.states)):
+        return _opened_by(first_rule(problem, recentres=True, frame=frame), state, problem, recipe, runner)
+    return first
+
+
+def _opened_by(
+    rule: Rule, state: DiffusionState, problem: Diffusion, recipe: Recipe, runner: MeteredRunner
+) -> DiffusionState:
     if layer := rule.field.layer:  # open-loop steps would swing between rushing and waiting, so the safeguard is on
         state = replace(state, budget=state.budget.for_layer(problem, layer), course=state.course.begun_again())
     knots = state.budget.knot_times(problem, recipe.knot_spacing)
@@ -60,7 +70,9 @@ def advance(
     budget, knots = state.budget, state.budget.knot_times(problem, recipe.knot_spacing)
     counts = node_counts(problem, knots, state.course.fineness * state.survey.speeds_between(knots))
     is_default = problem.solver.recipe == "default"
-    can_take_logs = is_default and recipe.sampling.control_variate and bool(state.rule.field.form.signs.any())
+    # Tilted paths leave the anchors behind. A polynomial goes on out there, but tanh units level off.
+    tilted = is_default and not state.rule.field.has_tanh_units
+    can_take_logs = tilted and recipe.sampling.control_variate and bool(state.rule.field.form.signs.any())
     job = Continuations(
         rule=state.rule,
         law=state.survey.law,
@@ -74,7 +86,7 @@ def advance(
         seed=problem.solver.seed,
         iterate=number,
         closed_loop=state.course.setbacks > 0 and is_default,
-        tilted=is_default,
+        tilted=tilted,
         logarithmic=state.course.takes_logarithms and can_take_logs and not state.rule.network,
     )
     kept_shards = ceil_divide(KEPT_ANCHORS, job.shard_anchors)
@@ -84,9 +96,9 @@ def advance(
     state = replace(state, course=course)
     feeds_back = job.control_variate and job.rule.field.features.units > 0 and not recipe.pooled
     damping = Damping.of(kept, job.rule.field.form, gain, cuts=feeds_back, logarithmic=job.logarithmic)
-    field, misfit = _fit(state, problem, job, damping(kept), damping, runner, pool)
+    field, misfit, misfit_on_paths = _fit(state, problem, job, damping(kept), damping, runner, pool)
 
-    errors = diagnose(problem, Rule(field, job.rule.recentres), kept, misfit, gain)
+    errors = diagnose(problem, Rule(field, job.rule.recentres), kept, misfit, misfit_on_paths, gain)
     state = steer(replace(state, field=field), problem, recipe, errors)
     rule = output_rule(state) if recipe.pooled else Rule(field, job.rule.recentres)
     survey, value = take_survey(problem, rule, field.form.frame, knots, state.survey, runner)
@@ -138,8 +150,8 @@ def _fit(
     damping: Damping,
     runner: MeteredRunner,
     pool: Executor,
-) -> tuple[AdjointField, float]:
-    """The next field, and its error on held-out anchors as a share of λ."""
+) -> tuple[AdjointField, float, float]:
+    """The next field, and its errors as shares of λ: on held-out anchors, and where the policy goes."""
     assert state.field and state.survey  # noqa: PT018
     form, features, last = state.field.form, state.field.features, len(job.knots) - 1
     trusted = range(last - state.course.reached, last + 1)
@@ -165,7 +177,8 @@ def _fit(
     field, misfit = fitting.fit_field(form, job.knots, features, by_knot, moments)
     if not np.isfinite(field.coefficients).all():
         raise FloatingPointError(BROKE_DOWN)
-    return replace(field, layer=state.field.layer), misfit / fitting.unit_of(form, usable)
+    unit = fitting.unit_of(form, usable)
+    return replace(field, layer=state.field.layer), misfit / unit, fitting.misfit_on_paths(field, by_knot) / unit
 
 
 def _sample(estimates: Estimates, trusted: range) -> tuple[np.ndarray, np.ndarray]:

@@ -2,13 +2,16 @@
 
 import csv
 import json
+import math
 import shlex
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 import scapi
+from scapi.cli.model_outcome import print_model_result
 from scapi.problem.model_file import load_model
 from scapi.runs.loading import load_result
 from tests.runs.models import STEERING, assert_same_policy, write_model
@@ -29,6 +32,20 @@ def test_a_run_ends_with_its_action_and_value_and_a_command_that_works(cli, solv
     assert f"holds in {result.audit.verdicts['holds']} of {len(result.audit.rows)} checks" in done.stdout
     suggested = shlex.split(done.stdout.partition("Other times and states:")[2])
     assert lines["lift"][0] in cli(*suggested[suggested.index("weights") :]).stdout
+
+
+@pytest.mark.parametrize(
+    ("error", "words"),
+    [
+        (2.34e-4, "about 0.023% of their size (an estimate)\n"),
+        (0.037, "about 3.7% of their size (an estimate), over the tolerance of 0.1%\n"),
+        (math.nan, "unknown"),
+    ],
+)
+def test_the_result_gives_the_error_of_the_actions_and_says_when_it_is_over(solved_model, capsys, error, words):
+    result = solved_model[0]
+    print_model_result(replace(result, problem=result.problem.with_settings(tolerance=None), action_error=error))
+    assert f"Error in the actions:   {words}" in capsys.readouterr().out
 
 
 def test_faults_are_printed_saved_and_reported(cli, tmp_path):

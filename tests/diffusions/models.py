@@ -24,7 +24,7 @@ class Case:
         return np.sqrt(np.mean((policy(t, s) - exact) ** 2, axis=0) / np.mean(exact**2, axis=0)).max()
 
 
-def _backward(change, last, horizon):
+def backward(change, last, horizon):
     path = solve_ivp(change, (0, horizon), last, "DOP853", dense_output=True, rtol=1e-11, atol=1e-13)
     return lambda t: path.sol(horizon - t)
 
@@ -55,7 +55,7 @@ class LinearQuadratic:
             curvature, pull = self._terms(pi)
             return (self.lyapunov(pi, self.az, self.cz) - pull.T @ np.linalg.solve(curvature, pull)).ravel()
 
-        flat = _backward(change, np.pad(self.g, (0, 1)).ravel(), horizon)
+        flat = backward(change, np.pad(self.g, (0, 1)).ravel(), horizon)
         self.riccati = lambda t: flat(t).reshape(size, size)
 
     def lyapunov(self, pi, drift, noise):
@@ -145,7 +145,7 @@ def heston(gamma=4.0, horizon=2.0, speed=3.0, mean=0.04, xi=0.3, rho=-0.7, price
             2 * gamma
         )
 
-    terms = _backward(change, np.zeros(2), horizon)
+    terms = backward(change, np.zeros(2), horizon)
     return Case(
         problem, lambda t, s: ((price + rho * xi * terms(t)[1]) / gamma)[:, None], np.exp(terms(0) @ [1, mean]) / chi
     )

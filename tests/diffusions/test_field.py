@@ -5,23 +5,28 @@ import pytest
 
 from scapi.diffusions.field import AdjointField, Form
 from scapi.diffusions.frame import Frame
-from scapi.fields.features import Features
+from scapi.fields.features import Features, Shape
 
 STATES, UNITS, POINTS, NUDGE = 3, 4, 6, 1e-4
 AXES = NUDGE * np.eye(STATES)
 
 
-@pytest.fixture(params=["one time", "a time each"])
+@pytest.fixture(params=["one time", "a time each", "squares in a sharp end"])
 def setting(request):
     """A random field that decays toward the horizon, in a plain coordinate and in the logarithms of two sums."""
     random, knots = np.random.default_rng(0), np.array([0, 0.3, 0.6, 0.8, 1])
     side, origin, mixing = np.array([0.0, 1, -1]), np.array([0.0, -1, 2]), np.eye(3) + 0.4 * np.eye(3, k=-1)
     frame = Frame(side, origin, random.normal(size=3), random.uniform(0.7, 2, 3), mixing)
-    features = Features(random.normal(size=(UNITS, STATES)), random.normal(size=UNITS))
+    features, is_sharp = (
+        Features(random.normal(size=(UNITS, STATES)), random.normal(size=UNITS)),
+        "sharp" in request.param,
+    )
+    if is_sharp:
+        features = Features(0.3 * features.slopes, features.offsets, Shape.SQUARE)
     shape = features.size, 2 * STATES + STATES**2 + 1
     coefficients = 0.3 * np.tensordot(np.vander(knots, 3), random.normal(size=(3, *shape)), 1)
     coefficients[:, 0, :STATES] += 2 * np.log(1.1 - knots[:, None])
-    field = AdjointField(Form(frame, side), knots, features, coefficients)
+    field = AdjointField(Form(frame, side), knots, features, coefficients, layer=0.2 * is_sharp)
     t = 0.45 if request.param == "one time" else random.uniform(0, 1, POINTS)
     return field, t, random.uniform(0, 1, (POINTS, STATES))
 

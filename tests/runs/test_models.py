@@ -33,6 +33,15 @@ def test_a_folder_holds_the_run_as_plain_data(solved_model):
         assert {array.dtype.kind for array in read_arrays(archive).values()} <= set("biufU")
 
 
+def test_the_error_of_the_actions_is_stored_and_an_older_folder_has_its_last_iterates(solved_model):
+    result, folder = solved_model[0], Path(shutil.copytree(solved_model[1], "run"))
+    assert load_result(folder).action_error == pytest.approx(result.action_error, nan_ok=True)
+    summary = json.loads((folder / "summary.json").read_text())
+    del summary["action_error"]
+    (folder / "summary.json").write_text(json.dumps(summary))
+    assert load_result(folder).action_error == result.iterates[-1].weight_error
+
+
 def test_a_folder_is_compared_without_pytorch(solved_model):
     code = f"from scapi.runs.comparison import compare; compare([{str(solved_model[1])!r}]).text()"
     assert not modules_after(code) & {"torch", "ray", "mlflow"}
