@@ -14,7 +14,8 @@ from scapi.fields.field import Field
 class OneState:
     """For the policy that is greedy for a field."""
 
-    def __init__(self, model: Model, field: Field) -> None:
+    def __init__(self, model: Model, field: Field, frontier: float) -> None:
+        self._farthest = min(frontier, FARTHEST_STATE)
         self._model, self._field, self._knots = model, field, field.spline.readings[:-1].tolist()
         self._shapes = (model.factors,), (1, model.factors)
 
@@ -24,7 +25,7 @@ class OneState:
         return self._model.chi * self._field.cubics()
 
     def __call__(self, t: object, z: object) -> tuple[Array, float] | None:
-        """The weights, (1, assets), and the KKT gap. None for anything but a plain, valid time and state."""
+        """The weights, (1, assets), and the KKT gap. None for anything but a plain, valid time and a near state."""
         model = self._model
         if not (isinstance(t, float | int) and 0 <= t < model.horizon):
             return None
@@ -34,7 +35,7 @@ class OneState:
         if not all(abs(value) < 1e100 for value in state.tolist()):  # NumPy would warn of NaN and overflow
             return None
         x = model.whiten(state)
-        if x @ x > FARTHEST_STATE**2:
+        if x @ x > self._farthest**2:
             return None
         reading = float(self._field.spline.clock(t))
         piece = max(bisect_right(self._knots, reading) - 1, 0)

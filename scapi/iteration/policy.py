@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 POINTS_AT_ONCE = 8192
+SLOPE_BETWEEN = 3.0, 4.5  # stationary standard deviations: the farthest that the anchors cover well
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +39,7 @@ class Policy:
     model: Model
     field: Field
     blend: Blend | None = None  # the policy, where it is not greedy for the field
+    frontier: float = math.inf  # in stationary standard deviations; beyond it, the field goes on in straight lines
 
     @property
     def horizon(self) -> float:
@@ -61,7 +64,7 @@ class Policy:
 
     def hedging_field(self, t: ArrayLike = 0.0, z: Any = None) -> Array:
         """The fitted R = ∇ log F, (points, factors), in the factors' own units."""
-        return self.model.chi * self.field(*self._points(t, z)) @ self.model.whitening
+        return self.model.chi * self._read(self.field, *self._points(t, z)) @ self.model.whitening
 
     def holdings(self, t: float = 0.0, z: Any = None) -> pd.DataFrame:
         """By asset, at one time and state: `weight`, and its parts `myopic` and `hedging`.
@@ -89,10 +92,21 @@ class Policy:
 
     @cached_property
     def _one_state(self) -> OneState:
-        return OneState(self.model, self.field)
+        return OneState(self.model, self.field, self.frontier)
 
     def _weights(self, times: Array, x: Array) -> Array:
-        return self.weights_at(x, lambda field: field(times, x))
+        return self.weights_at(x, lambda field: self._read(field, times, x))
+
+    def _read(self, field: Field, times: Array, x: Array) -> Array:
+        """Far out the true field is straight along each ray, while tanh units leave it a slope that nothing has fitted.
+
+        Where weights are unbounded, that slope could make the expected utility infinitely bad.
+        """
+        values, radii = field(times, x), np.linalg.norm(x, axis=1, keepdims=True)
+        if (far := radii[:, 0] > self.frontier).any():
+            inner, outer, edge = (field(times[far], x[far] * at / radii[far]) for at in (*SLOPE_BETWEEN, self.frontier))
+            values[far] = edge + (radii[far] - self.frontier) * (outer - inner) / np.ptp(SLOPE_BETWEEN)
+        return values
 
     def _points(self, t: ArrayLike, z: Any) -> tuple[Array, Array]:
         return read_points(t, z, self.factors, self.start, self.model)
@@ -116,6 +130,7 @@ class Policy:
             stored = {item.name: _plain(arrays[prefix + item.name]) for item in fields(kind) if item.name not in parts}
             return kind(**stored, **parts)
 
+        arrays = {"frontier": np.array(math.inf), **arrays}  # format 1 has none
         model = restore(Model, "model.", limits=restore(Polyhedron, "limits."))
         return restore(cls, "", model=model, field=read_field(arrays), blend=read_blend(arrays, "blend."))
 

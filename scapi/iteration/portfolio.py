@@ -9,6 +9,8 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from scapi.adjoints.model import Model
 from scapi.errors import ScapiError
 from scapi.fields.field import Field
@@ -24,6 +26,8 @@ from scapi.problem.recipe import Recipe
 if TYPE_CHECKING:
     from scapi.problem import Problem
     from scapi.reference import Yardstick
+
+FRONTIER = 7.0  # stationary standard deviations beyond the start and the usual states; hardly a path gets there
 
 
 class PortfolioEngine:
@@ -91,8 +95,10 @@ class PortfolioEngine:
         return replace(result, policy=policy, certainty_equivalent=result.myopic, **changes)
 
     def _policy(self, state: State) -> Policy:
-        market = self.problem.market
-        return Policy(market.assets, market.factors, self.problem.start, self._model, *state.output(self._recipe))
+        market, model, (field, blend) = self.problem.market, self._model, state.output(self._recipe)
+        is_tanh = field.features.units and field.features.can_guide
+        frontier = FRONTIER + float(np.linalg.norm(model.start)) + model.factors**0.5 if is_tanh else math.inf
+        return Policy(market.assets, market.factors, self.problem.start, model, field, blend, frontier)
 
     @cached_property
     def _yardstick(self) -> Yardstick | None:

@@ -25,7 +25,7 @@ from scapi.iteration.damping import Line
 from scapi.iteration.diagnosis import diagnose
 from scapi.iteration.families import guide_for, next_features
 from scapi.iteration.forecast import MeteredRunner
-from scapi.iteration.monitor import Held, Monitor
+from scapi.iteration.monitor import CLEARLY_WORSE, Held, Monitor
 from scapi.iteration.plateau import LENGTH, Plateau
 from scapi.iteration.probes import Probes
 from scapi.iteration.rates import Rate
@@ -54,7 +54,7 @@ class State:
     first_field: FirstField = "myopic"
     work: float = 0.0  # of all the iterates
     stinted: bool = False  # whether the budget that the last errors called for was too dear
-    loss: float = math.inf  # certified, of the field; known only where the field guides its own policy
+    loss: float = math.inf  # certified, of the field or a whole plateau's mean; known only if it can guide
     held: Held | None = None
 
     @classmethod
@@ -64,31 +64,32 @@ class State:
 
     def has_converged(self, recipe: Recipe) -> bool:
         """Estimates under the first policy alone cannot tell."""
-        if not self.plateau.complete or recipe.pooled:
+        if not self.plateau.complete or recipe.pooled or (self.held and self.held.beats(self.loss)):
             return False
         return not self.stinted or self._plateau_error <= ACCEPTABLE_ERROR
 
     def ending(self, model: Model, recipe: Recipe) -> Ending | None:
         """Why the iteration stops here, if it does."""
         if recipe.settings.stop == "plateau" and self.plateau.complete and not recipe.pooled:
-            return "plateau" if self.has_converged(recipe) else "work"
+            return "work" if self.stinted and not self.has_converged(recipe) else "plateau"
         if len(self.iterates) >= recipe.iterations:
             return "iterations"
         return "work" if allowance_of(model, recipe).is_spent(self.work) else None
 
     def better_held(self, recipe: Recipe) -> Held | None:
         """An earlier field to return in place of the last one."""
-        is_open = recipe.settings.output == "fields" and not self.plateau.fields
-        return self.held if is_open and self.held and self.held.beats(self.loss, 1) else None
+        factor = CLEARLY_WORSE if self.plateau.fields else 1  # on a plateau the differences are mostly noise
+        is_better = self.held and recipe.settings.output == "fields" and self.held.beats(self.loss, factor)
+        return self.held if is_better else None
 
     def weight_error(self, recipe: Recipe) -> float:
         """Of the output. An earlier field was measured by the iterate after it."""
         if not self.iterates:
             return math.nan
-        if self.plateau.complete and not recipe.pooled:
-            return self._plateau_error
-        held = self.better_held(recipe)
-        return self.iterates[held.number if held else -1].error_left(converged=False)
+        if held := self.better_held(recipe):
+            return self.iterates[min(held.number, len(self.iterates) - 1)].error_left(converged=False)
+        is_settled = self.plateau.complete and not recipe.pooled
+        return self._plateau_error if is_settled else self.iterates[-1].error_left(converged=False)
 
     @property
     def _plateau_error(self) -> float:
@@ -184,12 +185,13 @@ def advance(state: State, model: Model, recipe: Recipe, runner: MeteredRunner, p
         allowance_of(model, recipe).for_iterate(errors.total, loss, work), budget, wanted, errors, model, recipe
     )
     setup_changes = partial or following != budget
-    is_worse = bool(held and held.beats(loss))
     if recipe.pooled:
         plateau = state.plateau.extended(fit.target, None, recipe)
     else:
         movement_before = state.iterates[-1].movement if state.iterates else 0.0
-        plateau = state.plateau.after(field, blend, errors, setup_changes or is_worse, movement_before, recipe)
+        plateau = state.plateau.after(field, blend, errors, setup_changes, movement_before, recipe)
+    if held and plateau.complete:
+        loss = monitor.loss(plateau.mean())
     iterate = Iterate(
         number=number,
         movement=errors.movement,
@@ -202,7 +204,7 @@ def advance(state: State, model: Model, recipe: Recipe, runner: MeteredRunner, p
         path_steps=runner.path_steps - spent,
         seconds=time.perf_counter() - began,
         anchors=budget.anchors,
-        features=features.units,
+        features=(settings.features if features.units and features.can_guide else None) or features.units,
         knots=budget.knots,
         steps=job.steps,
     )

@@ -155,7 +155,8 @@ def test_the_verdict_goes_by_the_ends(ends, size, share, expected):
     ],
 )
 def test_the_error_split_finds_the_budget_that_was_starved(settings, cause, remedy):
-    result = audited(SHORT, settings | {"reference": "hjb", "certificate_paths": 256}, iterates=0, times=0, states=0)
+    watched = {"reference": "hjb", "certificate_paths": 256, "first_field": "myopic"}
+    result = audited(SHORT, settings | watched, iterates=0, times=0, states=0)
     parts = result.audit.errors.by_cause()
     assert max(parts, key=parts.get) == cause
     assert remedy in result.audit.errors.advice

@@ -10,7 +10,7 @@ from scapi.fields.field import Field
 from scapi.iteration.certificate import certify
 from scapi.iteration.rates import DUAL, POLICY, estimate_rates
 from scapi.shards.streams import Purpose
-from scapi.shards.valuation import Valuation
+from scapi.shards.valuation import Valuation, Valued
 from scapi.shards.worker import Worker
 from tests.exact_fields import exact_field
 from tests.problems import one_asset_problem, random_problem
@@ -41,7 +41,7 @@ def test_the_intervals_cover_the_truth_at_every_seed(risk_aversion):
 def test_the_standard_error_is_the_spread_over_seeds():
     problem = random_problem(5, 3, 2, risk_aversion=3, horizon=2)
     model, truth = Model.of(problem), Riccati(problem, myopic=True).certainty_equivalent
-    jobs = [Valuation(Field.zero(2.0, 2), 1024, 12, seed, Purpose.CERTIFICATE) for seed in range(200)]
+    jobs = [Valuation((Valued(Field.zero(2.0, 2)),), 1024, 12, seed, Purpose.CERTIFICATE) for seed in range(200)]
     with Worker(problem, 2) as worker:
         rates = [estimate_rates(model, worker.map(job)) for job in jobs]
     scores = [(rate.value - truth) / rate.standard_error for rate in (each.rate(POLICY) for each in rates)]

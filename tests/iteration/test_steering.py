@@ -31,14 +31,14 @@ def test_budgets_grow_until_the_error_meets_the_tolerance():
     assert first.effective_sample_share < 0.99 < last.effective_sample_share
 
 
-def test_the_first_step_is_newtons_and_the_later_ones_are_open_loop():
+def test_the_default_step_is_newtons():
     problem = one_asset_problem(3, 2)
     auto, opened, closed = (
         solve(problem, tangent=tangent, first_field="myopic", iterations=2, reference="auto").iterates
         for tangent in ("auto", "open", "closed")
     )
-    assert auto[0].error_on_policy == closed[0].error_on_policy < opened[0].error_on_policy / 2
-    assert auto[1].error_on_policy != closed[1].error_on_policy
+    for step in 0, 1:
+        assert auto[step].error_on_policy == closed[step].error_on_policy < opened[step].error_on_policy / 2
 
 
 def test_an_affine_field_under_constraints_reports_the_error_it_cannot_remove():
@@ -98,6 +98,15 @@ def test_the_gain_backs_off_when_the_certainty_equivalent_falls(rates, fixed, ex
     by_gain = dict(zip((1.0, 0.5, 0.25, 0.125), rates, strict=True))
     step = halving_step(lambda gain: Rate(by_gain[gain], 1, 1), Rate(0.05, 1e-4, 0), (fixed,) if fixed else GAINS)
     assert (step.gain, step.rate.value) == (expected, by_gain[expected])
+
+
+@pytest.mark.parametrize(
+    ("rate", "worsening", "expected"),
+    [(0.04, [0.5, 1, 1, 1], 1.0), (0.06, [9, 2, 1, 1], 0.5), (0.06, [9, 8, 4, 5], 0.25)],
+)
+def test_a_clear_change_in_the_certified_loss_overrules_the_rate(rate, worsening, expected):
+    by_gain = dict(zip(GAINS, worsening, strict=True))
+    assert halving_step(lambda _: Rate(rate, 0, 0), Rate(0.05, 0, 0), worsening=by_gain.get).gain == expected
 
 
 class Recorder(Observer):

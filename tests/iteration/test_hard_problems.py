@@ -1,0 +1,176 @@
+"""Kinds of problem that can mislead the iteration or its certificate, against exact answers."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.integrate import quad
+from scipy.stats import norm
+
+from scapi import Constraints, Investor, Market, Problem, solve
+from scapi.adjoints.model import Model
+from scapi.iteration import work
+from scapi.iteration.certificate import certify
+from scapi.shards.worker import Worker
+from tests.exact_fields import exact_field
+from tests.problems import one_asset_problem, random_problem
+from tests.truth import OneFactorHJB, Riccati
+
+TODAY = np.zeros(1), np.zeros((1, 1))
+STRONG = one_asset_problem(10, 40, sharpe=0.3, speed=0.087, correlation=-0.95)
+
+
+def error(result, truth, spread=1.0):
+    random, market = np.random.default_rng(0), result.problem.market
+    times = random.uniform(0, result.policy.horizon, 400)
+    states = random.multivariate_normal(market.factor_mean, spread**2 * market.stationary_covariance, 400)
+    return np.sqrt(np.mean((result.policy(times, states) - truth.weights(times, states)) ** 2))
+
+
+def slow_and_fast(speed, **constraints):
+    """One asset, with a predictor of half-life seven years and one of this speed."""
+    speeds = np.array([0.1, speed])
+    market = Market(
+        risk_free=0.02,
+        excess_return=[0.05],
+        covariance=[[0.04]],
+        loadings=[[0.04, 0.04]],
+        mean_reversion=np.diag(speeds),
+        factor_mean=[0.0, 0.0],
+        factor_covariance=np.diag(2 * speeds),
+        cross_covariance=[0.2 * np.array([-0.8, 0.4]) * np.sqrt(2 * speeds)],
+    )
+    return Problem(market, Investor(5, 20), Constraints(**constraints))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_strong_hedging_stays_at_the_exact_field(seed):
+    result = solve(STRONG, first_field="auto", seed=seed)
+    assert result.status == "converged"
+    assert result.policy() == pytest.approx(Riccati(STRONG).weights(*TODAY), abs=1e-5)
+
+
+def test_an_iteration_that_drifts_off_returns_the_policy_that_it_began_with():
+    result = solve(STRONG, first_field="auto", tangent="open", iterations=25, steps=24, anchors=128)
+    assert result.iterates[-1].movement > 1e-2
+    assert (result.status, result.fell_back) == ("not_converged", True)
+    assert result.policy() == pytest.approx(Riccati(STRONG).weights(*TODAY), abs=1e-2)
+    assert result.certainty_equivalent.gap < 1e-4
+
+
+@pytest.mark.parametrize("iterations", [1, 2, 3])
+def test_a_stopped_run_is_no_worse_than_the_myopic_policy(iterations):
+    result, myopic = solve(STRONG, iterations=iterations), Riccati(STRONG, myopic=True).certainty_equivalent
+    ours = result.certainty_equivalent
+    assert myopic - 1e-4 < ours.estimate
+    assert -math.inf < ours.lower < Riccati(STRONG).certainty_equivalent <= ours.upper
+
+
+def test_the_myopic_policy_is_valued_under_its_own_guide():
+    best, truth = Riccati(STRONG).certainty_equivalent, Riccati(STRONG, myopic=True).certainty_equivalent
+    myopic = solve(STRONG, first_field="auto").myopic
+    assert best - truth > 0.01
+    assert truth - 1e-4 < myopic.lower <= truth
+    assert best - truth <= myopic.gap < best - truth + 1e-4
+
+
+def test_a_policy_of_infinitely_bad_utility_has_no_bound():
+    """Without its hedge, this investor's Riccati equation blows up before today."""
+    problem = one_asset_problem(10, 30, sharpe=1.0, speed=0.3, correlation=-0.9)
+    model = Model.of(problem)
+    with np.errstate(all="ignore"):
+        assert not abs(Riccati(problem, myopic=True).certainty_equivalent) < 1e3
+    with Worker(problem, 2) as worker:
+        own, myopic = certify(model, exact_field(model, Riccati(problem)), 200, problem.solver, worker)
+    assert (myopic.lower, myopic.gap) == (-math.inf, math.inf)
+    assert math.isnan(myopic.estimate)
+    assert own.lower < Riccati(problem).certainty_equivalent < own.upper == myopic.upper
+
+
+def test_a_fast_factor_costs_no_more_over_decades_than_over_years():
+    short, long = (one_asset_problem(3, horizon, speed=12, lower=0, upper=1) for horizon in (2, 40))
+    results = solve(short), solve(long)
+    assert {result.status for result in results} == {"converged"}
+    assert error(results[1], OneFactorHJB(long)) < 2e-4
+    assert results[1].path_steps < 5 * results[0].path_steps
+
+
+def test_a_fast_factor_beside_a_slow_one_needs_few_knots():
+    problem = slow_and_fast(20)
+    result = solve(problem, first_field="myopic")
+    assert result.status == "converged"
+    assert error(result, Riccati(problem)) < 2e-5
+    assert result.iterates[-1].knots < 30
+
+
+def test_a_fast_factor_does_not_feed_the_fields_noise_back():
+    result = solve(slow_and_fast(40, lower=0), anchors=128, iterations=5, stop="iterations", certificate_paths=256)
+    assert max(each.fit_error for each in result.iterates[2:]) < result.iterates[0].fit_error
+
+
+def test_spare_units_do_no_harm():
+    problem, budget = one_asset_problem(5, 10, lower=0, upper=1), {"anchors": 1024, "steps": 16, "knots": 8}
+    few, many = (solve(problem, features=units, **budget) for units in (12, 120))
+    assert error(many, OneFactorHJB(problem)) < 1.3 * error(few, OneFactorHJB(problem))
+    assert many.policy.field.features.units < 40
+
+
+def test_far_from_the_anchors_the_hedge_keeps_its_slope():
+    """The long-only limit is slack on one side, where the weights tend to those without it."""
+    free = one_asset_problem(20, 30, sharpe=0.25, speed=0.06, correlation=-0.95)
+    limited = one_asset_problem(20, 30, sharpe=0.25, speed=0.06, correlation=-0.95, lower=0)
+    times, states = np.zeros(2), np.array([[30.0], [100.0]])
+    policy = solve(limited).policy
+    np.testing.assert_allclose(policy(times, states), Riccati(free).weights(times, states), rtol=0.1)
+    assert policy(0.0, states[1]) == pytest.approx(policy(times, states)[1:])
+    assert not policy(times, -states).any()
+
+
+class TestWork:
+    PROBLEM = random_problem(1, 3, 2, 6, 15, {"lower": 0, "budget": {"max": 1}}, certificate_paths=256)
+
+    @pytest.fixture(autouse=True)
+    def little_work(self, monkeypatch):
+        monkeypatch.setattr(work.Allowance, "of", self.scaled(work.Allowance.of))
+
+    @staticmethod
+    def scaled(allowance_of):
+        return lambda *given: replace(usual := allowance_of(*given), scale=usual.scale / 5)
+
+    def test_a_default_run_stops_short_and_a_set_tolerance_is_pursued(self):
+        default, asked = solve(self.PROBLEM), solve(self.PROBLEM, tolerance=5e-5)
+        assert default.status == asked.status == "converged"
+        assert default.tolerance == asked.tolerance
+        assert asked.weight_error < 1.25 * asked.tolerance < default.weight_error < work.ACCEPTABLE_ERROR
+        assert default.path_steps < asked.path_steps / 2
+
+    def test_a_run_that_stops_far_short_has_not_converged(self, caplog):
+        result = solve(slow_and_fast(40, lower=0, upper=1), certificate_paths=256)
+        assert (result.status, result.ending) == ("not_converged", "work")
+        assert "Set solver.tolerance" in caplog.text
+
+
+def test_an_error_over_two_percent_is_never_converged():
+    result = solve(
+        one_asset_problem(2, 30, sharpe=0.8, lower=-1, upper=8), field="affine", tolerance=0.5, iterations=12
+    )
+    assert result.weight_error > 0.02
+    assert result.status == "not_converged"
+
+
+def test_log_utility_is_valued_without_iterating():
+    problem = one_asset_problem(1, 50, sharpe=0.5, speed=6, lower=0, upper=1.5)
+    problem = Problem(problem.market, Investor(1, 50, start=[3.0]), Constraints(lower=0, upper=1.5))
+
+    def mean_growth(time):
+        law = norm(3 * math.exp(-6 * time), math.sqrt(-math.expm1(-12 * time)))
+        premium = 0.05 + 0.1 * law.ppf((np.arange(40_000) + 0.5) / 40_000)
+        held = np.clip(premium / 0.04, 0, 1.5)
+        return 0.02 + np.mean(held * premium - 0.02 * held**2)
+
+    truth, result = (quad(mean_growth, 0, 3)[0] + 47 * mean_growth(3)) / 50, solve(problem)
+    rate = result.certainty_equivalent
+    assert (result.status, result.iterations, result.weight_error) == ("converged", 0, 0)
+    assert rate.lower < truth < rate.upper < rate.lower + 1e-4
+    assert rate.gap < 1e-10
