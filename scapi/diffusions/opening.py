@@ -48,7 +48,7 @@ def neural_policy(problem: Diffusion, **settings: Any) -> DiffusionPolicy:
 
 
 def first_rule(problem: Diffusion, recentres: bool, frame: Frame | None = None) -> Rule:
-    """For a portfolio this is the myopic policy. Its field is affine unless a quadratic is exact, so that it extrapolates safely."""
+    """For a portfolio this is the myopic policy. Its field is affine or exact, so that it extrapolates safely."""
     settings, frame = problem.solver, frame or Frame.at_start(problem)
     law = Law.around_start(frame, problem.horizon)
     s, weights = law.anchors(problem, 0.0, ANCHORS, stream(settings.seed, Purpose.ANCHORS, 0), Mix())

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import scapi
-from scapi.diffusions import fitting, knots
+from scapi.diffusions import fitting, knots, steering
 from scapi.diffusions.engine import DiffusionEngine
 from scapi.diffusions.policy import DiffusionPolicy
 from scapi.diffusions.state import DiffusionState
@@ -18,7 +18,7 @@ from tests.diffusions import textbook
 from tests.diffusions.solving import solved
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-SMALL = {"anchors": 32, "threads": 1, "certificate_paths": 64}
+SMALL = {"anchors": 32, "threads": 1, "certificate_paths": 256}
 
 
 def run(problem, state=None):
@@ -51,17 +51,20 @@ def test_a_policy_that_has_settled_far_from_the_tolerance_is_not_converged():
     assert "raise solver.knots from 4" in result.faults[0]
 
 
-def test_a_policy_that_has_got_worse_gives_way_to_the_best_one(monkeypatch):
+@pytest.mark.parametrize("sets_back", [True, False])
+def test_a_policy_that_has_got_worse_gives_way_to_the_best_one(monkeypatch, sets_back):
     def hedged_backward(field):
         factors = np.ones(field.coefficients.shape[1:])
         factors[2:, :2] = -5  # the terms of ψ in the spread
         return replace(field, coefficients=factors * field.coefficients)
 
     case = textbook.pairs()
+    if not sets_back:  # which would itself go back to the best policy
+        monkeypatch.setattr(steering, "LOST", math.inf)
     spoil_fits(monkeypatch, 5, hedged_backward)
     result = solved(case.problem, iterations=5, certificate_paths=512)
     assert result.status == "not_converged"
-    assert "so the result is the policy of iteration" in result.faults[-1]
+    assert sets_back or "so the result is the policy of iteration" in result.faults[-1]
     assert case.error(result.policy) < 0.05
     assert result.value.lower < case.value < result.value.upper
     assert math.isnan(result.action_error)
