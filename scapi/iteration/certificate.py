@@ -27,6 +27,7 @@ AIM_SHARE = 0.05  # of the gap, where that is more: a wide interval needs no sha
 ASKED_FOR = 4  # times the usual work, where a tolerance is set
 ROUNDING = 1e-6  # of float32 paths, as a share of the rate
 HEAVY_TAIL = 0.25  # past this index the weights have no fourth moment, and their standard error is itself unknown
+HOPELESS_TAIL = 1.0  # not even a mean: no sample would settle
 
 
 def certify(
@@ -78,6 +79,8 @@ def _sharpened(job: Valuation, rates: Rates, own: int, path_steps: float, paths_
     """The job that should meet the aims; the same job if it does already, or if little more can be afforded."""
     coarseness, noisiness = 0.0, 0.0  # the errors, as multiples of their aims
     for end, policy in (DUAL, own), (own, own), (MYOPIC, MYOPIC):
+        if rates.tails[end] > HOPELESS_TAIL:
+            continue
         rate, aim = rates.rate(end), max(AIM, AIM_SHARE * rates.rate(DUAL, less=policy).value)
         coarseness, noisiness = (
             max(coarseness, rate.grid_change / aim),

@@ -36,6 +36,7 @@ class Line:
     fit: fitting.Fit
     runner: Runner
     monitor: Monitor
+    loss: float  # certified, at gain 0
 
     def at(self, gain: float) -> tuple[Field, Blend | None]:
         """The next field, and the next policy unless it is greedy for that field."""
@@ -58,8 +59,7 @@ class Line:
         return halving_step(self.value, None, (gain,))
 
     def _worsening(self, gain: float) -> float:
-        after, before = (self.monitor.loss(field) + NEGLIGIBLE_LOSS for field in (self.at(gain)[0], self.job.field))
-        return after / before
+        return (self.monitor.loss(self.at(gain)[0]) + NEGLIGIBLE_LOSS) / (self.loss + NEGLIGIBLE_LOSS)
 
     def _certified(self, probes: Probes, errors: Errors, pool: Executor) -> float:
         """The Hamiltonian's gradient is off by the defect of the open-loop adjoint, and by the fit's own errors."""

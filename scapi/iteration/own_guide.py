@@ -23,8 +23,9 @@ from scapi.shards.slopes import Slopes
 from scapi.shards.streams import Purpose, stream
 from scapi.shards.valuation import Valuation, Valued
 
+PROGRESS = 0.99  # of the tail index before
 EVEN_TAIL = 0.08  # a tail index that no guide need improve on
-MOST_ROUNDS, PATIENCE = 12, 3  # rounds in all, and in a row that find nothing better
+MOST_ROUNDS, PATIENCE = 12, 3  # rounds in all, and in a row that do no better than the one before
 WIDE = Mix(spread=3.0, weight=0.3)  # a poor policy's weight lies far from where the factors usually are
 ANCHORS, PILOT_PATHS, FEWEST_PATHS, FEWEST_STEPS = 512, 512, 64, 16
 
@@ -40,14 +41,15 @@ class GuideSearch:
 
     def best(self, guide: Field, tail: float) -> Field:
         """Starting from a guide that gave this tail index. That guide, if no other is found to do better."""
-        best, failures, features = guide, 0, self._features()
+        best, last, failures, features = guide, tail, 0, self._features()
         for number in range(MOST_ROUNDS):
             try:
                 guide = self._newton_step(guide, features, number)
             except FloatingPointError:
                 break
             found = self._tail(guide)
-            best, tail, failures = (guide, found, 0) if found < tail else (best, tail, failures + 1)
+            best, tail = (guide, found) if found < tail else (best, tail)
+            last, failures = found, 0 if found < PROGRESS * last else failures + 1  # the first step can overshoot far
             if tail <= EVEN_TAIL / 2 or failures == PATIENCE or self._spent > self._allowed:
                 break
         return best

@@ -170,14 +170,15 @@ def advance(state: State, model: Model, recipe: Recipe, runner: MeteredRunner, p
     errors = diagnose(model, fit, kept, probes, state.last_step, pool)
 
     monitor = Monitor(model, runner, settings.seed, job.steps, stable_steps(model, feedback), features.units)
-    line = Line(model, recipe, job, fit, runner, monitor)
+    loss, held = state.loss, state.held
+    if recipe.is_self_guided and not held:
+        held = Held(state.field, loss := monitor.loss(state.field), number - 1)
+    line = Line(model, recipe, job, fit, runner, monitor, loss)
     # A gain of 1/n makes the field the mean of n fits.
     step = line.fixed(1 / number) if recipe.pooled else line.choose(state.rate, probes, errors, pool)
     field, blend = line.at(step.gain)
-    loss, held = math.inf, None
-    if recipe.is_self_guided:
-        loss, held = monitor.loss(field), state.held or Held(state.field, monitor.loss(state.field), number - 1)
-        held = Held(field, loss, number) if loss <= held.loss else held
+    if held and (loss := monitor.loss(field)) <= held.loss:
+        held = Held(field, loss, number)
     work = state.work + replace(budget, features=features.units).work(model, recipe) + monitor.spent
     partial = reach < model.horizon
     wanted = budget if partial else grown(budget, errors, model, recipe, on_plateau, features.units)

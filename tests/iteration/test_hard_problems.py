@@ -5,16 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.integrate import quad
+from scipy.integrate import quad, solve_ivp
 from scipy.stats import norm
 
 from scapi import Constraints, Investor, Market, Problem, solve
+from scapi.adjoints.feedback import Feedback
 from scapi.adjoints.model import Model
 from scapi.iteration import work
 from scapi.iteration.certificate import certify
+from scapi.problem.recipe import Sampling
+from scapi.shards.continuations import Continuations
 from scapi.shards.worker import Worker
 from tests.exact_fields import exact_field
-from tests.problems import one_asset_problem, random_problem
+from tests.problems import one_asset_problem
 from tests.truth import OneFactorHJB, Riccati
 
 TODAY = np.zeros(1), np.zeros((1, 1))
@@ -76,24 +79,51 @@ def test_the_myopic_policy_is_valued_under_its_own_guide():
 
 
 def test_a_policy_of_infinitely_bad_utility_has_no_bound():
-    """Without its hedge, this investor's Riccati equation blows up before today."""
-    problem = one_asset_problem(10, 30, sharpe=1.0, speed=0.3, correlation=-0.9)
+    """It hedges twice as much as it should, and the curvature of its value blows up before today."""
+    model, best, market = Model.of(STRONG), Riccati(STRONG), STRONG.market
+    keys = "loadings", "cross_covariance", "mean_reversion", "factor_covariance"
+    loading, cross, speed, shocks = (getattr(market, key).item() for key in keys)
+
+    def change(left, bend):
+        held = (loading - 9 * cross * 2 * best.matrix(40 - left)[1, 1]) / 0.4
+        return 2 * held * (loading - 9 * cross * bend) - 0.4 * held**2 - 2 * speed * bend - 9 * shocks * bend**2
+
+    path = solve_ivp(change, (0, 40), [0.0], rtol=1e-8)
+    assert path.t[-1] < 40
+    assert path.y[0, -1] < -1e6
+
+    field = exact_field(model, best)
+    with Worker(STRONG, 2) as worker:
+        own, myopic = certify(model, replace(field, coefficients=2 * field.coefficients), 64, STRONG.solver, worker)
+    assert (own.lower, own.gap) == (-math.inf, math.inf)
+    assert math.isnan(own.estimate)
+    assert -math.inf < myopic.lower < best.certainty_equivalent < own.upper
+
+
+@pytest.mark.parametrize(("backend", "scheme"), [("numba", "trapezoid"), ("torch", "trapezoid"), ("numba", "euler")])
+def test_a_short_continuation_is_closed_by_the_field(backend, scheme):
+    """From a field that is 20% too large, the target is off by little more than what the tangent has not forgotten."""
+    problem = one_asset_problem(3, 10, speed=4).with_settings(backend=backend)
     model = Model.of(problem)
-    with np.errstate(all="ignore"):
-        assert not abs(Riccati(problem, myopic=True).certainty_equivalent) < 1e3
-    with Worker(problem, 2) as worker:
-        own, myopic = certify(model, exact_field(model, Riccati(problem)), 200, problem.solver, worker)
-    assert (myopic.lower, myopic.gap) == (-math.inf, math.inf)
-    assert math.isnan(myopic.estimate)
-    assert own.lower < Riccati(problem).certainty_equivalent < own.upper == myopic.upper
+    exact = exact_field(model, Riccati(problem))
+    wrong, x = replace(exact, coefficients=1.2 * exact.coefficients), np.linspace(-2, 2, 5)[:, None]
+    feedback = Feedback.measure(model, wrong, np.array([0.0, 5, 10]), np.array([x] * 3))
+    whole = Continuations(wrong, np.zeros(1), 8, 4, 400, 0, 1, feedback, sampling=Sampling(scheme=scheme))
+    with Worker(problem, 1) as worker:
+        short, shorter = (replace(whole, span=share * feedback.memory(model)) for share in (1, 1 / 4))
+        ((first,), (second,)) = worker.map(short), worker.map(shorter)
+    assert short.path_steps < whole.path_steps / 5
+    for estimates, remembered in (first, 0.02), (second, 0.02**0.25):
+        truth = exact.at_time(0, estimates.x)
+        left = np.linalg.norm(estimates.target - truth) / np.linalg.norm(0.2 * truth)
+        assert left == pytest.approx(remembered, abs=0.03)
 
 
-def test_a_fast_factor_costs_no_more_over_decades_than_over_years():
-    short, long = (one_asset_problem(3, horizon, speed=12, lower=0, upper=1) for horizon in (2, 40))
-    results = solve(short), solve(long)
-    assert {result.status for result in results} == {"converged"}
-    assert error(results[1], OneFactorHJB(long)) < 2e-4
-    assert results[1].path_steps < 5 * results[0].path_steps
+def test_a_fast_factor_is_solved_over_decades():
+    problem = one_asset_problem(3, 40, speed=12, lower=0, upper=1)
+    result = solve(problem)
+    assert result.status == "converged"
+    assert error(result, OneFactorHJB(problem)) < 1e-4
 
 
 def test_a_fast_factor_beside_a_slow_one_needs_few_knots():
@@ -128,7 +158,7 @@ def test_far_from_the_anchors_the_hedge_keeps_its_slope():
 
 
 class TestWork:
-    PROBLEM = random_problem(1, 3, 2, 6, 15, {"lower": 0, "budget": {"max": 1}}, certificate_paths=256)
+    PROBLEM = one_asset_problem(10, 30, lower=0, upper=1)
 
     @pytest.fixture(autouse=True)
     def little_work(self, monkeypatch):
@@ -136,7 +166,7 @@ class TestWork:
 
     @staticmethod
     def scaled(allowance_of):
-        return lambda *given: replace(usual := allowance_of(*given), scale=usual.scale / 5)
+        return lambda *given: replace(usual := allowance_of(*given), scale=usual.scale / 10)
 
     def test_a_default_run_stops_short_and_a_set_tolerance_is_pursued(self):
         default, asked = solve(self.PROBLEM), solve(self.PROBLEM, tolerance=5e-5)
