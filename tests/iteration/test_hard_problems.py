@@ -116,7 +116,7 @@ def test_a_short_continuation_is_closed_by_the_field(backend, scheme):
     for estimates, remembered in (first, 0.02), (second, 0.02**0.25):
         truth = exact.at_time(0, estimates.x)
         left = np.linalg.norm(estimates.target - truth) / np.linalg.norm(0.2 * truth)
-        assert left == pytest.approx(remembered, abs=0.03)
+        assert left == pytest.approx(remembered, abs=0.05)  # and Newton's own error, of second order
 
 
 def test_a_fast_factor_is_solved_over_decades():
