@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -59,7 +59,7 @@ class Budget:
         return replace(self, times=tuple(refined(earlier, errors, self.knots).tolist()))
 
     def raised(self, problem: Diffusion, parts: set[str]) -> Budget:
-        more = {
+        more: dict[str, Any] = {
             "anchors": 2 * self.anchors,
             "units": max(math.ceil(GROWTH * self.units), UNITS_PER_STATE * problem.states),
             "knots": math.ceil(GROWTH * self.knots),

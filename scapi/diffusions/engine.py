@@ -61,8 +61,8 @@ class DiffusionEngine:
         try:
             with one_thread(), _breakdowns_named():
                 state = opened(state, self.problem, self._recipe, runner)
-        except FloatingPointError as error:
-            raise InputError(f"{self.problem.name} has no first policy. {error}") from error
+        except FloatingPointError as failure:
+            raise InputError(f"{self.problem.name} has no first policy. {failure}") from failure
         assert state.survey
         problem, knots = self.problem, state.budget.knot_times(self.problem, self._recipe.knot_spacing)
         job = valuation_job(problem, output_rule(state), knots, state.survey.speeds_between(knots))

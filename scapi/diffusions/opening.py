@@ -98,7 +98,7 @@ def _eased(problem: Diffusion, rule: Rule, s: Array) -> Rule | None:
     if not len(columns):
         return None
 
-    def drift(column: int, nudge: float) -> Array:
+    def drift(column: int | np.integer, nudge: float) -> Array:
         coefficients = field.coefficients.copy()
         coefficients[:, 0, column] += nudge
         actions = (

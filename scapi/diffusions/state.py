@@ -98,7 +98,9 @@ class DiffusionState:
         numbers = json.loads(arrays["state"].tobytes())
         law = Law(
             Frame(**_under("law.frame.", arrays)),
-            *(arrays[f"law.{name}"] for name in ("knots", "means", "covariances")),
+            arrays["law.knots"],
+            arrays["law.means"],
+            arrays["law.covariances"],
             arrays.get("law.ends"),
         )
         course = Course(**numbers["course"] | {"drift": tuple(numbers["course"]["drift"])})
@@ -131,7 +133,7 @@ def _field_arrays(field: AdjointField, prefix: str) -> dict[str, Any]:
         "signs": field.form.signs,
         "positive": field.form.positive,
         "coefficients": field.coefficients,
-        "layer": field.layer,
+        "layer": np.array(field.layer),
     }
     frame = _prefixed(f"{prefix}frame.", vars(field.form.frame))
     return _prefixed(prefix, own) | frame | features_arrays(field.features, f"{prefix}features.")
