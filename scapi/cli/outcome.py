@@ -116,7 +116,7 @@ def _weight_error(result: Result) -> str:
     if result.weight_error <= result.tolerance:
         return text
     text += f", over the tolerance of {100 * result.tolerance:g}%"
-    return text if result.problem.solver.tolerance else f"{text}. Set solver.tolerance to pay for less"
+    return text if result.problem.solver.tolerance else f"{text}. Set solver.tolerance to have it pursued"
 
 
 def _rounded_up(rate: float) -> str:

@@ -1,6 +1,9 @@
 import json
+import math
 import os
+import re
 import signal
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -8,6 +11,9 @@ import pytest
 import yaml
 
 import scapi
+from scapi.cli.outcome import print_result
+from scapi.iteration.records import Certificate
+from tests.problems import one_asset_problem
 from tests.runs.support import ENDLESS, MERTON, finish, modules_after, run_scapi, start_scapi, write_problem
 
 
@@ -100,3 +106,22 @@ def test_light_commands_import_no_numerics(arguments):
     modules = modules_after(f"from scapi.cli import app; app({arguments}, standalone_mode=False)")
     assert "typer" in modules
     assert not modules & {"scipy", "numba", "pandas", "ray", "mlflow", "torch"}
+
+
+def test_the_error_of_the_weights_is_printed_and_set_against_the_tolerance(capsys):
+    problem = one_asset_problem(5, 10, lower=0, upper=1)
+    for settings, is_over in ({"tolerance": 1e-3}, False), ({"tolerance": 1e-3, "field": "affine", "knots": 2}, True):
+        result = scapi.solve(problem, **settings)
+        print_result(result)
+        (line,) = (line for line in capsys.readouterr().out.splitlines() if line.startswith("Error in the weights"))
+        assert float(re.search(r"about (.*?)%", line)[1]) == pytest.approx(100 * result.weight_error, rel=0.06)
+        assert ("over the tolerance of 0.1%" in line) == is_over
+
+
+def test_a_bound_that_is_missing_is_not_printed_as_a_number(capsys):
+    result = scapi.solve(one_asset_problem(3, 2), iterations=1)
+    none = Certificate(math.nan, -math.inf, 0.05, math.inf)
+    print_result(replace(result, certainty_equivalent=none, myopic=none))
+    text = capsys.readouterr().out
+    assert text.count("there is no bound") == 2
+    assert not re.search(r"\b(nan|inf)\b|at least|at most", text)

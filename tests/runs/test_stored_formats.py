@@ -1,5 +1,6 @@
 """What a release stored must open in every later one. The folders in stored/ are never regenerated."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -14,18 +15,21 @@ from scapi.runs.loading import load_result, run_folders
 
 STORED = Path(__file__).with_name("stored")
 TIMES, STATES = [0, 0.4, 1], [[0.2], [-1.5], [3.0]]
-WEIGHTS = [[0.247419934166, 0.309032026334], [0.162544398862, 0.274982240455], [0.381632653061, 0.367346938776]]
+WEIGHTS = {
+    "format-1": [[0.247419934166, 0.309032026334], [0.162544398862, 0.274982240455], [0.381632653061, 0.367346938776]],
+    "format-2": [[0.247419955219, 0.309032017912], [0.162544391604, 0.274982243359], [0.381632653061, 0.367346938776]],
+}
 
 
 @pytest.fixture(params=range(1, files.FORMAT + 1))
 def study(request):
     """A run stopped after two iterates, and one that converged."""
-    return shutil.copytree(STORED / f"format-{request.param}", Path("study"))
+    return shutil.copytree(STORED / f"format-{request.param}", Path(f"format-{request.param}"))
 
 
 def test_a_stored_policy_gives_the_weights_that_it_gave(study):
     policy = scapi.load_policy(run_folders(study)[1])
-    np.testing.assert_allclose(policy(TIMES, STATES), WEIGHTS, rtol=0, atol=1e-11)
+    np.testing.assert_allclose(policy(TIMES, STATES), WEIGHTS[study.name], rtol=0, atol=1e-11)
     assert (policy.assets, policy.factors) == (("stocks", "bonds"), ("dp",))
 
 
@@ -35,7 +39,15 @@ def test_a_stored_checkpoint_resumes(study):
     resumed = scapi.solve(before.problem, out=folder, resume=True, iterations=60)
     assert (before.status, resumed.status) == ("not_converged", "converged")
     assert resumed.iterates[:2] == before.iterates
-    np.testing.assert_allclose(resumed.policy(TIMES, STATES), WEIGHTS, rtol=0, atol=1e-4)
+    np.testing.assert_allclose(resumed.policy(TIMES, STATES), WEIGHTS[study.name], rtol=0, atol=1e-4)
+    assert json.loads((folder / files.MANIFEST).read_text())["format"] == files.FORMAT
+
+
+def test_a_stored_result_knows_its_error_and_why_it_stopped(study):
+    stopped, converged = map(load_result, run_folders(study))
+    assert (stopped.ending, converged.ending) == ("iterations", "plateau")
+    assert stopped.weight_error >= stopped.iterates[-1].movement
+    assert 0 < converged.weight_error < 2 * converged.tolerance
 
 
 def test_a_stored_study_is_compared(study):
