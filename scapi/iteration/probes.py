@@ -10,7 +10,7 @@ from scapi.adjoints.blend import Blend
 from scapi.adjoints.model import Model, symmetric_root
 from scapi.arrays import Array
 from scapi.fields.field import Field
-from scapi.problem.settings import default_tolerance
+from scapi.iteration.records import default_tolerance
 from scapi.shards.continuations import Estimates
 
 FEWEST_PER_KNOT = 96  # or a quarter of the kept anchors

@@ -6,8 +6,6 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
-from scapi.problem.settings import default_tolerance
-
 if TYPE_CHECKING:
     from scapi.iteration.findings import Audit, Bank
     from scapi.iteration.policy import Policy
@@ -17,6 +15,11 @@ Status = Literal["converged", "not_converged"]
 FirstField = Literal["myopic", "riccati", "grid"]
 Ending = Literal["plateau", "iterations", "work", "overflow"]
 Stage = Literal["iterating", "certifying", "auditing"]
+
+
+def default_tolerance(is_affine: bool) -> float:
+    """Of a portfolio's weights. An affine field is exact and its noise vanishes, so a tighter one costs little."""
+    return 5e-6 if is_affine else 5e-5
 
 
 @dataclass(frozen=True, kw_only=True)

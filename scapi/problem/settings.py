@@ -12,11 +12,6 @@ Family = Literal["auto", "affine", "quadratic", "table", "fixed_tanh", "tanh"]
 GainRule = Literal["halving", "armijo", "certificate"]
 
 
-def default_tolerance(is_affine: bool) -> float:
-    """Of a portfolio's weights. An affine field is exact and its noise vanishes, so a tighter one costs little."""
-    return 5e-6 if is_affine else 5e-5
-
-
 class Settings(BaseModel):
     """How to solve. docs/problem-file.md and docs/recipes.md explain each key."""
 

@@ -6,7 +6,7 @@ import hashlib
 import io
 import json
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -68,11 +68,10 @@ def parse_checkpoint(arrays: Mapping[str, NDArray[Any]], problem_digest: str) ->
         pace = numbers.get("pace", 0.0)  # format 1 has none
         return Field(arrays["knots"], numbers["horizon"], read_features(arrays, ""), coefficients, pace)
 
+    budget = Budget(**numbers["budget"])
     return State(
         field=field(arrays["coefficients"]),
-        budget=Budget(
-            **{name: tuple(part) if name == "crowding" else part for name, part in numbers["budget"].items()}
-        ),
+        budget=replace(budget, crowding=tuple(budget.crowding)),
         reach=numbers["safeguards"]["reach"],
         plateau=Plateau(tuple(map(field, arrays["plateau"])), numbers["last_floor"], read_blend(arrays, "actions.")),
         rate=numbers["rate"] and Rate(**numbers["rate"]),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 from scapi.audit import Design
 from scapi.iteration.findings import Bank
 from scapi.iteration.records import Observer
-from scapi.runs import files
+from scapi.runs import files, loading
 from scapi.runs.audit_files import audit_files
 from scapi.runs.claims import Claim
 from scapi.runs.kinds import kind_of
@@ -70,8 +71,8 @@ class RunFolder(Observer):
             self._claim.write(name, content)
 
     def _write_opening_files(self) -> None:
-        for name, content in self._kind.opening_files(self._problem).items():
-            if name != files.MANIFEST or not (
-                self.earlier.state or self.earlier.result
-            ):  # a resumed run keeps its name
-                self._claim.write(name, content)
+        contents = self._kind.opening_files(self._problem)
+        if self.earlier.state or self.earlier.result:  # it keeps its name, but what it writes is of today's format
+            kept = json.loads(contents[files.MANIFEST]) | {"name": loading.read_manifest(self.path)["name"]}
+            contents[files.MANIFEST] = files.json_file(kept)
+        self._write(contents)

@@ -26,7 +26,7 @@ def test_a_run_folder_holds_the_documented_files(solved):
         "report.html",
         "summary.json",
     }
-    assert json.loads((folder / "run.json").read_text())["format"] == 1
+    assert json.loads((folder / "run.json").read_text())["format"] == 2
     assert json.loads((folder / "summary.json").read_text()) == {
         "status": "converged",
         "iterations": len(result.iterates),
@@ -34,6 +34,9 @@ def test_a_run_folder_holds_the_documented_files(solved):
         "seconds": result.seconds,
         "certainty_equivalent": asdict(result.certainty_equivalent),
         "myopic": asdict(result.myopic),
+        "weight_error": result.weight_error,
+        "ending": "plateau",
+        "fell_back": False,
         "first_field": "grid",
     }
     rows = csv.DictReader((folder / "iterates.csv").read_text().splitlines())

@@ -44,9 +44,7 @@ def gather_models(folders: Sequence[Path]) -> Gathered:
             asset_count=len(solution.action),
             today=today,
             weights=shares[None],
-            weight_error=solution.iterates[-1].error_left(solution.status == "converged")
-            if solution.iterates
-            else math.nan,
+            weight_error=solution.action_error,
         )
         for folder, solution, today, shares in zip(folders, solutions, actions, relative, strict=True)
     )

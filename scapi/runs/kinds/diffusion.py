@@ -146,7 +146,8 @@ class Diffusions:
     def log_result(self, entry: Entry, result: Any, folder: Path, at: float | None) -> None:
         """No model is logged: it could not predict without the functions."""
         faults = {"scapi.faults": " ".join(result.faults)} if result.faults else {}
-        entry.log_outcome(result, {"value": asdict(result.value), "total": {"faults": len(result.faults)}}, faults, at)
+        groups = {"value": asdict(result.value), "total": {"faults": len(result.faults)}}
+        entry.log_outcome(result, groups | {"result": {"action_error": result.action_error}}, faults, at)
         if audit := result.audit:
             rows = model_folder.audit_rows(audit)
             for step, row in enumerate(rows):

@@ -72,7 +72,7 @@ def test_the_figure_plots_each_error_against_the_budget(sweep):
     comparison, figure = compare([sweep[0]]), Figure()
     draw_budgets(figure, comparison.groups, "solver.anchors")
     drawn = {axes.get_title("left"): axes.lines[0].get_xydata() for axes in figure.axes}
-    own = np.reshape([result.iterates[-1].weight_error for result in sweep[1]], (2, 3)).mean(axis=1)
+    own = np.reshape([result.weight_error for result in sweep[1]], (2, 3)).mean(axis=1)
     spreads = [comparison.metrics()[f"group_{number}.spread.weights"] for number in (1, 2)]
     for title, values in ("Weights: own error estimate", own), ("Weights: spread across seeds", spreads):
         np.testing.assert_allclose(drawn[title], np.column_stack([[32, 512], 100 * np.array(values)]))
