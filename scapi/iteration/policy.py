@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -18,8 +18,7 @@ from scapi.arrays import Array
 from scapi.errors import InputError, ScapiError
 from scapi.fields.field import Field
 from scapi.iteration.one_state import OneState
-from scapi.iteration.storage import blend_arrays, field_arrays, read_blend, read_field
-from scapi.problem.polyhedron import Polyhedron
+from scapi.iteration.storage import blend_arrays, field_arrays, model_arrays, read_blend, read_field, read_model
 from scapi.qp import FAILED_GAP
 
 if TYPE_CHECKING:
@@ -113,32 +112,25 @@ class Policy:
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """The whole policy as plain arrays. These names are a stored format: renaming one needs a migration."""
-        parts: dict[str, Any] = {"": self, "model.": self.model, "limits.": self.model.limits}
-        values = {
-            prefix + item.name: getattr(part, item.name) for prefix, part in parts.items() for item in fields(part)
+        own: dict[str, NDArray[Any]] = {
+            "assets": np.array(self.assets, str),
+            "factors": np.array(self.factors, str),
+            "start": np.array(self.start, float),
+            "frontier": np.array(self.frontier, float),
         }
-        own = {
-            name: np.array(value, str if isinstance(value, tuple) else float)
-            for name, value in values.items()
-            if isinstance(value, tuple | int | float | np.ndarray)
-        }
-        return own | field_arrays(self.field) | blend_arrays(self.blend, "blend.")
+        return own | model_arrays(self.model) | field_arrays(self.field) | blend_arrays(self.blend, "blend.")
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> Policy:
-        def restore(kind: Any, prefix: str, **parts: object) -> Any:
-            stored = {item.name: _plain(arrays[prefix + item.name]) for item in fields(kind) if item.name not in parts}
-            return kind(**stored, **parts)
-
-        arrays = {"frontier": np.array(math.inf), **arrays}  # format 1 has none
-        model = restore(Model, "model.", limits=restore(Polyhedron, "limits."))
-        return restore(cls, "", model=model, field=read_field(arrays), blend=read_blend(arrays, "blend."))
-
-
-def _plain(array: NDArray[Any]) -> Any:
-    if array.dtype.kind == "U":
-        return tuple(array.tolist())
-    return array if array.ndim else float(array)
+        return cls(
+            assets=tuple(arrays["assets"].tolist()),
+            factors=tuple(arrays["factors"].tolist()),
+            start=arrays["start"],
+            model=read_model(arrays),
+            field=read_field(arrays),
+            blend=read_blend(arrays, "blend."),
+            frontier=float(arrays.get("frontier", math.inf)),  # format 1 has none
+        )
 
 
 def _trusted(weights: Array, kkt_gap: float) -> Array:

@@ -1,4 +1,4 @@
-"""Fields and blends as plain named arrays. The names are a stored format: renaming one needs a migration."""
+"""Models, fields and blends as plain arrays. Their names are a stored format: renaming one needs a migration."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,10 +7,30 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scapi.adjoints.blend import Blend
+from scapi.adjoints.model import Model
 from scapi.fields.features import Features, Shape, View
 from scapi.fields.field import Field
+from scapi.problem.polyhedron import Polyhedron
 
 Arrays = Mapping[str, NDArray[Any]]
+
+# Listed, so that a new attribute of these classes changes no file until it gets a place, and a default for old ones.
+MODEL_NUMBERS = ("risk_free", "risk_aversion", "horizon")
+MODEL_ARRAYS = ("factor_mean", "whitening", "start", "mean_reversion", "factor_covariance", "curvature", "linear")
+LIMITS_ARRAYS = ("lower", "upper", "rows", "row_lower", "row_upper", "point")
+
+
+def model_arrays(model: Model) -> dict[str, Any]:
+    arrays = {f"model.{name}": np.array(getattr(model, name), float) for name in (*MODEL_NUMBERS, *MODEL_ARRAYS)}
+    arrays |= {f"limits.{name}": np.array(getattr(model.limits, name), float) for name in LIMITS_ARRAYS}
+    return arrays | {"limits.row_names": np.array(model.limits.row_names, str)}
+
+
+def read_model(arrays: Arrays) -> Model:
+    bounds = {name: arrays[f"limits.{name}"] for name in LIMITS_ARRAYS}
+    parts: dict[str, Any] = {name: float(arrays[f"model.{name}"]) for name in MODEL_NUMBERS}
+    parts |= {name: arrays[f"model.{name}"] for name in MODEL_ARRAYS}
+    return Model(**parts, limits=Polyhedron(**bounds, row_names=tuple(arrays["limits.row_names"].tolist())))
 
 
 def features_arrays(features: Features, prefix: str) -> dict[str, Any]:

@@ -21,7 +21,12 @@ from scapi.iteration.records import Iterate
 from scapi.iteration.step import State
 from scapi.iteration.storage import blend_arrays, features_arrays, field_arrays, read_blend, read_features, read_field
 from scapi.problem import Problem
-from scapi.problem.market import FACTOR_KEYS
+
+# In this order for good. A key that the market gains may be digested only where it is set, or no old run would resume.
+DIGESTED_KEYS = (
+    *("risk_free", "excess_return", "covariance"),
+    *("cross_covariance", "factor_covariance", "factor_mean", "loadings", "mean_reversion"),
+)
 
 
 def checkpoint_file(state: State, problem_digest: str) -> bytes:
@@ -88,7 +93,7 @@ def parse_checkpoint(arrays: Mapping[str, NDArray[Any]], problem_digest: str) ->
 def digest(problem: Problem) -> str:
     """Of the numbers that the user gave and the seed. It ties a checkpoint to its folder's problem."""
     market, investor, limits = problem.market, problem.investor, problem.polyhedron
-    parts = [getattr(market, key) for key in ("risk_free", "excess_return", "covariance", *sorted(FACTOR_KEYS))]
+    parts = [getattr(market, key) for key in DIGESTED_KEYS]
     parts += [investor.risk_aversion, investor.horizon, problem.start]
     parts += [limits.lower, limits.upper, limits.rows, limits.row_lower, limits.row_upper]
     content = hashlib.sha256(str(problem.solver.seed).encode())
