@@ -20,7 +20,7 @@ from scapi.shards.continuations import FEWEST_STEPS
 
 ANCHORS_PER_FEATURE, FEWEST_ANCHORS = 6, 64
 TABLE_NODES = 41
-GRADING, PACE = 1.25, 2.0
+GRADING, PACE = 1.25, 2.0  # the knots' power on the spline's clock, and that clock's pace in fastest reversions
 # The longest coarse step, in time constants of the fastest motion.
 STEP_TIMES_SPEED = {"trapezoid": 0.75, "euler": 0.2}
 NEAR = 4  # an error is worth paying for once the movement is within this multiple of it

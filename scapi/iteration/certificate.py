@@ -55,12 +55,12 @@ def certify(
     for row, policy in policies.items():
         # On the dual's own paths the gap is at its sharpest, so the policy leaves them only to get a bound at all.
         if (tail := rates.tails[row if row in rows else POLICY]) > (EVEN_TAIL if row == MYOPIC else HEAVY_TAIL):
-            search = GuideSearch(model, policy, settings.seed, runner, scale * work.GUIDE)
-            rows[row] = Valued(search.best(guide, tail), policy)
+            own_guide = GuideSearch(model, policy, settings.seed, runner, scale * work.GUIDE).best(guide, tail)
+            rows |= {} if own_guide is guide else {row: Valued(own_guide, policy)}
     if any(valued.guide is not guide for valued in rows.values()):
         job = first_attempt(1)
         rates = estimate_rates(model, runner.map(job))
-    own = OTHER if len(job.policies) == OTHER else POLICY
+    own = OTHER if OTHER in rows else POLICY
     while job.attempt + 1 < ATTEMPTS:
         left -= job.path_steps * min(FIRST_PATHS / job.paths, 1) if settings.certificate_paths else job.path_steps
         if (sharper := _sharpened(job, rates, own, left, paths_are_set=bool(settings.certificate_paths))) is job:
@@ -92,9 +92,9 @@ def _sharpened(job: Valuation, rates: Rates, own: int, path_steps: float, paths_
     finer = min(1.25 * math.sqrt(coarseness), 4, room) if coarseness > 1 else 1.0
     # Much of the noise is the time grid's, and falls with the step.
     more = 1.0 if paths_are_set else min(max(1.5 * (noisiness / finer) ** 2, 1), 16, room / finer)
-    return (
-        job if finer == more == 1 else replace(job, steps=math.ceil(finer * job.steps), paths=round(more * job.paths))
-    )
+    if finer == more == 1:
+        return job
+    return replace(job, steps=math.ceil(finer * job.steps), paths=round(more * job.paths))
 
 
 def _certificate(model: Model, rates: Rates, policy: int) -> Certificate:

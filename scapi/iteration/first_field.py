@@ -14,7 +14,8 @@ from scapi.iteration.budget import ANCHORS_PER_FEATURE, Budget
 from scapi.iteration.families import family_of, next_features
 from scapi.iteration.fitting import target_score
 from scapi.iteration.probes import Probes
-from scapi.iteration.step import State, continuations
+from scapi.iteration.state import State
+from scapi.iteration.step import continuations
 from scapi.problem.recipe import Recipe
 from scapi.reference.equations import solve_hjb
 from scapi.reference.grid import Grid

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from scapi.iteration.forecast import MeteredRunner
 from scapi.iteration.portfolio import PortfolioEngine
 from scapi.iteration.records import Observer, Result
-from scapi.iteration.step import State
+from scapi.iteration.state import State
 from scapi.problem.settings import Settings
 from scapi.shards.runner import Runner
 from scapi.shards.worker import available_cores

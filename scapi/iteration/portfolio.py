@@ -20,7 +20,8 @@ from scapi.iteration.forecast import MeteredRunner
 from scapi.iteration.myopic_optimum import certify_myopic, is_myopic_optimal
 from scapi.iteration.policy import Policy
 from scapi.iteration.records import Result
-from scapi.iteration.step import State, advance
+from scapi.iteration.state import State
+from scapi.iteration.step import advance
 from scapi.problem.recipe import Recipe
 
 if TYPE_CHECKING:

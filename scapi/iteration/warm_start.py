@@ -9,7 +9,7 @@ from scapi.fields.features import Features
 from scapi.fields.field import Field
 from scapi.iteration.budget import with_features
 from scapi.iteration.policy import Policy
-from scapi.iteration.step import State
+from scapi.iteration.state import State
 from scapi.problem import Problem
 from scapi.problem.recipe import Recipe
 

@@ -15,7 +15,7 @@ from scapi.errors import ScapiError
 from scapi.iteration.budget import with_features
 from scapi.iteration.loop import run_loop
 from scapi.iteration.records import Observer, Progress
-from scapi.iteration.step import State
+from scapi.iteration.state import State
 from scapi.problem import Problem
 from scapi.problem.recipe import Recipe
 from scapi.runs.placement import Placement, Workers

@@ -18,7 +18,7 @@ from scapi.iteration.monitor import Held
 from scapi.iteration.plateau import Plateau
 from scapi.iteration.rates import Rate
 from scapi.iteration.records import Iterate
-from scapi.iteration.step import State
+from scapi.iteration.state import State
 from scapi.iteration.storage import blend_arrays, features_arrays, field_arrays, read_blend, read_features, read_field
 from scapi.problem import Problem
 

@@ -13,7 +13,7 @@ from scapi.audit import Design, run_audit
 from scapi.errors import InputError
 from scapi.iteration.portfolio import PortfolioEngine
 from scapi.iteration.records import Ending, FirstField, Iterate, Result
-from scapi.iteration.step import State
+from scapi.iteration.state import State
 from scapi.problem import Problem, dump_problem, load_problem
 from scapi.problem.differences import described, differing_keys
 from scapi.problem.portfolio import renamed
