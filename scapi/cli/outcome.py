@@ -34,12 +34,16 @@ def print_result(result: Result) -> None:
     if result.fell_back:
         print("The last iterate was not the best. This is the best policy that the run knew.")
     lines = {"Certainty equivalent": "unknown", "Distance from optimum": NO_BOUND, "Myopic policy": NO_BOUND}
-    if math.isfinite(ours.lower):
-        lines["Certainty equivalent"] = f"{ours.estimate:.4%} a year (at least {ours.lower:.4%})"
+    if math.isfinite(ours.estimate):
+        floor = f"at least {ours.lower:.4%}" if math.isfinite(ours.lower) else "a rough estimate"
+        lines["Certainty equivalent"] = f"{ours.estimate:.4%} a year ({floor})"
     if math.isfinite(ours.gap):
         lines["Distance from optimum"] = f"at most {_rounded_up(ours.gap)} bp a year"
-    if math.isfinite(loss := BASIS_POINTS * (ours.estimate - myopic.estimate)) and math.isfinite(myopic.gap):
+    if math.isfinite(myopic.gap):
+        loss = BASIS_POINTS * (ours.estimate - myopic.estimate)
         lines["Myopic policy"] = f"would lose about {loss:z.2f} bp a year (at most {_rounded_up(myopic.gap)})"
+        if not math.isfinite(loss):
+            lines["Myopic policy"] = f"would lose at most {_rounded_up(myopic.gap)} bp a year"
     print_pairs(lines | ({"Error in the weights": _weight_error(result)} if result.weight_error else {}))
     print("Each bound holds at 99.9% within the model; errors in its parameters are extra.\n")
     if result.audit:

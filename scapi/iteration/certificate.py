@@ -27,7 +27,7 @@ AIM_SHARE = 0.05  # of the gap, where that is more: a wide interval needs no sha
 ASKED_FOR = 4  # times the usual work, where a tolerance is set
 ROUNDING = 1e-6  # of float32 paths, as a share of the rate
 HEAVY_TAIL = 0.25  # past this index the weights have no fourth moment, and their standard error is itself unknown
-HOPELESS_TAIL = 1.0  # not even a mean: no sample would settle
+HOPELESS_TAIL = 0.7  # past this one no affordable sample even estimates their mean (Vehtari et al.)
 
 
 def certify(
@@ -102,7 +102,8 @@ def _certificate(model: Model, rates: Rates, policy: int) -> Certificate:
     own, dual, gap = rates.rate(policy), rates.rate(DUAL), rates.rate(DUAL, less=policy)
     certificate = Certificate(own.value, _end(own, -1), _end(dual, +1), _end(replace(gap, value=max(gap.value, 0)), +1))
     if model.chi < 0 and rates.tails[policy] > HEAVY_TAIL:
-        return replace(certificate, estimate=math.nan, lower=-math.inf, gap=math.inf)
+        estimate = own.value if rates.tails[policy] <= HOPELESS_TAIL else math.nan
+        return replace(certificate, estimate=estimate, lower=-math.inf, gap=math.inf)
     if model.chi > 0 and rates.tails[DUAL] > HEAVY_TAIL:
         return replace(certificate, upper=math.inf, gap=math.inf)
     return certificate

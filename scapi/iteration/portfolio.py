@@ -114,7 +114,7 @@ class PortfolioEngine:
 
 
 def _loses_to_myopic(result: Result) -> bool:
-    """Whether the myopic policy is surely better, or has a bound where this one has none."""
+    """Whether the myopic policy is surely better, or has a bound where this one has not even an estimate."""
     ours, myopic = result.certainty_equivalent, result.myopic
-    margin = ours.estimate - ours.lower
+    margin = ours.estimate - ours.lower if math.isfinite(ours.lower) else 0.0  # such an estimate flatters already
     return math.isfinite(myopic.lower) and not myopic.lower <= ours.estimate + margin

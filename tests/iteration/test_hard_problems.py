@@ -11,7 +11,7 @@ from scipy.stats import norm
 from scapi import Constraints, Investor, Market, Problem, solve
 from scapi.adjoints.feedback import Feedback
 from scapi.adjoints.model import Model
-from scapi.iteration import work
+from scapi.iteration import portfolio, work
 from scapi.iteration.certificate import certify
 from scapi.problem.recipe import Sampling
 from scapi.shards.continuations import Continuations
@@ -98,6 +98,17 @@ def test_a_policy_of_infinitely_bad_utility_has_no_bound():
     assert (own.lower, own.gap) == (-math.inf, math.inf)
     assert math.isnan(own.estimate)
     assert -math.inf < myopic.lower < best.certainty_equivalent < own.upper
+
+
+def test_a_good_policy_without_a_bound_is_not_given_up_for_the_myopic_one(monkeypatch):
+    def without_a_floor(*given):
+        own, myopic = certify(*given)
+        return replace(own, lower=-math.inf, gap=math.inf), myopic
+
+    monkeypatch.setattr(portfolio, "certify", without_a_floor)
+    result = solve(STRONG, first_field="auto")
+    assert (result.status, result.fell_back) == ("not_converged", False)
+    assert result.policy() == pytest.approx(Riccati(STRONG).weights(*TODAY), abs=1e-5)
 
 
 @pytest.mark.parametrize(("backend", "scheme"), [("numba", "trapezoid"), ("torch", "trapezoid"), ("numba", "euler")])
