@@ -26,6 +26,8 @@ AIM = 2.5e-5  # a quarter of a basis point, for each end's Monte Carlo error and
 AIM_SHARE = 0.05  # of the gap, where that is more: a wide interval needs no sharp ends
 ASKED_FOR = 4  # times the usual work, where a tolerance is set
 ROUNDING = 1e-6  # of float32 paths, as a share of the rate
+# Of a gap, on the coarsest stable grid. Its errors have both signs, so two grids can agree by chance.
+HIDDEN_BY_GRIDS = 0.08
 HEAVY_TAIL = 0.25  # past this index the weights have no fourth moment, and their standard error is itself unknown
 HOPELESS_TAIL = 0.7  # past this one no affordable sample even estimates their mean (Vehtari et al.)
 
@@ -44,13 +46,13 @@ def certify(
         rows[OTHER] = Valued(guide, policies[OTHER])
     left = scale * work.CERTIFICATE / work.path_step_work(model, guide.features.units)  # in path-steps
 
-    def first_attempt(number: int) -> Valuation:
+    def first_attempt(number: int) -> tuple[Valuation, int]:
         fewest = max(fewest_steps(model, valued, settings.seed) for valued in rows.values())
         paths, grid = Valuation.sized(FIRST_SHARE * left / len(rows), FIRST_PATHS, max(steps, fewest), fewest)
         paths = settings.certificate_paths or max(paths, ENOUGH_PATHS)
-        return Valuation(tuple(rows.values()), paths, grid, settings.seed, Purpose.CERTIFICATE, number)
+        return Valuation(tuple(rows.values()), paths, grid, settings.seed, Purpose.CERTIFICATE, number), fewest
 
-    job = first_attempt(0)
+    job, fewest = first_attempt(0)
     rates = estimate_rates(model, runner.map(job))
     for row, policy in policies.items():
         # On the dual's own paths the gap is at its sharpest, so the policy leaves them only to get a bound at all.
@@ -58,7 +60,7 @@ def certify(
             own_guide = GuideSearch(model, policy, settings.seed, runner, scale * work.GUIDE).best(guide, tail)
             rows |= {} if own_guide is guide else {row: Valued(own_guide, policy)}
     if any(valued.guide is not guide for valued in rows.values()):
-        job = first_attempt(1)
+        job, fewest = first_attempt(1)
         rates = estimate_rates(model, runner.map(job))
     own = OTHER if OTHER in rows else POLICY
     while job.attempt + 1 < ATTEMPTS:
@@ -67,7 +69,8 @@ def certify(
             break
         job = replace(sharper, attempt=job.attempt + 1)
         rates = estimate_rates(model, runner.map(job))
-    return _certificate(model, rates, own), _certificate(model, rates, MYOPIC)
+    hidden = HIDDEN_BY_GRIDS * min(fewest / job.steps, 1) ** 2
+    return _certificate(model, rates, own, hidden), _certificate(model, rates, MYOPIC, hidden)
 
 
 def usual_path_steps(steps: int) -> int:
@@ -97,10 +100,14 @@ def _sharpened(job: Valuation, rates: Rates, own: int, path_steps: float, paths_
     return replace(job, steps=math.ceil(finer * job.steps), paths=round(more * job.paths))
 
 
-def _certificate(model: Model, rates: Rates, policy: int) -> Certificate:
-    """Weight that a sample misses flatters the policy where γ > 1, and lowers the dual where γ < 1."""
+def _certificate(model: Model, rates: Rates, policy: int, hidden: float) -> Certificate:
+    """Weight that a sample misses flatters the policy where γ > 1, and lowers the dual where γ < 1.
+
+    hidden: the share of the gap to allow for time-step error that the two grids have in common.
+    """
     own, dual, gap = rates.rate(policy), rates.rate(DUAL), rates.rate(DUAL, less=policy)
-    certificate = Certificate(own.value, _end(own, -1), _end(dual, +1), _end(replace(gap, value=max(gap.value, 0)), +1))
+    gap = replace(gap, value=(1 + hidden) * max(gap.value, 0))
+    certificate = Certificate(own.value, _end(own, -1), _end(dual, +1), _end(gap, +1))
     if model.chi < 0 and rates.tails[policy] > HEAVY_TAIL:
         estimate = own.value if rates.tails[policy] <= HOPELESS_TAIL else math.nan
         return replace(certificate, estimate=estimate, lower=-math.inf, gap=math.inf)

@@ -28,6 +28,7 @@ JUDGES = pytest.mark.parametrize("judge", [Riccati, Grids])
 TODAY = np.zeros(1)
 # Every kind of limit, both first fields, γ under and at 1, grids of two factors, and strong hedging (12 and 21).
 SLICE = (1, 2, 4, 7, 8, 10, 12, 13, 14, 21, 34, 65)
+TRAPS = {"the far field decides the value": (0, 39), "two time grids agree by chance": (1, 80)}
 
 
 def one_stock(risk_aversion=10, horizon=40, half_life=8, loading=0.054, correlation=-0.95, start=0.0, **limits):
@@ -363,9 +364,9 @@ def test_the_command_refuses_a_bad_list(only, tmp_path):
         command.run(only=only, out=tmp_path)
 
 
-@pytest.mark.parametrize("number", SLICE)
-def test_a_slice_of_the_sweep_has_no_crash_wrong_answer_or_false_bound(problems, number, tmp_path):
-    problem = problems[number]
+@pytest.mark.parametrize(("seed", "number"), [*((0, number) for number in SLICE), *TRAPS.values()])
+def test_a_slice_of_the_sweep_has_no_crash_wrong_answer_or_false_bound(seed, number, tmp_path):
+    problem = draw(seed, number)
     for name, settings in runs_of(problem).items():
         outcome = attempt(problem.document, settings, tmp_path, lambda _: None)
         # No test is timed. A doubt fails too, so that the slice cannot pass by deciding nothing.
