@@ -97,7 +97,8 @@ class State:
         if recipe.pooled or recipe.settings.stop == "iterations":
             iterates = allowed
         elif not self.plateau.fields and recipe.growth == "adaptive":
-            iterates, growth = LENGTH + 2, min(max(self.excess, 1) ** 2, 8)
+            most = 8 if recipe.settings.tolerance else 2  # without a tolerance, dear budgets are refused
+            iterates, growth = LENGTH + 2, min(max(self.excess, 1) ** 2, most)
         elif not self.plateau.fields:
             iterates = LENGTH + max(DAMPED_ITERATES - len(self.iterates), 1)
         return min(iterates * growth, allowed**2) * self.budget.path_steps(recipe)

@@ -162,4 +162,4 @@ def test_the_error_split_finds_the_budget_that_was_starved(settings, cause, reme
     assert remedy in result.audit.errors.advice
     assert 1 / 3 < np.linalg.norm(list(parts.values())) / result.iterates[-1].error_on_policy < 3
     # The banks are about the problem, whatever the run's settings were.
-    assert result.audit.banks == audited(SHORT, iterates=0, times=0, states=0).audit.banks
+    assert result.audit.banks == audited(SHORT, {"first_field": "myopic"}, iterates=0, times=0, states=0).audit.banks
