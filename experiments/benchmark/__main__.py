@@ -46,7 +46,7 @@ def run(
 def _comparisons(boxed: Result, solved: Result, figure: Path) -> Iterator[Comparison]:
     flagship, industries = boxed.problem, solved.problem
     _say("the path loop")
-    for result in boxed, solve(flagship, features=128):
+    for result in boxed, solve(flagship, features=128, field="fixed_tanh"):
         paths = Solved.of(result).workload(pairs=MOST_SHARD_PATHS // 2, refinement=2)
         yield from path_loop.compare(paths)
         yield flops.compare(paths)

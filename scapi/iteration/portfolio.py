@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from scapi.reference import Yardstick
 
 FRONTIER = 7.0  # stationary standard deviations beyond the start and the usual states; hardly a path gets there
+FAR_OUT = 1e3  # stationary standard deviations, where every limit that can bind does
 
 
 class PortfolioEngine:
@@ -114,7 +115,17 @@ class PortfolioEngine:
 
 
 def _loses_to_myopic(result: Result) -> bool:
-    """Whether the myopic policy is surely better, or has a bound where this one has not even an estimate."""
+    """Whether the myopic policy is surely better, or has a bound where this one may be ruinous."""
     ours, myopic = result.certainty_equivalent, result.myopic
-    margin = ours.estimate - ours.lower if math.isfinite(ours.lower) else 0.0  # such an estimate flatters already
-    return math.isfinite(myopic.lower) and not myopic.lower <= ours.estimate + margin
+    if not math.isfinite(myopic.lower):
+        return False
+    if math.isfinite(ours.lower):
+        return myopic.lower > ours.estimate + (ours.estimate - ours.lower)
+    return _has_unbounded_weights(result.policy) or not myopic.lower <= ours.estimate
+
+
+def _has_unbounded_weights(policy: Policy) -> bool:
+    """Whether they still grow far out along some factor. Only then can the expected utility be −∞."""
+    axes = FAR_OUT * np.vstack([np.eye(policy.model.factors), -np.eye(policy.model.factors)])
+    far, farther = (np.abs(policy.model.greedy(x, policy.field.at_time(0.0, x))[0]).max() for x in (axes, 10 * axes))
+    return bool(farther > 2 * far)

@@ -100,15 +100,16 @@ def test_a_policy_of_infinitely_bad_utility_has_no_bound():
     assert -math.inf < myopic.lower < best.certainty_equivalent < own.upper
 
 
-def test_a_good_policy_without_a_bound_is_not_given_up_for_the_myopic_one(monkeypatch):
+@pytest.mark.parametrize(("limits", "falls_back"), [({"lower": 0, "upper": 1}, False), ({"upper": 1}, True)])
+def test_a_policy_without_a_bound_is_given_up_only_if_it_may_be_ruinous(monkeypatch, limits, falls_back):
     def without_a_floor(*given):
         own, myopic = certify(*given)
         return replace(own, lower=-math.inf, gap=math.inf), myopic
 
     monkeypatch.setattr(portfolio, "certify", without_a_floor)
-    result = solve(STRONG, first_field="auto")
-    assert (result.status, result.fell_back) == ("not_converged", False)
-    assert result.policy() == pytest.approx(Riccati(STRONG).weights(*TODAY), abs=1e-5)
+    result = solve(one_asset_problem(5, 10, **limits))
+    assert (result.status, result.fell_back) == ("not_converged", falls_back)
+    assert np.array_equal(result.policy(), result.policy.myopic()) == falls_back
 
 
 @pytest.mark.parametrize(("backend", "scheme"), [("numba", "trapezoid"), ("torch", "trapezoid"), ("numba", "euler")])
