@@ -5,9 +5,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from scapi.cli.outcome import print_pairs, status_line, verdict_counts
+from scapi.cli.outcome import error_text, print_pairs, status_line, verdict_counts
 from scapi.cli.tables import actions_table, describe_state
 from scapi.runs.report.numbers import interval
 from scapi.runs.text import printable
@@ -41,7 +39,4 @@ def print_model_result(result: DiffusionResult) -> None:
 def _action_error(result: DiffusionResult) -> str:
     if not math.isfinite(result.action_error):
         return "unknown, and it may be far over the tolerance"
-    percent = np.format_float_positional(100 * max(result.action_error, 1e-8), 2, fractional=False, trim="-")
-    text = f"about {percent}% of their size (an estimate)"
-    is_over = result.action_error > result.tolerance
-    return f"{text}, over the tolerance of {100 * result.tolerance:g}%" if is_over else text
+    return error_text(max(result.action_error, 1e-8), result.tolerance, "their size")

@@ -112,15 +112,19 @@ def status_line(result: Any) -> str:
     return f"{verdict} {counted(result.iterations, 'iteration')} ({result.seconds:.1f} s)."
 
 
+def error_text(error: float, tolerance: float, unit: str) -> str:
+    """An estimated error as a percentage of its unit, and whether it is over the tolerance."""
+    percent = np.format_float_positional(100 * error, 2, fractional=False, trim="-")
+    text = f"about {percent}% of {unit} (an estimate)"
+    return f"{text}, over the tolerance of {100 * tolerance:g}%" if error > tolerance else text
+
+
 def _weight_error(result: Result) -> str:
     if not math.isfinite(result.weight_error):
         return "unknown"
-    percent = np.format_float_positional(100 * result.weight_error, 2, fractional=False, trim="-")
-    text = f"about {percent}% of wealth (an estimate)"
-    if result.weight_error <= result.tolerance:
-        return text
-    text += f", over the tolerance of {100 * result.tolerance:g}%"
-    return text if result.problem.solver.tolerance else f"{text}. Set solver.tolerance to have it pursued"
+    text = error_text(result.weight_error, result.tolerance, "wealth")
+    could_be_pursued = result.weight_error > result.tolerance and not result.problem.solver.tolerance
+    return f"{text}. Set solver.tolerance to have it pursued" if could_be_pursued else text
 
 
 def _rounded_up(rate: float) -> str:

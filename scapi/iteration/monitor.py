@@ -38,7 +38,8 @@ class Monitor:
         sample = Valuation((policy,), self._paths, self._steps, self._seed, Purpose.MONITOR, draw)
         rates = estimate_rates(self._model, self._runner.map(sample))
         self.spent += sample.path_steps * self._each
-        self._valued += [(field, rates)] * is_plain
+        if is_plain:
+            self._valued.append((field, rates))
         return rates
 
     def loss(self, field: Field) -> float:

@@ -5,7 +5,7 @@ import pytest
 
 import scapi
 from tests.diffusions.models import Case, LinearQuadratic, heston, merton
-from tests.diffusions.solving import solved
+from tests.diffusions.solving import measured
 
 
 def swinging():
@@ -37,9 +37,7 @@ SLOW = "linear-quadratic, swinging", "Merton, no bequest"
 @pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in CASES])
 def test_the_policy_is_within_half_a_percent_and_the_value_within_its_interval(name):
     case = CASES[name]()
-    result = solved(case.problem)
-    error = case.error(result.policy)
-    print(f"{name}: relative error {error:.1e}, {result.iterations} iterates in {result.seconds:.0f} s")
+    result, error = measured(name, case)
     assert (result.status, result.faults) == ("converged", ())
     assert error < 0.005
     assert result.value.lower < case.value < result.value.upper

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.diffusions import textbook
-from tests.diffusions.solving import solved
+from tests.diffusions.solving import measured, solved
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -27,9 +27,7 @@ QUICK = list(CASES)[:4]
 @pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in CASES])
 def test_the_policy_is_within_half_a_percent_and_says_so(name):
     case = CASES[name]()
-    result = solved(case.problem)
-    error = case.error(result.policy)
-    print(f"{name}: relative error {error:.1e}, {result.iterations} iterates in {result.seconds:.0f} s")
+    result, error = measured(name, case)
     assert (result.status, result.faults) == ("converged", ())
     assert error < 0.005
     assert error < max(5 * result.action_error, result.tolerance)
