@@ -5,7 +5,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=compat -c constraints.txt \
 	$(shell grep '^torch==' constraints.txt)
 PYTEST := $(BIN)/python -m pytest -rfEs -n 2 --dist loadfile
-KERNELS := $(wildcard scapi/compiled/*.py scapi/qp/*.py scapi/adjoints/*.py)
+KERNELS := $(wildcard scapi/numerics/compiled/*.py scapi/numerics/qp/*.py scapi/portfolio/paths/*.py)
 
 .PHONY: demo test test-all lint install install-dev
 .NOTPARALLEL:
@@ -44,5 +44,5 @@ $(BIN)/pip:
 
 .venv/.compiled: .venv/.installed $(KERNELS)
 	@echo "Compiling the CPU kernels."
-	@$(BIN)/python -c "import scapi, scapi.shards.worker as w; w.Worker(scapi.load_problem('industries'), 1).warm_up()"
+	@$(BIN)/python -c "import scapi, scapi.workers.local as w; w.Worker(scapi.load_problem('industries'), 1).warm_up()"
 	@touch $@

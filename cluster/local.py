@@ -20,7 +20,7 @@ from typing import Annotated, Any, NoReturn
 import psutil
 import typer
 
-from scapi.shards.ray_runner.embedded import QUIET_ENVIRONMENT
+from scapi.workers.actors.embedded import QUIET_ENVIRONMENT
 
 START_SECONDS = 180
 DEFAULT_FOLDER = Path(f"/tmp/scapi-cluster-{os.getuid()}")

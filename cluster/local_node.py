@@ -9,7 +9,7 @@ from typing import Any
 from ray._private.node import Node
 from ray._private.parameter import RayParams
 
-from scapi.shards.ray_runner.embedded import OBJECT_STORE_BYTES
+from scapi.workers.actors.embedded import OBJECT_STORE_BYTES
 
 
 def serve(address: str | None = None, cpus: int = 0, gpus: int = 0, dashboard_port: int | None = None) -> None:

@@ -9,11 +9,10 @@ import typer
 
 from experiments.studies import NAMES, declared
 from scapi.cli import prepare_process
-from scapi.cli.failures import FAILED, explained
-from scapi.cli.options import NoTracking, RayAddress, WorkerCount
+from scapi.cli.common import FAILED, NoTracking, RayAddress, WorkerCount, explained
 from scapi.errors import InputError, ScapiError
-from scapi.problem.messages import shown
-from scapi.runs.text import counted, printable
+from scapi.outputs.text import printable
+from scapi.problem.messages import counted, shown
 
 KNOWN = f"The studies are {', '.join(NAMES)}; `all` runs them in turn."
 
@@ -35,8 +34,8 @@ def run(
         raise InputError(f"there is no study {shown(unknown[0])}. {KNOWN}")
     from experiments.harness.running import run_study
     from experiments.harness.tables import markdown
-    from scapi.runs.placement import Placement
-    from scapi.runs.store import Store
+    from scapi.outputs.tracking.store import Store
+    from scapi.workers.placement import Placement
 
     folder = out.expanduser() if out else Path("runs", "studies-quick" if quick else "studies")
     placement, store = Placement.of(ray, workers), None if no_tracking else Store.of_project()

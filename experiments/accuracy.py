@@ -5,7 +5,7 @@ import time
 
 import scapi
 from scapi import reference
-from scapi.examples import example_names
+from scapi.problem.file.examples import example_names
 
 HEADINGS = ("Problem", "Assets", "Factors", "On-policy", "Broad", "Tail", "Gap, bp", "Myopic gap, bp", "Seconds")
 

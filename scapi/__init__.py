@@ -8,18 +8,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from scapi.errors import InputError, ScapiError
+from scapi.version import __version__
 
 if TYPE_CHECKING:
-    from scapi.analysis.oracle import oracle_fit
+    from scapi.data.loading import load_problem
     from scapi.data.mandate import calibrate
-    from scapi.diffusions.opening import neural_policy
-    from scapi.iteration.policy import Policy
-    from scapi.iteration.records import Result
-    from scapi.problem import Constraints, Diffusion, Investor, Market, Problem, load_problem
-    from scapi.runs.loading import load_policy
+    from scapi.diffusion.model.definition import Diffusion
+    from scapi.diffusion.opening import neural_policy
+    from scapi.outputs.folders.loading import load_policy
+    from scapi.portfolio.policy import Policy
+    from scapi.portfolio.reference.yardstick import oracle_fit
+    from scapi.portfolio.result import Result
+    from scapi.problem import Constraints, Investor, Market, Problem
     from scapi.runs.solving import solve
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Constraints",
@@ -43,22 +44,25 @@ __all__ = [
 # Imported on first use, so that `import scapi` and `scapi --help` do not wait for the numerics.
 _MODULES = {
     "Constraints": "scapi.problem",
-    "Diffusion": "scapi.problem",
+    "Diffusion": "scapi.diffusion.model.definition",
     "Investor": "scapi.problem",
     "Market": "scapi.problem",
-    "Policy": "scapi.iteration.policy",
+    "Policy": "scapi.portfolio.policy",
     "Problem": "scapi.problem",
-    "Result": "scapi.iteration.records",
+    "Result": "scapi.portfolio.result",
     "calibrate": "scapi.data.mandate",
-    "load_policy": "scapi.runs.loading",
-    "load_problem": "scapi.problem",
-    "neural_policy": "scapi.diffusions.opening",
-    "oracle_fit": "scapi.analysis.oracle",
+    "load_policy": "scapi.outputs.folders.loading",
+    "load_problem": "scapi.data.loading",
+    "neural_policy": "scapi.diffusion.opening",
+    "oracle_fit": "scapi.portfolio.reference.yardstick",
     "solve": "scapi.runs.solving",
 }
+_PUBLIC_MODULES = ("data", "problem", "reference")
 
 
 def __getattr__(name: str) -> Any:
+    if name in _PUBLIC_MODULES:
+        return import_module(f"scapi.{name}")
     if name not in _MODULES:
         raise AttributeError(f"module 'scapi' has no attribute {name!r}")
     return getattr(import_module(_MODULES[name]), name)

@@ -11,14 +11,11 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from scapi.adjoints.model import Model
+from scapi.portfolio.dynamics import Dynamics
+from scapi.portfolio.reference.grid import Grid, Region, unguarded
+from scapi.portfolio.reference.solution import states_of
+from scapi.portfolio.reference.stepping import Generator, March, Surface
 from scapi.reference import policy_iteration
-from scapi.reference.generator import Generator
-from scapi.reference.grid import Grid
-from scapi.reference.march import March
-from scapi.reference.region import Region, unguarded
-from scapi.reference.solution import states_of
-from scapi.reference.surface import Surface
 
 NODES_AND_STEPS = {1: (321, 80), 2: (51, 40)}  # by the number of factors
 
@@ -29,7 +26,7 @@ def exact_banks(problem, iterates, gain, times, states, nodes=None, steps=None) 
     The iterates are those of the adjoint operator from the myopic policy. states: (points, factors) in the factors'
     own units. With one factor they may be numbers, and `state` is a number; otherwise it is a tuple.
     """
-    model = Model.of(problem)
+    model = Dynamics.of(problem)
     nodes, steps = nodes or NODES_AND_STEPS[model.factors][0], steps or NODES_AND_STEPS[model.factors][1]
     policies = policy_iteration(problem, max(iterates), gain, "adjoint", nodes, steps)
     grid = Grid(model, Region.of(model), (nodes,) * model.factors, steps, margin=12.0)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from scapi.fields.features import Features
-from scapi.fields.field import Field
+from scapi.numerics.fields.features import Features
+from scapi.numerics.fields.field import Field
 
 
 def exact_field(model, riccati, knots=48):

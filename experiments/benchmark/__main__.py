@@ -24,9 +24,9 @@ from experiments.benchmark.courses import course_of
 from experiments.benchmark.figure import draw
 from experiments.benchmark.workload import Solved, solve
 from scapi import Result, load_problem
-from scapi.adjoints.torch_settings import one_thread
-from scapi.cli.failures import FAILED, explained
-from scapi.shards.sizes import MOST_SHARD_PATHS, SHARD_PATHS
+from scapi.cli.common import FAILED, explained
+from scapi.loop.jobs import MOST_SHARD_PATHS, SHARD_PATHS
+from scapi.numerics.torch_settings import one_thread
 
 
 def run(

@@ -7,8 +7,8 @@ import numpy as np
 from experiments.benchmark.comparison import Comparison, best_seconds
 from experiments.benchmark.workload import Workload, solve
 from scapi import Problem
-from scapi.adjoints.numba_backend import NumbaBackend
-from scapi.adjoints.torch_paths import TorchBackend
+from scapi.portfolio.paths.numba_paths import NumbaBackend
+from scapi.portfolio.paths.torch_paths import TorchBackend
 
 BASELINE = "our PyTorch back end on the CPU"
 ITERATES = 2  # the first simulates the myopic policy, which has no field to evaluate

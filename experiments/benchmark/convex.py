@@ -8,8 +8,8 @@ import cvxpy as cp
 import numpy as np
 
 from experiments.benchmark.comparison import best_seconds
-from scapi.adjoints.model import Model
 from scapi.arrays import Array
+from scapi.portfolio.dynamics import Dynamics
 
 TOLERANCE = 1e-4  # in the weights
 # The fastest that is within the tolerance counts.
@@ -20,7 +20,7 @@ SOLVERS: dict[str, dict[str, Any]] = {
 }
 
 
-def fastest(model: Model, returns: Array, expected: Array, repeats: int) -> tuple[str, float, float]:
+def fastest(model: Dynamics, returns: Array, expected: Array, repeats: int) -> tuple[str, float, float]:
     """The solver, its seconds for one row of `returns`, and its largest difference from the expected weights."""
     runs = {name: partial(_solver(model, name), returns) for name in SOLVERS if name in cp.installed_solvers()}
     differences = [float(np.abs(run() - expected).max()) for run in runs.values()]
@@ -28,7 +28,7 @@ def fastest(model: Model, returns: Array, expected: Array, repeats: int) -> tupl
     return min(zip(runs, seconds, differences, strict=True), key=lambda each: (not each[2] <= TOLERANCE, each[1]))
 
 
-def _solver(model: Model, name: str) -> Callable[[Array], Array]:
+def _solver(model: Dynamics, name: str) -> Callable[[Array], Array]:
     limits, assets = model.limits, len(model.curvature)
     weights, returns = cp.Variable(assets), cp.Parameter(assets)
     normals = np.vstack([np.eye(assets), limits.rows])

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from experiments.benchmark.comparison import Comparison
 from experiments.benchmark.courses import Course
 from experiments.benchmark.grids import AIM
-from scapi.runs.report.drawing import FONT_SIZE, SERIES, linear_ticks, log_ticks, log_y, style
+from scapi.outputs.report.drawing import FONT_SIZE, SERIES, linear_ticks, log_ticks, log_y, style
 
 
 def draw(courses: Sequence[Course], by_factors: Sequence[Comparison], path: Path) -> None:

@@ -7,7 +7,7 @@ import torch
 
 from experiments.benchmark.comparison import Comparison, best_seconds
 from experiments.benchmark.workload import Workload
-from scapi.adjoints.numba_backend import NumbaBackend
+from scapi.portfolio.paths.numba_paths import NumbaBackend
 
 SIZES = (256, 1024)  # of the square matrices; the baseline gets the best size and library
 

@@ -17,13 +17,11 @@ from scipy.linalg import block_diag
 from experiments.benchmark.comparison import Comparison
 from experiments.benchmark.courses import course_of
 from scapi import Constraints, Market, Problem, load_problem, reference
-from scapi.adjoints.model import Model
-from scapi.reference.equations import solve_hjb
-from scapi.reference.generator import BreakdownError
-from scapi.reference.grid import Grid
-from scapi.reference.region import Region
-from scapi.reference.surface import Surface
-from scapi.runs.text import counted
+from scapi.portfolio.dynamics import Dynamics
+from scapi.portfolio.reference.equations import solve_hjb
+from scapi.portfolio.reference.grid import Grid, Region
+from scapi.portfolio.reference.stepping import BreakdownError, Surface
+from scapi.problem.messages import counted
 
 AIM = 1e-4
 BLOCKS = 3
@@ -63,7 +61,7 @@ def of_blocks(factors: Sequence[int]) -> Problem:
 def on_grid(factors: tuple[int, ...], resolution: Resolution) -> tuple[float, float]:
     """Its seconds and its on-policy error."""
     problem, yardstick = _judged(factors)
-    model, began = Model.of(problem), time.perf_counter()
+    model, began = Dynamics.of(problem), time.perf_counter()
     grid = Grid(model, Region.of(model), (resolution.nodes,) * model.factors, resolution.steps, resolution.margin)
     try:
         value = solve_hjb(grid)

@@ -7,7 +7,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from experiments.benchmark.workload import Solved
-from scapi.adjoints.torch_paths import TorchBackend, run_paths, to_device
+from scapi.portfolio.paths.torch_paths import TorchBackend, run_paths, to_device
 
 PAIRS = 32
 WAITS = ("_local_scalar_dense", "nonzero", "equal")  # whose result, or its size, the host must read

@@ -14,8 +14,8 @@ from torch import Tensor, nn
 from experiments.benchmark.comparison import Comparison
 from experiments.benchmark.courses import Course
 from scapi import Problem, reference
-from scapi.adjoints.model import Model
 from scapi.arrays import Array
+from scapi.portfolio.dynamics import Dynamics
 
 UPDATES, CHECKS = 1200, 20
 WIDTH, PAIRS, STEPS, RATE = 32, 128, 12, 1e-2
@@ -23,7 +23,7 @@ OUTPUT_SCALE = 0.05  # shares of wealth: the size of a hedging demand
 
 
 class Network(nn.Module):
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Dynamics) -> None:
         super().__init__()
         self.model, assets = model, len(model.curvature)
         parts = model.linear, np.diag(model.curvature), model.limits.lower, model.limits.upper
@@ -64,7 +64,7 @@ def course(problem: Problem, updates: int = UPDATES) -> Course:
     yardstick, seconds, errors = reference.Yardstick(problem, reference.solve(problem)), [0.0], []
     with torch.random.fork_rng([]):
         torch.manual_seed(0)
-        network = Network(Model.of(problem))
+        network = Network(Dynamics.of(problem))
         update = _trainer(network, updates)
         for _ in range(CHECKS):
             began = time.perf_counter()

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from experiments.benchmark.comparison import Comparison, best_seconds
 from experiments.benchmark.workload import Workload
-from scapi.adjoints.numba_backend import NumbaBackend
-from scapi.adjoints.torch_paths import to_device
 from scapi.arrays import Array32
+from scapi.portfolio.paths.numba_paths import NumbaBackend
+from scapi.portfolio.paths.torch_paths import to_device
 
 BATCHES = (256, 1024, 4096)  # pairs at once; the baseline gets whichever suits the cache better
 

@@ -12,12 +12,12 @@ import torch
 from experiments.benchmark import convex
 from experiments.benchmark.comparison import REPEATS, Comparison, cpu_seconds
 from experiments.benchmark.workload import Workload
-from scapi.adjoints.model import Model
-from scapi.adjoints.torch_paths import run_paths, to_device
 from scapi.arrays import Array, Array32, Indices
-from scapi.compiled.jit import kernel
-from scapi.compiled.simd import LANES
-from scapi.qp.blocks import DenseBlock, blocks_together, open_block, solve_blocks
+from scapi.numerics.compiled.jit import kernel
+from scapi.numerics.compiled.simd import LANES
+from scapi.numerics.qp.blocks import DenseBlock, blocks_together, open_block, solve_blocks
+from scapi.portfolio.dynamics import Dynamics
+from scapi.portfolio.paths.torch_paths import run_paths, to_device
 
 DAQP_INFINITY = 1e30
 DAQP_EQUALITY = 5
@@ -65,7 +65,7 @@ def parameters_along_paths(work: Workload) -> Array32:
     return np.reshape(recorder.seen, (nodes, terms, 2, -1)).transpose(3, 2, 0, 1).reshape(paths, nodes, terms)
 
 
-def daqp_solutions(model: Model, parameters: Array32) -> tuple[Array, Array]:
+def daqp_solutions(model: Dynamics, parameters: Array32) -> tuple[Array, Array]:
     """Weights (sequences, solves, assets), and the seconds that DAQP reports for each solve."""
     limits, solver = model.limits, daqp.Model()
     lower = np.maximum(np.r_[limits.lower, limits.row_lower], -DAQP_INFINITY)
@@ -84,7 +84,7 @@ def daqp_solutions(model: Model, parameters: Array32) -> tuple[Array, Array]:
 class _Recorder:
     """Stands in for the QP of the PyTorch path loop, and keeps what it is asked."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Dynamics) -> None:
         self.model = model
         self.seen: list[Array32] = []
 

@@ -4,22 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scapi.adjoints.model import Model
-from scapi.adjoints.noise import path_normals
-from scapi.adjoints.schedule import Schedule, tabulate
 from scapi.arrays import Array, Array32
-from scapi.fields.field import Field
-from scapi.iteration.loop import run_loop
-from scapi.iteration.records import Result
+from scapi.loop.streams import path_normals
+from scapi.numerics.fields.field import Field
+from scapi.portfolio.dynamics import Dynamics
+from scapi.portfolio.engine import run_loop
+from scapi.portfolio.paths.continuations import place_anchors
+from scapi.portfolio.paths.schedule import Schedule, tabulate
+from scapi.portfolio.result import Result
 from scapi.problem import Problem
-from scapi.shards.anchors import place_anchors
-from scapi.shards.worker import Worker
+from scapi.workers.local import Worker
 
 
 @dataclass(frozen=True)
 class Workload:
     name: str
-    model: Model
+    model: Dynamics
     schedule: Schedule
     starts: Array  # (pairs, factors)
     noise: Array32  # (pairs, steps, factors)
@@ -32,7 +32,7 @@ class Workload:
 @dataclass(frozen=True)
 class Solved:
     name: str
-    model: Model
+    model: Dynamics
     field: Field
     steps: int  # of the coarse grid
 

@@ -7,11 +7,11 @@ from typing import Any
 import scapi
 from experiments.declaring import Curve, Findings
 from experiments.harness.trials import Outcome, Trial
-from scapi.iteration.records import Observer
-from scapi.problem.recipe import Recipe
-from scapi.runs.kinds import kind_of
-from scapi.runs.placement import Workers
+from scapi.loop.records import Observer
+from scapi.outputs.kinds import kind_of
+from scapi.problem.settings import Recipe
 from scapi.runs.solving import run_on
+from scapi.workers.placement import Workers
 
 
 def attempt(trial: Trial, workers: Workers | None, *observers: Observer) -> Outcome:

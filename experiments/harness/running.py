@@ -16,11 +16,11 @@ from experiments.harness.results import Results
 from experiments.harness.tracker import Parent
 from experiments.harness.trials import Outcome, Trial
 from scapi.errors import InputError, ScapiError
-from scapi.runs import files
-from scapi.runs.claims import Claim
-from scapi.runs.placement import Placement, Workers
-from scapi.runs.stopping import Stop
-from scapi.runs.store import Store
+from scapi.loop.records import Stop
+from scapi.outputs.folders import files
+from scapi.outputs.folders.claims import Claim
+from scapi.outputs.tracking.store import Store
+from scapi.workers.placement import Placement, Workers
 
 MANIFEST, FIGURE = "experiment.json", "figure.png"
 FEWEST_AT_ONCE = 2  # trials; fitting, training and measuring each keep only one core busy

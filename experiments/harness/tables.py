@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator, Sequence
 
 from experiments.harness.results import Interval, Results
-from scapi.iteration.findings import COLUMNS as BANK_COLUMNS
-from scapi.runs.files import table_file
+from scapi.outputs.folders.files import table_file
+from scapi.portfolio.findings import COLUMNS as BANK_COLUMNS
 
 TRIAL_COLUMNS = ("arm", "problem", "recipe", "seed", "status", "iterates", "path_steps", "seconds")
 CONTRAST_COLUMNS = ("arm", "baseline", "measure", "ratio", "lower", "upper", "seeds", "wins", "path_steps_ratio")

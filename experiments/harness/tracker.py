@@ -5,13 +5,12 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from experiments.harness.trials import Outcome, Trial
-from scapi.iteration.findings import Bank
-from scapi.iteration.records import Iterate, Observer
-from scapi.runs.store import Store
-from scapi.runs.text import printable
-from scapi.runs.tracking.entry import LONGEST_TAG, Entry
-from scapi.runs.tracking.identity import identify
-from scapi.runs.tracking.trackers import Tracking
+from scapi.loop.records import Iterate, Observer
+from scapi.outputs.text import printable
+from scapi.outputs.tracking.entry import LONGEST_TAG, Entry, identify
+from scapi.outputs.tracking.store import Store
+from scapi.outputs.tracking.trackers import Tracking
+from scapi.portfolio.findings import Bank
 
 
 class Child(Observer):

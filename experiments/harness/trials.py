@@ -13,8 +13,8 @@ import numpy as np
 import scapi
 from experiments import problems
 from experiments.declaring import Arm, Curve, Study
-from scapi.iteration.findings import Bank
-from scapi.iteration.records import Iterate
+from scapi.loop.records import Iterate
+from scapi.portfolio.findings import Bank
 from scapi.problem import dump_problem
 
 FILE, FORMAT = "trial.json", 1

@@ -5,8 +5,8 @@ import sys
 from experiments.scaling.measuring import Costs, measure
 from experiments.scaling.projection import efficiency, projected_seconds
 from scapi import load_problem
-from scapi.shards.ray_runner import ray_pool
-from scapi.shards.ray_runner.embedded import embedded_ray
+from scapi.workers.actors.embedded import embedded_ray
+from scapi.workers.actors.pool import ray_pool
 
 # Every budget is set, so that the runs differ in the actors or the anchors alone.
 SETTINGS = {"iterations": 2, "features": 48, "knots": 8, "steps": 16, "threads": 1, "certificate_paths": 256}

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from scapi.iteration.loop import run_loop
+from scapi.loop.jobs import Job
+from scapi.loop.streams import Purpose
+from scapi.portfolio.engine import run_loop
 from scapi.problem import Problem
-from scapi.shards.ray_runner import Pool
-from scapi.shards.runner import Job
-from scapi.shards.streams import Purpose
+from scapi.workers.actors.pool import Pool
 
 T = TypeVar("T")
 

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from experiments.scaling.measuring import Costs, JobCost
-from scapi.shards.reduction import Reduction
-from scapi.shards.sizes import ceil_divide
+from scapi.numerics.arithmetic import ceil_divide
+from scapi.portfolio.paths.continuations import Reduction
 
 BYTES_A_SECOND = 1.25e9  # the driver's link, assumed to be 10 Gbit/s
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from experiments.sizes.measuring import Cost, cost_of
-from scapi.cli.failures import FAILED, explained
+from scapi.cli.common import FAILED, explained
 
 # The second iterate is the first that has a field to evaluate and to train.
 TWO_ITERATES = {"threads": 1, "growth": 1, "iterations": 2, "certificate_paths": 256}

@@ -29,7 +29,7 @@ def _solve(assets: int, factors: int, settings: dict[str, Any]) -> Cost:
     """The numerics are imported here, since a child's peak memory starts at its parent's."""
     import scapi
     from experiments.sizes.mandates import mandate
-    from scapi.shards.worker import Worker
+    from scapi.workers.local import Worker
 
     logging.getLogger("scapi").setLevel(logging.ERROR)  # most of these runs are not meant to converge
     problem = mandate(assets, factors).with_settings(first_field="myopic", device="cpu", **settings)

@@ -15,7 +15,7 @@ from experiments.sweep.draws import COUNT, Draw, draw
 from experiments.sweep.running import CUT_OFF, Outcomes, no_solve, runs_of, sweep
 from experiments.sweep.verdicts import FAILURES, Verdict
 from scapi import InputError
-from scapi.cli.failures import FAILED, explained
+from scapi.cli.common import FAILED, explained
 
 PROBLEM_COLUMNS = ("number", "limits", "strong", "first_field", "assets", "factors", "risk_aversion", "horizon")
 JUDGE_COLUMNS = (

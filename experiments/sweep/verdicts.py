@@ -20,7 +20,7 @@ from experiments.sweep.model import Array, Document, Model, Policy
 from experiments.sweep.riccati import Riccati
 
 if TYPE_CHECKING:
-    from scapi.iteration.records import Certificate, Result
+    from scapi.portfolio.result import Certificate, Result
 
 BASIS_POINT = 1e-4
 WEIGHT_TOLERANCE = 1e-3  # of wealth, however large the weights are

@@ -8,9 +8,9 @@ from typing import Annotated
 
 import typer
 
-from scapi import __version__
-from scapi.cli import backtest, calibrate, compare, example, run, ui, upload, weights
-from scapi.cli.failures import LevelFormatter, explained
+from scapi.cli import backtest, calibrate, compare, example, run, tracking, weights
+from scapi.cli.common import LevelFormatter, explained
+from scapi.version import __version__
 
 # `--set a=1 b=2` and `--state x=1 y=2` leave their later values as extra arguments.
 _TAKES_LISTS = {"allow_extra_args": True}
@@ -28,8 +28,8 @@ app.command(context_settings=_TAKES_LISTS)(explained(weights.weights))
 app.command(context_settings=_TAKES_LISTS)(explained(calibrate.calibrate))
 app.command(context_settings=_TAKES_LISTS)(explained(backtest.backtest))
 app.command()(explained(compare.compare))
-app.command()(explained(ui.ui))
-app.command()(explained(upload.upload))
+app.command()(explained(tracking.ui))
+app.command()(explained(tracking.upload))
 
 
 def _print_version(asked: bool) -> None:

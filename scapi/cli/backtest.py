@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from scapi.cli.failures import NOT_CONVERGED, listed
-from scapi.cli.options import NoTracking, RayAddress, WorkerCount
+from scapi.cli.common import NOT_CONVERGED, NoTracking, RayAddress, WorkerCount, listed
 from scapi.errors import InputError, ScapiError
 
 if TYPE_CHECKING:
@@ -35,7 +34,7 @@ def backtest(
 
     Exit status: 0 done, 2 bad input, 3 a refit failed or did not converge (all is still saved), 1 anything else.
     """
-    from scapi.cli.calibration_report import print_understood
+    from scapi.cli.printing.calibration import print_understood
 
     mandate = _mandate(source, listed(context, "--set", overrides))
     print_understood(mandate.history.understood)
@@ -47,7 +46,7 @@ def backtest(
 
 
 def _mandate(source: str, changes: list[str]) -> "Mandate":
-    from scapi.problem.loading import read_document
+    from scapi.problem.file.reading import read_document
 
     document, origin = read_document(source, changes)
     if "market" in document and "data" not in document:
@@ -61,17 +60,17 @@ def _mandate(source: str, changes: list[str]) -> "Mandate":
 
 
 def _run(mandate: "Mandate", out: Path | None, resume: bool, ray: str | None, workers: int | None, track: bool) -> bool:
-    from scapi.cli.outcome import mlflow_place, print_pairs
-    from scapi.runs.backtesting.plan import Plan
-    from scapi.runs.backtesting.tables import PICTURE, WEIGHTS
-    from scapi.runs.backtesting.terminal import result_text
-    from scapi.runs.backtesting.tracker import BacktestTracker
-    from scapi.runs.backtesting.walking import run_backtest
-    from scapi.runs.placement import Placement
-    from scapi.runs.store import Store
+    from scapi.cli.printing.backtest import result_text
+    from scapi.cli.printing.result import mlflow_place, print_pairs
+    from scapi.outputs.folders.backtest import PICTURE, WEIGHTS
+    from scapi.outputs.tracking.backtest import BacktestTracker
+    from scapi.outputs.tracking.store import Store
+    from scapi.portfolio.backtest.plan import BacktestPlan
+    from scapi.runs.backtest import run_backtest
+    from scapi.workers.placement import Placement
 
     placement, tracker = Placement.of(ray, workers), BacktestTracker(Store.of_project()) if track else None
-    outcome, folder = run_backtest(Plan.of(mandate), out, resume, placement, tracker)
+    outcome, folder = run_backtest(BacktestPlan.of(mandate), out, resume, placement, tracker)
     print(f"\n{result_text(outcome)}\n")
     paths = {"Saved in": folder, "Picture": folder / PICTURE, "Weights": folder / WEIGHTS}
     places = {label: str(path) for label, path in paths.items() if path.exists()}

@@ -5,8 +5,7 @@ from typing import Annotated
 
 import typer
 
-from scapi.cli.failures import listed
-from scapi.cli.options import RayAddress, WorkerCount
+from scapi.cli.common import RayAddress, WorkerCount, listed
 from scapi.errors import InputError, ScapiError
 
 MOST_DRAWS = 10_000
@@ -35,13 +34,13 @@ def calibrate(
     if bootstrap is not None and not 2 <= bootstrap <= MOST_DRAWS:
         raise InputError(f"--bootstrap takes 2 to {MOST_DRAWS:,} draws, not {bootstrap}. 100 is usually enough.")
 
-    from scapi.cli.calibration_report import print_bootstrap, print_report, print_understood
+    from scapi.cli.printing.calibration import print_bootstrap, print_report, print_understood
     from scapi.data.mandate import read_mandate
     from scapi.problem import dump_problem
 
     if bootstrap:
         from scapi.runs.bootstrap import run_bootstrap
-        from scapi.runs.placement import Placement
+        from scapi.workers.placement import Placement
 
         placement = Placement.of(ray, workers)
     mandate = read_mandate(source, changes)

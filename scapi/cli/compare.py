@@ -9,7 +9,7 @@ import typer
 
 from scapi.cli.weights import Format
 from scapi.errors import InputError
-from scapi.runs.text import printable
+from scapi.outputs.text import printable
 
 DEFAULT_FOLDER = "comparison"
 
@@ -23,7 +23,7 @@ def compare(
     output_format: Annotated[Format, typer.Option("--format", help="csv and json are in decimals.")] = Format.table,
 ) -> None:
     """Set runs side by side: which settings differ, and whether a difference exceeds the noise."""
-    from scapi.runs.comparison import comparing
+    from scapi.outputs.comparison import comparing
 
     comparison = comparing.compare(folders)
     files = comparison.files()

@@ -8,7 +8,7 @@ import typer
 
 def example(name: Annotated[str | None, typer.Argument(help="The example to print.")] = None) -> None:
     """List the packaged problems and models, or print one to edit."""
-    from scapi.examples import example_names, example_text, model_names
+    from scapi.problem.file.examples import example_names, example_text, model_names
 
     if name is not None:
         sys.stdout.write(example_text(name))

@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from scapi.cli.failures import NOT_CONVERGED, listed
-from scapi.cli.options import NoTracking, RayAddress, WorkerCount
+from scapi.cli.common import NOT_CONVERGED, NoTracking, RayAddress, WorkerCount, listed
 from scapi.errors import ScapiError
 
 if TYPE_CHECKING:
-    from scapi.problem import AnyProblem
-    from scapi.runs.plan import Plan
+    from scapi.engines import AnyProblem
+    from scapi.runs.study import StudyPlan
 
 
 def run(
@@ -46,15 +45,15 @@ def run(
     Exit status: 0 done, 2 bad input, 3 not converged (the policy is still saved), 1 anything else.
     """
     changes, out = listed(context, "--set", overrides), out and out.expanduser()
-    from scapi.cli.calibration_report import Narrator
+    from scapi.cli.printing.calibration import Narrator
 
     narrator = Narrator()
     if seeds is None and not sweeps:
-        from scapi.problem.sources import open_source
+        from scapi.runs.sources import open_source
 
         status = _run_one(open_source(source, narrator)(changes), audit, out, resume, ray, workers, not no_tracking)
     else:
-        from scapi.runs.plan import plan_study
+        from scapi.runs.study import plan_study
 
         plan = replace(plan_study(source, changes, seeds, sweeps or [], narrator), audit=audit)
         status = _run_study(plan, out, resume, ray, workers, not no_tracking)
@@ -74,12 +73,12 @@ def _run_one(
     workers: int | None,
     track: bool,
 ) -> int:
-    from scapi.cli.model_outcome import print_model_result
-    from scapi.cli.outcome import print_places, print_result
-    from scapi.runs.folder import RunFolder
-    from scapi.runs.placement import Placement
+    from scapi.cli.printing.result import print_model_result, print_places, print_result
+    from scapi.outputs.folders.run import RunFolder
+    from scapi.outputs.tracking.store import Store
+    from scapi.outputs.tracking.trackers import Tracker
     from scapi.runs.solving import execute
-    from scapi.runs.tracking import Store, Tracker
+    from scapi.workers.placement import Placement
 
     folder, tracker = RunFolder(out, problem, resume, audit), Tracker(problem, Store.of_project()) if track else None
     result = execute(problem, Placement.of(ray, workers), folder, tracker, progress=True, audit=audit)
@@ -88,12 +87,15 @@ def _run_one(
     return 0 if result.status == "converged" else NOT_CONVERGED
 
 
-def _run_study(plan: "Plan", out: Path | None, resume: bool, ray: str | None, workers: int | None, track: bool) -> int:
-    from scapi.cli.outcome import print_places, print_verdicts
-    from scapi.runs.loading import load_result
-    from scapi.runs.placement import Placement
+def _run_study(
+    plan: "StudyPlan", out: Path | None, resume: bool, ray: str | None, workers: int | None, track: bool
+) -> int:
+    from scapi.cli.printing.result import print_places, print_verdicts
+    from scapi.outputs.folders.loading import load_result
+    from scapi.outputs.tracking.store import Store
+    from scapi.outputs.tracking.trackers import StudyTracker
     from scapi.runs.study import run_study
-    from scapi.runs.tracking import Store, StudyTracker
+    from scapi.workers.placement import Placement
 
     parent = StudyTracker(Store.of_project(), plan.name) if track else None
     outcome = run_study(plan, out, resume, Placement.of(ray, workers), parent)

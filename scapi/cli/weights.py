@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from scapi.cli.failures import listed
+from scapi.cli.common import listed
 from scapi.errors import InputError
-from scapi.runs.text import spreadsheet_cell
+from scapi.outputs.text import spreadsheet_cell
 
 if TYPE_CHECKING:
-    from scapi.diffusions.policy import DiffusionPolicy
-    from scapi.iteration.policy import Policy
+    from scapi.diffusion.policy import DiffusionPolicy
+    from scapi.portfolio.policy import Policy
+
 
 FAR = 6  # stationary standard deviations; few anchors lie beyond
 
@@ -42,7 +43,7 @@ def weights(
     ] = None,
 ) -> None:
     """Print what to hold, split into myopic and hedging parts. For a Diffusion, print its actions."""
-    from scapi.runs.loading import load_policy
+    from scapi.outputs.folders.loading import load_policy
 
     given = listed(context, "--state", assignments)
     if model is None:
@@ -52,7 +53,7 @@ def weights(
 
 
 def _print_holdings(policy: "Policy", time: float, assignments: list[str], output_format: Format) -> None:
-    from scapi.cli.tables import PARTS, Holdings, describe_state
+    from scapi.cli.printing.tables import PARTS, Holdings, describe_state
 
     start = dict(zip(policy.factors, map(float, policy.start), strict=True))
     state = start | _read_state(assignments, list(start), "FACTOR")
@@ -72,7 +73,7 @@ def _print_holdings(policy: "Policy", time: float, assignments: list[str], outpu
 
 
 def _print_actions(policy: "DiffusionPolicy", time: float, assignments: list[str], output_format: Format) -> None:
-    from scapi.cli.tables import actions_table, describe_state
+    from scapi.cli.printing.tables import actions_table, describe_state
 
     problem = policy.problem
     start = dict(zip(problem.state_names, map(float, problem.start), strict=True))

@@ -14,14 +14,13 @@ from threadpoolctl import threadpool_limits
 from scapi.data.calibration import Calibration, estimate, read_shrinkage
 from scapi.data.history import History
 from scapi.problem.constraints import Constraints, resolve
+from scapi.problem.file.reading import Origin, read_document
 from scapi.problem.investor import Investor
-from scapi.problem.labelled import Axis, vector
-from scapi.problem.loading import Origin, read_document
 from scapi.problem.messages import BadKeyError, shown
 from scapi.problem.portfolio import Problem
-from scapi.problem.schema import ConstraintsBlock, DataFileBlock, InvestorBlock, read_block
+from scapi.problem.schema import ConstraintsBlock, DataFileBlock, InvestorBlock, read_block, read_settings
 from scapi.problem.settings import Settings
-from scapi.problem.solver_block import read_settings
+from scapi.problem.values import Axis, vector
 
 logger = logging.getLogger("scapi")
 

@@ -1,4 +1,4 @@
-"""The problem: market, investor, constraints, the file that holds them, and their validation.
+"""A portfolio problem: the market, the investor, the constraints and the settings, with their checks and their file.
 
 Names load on first use, so that a saved policy can import `polyhedron` with NumPy alone.
 """
@@ -7,38 +7,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from scapi.examples import example_names, example_text
     from scapi.problem.constraints import Constraints
-    from scapi.problem.diffusion import Diffusion
-    from scapi.problem.dumping import dump_problem
+    from scapi.problem.file.examples import example_names, example_text
+    from scapi.problem.file.writing import dump_problem
     from scapi.problem.investor import Investor
-    from scapi.problem.loading import load_problem
     from scapi.problem.market import Market
     from scapi.problem.polyhedron import Polyhedron
     from scapi.problem.portfolio import Problem
-    from scapi.problem.scalars import parse_number
     from scapi.problem.settings import Settings
-
-    AnyProblem = Problem | Diffusion
-
-_HOMES = {
-    "Constraints": "scapi.problem.constraints",
-    "Diffusion": "scapi.problem.diffusion",
-    "Investor": "scapi.problem.investor",
-    "Market": "scapi.problem.market",
-    "Polyhedron": "scapi.problem.polyhedron",
-    "Problem": "scapi.problem.portfolio",
-    "Settings": "scapi.problem.settings",
-    "dump_problem": "scapi.problem.dumping",
-    "example_names": "scapi.examples",
-    "example_text": "scapi.examples",
-    "load_problem": "scapi.problem.loading",
-    "parse_number": "scapi.problem.scalars",
-}
+    from scapi.problem.values import parse_number
 
 __all__ = [
     "Constraints",
-    "Diffusion",
     "Investor",
     "Market",
     "Polyhedron",
@@ -47,9 +27,24 @@ __all__ = [
     "dump_problem",
     "example_names",
     "example_text",
-    "load_problem",
     "parse_number",
 ]
+
+_HOMES = {
+    "Constraints": "scapi.problem.constraints",
+    "Investor": "scapi.problem.investor",
+    "Market": "scapi.problem.market",
+    "Polyhedron": "scapi.problem.polyhedron",
+    "Problem": "scapi.problem.portfolio",
+    "Settings": "scapi.problem.settings",
+    "dump_problem": "scapi.problem.file.writing",
+    "example_names": "scapi.problem.file.examples",
+    "example_text": "scapi.problem.file.examples",
+    "parse_number": "scapi.problem.values",
+    # For users' programs alone: the first release had these two here as well.
+    "Diffusion": "scapi",
+    "load_problem": "scapi",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -7,11 +7,10 @@ from typing import Any, TypeVar
 
 from scapi.errors import InputError
 from scapi.problem.investor import read_state
-from scapi.problem.labelled import is_collection
 from scapi.problem.market import Market
 from scapi.problem.messages import BadKeyError, digits
-from scapi.problem.scalars import to_float, to_integer
 from scapi.problem.schema import AuditBlock, read_typed_block
+from scapi.problem.values import is_collection, to_float, to_integer
 
 LAST_ITERATE = 40
 MOST_BANKS = 2000

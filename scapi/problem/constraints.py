@@ -9,13 +9,22 @@ import numpy as np
 
 from scapi.arrays import Array
 from scapi.errors import InputError
-from scapi.problem.feasibility import with_feasible_point
-from scapi.problem.labelled import Axis, as_given, distinct_names, is_collection, read_only, vector
+from scapi.problem.checks.feasibility import with_feasible_point
 from scapi.problem.limits import MAX_POSITION, MAX_ROWS
 from scapi.problem.messages import BadKeyError, digits, shown
 from scapi.problem.polyhedron import Polyhedron
-from scapi.problem.scalars import is_null, to_float, to_name
 from scapi.problem.schema import BudgetBlock, GroupBlock, LinearBlock, read_block
+from scapi.problem.values import (
+    Axis,
+    as_given,
+    distinct_names,
+    is_collection,
+    is_null,
+    read_only,
+    to_float,
+    to_name,
+    vector,
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import numpy as np
 
 from scapi.problem.market import FACTOR_KEYS
 from scapi.problem.portfolio import Problem
-from scapi.problem.recipe import resolved
+from scapi.problem.settings import resolved
 
 
 def values_by_key(problem: Problem) -> dict[str, Any]:

@@ -8,10 +8,9 @@ import numpy as np
 
 from scapi.arrays import Array
 from scapi.problem import limits
-from scapi.problem.labelled import Axis, vector
 from scapi.problem.market import Market
 from scapi.problem.messages import BadKeyError, digits
-from scapi.problem.scalars import number_within
+from scapi.problem.values import Axis, number_within, vector
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,19 +8,19 @@ import numpy as np
 
 from scapi.arrays import Array
 from scapi.problem import covariances, limits
-from scapi.problem.labelled import (
+from scapi.problem.covariances import stationary_covariance
+from scapi.problem.messages import BadKeyError, counted, joined
+from scapi.problem.values import (
     Axis,
     column_labels,
     distinct_names,
     is_collection,
     matrix,
+    number_within,
     read_only,
     row_labels,
     vector,
 )
-from scapi.problem.messages import BadKeyError, counted, joined
-from scapi.problem.scalars import number_within
-from scapi.problem.stationarity import stationary_covariance
 
 FACTOR_KEYS = ("loadings", "mean_reversion", "factor_mean", "factor_covariance", "cross_covariance")
 

@@ -7,15 +7,15 @@ from typing import Any, ClassVar, Literal, Self
 
 from scapi.arrays import Array
 from scapi.problem.audit_design import AuditDesign, read_design
+from scapi.problem.checks.finite_value import require_finite_value
 from scapi.problem.constraints import Constraints, resolve
-from scapi.problem.finite_value import require_finite_value
 from scapi.problem.investor import Investor, starting_state
-from scapi.problem.labelled import Axis, as_given
 from scapi.problem.market import Market
 from scapi.problem.messages import BadKeyError, shown
 from scapi.problem.polyhedron import Polyhedron
+from scapi.problem.schema import read_settings, require_fit_for
 from scapi.problem.settings import Settings
-from scapi.problem.solver_block import read_settings, require_fit_for
+from scapi.problem.values import Axis, as_given
 
 
 @dataclass(frozen=True, init=False, eq=False)

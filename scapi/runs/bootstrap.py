@@ -8,20 +8,19 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from scapi.adjoints.model import Model
 from scapi.data.calibration import Calibration, estimate
 from scapi.data.mandate import Mandate
 from scapi.errors import ScapiError
-from scapi.iteration.budget import with_features
-from scapi.iteration.loop import run_loop
-from scapi.iteration.records import Observer, Progress
-from scapi.iteration.state import State
+from scapi.loop.records import Observer, Progress, Stop
+from scapi.outputs.progress import ProgressDisplay
+from scapi.portfolio.dynamics import Dynamics
+from scapi.portfolio.engine import run_loop
+from scapi.portfolio.iteration.budget import with_features
+from scapi.portfolio.iteration.state import State
 from scapi.problem import Problem
-from scapi.problem.recipe import Recipe
-from scapi.runs.placement import Placement, Workers
-from scapi.runs.progress import ProgressDisplay
-from scapi.runs.stopping import Stop
-from scapi.runs.text import counted
+from scapi.problem.messages import counted
+from scapi.problem.settings import Recipe
+from scapi.workers.placement import Placement, Workers
 
 # Parameter error moves weights by tens of percent of wealth, and a draw's certificate is not read.
 LOOSE_TOLERANCE = 0.02
@@ -56,7 +55,7 @@ def run_bootstrap(mandate: Mandate, calibration: Calibration, draws: int, placem
         def solve(number: int) -> pd.Series | str:
             try:
                 problem = _drawn(mandate, calibration, number) if number else point
-                return _weights_today(problem, workers, stop, _Watcher(display, str(number)))
+                return _weights_today(problem, workers, stop, _BarMover(display, str(number)))
             except ScapiError as error:
                 return str(error)
             finally:
@@ -100,13 +99,13 @@ def _small_start(problem: Problem) -> State | None:
     """The usual first budget is sized for a far tighter tolerance. This one grows if the errors call for it."""
     if not problem.market.factors or problem.solver.recipe != "default":
         return None
-    model, recipe = Model.of(problem), Recipe.of(problem.solver)
+    model, recipe = Dynamics.of(problem), Recipe.of(problem.solver)
     state = State.myopic(model, recipe)
     small = replace(state.budget, anchors=64, knots=4)
     return replace(state, budget=with_features(small, small.features // 2, model, recipe))
 
 
-class _Watcher(Observer):
+class _BarMover(Observer):
     """Moves the bar, without a line for each iterate."""
 
     def __init__(self, display: ProgressDisplay, label: str) -> None:

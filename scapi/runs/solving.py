@@ -8,19 +8,22 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
 from scapi.errors import InputError
-from scapi.iteration.loop import run_engine
-from scapi.iteration.records import Observer, Result
-from scapi.runs.folder import RunFolder
-from scapi.runs.kinds import KINDS, kind_of
-from scapi.runs.placement import Placement, Workers
-from scapi.runs.progress import ProgressDisplay
-from scapi.runs.resuming import Earlier
-from scapi.runs.text import counted
-from scapi.runs.tracking import Store, Tracker
+from scapi.loop.iteration import run_engine
+from scapi.loop.records import Observer
+from scapi.outputs.folders.run import Earlier, RunFolder
+from scapi.outputs.kinds import KINDS, kind_of
+from scapi.outputs.progress import ProgressDisplay
+from scapi.outputs.tracking.store import Store
+from scapi.outputs.tracking.trackers import Tracker
+from scapi.portfolio.result import Result
+from scapi.problem.messages import counted
+from scapi.workers.placement import Placement, Workers
 
 if TYPE_CHECKING:
-    from scapi.diffusions.records import DiffusionResult
-    from scapi.problem import AnyProblem, Diffusion, Problem
+    from scapi.diffusion.model.definition import Diffusion
+    from scapi.diffusion.result import DiffusionResult
+    from scapi.engines import AnyProblem
+    from scapi.problem import Problem
 
 
 @overload

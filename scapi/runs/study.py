@@ -1,41 +1,155 @@
-"""Run a plan's runs side by side, each in a folder and an MLflow run of its own, and compare them."""
+"""A study: one problem over several seeds and values of its keys. All of it is checked before any work.
 
+Run a plan's runs side by side, each in a folder and an MLflow run of its own, and compare them.
+"""
+
+from __future__ import annotations
+
+import itertools
 import logging
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from threadpoolctl import threadpool_limits
 
 from scapi.errors import InputError, ScapiError
-from scapi.iteration.records import Status
-from scapi.runs import files, loading
-from scapi.runs.claims import Claim
-from scapi.runs.comparison import Comparison, compare
-from scapi.runs.folder import RunFolder
-from scapi.runs.kinds import kind_of
-from scapi.runs.placement import Placement, Workers
-from scapi.runs.plan import Plan, PlannedRun
-from scapi.runs.progress import ProgressDisplay
-from scapi.runs.resuming import read_earlier
+from scapi.loop.records import Status, Stop
+from scapi.outputs.comparison.comparing import Comparison, compare
+from scapi.outputs.folders import files, loading
+from scapi.outputs.folders.claims import Claim
+from scapi.outputs.folders.run import RunFolder, read_earlier
+from scapi.outputs.kinds import kind_of
+from scapi.outputs.progress import ProgressDisplay
+from scapi.outputs.tracking.trackers import StudyTracker, Tracker
+from scapi.problem.messages import counted
 from scapi.runs.solving import run_on
-from scapi.runs.stopping import Stop
-from scapi.runs.text import counted
-from scapi.runs.tracking import StudyTracker, Tracker
+from scapi.runs.sources import open_source
+from scapi.workers.placement import Placement, Workers
+
+if TYPE_CHECKING:
+    from scapi.data.loading import Listener
+    from scapi.engines import AnyProblem
+
+
+MOST_RUNS = 1000
 
 logger = logging.getLogger("scapi")
 
 
 @dataclass(frozen=True)
-class Outcome:
+class PlannedRun:
+    folder: str  # below the study's
+    settings: dict[str, str]  # the swept keys and the seed, as the user spelled them
+    problem: AnyProblem
+
+
+@dataclass(frozen=True)
+class StudyPlan:
+    runs: tuple[PlannedRun, ...]
+    params: dict[str, str]  # what varies
+    audit: bool = False
+
+    @property
+    def name(self) -> str:
+        return self.runs[0].problem.name
+
+
+def plan_study(
+    source: str, overrides: Sequence[str], seeds: str | None, sweeps: Sequence[str], listener: Listener | None = None
+) -> StudyPlan:
+    """seeds: as "1,2,5-8". sweeps: each as "KEY=VALUE,VALUE"; several give every combination."""
+    swept = [_sweep(text) for text in sweeps]
+    keys, numbers = [key for key, _ in swept], None if seeds is None else _seeds(seeds)
+    if "solver.seed" in keys:
+        raise InputError("--sweep solver.seed: give the seeds with --seeds, as in --seeds 1,2,3.")
+    fixed = {text.partition("=")[0].strip() for text in overrides}
+    if twice := _repeated([*keys, *fixed, *(["solver.seed"] if numbers else [])]):
+        raise InputError(f"{twice[0]} is given twice among --set, --sweep and --seeds. Give it once.")
+    count = len(numbers or [0]) * math.prod(len(values) for _, values in swept)
+    if count > MOST_RUNS:
+        raise InputError(f"--seeds and --sweep make {count:,} runs, and a study takes {MOST_RUNS:,}. Give fewer.")
+
+    runs, arms, load = [], set[str](), open_source(source, listener)
+    for values in itertools.product(*(values for _, values in swept)):
+        settings = dict(zip(keys, values, strict=True))
+        problem = _load(load, overrides, [f"{key}={value}" for key, value in settings.items()])
+        arm = "".join(f"{_part_name(key, value)}/" for key, value in settings.items())
+        if arm.lower() in arms:  # some file systems ignore case
+            raise InputError(f"--sweep: {arm.rstrip('/')} repeats another value, or its folder's name. Give each once.")
+        arms.add(arm.lower())
+        for seed in numbers or [problem.solver.seed]:
+            seeded = problem.with_settings(seed=seed)
+            runs.append(PlannedRun(f"{arm}seed-{seed}", settings | {"solver.seed": str(seed)}, seeded))
+    params = {"seeds": ",".join(map(str, numbers or [runs[0].problem.solver.seed]))}
+    return StudyPlan(tuple(runs), params | ({"sweep": " ".join(sweeps)} if sweeps else {}))
+
+
+def _load(load: Callable[[Sequence[str]], AnyProblem], overrides: Sequence[str], swept: Sequence[str]) -> AnyProblem:
+    try:
+        return load([*overrides, *swept])
+    except InputError as error:
+        message = str(error)
+        for text in swept:
+            message = message.replace(f"--set {text}", f"--sweep {text}")
+        raise InputError(message) from None
+
+
+def _seeds(text: str) -> list[int]:
+    seeds: list[int] = []
+    for part in text.split(","):
+        match = re.fullmatch(r"\s*(\d{1,18})(?:-(\d{1,18}))?\s*", part, re.ASCII)
+        span = range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0)
+        if not span:
+            raise InputError(f"--seeds: {part!r} is not a seed. Give whole numbers or ranges, as in --seeds 1,2,5-8.")
+        if len(seeds) + len(span) > MOST_RUNS:
+            raise InputError(f"--seeds: a study takes {MOST_RUNS:,} runs at most. Give fewer.")
+        seeds += span
+    if twice := _repeated(seeds):
+        raise InputError(f"--seeds: {twice[0]} is given twice, and would give the same run. Give each once.")
+    return seeds
+
+
+def _sweep(text: str) -> tuple[str, list[str]]:
+    key, _, listed = text.partition("=")
+    values, depth = [""], 0
+    for character in listed:
+        depth += (character in "[{") - (character in "]}")
+        if character == "," and not depth:
+            values.append("")
+        else:
+            values[-1] += character
+    values = [value.strip() for value in values]
+    if not key.strip() or not all(values):
+        raise InputError(f"--sweep {text}: expected a key and its values, as in --sweep solver.anchors=512,2048.")
+    return key.strip(), values
+
+
+def _part_name(key: str, value: str) -> str:
+    return re.sub(r"[^\w.%+=-]+", "_", f"{key}={value}")[:100]
+
+
+def _repeated(items: Sequence[object]) -> list[object]:
+    return [item for item, count in Counter(items).items() if count > 1]
+
+
+@dataclass(frozen=True)
+class StudyOutcome:
     folder: Path
     statuses: dict[str, Status | None]  # by run; None if it failed
     comparison: Comparison | None  # of those that finished
 
 
-def run_study(plan: Plan, out: Path | None, resume: bool, placement: Placement, parent: StudyTracker | None) -> Outcome:
+def run_study(
+    plan: StudyPlan, out: Path | None, resume: bool, placement: Placement, parent: StudyTracker | None
+) -> StudyOutcome:
     """A run that fails is reported, and the rest go on."""
     kind = kind_of(plan.runs[0].problem)
     for run in plan.runs:
@@ -68,7 +182,7 @@ def run_study(plan: Plan, out: Path | None, resume: bool, placement: Placement, 
                 claim.write(name, content)
             if parent:
                 parent.finish(comparison.metrics())
-    return Outcome(claim.path, statuses, comparison)
+    return StudyOutcome(claim.path, statuses, comparison)
 
 
 class _Runs:
@@ -121,7 +235,7 @@ def _worker_settings(run: PlannedRun) -> tuple[int, str, str]:
     return solver.threads or 0, solver.backend, solver.device
 
 
-def _finished_runs(study: Path, plan: Plan) -> set[str]:
+def _finished_runs(study: Path, plan: StudyPlan) -> set[str]:
     """Checks every earlier run before any goes on. A resumed study may gain runs, but lose none that has started."""
     planned = {study / run.folder for run in plan.runs}
     just_claimed = not (study / files.STUDY).stat().st_size and not any(path.is_dir() for path in study.iterdir())

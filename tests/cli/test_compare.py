@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.runs.comparison.folders import save, shifted
+from tests.outputs.comparison.folders import save, shifted
 
 
 @pytest.fixture

@@ -11,11 +11,11 @@ from pathlib import Path
 import pytest
 
 import scapi
-from scapi.cli.model_outcome import print_model_result
-from scapi.problem.model_file import load_model
-from scapi.runs.loading import load_result
+from scapi.cli.printing.result import print_model_result
+from scapi.outputs.folders.loading import load_result
+from scapi.problem.file.python import load_model
+from tests.outputs.tracking.support import artifact_names, client, curve, everything, history, logged_runs, models
 from tests.runs.models import STEERING, assert_same_policy, write_model
-from tests.runs.tracking.support import artifact_names, client, curve, everything, history, logged_runs, models
 
 
 def test_a_run_ends_with_its_action_and_value_and_a_command_that_works(cli, solved_model):

@@ -11,8 +11,8 @@ import pytest
 import yaml
 
 import scapi
-from scapi.cli.outcome import print_result
-from scapi.iteration.records import Certificate
+from scapi.cli.printing.result import print_result
+from scapi.portfolio.result import Certificate
 from tests.problems import one_asset_problem
 from tests.runs.support import ENDLESS, MERTON, finish, modules_after, run_scapi, start_scapi, write_problem
 

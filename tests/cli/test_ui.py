@@ -10,9 +10,9 @@ from types import SimpleNamespace
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from scapi.runs.loading import load_iterates
+from scapi.outputs.folders.loading import load_iterates
+from tests.outputs.tracking.support import free_port, logged_runs, serving
 from tests.runs.support import MERTON, run_scapi, write_problem
-from tests.runs.tracking.support import free_port, logged_runs, serving
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 NO_OTHER_HOSTS = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--no-proxy-server", "--disable-quic"]

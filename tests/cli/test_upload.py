@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.runs.tracking.support import artifact_names, client, curve, everything, history, logged_runs, models
+from tests.outputs.tracking.support import artifact_names, client, curve, everything, history, logged_runs, models
 
 
 def test_an_untracked_run_is_logged_once_and_again_if_it_was_deleted(cli, solved):

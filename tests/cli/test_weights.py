@@ -4,7 +4,7 @@ import json
 import numpy as np
 import pytest
 
-from scapi.cli.tables import MOST_ROWS, Holdings
+from scapi.cli.printing.tables import MOST_ROWS, Holdings
 from tests.runs.support import MERTON, modules_after, write_problem
 
 

@@ -15,10 +15,12 @@ import ray
 
 import scapi
 from cluster import local
-from scapi.iteration.loop import run_loop
-from scapi.shards.ray_runner import fleet, ray_pool, survey
-from scapi.shards.ray_runner.connection import joined_cluster
-from scapi.shards.worker import gpu_count
+from scapi.portfolio.engine import run_loop
+from scapi.workers.actors import fleet
+from scapi.workers.actors import nodes as survey
+from scapi.workers.actors.connection import joined_cluster
+from scapi.workers.actors.pool import ray_pool
+from scapi.workers.local import gpu_count
 from tests.cluster.support import assert_same_policy, job_of, seen_by_all, wait_until, warnings_about
 from tests.runs.support import environment, run_scapi, small_problem, write_problem
 
@@ -34,7 +36,7 @@ class Before:
 sys.meta_path.insert(0, Before())
 """
 PRETEND_CUDA = """
-from scapi.shards import worker
+from scapi.workers import local as worker
 
 def on_the_cpu(model, name, device, real=worker.open_backend):
     backend = real(model, name, "cpu")
@@ -190,7 +192,7 @@ class TestAnUnlikeNode:
                 return type(backend).__name__, "", ""
             return type(backend).__name__, backend.asked_for, os.environ["CUDA_VISIBLE_DEVICES"]
 
-        before_import("scapi.shards.ray_runner.actor", PRETEND_CUDA)
+        before_import("scapi.workers.actors.actor", PRETEND_CUDA)
         with ray_pool(small_problem(), cluster.address) as pool:
             pool.wait_until_warm()
             assert pool.describe() == {"backend": "numba+torch", "device": "cpu+cuda"}

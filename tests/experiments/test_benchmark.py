@@ -11,16 +11,16 @@ from experiments.benchmark.comparison import Comparison, table
 from experiments.benchmark.courses import Course
 from experiments.benchmark.workload import Solved
 from scapi import reference
-from scapi.adjoints.model import Model
-from scapi.adjoints.numba_backend import NumbaBackend
-from scapi.compiled.simd import LANES
-from scapi.fields.features import Features
-from scapi.fields.field import Field
-from scapi.problem import load_problem
+from scapi.data.loading import load_problem
+from scapi.numerics.compiled.simd import LANES
+from scapi.numerics.fields.features import Features
+from scapi.numerics.fields.field import Field
+from scapi.portfolio.dynamics import Dynamics
+from scapi.portfolio.paths.numba_paths import NumbaBackend
 
 
 def workload(example, pairs=LANES):
-    model, random = Model.of(load_problem(example)), np.random.default_rng(0)
+    model, random = Dynamics.of(load_problem(example)), np.random.default_rng(0)
     features = Features(random.standard_normal((16, model.factors)), random.standard_normal(16))
     field = Field(
         np.zeros(1), model.horizon, features, 0.02 * random.standard_normal((1, features.size, model.factors))
@@ -44,7 +44,7 @@ def test_daqp_and_cvxpy_find_our_weights():
 
 def test_the_network_starts_at_the_myopic_policy_and_values_it_as_its_pde_does():
     problem = grids.of_blocks([0])
-    network, z = neural.Network(Model.of(problem)), np.linspace(-1, 1, 5)[:, None]
+    network, z = neural.Network(Dynamics.of(problem)), np.linspace(-1, 1, 5)[:, None]
     (myopic,) = reference.policy_iteration(problem, 0, nodes=81, steps=20)
     np.testing.assert_allclose(network.policy(np.zeros(5), z), myopic(0.0, z), atol=1e-6)
     normals = torch.randn(neural.STEPS, 8192, 1, generator=torch.Generator().manual_seed(0))
@@ -59,7 +59,7 @@ def test_the_three_blocks_are_flagship():
 
 
 def test_a_pytorch_step_under_a_box_never_waits_for_the_device():
-    model = Model.of(load_problem("flagship"))
+    model = Dynamics.of(load_problem("flagship"))
     operators, waits = launches.per_step(Solved("flagship", model, Field.zero(model.horizon, 3), steps=3))
     assert 0 < operators <= 30
     assert waits == 0

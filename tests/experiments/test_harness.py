@@ -15,10 +15,10 @@ from experiments.harness.attempt import require_whole
 from experiments.harness.running import run_study
 from experiments.measures.accuracy import errors, myopic_errors
 from experiments.studies import NAMES
-from scapi.runs.placement import Placement
-from scapi.runs.store import Store
+from scapi.outputs.tracking.store import Store
+from scapi.workers.placement import Placement
+from tests.outputs.tracking.support import artifact_names, history, logged_runs, wait_until
 from tests.runs.support import environment
-from tests.runs.tracking.support import artifact_names, history, logged_runs, wait_until
 
 ROOT = Path(__file__).parents[2]
 SETTINGS = {"first_field": "myopic", "reference": "auto", "anchors": 16, "iterations": 2, "certificate_paths": 256}

@@ -11,7 +11,7 @@ from experiments.life_cycle.comparison import HOUSEHOLD, compare
 from experiments.life_cycle.figure import draw
 from experiments.life_cycle.finite_differences import solve_on_grid
 from scapi.examples import life_cycle
-from tests.diffusions.solving import solved
+from tests.diffusion.solving import solved
 
 
 @pytest.fixture(scope="module")

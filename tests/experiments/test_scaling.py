@@ -5,10 +5,9 @@ import pytest
 
 from experiments.scaling.measuring import Costs, JobCost
 from experiments.scaling.projection import efficiency, projected_seconds
-from scapi.fields.features import Features
-from scapi.fields.field import Field
-from scapi.shards.continuations import Continuations
-from scapi.shards.reduction import Reduction
+from scapi.numerics.fields.features import Features
+from scapi.numerics.fields.field import Field
+from scapi.portfolio.paths.continuations import Continuations, Reduction
 
 
 def costs(driver_seconds=0.0, bytes_back=0):

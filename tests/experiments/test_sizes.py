@@ -7,14 +7,14 @@ from matplotlib.image import imread
 from experiments.sizes.figure import draw
 from experiments.sizes.mandates import SECTOR_CAP, SECTORS, mandate
 from experiments.sizes.measuring import cost_of
-from scapi.adjoints.model import Model
+from scapi.portfolio.dynamics import Dynamics
 
 
 @pytest.mark.parametrize(("assets", "factors"), [(40, 1), (100, 20)])
 def test_every_kind_of_limit_binds_somewhere(assets, factors):
     problem = mandate(assets, factors)
     x = np.random.default_rng(0).standard_normal((50, factors))
-    weights, _ = Model.of(problem).greedy(x, 0 * x)
+    weights, _ = Dynamics.of(problem).greedy(x, 0 * x)
     np.testing.assert_allclose(weights.sum(axis=1), 1)
     assert (weights.min(), weights.max()) == (0, problem.polyhedron.upper[0])
     assert weights.reshape(50, -1, SECTORS).sum(axis=1).max() == pytest.approx(SECTOR_CAP / SECTORS)

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import scapi
-from scapi.audit import Design
+from scapi.portfolio.audit.design import Design
 from scapi.problem import dump_problem
 
 

@@ -5,8 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from scapi.problem.conflicts import smallest
-from scapi.problem.inequalities import Conflict, Inequalities
+from scapi.problem.checks.feasibility import Conflict, Inequalities, smallest
 from scapi.problem.polyhedron import Polyhedron
 from tests.problem.builders import constrained, refusal
 

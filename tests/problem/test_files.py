@@ -6,18 +6,10 @@ import numpy as np
 import pytest
 import yaml
 
+from scapi.data.loading import load_problem
 from scapi.errors import InputError
-from scapi.problem import (
-    Constraints,
-    Investor,
-    Market,
-    Problem,
-    dump_problem,
-    example_names,
-    example_text,
-    load_problem,
-    parse_number,
-)
+from scapi.problem import Constraints, Investor, Market, Problem, dump_problem, parse_number
+from scapi.problem.file.examples import example_names, example_text
 from tests.problem.builders import FUND, market_arguments, refusal
 
 

@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 
 import scapi
-from scapi.problem.model_file import load_model
-from scapi.problem.sources import open_source
+from scapi.problem.file.python import load_model
+from scapi.runs.sources import open_source
 
 MODEL = """\
 import scapi

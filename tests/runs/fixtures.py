@@ -5,7 +5,7 @@ from functools import cache
 import pytest
 
 import scapi
-from scapi.problem.model_file import load_model
+from scapi.problem.file.python import load_model
 from tests.runs.models import write_model
 from tests.runs.support import OUTSIDE_SETTINGS, small_problem
 

@@ -10,11 +10,12 @@ import pandas as pd
 import pytest
 
 import scapi
-from scapi.audit.banks import Banks
-from scapi.runs.loading import load_audit, load_result
-from scapi.runs.tracking import Store, upload
+from scapi.outputs.folders.loading import load_audit, load_result
+from scapi.outputs.tracking.store import Store
+from scapi.outputs.tracking.uploading import upload
+from scapi.portfolio.audit.banks import Banks
+from tests.outputs.tracking.support import artifact_names, client, history, logged_runs
 from tests.runs.support import SMALL, finish, run_scapi, small_problem, start_scapi, write_problem
-from tests.runs.tracking.support import artifact_names, client, history, logged_runs
 
 AUDITED = SMALL + "audit: {iterates: [0, 1], times: [0, 0.5], states: [-1, 1], seeds: [0, 1], anchors: 128, paths: 256}"
 COLUMNS = "iterate,time,state,seed,D,kappa_dir,kappa_dir_upper,kappa_occ,kappa_occ_upper,verdict"

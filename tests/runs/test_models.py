@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 import scapi
-from scapi.problem.model_file import load_model
-from scapi.runs.loading import load_result, read_arrays
+from scapi.outputs.folders.loading import load_result, read_arrays
+from scapi.problem.file.python import load_model
 from tests.runs.models import STEERING, assert_same_policy, write_model
 from tests.runs.support import modules_after, run_scapi, small_problem
 
@@ -43,7 +43,7 @@ def test_the_error_of_the_actions_is_stored_and_an_older_folder_has_its_last_ite
 
 
 def test_a_folder_is_compared_without_pytorch(solved_model):
-    code = f"from scapi.runs.comparison import compare; compare([{str(solved_model[1])!r}]).text()"
+    code = f"from scapi.outputs.comparison.comparing import compare; compare([{str(solved_model[1])!r}]).text()"
     assert not modules_after(code) & {"torch", "ray", "mlflow"}
 
 

@@ -12,11 +12,11 @@ import numpy as np
 import pytest
 
 import scapi
-from scapi.iteration.loop import run_loop
-from scapi.iteration.records import Observer
-from scapi.runs.checkpoint import checkpoint_file, parse_checkpoint
-from scapi.runs.loading import load_iterates, load_result, read_arrays
-from scapi.shards.worker import Worker
+from scapi.loop.records import Observer
+from scapi.outputs.folders.checkpoint import checkpoint_file, parse_checkpoint
+from scapi.outputs.folders.loading import load_iterates, load_result, read_arrays
+from scapi.portfolio.engine import run_loop
+from scapi.workers.local import Worker
 from tests.problems import one_asset_problem
 from tests.runs.support import MERTON, SMALL, environment, finish, run_scapi, small_problem, start_scapi, write_problem
 

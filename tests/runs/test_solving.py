@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import scapi
-from scapi.iteration.records import Progress
-from scapi.runs.progress import ProgressDisplay, time_left
+from scapi.loop.records import Progress
+from scapi.outputs.progress import ProgressDisplay, time_left
 from tests.runs.support import MERTON, modules_after, small_problem, write_problem
 
 
@@ -68,7 +68,7 @@ def test_time_left(elapsed, share, text):
 
 def test_a_log_gets_a_few_plain_lines(capsys, monkeypatch, solved):
     monkeypatch.setenv("TTY_COMPATIBLE", "0")
-    monkeypatch.setattr("scapi.runs.progress.QUIET_SECONDS", np.inf)
+    monkeypatch.setattr("scapi.outputs.progress.QUIET_SECONDS", np.inf)
     with ProgressDisplay(shown=True) as display:
         watcher = display.watcher()
         for shard in range(1000):

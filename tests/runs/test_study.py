@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import scapi
-from scapi.runs.loading import load_iterates, load_result, run_folders
-from scapi.runs.plan import plan_study
+from scapi.outputs.folders.loading import load_iterates, load_result, run_folders
+from scapi.runs.study import plan_study
 from tests.runs.support import MERTON, finish, run_scapi, small_problem, start_scapi, write_problem
 
 STATES = np.linspace(-2, 2, 9)[:, None]

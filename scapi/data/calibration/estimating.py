@@ -1,6 +1,9 @@
-"""The steps of a calibration, in order, and their result."""
+"""The steps of a calibration, in order, and their result.
 
-from dataclasses import dataclass, field
+Other histories that the same market could have produced: a residual bootstrap.
+"""
+
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,16 +11,21 @@ import numpy as np
 import pandas as pd
 
 from scapi.arrays import Array
-from scapi.data.calibration import report, unit_roots
-from scapi.data.calibration.autoregression import Autoregression, autoregression, require_shocks
-from scapi.data.calibration.continuous import continuous
+from scapi.data.calibration import report
+from scapi.data.calibration.autoregression import (
+    Autoregression,
+    autoregression,
+    continuous,
+    doubts,
+    require_reversion,
+    require_shocks,
+)
 from scapi.data.calibration.regression import Regression, regression, remainder_covariance
-from scapi.data.calibration.resampling import resampled
 from scapi.data.calibration.sample import Sample, sample_of
 from scapi.data.history import History
-from scapi.problem.labelled import read_only
 from scapi.problem.market import Market
 from scapi.problem.messages import BadKeyError, counted, shown
+from scapi.problem.values import read_only
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +91,9 @@ def estimate(history: History, shrinkage: str = "auto", *, hold_roots: bool = Fa
     factors, warnings = autoregression(sample, shrink), list(sample.warnings)
     if size:
         if not hold_roots:
-            unit_roots.require_reversion(sample, factors)
+            require_reversion(sample, factors)
         require_shocks(sample, factors.residuals)
-        warnings += unit_roots.doubts(sample, factors)
+        warnings += doubts(sample, factors)
     returns = regression(sample, factors, history.periods_per_year, shrink)
     try:
         market = _market(history, sample, factors, returns, remainder_covariance(returns, count, shrink))
@@ -120,4 +128,30 @@ def _market(history: History, sample: Sample, factors: Autoregression, returns: 
         cross_covariance=yearly * model.cross_covariance * spread,
         assets=sample.assets.names,
         factors=sample.factors.names,
+    )
+
+
+def resampled(
+    history: History, sample: Sample, factors: Autoregression, returns: Regression, random: np.random.Generator
+) -> History:
+    """Each period takes all the residuals of one drawn period, missing values too, and the factors are rebuilt.
+
+    The draws come from the fit before shrinkage. From the shrunk fit they would be shrunk twice, and agree too well.
+    """
+    fitted, count = returns.least_squares, len(sample.rows)
+    rows = random.integers(count, size=count)
+    shocks, states = factors.shocks[rows], np.empty((count + 1, len(sample.factors)))
+    states[0] = sample.before[0]
+    for period, shock in enumerate(shocks):
+        states[period + 1] = factors.mean + factors.persistence @ (states[period] - factors.mean) + shock
+    residuals = sample.excess - sample.design @ fitted.T
+    excess = fitted[:, 0] + states[:-1] @ returns.unshrunk_slopes.T + residuals[rows]
+    risk_free = history.risk_free[sample.rows]
+    return replace(
+        history,
+        periods=history.periods[:count],
+        assets=sample.assets.names,
+        returns=excess + risk_free[:, None],
+        risk_free=risk_free,
+        states=sample.centre + sample.spread * states,
     )

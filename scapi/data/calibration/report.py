@@ -4,10 +4,15 @@ import numpy as np
 import pandas as pd
 
 from scapi.arrays import Array
-from scapi.data.calibration.autoregression import Autoregression, autoregression, require_shocks
+from scapi.data.calibration.autoregression import (
+    Autoregression,
+    autoregression,
+    dickey_fuller,
+    own_persistence,
+    require_shocks,
+)
 from scapi.data.calibration.regression import Regression, regression
 from scapi.data.calibration.sample import Sample, fewest_periods, sample_of
-from scapi.data.calibration.unit_roots import dickey_fuller, own_persistence
 from scapi.data.history import History
 from scapi.errors import InputError
 from scapi.problem.market import Market

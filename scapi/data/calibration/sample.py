@@ -8,8 +8,8 @@ from scapi.arrays import Array, Indices
 from scapi.data.history import History
 from scapi.problem import limits
 from scapi.problem.covariances import correlation_of, culprits
-from scapi.problem.labelled import Axis
 from scapi.problem.messages import BadKeyError, counted, named
+from scapi.problem.values import Axis
 
 COLLINEAR = 1e-6  # an eigenvalue of the predictors' correlations
 _FLAT = 1e-9  # a spread this small, against the size of the values, is rounding

@@ -1,20 +1,37 @@
-"""Periods as consecutive integers, and the periods that `from` and `to` name."""
+"""Periods as consecutive integers, and the periods that `from` and `to` name.
+
+The periods of the history: `from` to `to`, or those that every source covers.
+"""
 
 import re
 from dataclasses import dataclass
 from datetime import date
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from scapi.problem.messages import BadKeyError, counted, shown
+from scapi.problem.messages import BadKeyError, counted, joined, shown
 
 Ordinals = NDArray[np.int64]
 
 PER_YEAR = {"daily": 252.0, "weekly": 52.0, "monthly": 12.0, "quarterly": 4.0, "yearly": 1.0}
 NOUNS = {"daily": "day", "weekly": "week", "monthly": "month", "quarterly": "quarter", "yearly": "year"}
 _CODES = {"daily": "D", "weekly": "W-SUN", "monthly": "M", "quarterly": "Q", "yearly": "Y"}
+
+_MONTH = r"(?P<month>\d\d?)"
+_YEAR = r"(?P<year>\d{4})"
+_SPELLINGS = [
+    ("Y", _YEAR),
+    ("Q", _YEAR + r"(?:[-/: ]?q)?(?P<quarter>[1-4])"),
+    ("Q", r"q(?P<quarter>[1-4])[-/ ]?" + _YEAR),
+    ("M", _YEAR + r"\.?(?P<month>\d\d)"),
+    ("M", _YEAR + r"(?:[-/: ]|[- ]?m)" + _MONTH),
+    ("M", _MONTH + r"[-/. ]" + _YEAR),
+    ("D", _YEAR + r"(?P<month>\d\d)(?P<day>\d\d)"),
+    ("D", _YEAR + r"[-/.]" + _MONTH + r"[-/.](?P<day>\d\d?)(?:[t ]\d\d:[\d:.+z-]+)?"),
+]
 
 
 @dataclass(frozen=True)
@@ -74,20 +91,6 @@ class Window:
         return (periods >= first) & (periods <= (self.end[1] if self.end else np.inf))
 
 
-_MONTH = r"(?P<month>\d\d?)"
-_YEAR = r"(?P<year>\d{4})"
-_SPELLINGS = [
-    ("Y", _YEAR),
-    ("Q", _YEAR + r"(?:[-/: ]?q)?(?P<quarter>[1-4])"),
-    ("Q", r"q(?P<quarter>[1-4])[-/ ]?" + _YEAR),
-    ("M", _YEAR + r"\.?(?P<month>\d\d)"),
-    ("M", _YEAR + r"(?:[-/: ]|[- ]?m)" + _MONTH),
-    ("M", _MONTH + r"[-/. ]" + _YEAR),
-    ("D", _YEAR + r"(?P<month>\d\d)(?P<day>\d\d)"),
-    ("D", _YEAR + r"[-/.]" + _MONTH + r"[-/.](?P<day>\d\d?)(?:[t ]\d\d:[\d:.+z-]+)?"),
-]
-
-
 def _period(value: object, key: str) -> pd.Period:
     try:
         if isinstance(value, pd.Period):
@@ -118,3 +121,34 @@ def _spelt(text: str, key: str) -> pd.Period | None:
     if re.search(r"\d{4}", text) and re.search(r"[a-z]{3}", text):
         return pd.Period(text)
     return None
+
+
+class Cover(NamedTuple):
+    """The periods of returns that one source can serve."""
+
+    label: str
+    first: int
+    last: int
+    grace: int = 0  # periods for which its last value may be carried, when `to` asks for them
+
+
+def choose_periods(covers: list[Cover], window: Window) -> Ordinals:
+    calendar, start, end = window.calendar, window.start, window.end
+    if start and end and start[0] > end[1]:
+        raise BadKeyError("data.from", f"{calendar.name(start[0])} is after `to`, {calendar.name(end[1])}. Swap them.")
+    latest = max(covers, key=lambda cover: cover.first)
+    earliest = min(covers, key=lambda cover: cover.last + (cover.grace if end else 0))
+    first, last = latest.first, earliest.last + (earliest.grace if end else 0)
+    if first > last:
+        spans = (f"{cover.label} can serve {calendar.span(cover.first, cover.last)}" for cover in (earliest, latest))
+        reason = f"the sources share no {calendar.noun}: {joined(dict.fromkeys(spans))}."
+        raise BadKeyError("data", f"{reason} Check their dates and lags.")
+    fix = f"Write a {calendar.noun} from {calendar.span(first, last)}, or leave it out."
+    for key, named in (("data.from", start), ("data.to", end)):
+        if named and named[1] < first:
+            reason = f"{latest.label} can serve no {calendar.noun} before {calendar.name(first)}."
+            raise BadKeyError(key, f"is {calendar.name(named[1])}, but {reason} {fix}")
+        if named and named[0] > last:
+            reason = f"{earliest.label} can serve no {calendar.noun} after {calendar.name(last)}."
+            raise BadKeyError(key, f"is {calendar.name(named[0])}, but {reason} {fix}")
+    return np.arange(max(first, start[0]) if start else first, (min(last, end[1]) if end else last) + 1)

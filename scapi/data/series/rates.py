@@ -1,22 +1,40 @@
-"""The risk-free rate that was earned in each period."""
+"""The risk-free rate that was earned in each period.
 
+The unit of a risk-free rate. Its four readings differ by factors near ten, and so do real rates.
+
+A reading is taken only when the others are ruled out: by the yearly rate that they imply, given the dates, or by a
+column's name that has a settled meaning.
+"""
+
+import re
 from dataclasses import replace
 from numbers import Number
 
 import numpy as np
 
-from scapi.data.series.columns import Columns
-from scapi.data.series.known import Known, as_known
-from scapi.data.series.periods import Calendar, Window
-from scapi.data.series.rate_units import ABSURD, HIGHEST, unit_of_rate
+from scapi.data.series.columns import Columns, bare
+from scapi.data.series.periods import PER_YEAR, Calendar, Window
+from scapi.data.series.predictors import Known, as_known
 from scapi.data.series.returns import period_returns
-from scapi.data.series.units import SCALES, Unit
+from scapi.data.series.schema import SCALES, Unit
 from scapi.errors import InputError
-from scapi.problem.messages import BadKeyError, digits, shown
-from scapi.problem.scalars import to_float
+from scapi.problem.messages import BadKeyError, digits, joined, shown
+from scapi.problem.values import to_float
 
 LABEL = "the risk-free rate"
 _YEARLY_LIMITS = (-0.25, 5.0)  # of any one period
+
+# Yearly rates.
+MOST_NEGATIVE, HIGHEST, ABSURD = -0.015, 0.20, 1.0
+ORDINARY = (0.009, 0.08)
+LOWEST, LOWEST_IN_ZERO_YEARS = 0.001, 0.0001
+DEAR_YEARS = (1955, 1994)  # No major currency paid under 1% for long.
+ZERO_YEARS, PEGGED_YEARS = (2008, 2022), (1931, 1954)
+
+_YIELD = re.compile(
+    r"^(tbl|lty|d?tb\d+(ms|wk|yr)?|d?gs\d+(mo?)?|dff|effr|irx|estr)$|yield|annual|fedfunds|sofr|sonia|eonia|ibor"
+)
+_EARNED = re.compile(r"^(rf|rfree|cash|t?bills?)$|riskfree|ret(urns?)?$")
 
 
 def constant_rate(value: object, key: str) -> float | None:
@@ -85,3 +103,105 @@ def _refuse_outliers(known: Known, window: Window) -> None:
         row = known.rows[index] if known.rows is not None else inside[-1]
         reason = f"{LABEL} of {calendar.name(known.since[index])} comes to {yearly[index]:,.0%} a year"
         raise BadKeyError(picked.source.key, f"{reason}: see {picked.place(row)}. Correct it, or add it to `missing`.")
+
+
+class _Rate:
+    def __init__(self, picked: Columns) -> None:
+        self.picked = picked
+        finite = np.isfinite(picked.numbers[:, 0])
+        self.numbers = picked.numbers[finite, 0]
+        self.sizes, self.years = np.abs(self.numbers), picked.dates.year[finite]
+        self.per_year = PER_YEAR[picked.table.frequency]
+        self.high = float(np.quantile(self.sizes, 0.95)) or float(self.sizes.max())
+        self.low, self.usual = np.quantile(self.numbers, [0.05, 0.5])
+        dear = self.sizes[(self.years >= DEAR_YEARS[0]) & (self.years <= DEAR_YEARS[1])]
+        self.when_dear = float(np.median(dear)) if len(dear) >= self.per_year else None
+        within = self.years[0] >= ZERO_YEARS[0] and self.years[-1] <= ZERO_YEARS[1]
+        pegged = self.years[0] >= PEGGED_YEARS[0] and self.years[-1] <= PEGGED_YEARS[1]
+        self.may_be_zero = pegged or (within and np.ptp(self.numbers) > self.high / 2)
+        self.signed = bool(picked.signed[0])
+        self.name = "" if picked.source.formula else bare(picked.headers[0])
+
+    def yearly(self, unit: Unit) -> float:
+        """What turns a number into a yearly rate in decimals."""
+        return (1 if unit.per == "yearly" else self.per_year) / (1 if self.signed else SCALES[str(unit.scale)])
+
+    def possible(self, unit: Unit) -> bool:
+        high = self.high * self.yearly(unit)
+        if self.low * self.yearly(unit) < MOST_NEGATIVE:
+            return False
+        if self.when_dear is not None:
+            return high <= HIGHEST and self.when_dear * self.yearly(unit) >= ORDINARY[0]
+        if self.years[-1] - self.years[0] > 30 and self.usual > self.high / 5:  # The yen stayed near zero as long.
+            return ORDINARY[0] <= high <= HIGHEST
+        return (LOWEST_IN_ZERO_YEARS if self.may_be_zero else LOWEST) <= high <= HIGHEST
+
+    def by_name(self, readings: list[Unit]) -> list[Unit]:
+        if self.name == "rfree" and (kept := [u for u in readings if (u.scale, u.per) == ("decimal", "period")]):
+            return kept  # Goyal and Welch
+        french = self.name == "rf" and self.picked.table.find("Mkt-RF")
+        if french and (kept := [u for u in readings if (u.scale, u.per) == ("percent", "period")]):
+            return kept
+        if _YIELD.search(self.name):
+            return [unit for unit in readings if unit.per == "yearly"]
+        # A name such as RF is weaker: it only decides against a rate that never reaches 1%.
+        lively = [unit for unit in readings if self.high * self.yearly(unit) >= ORDINARY[0]]
+        earned = len(lively) == 1 and lively[0].per == "period" and _EARNED.search(self.name)
+        if earned and not self.may_be_zero and ORDINARY[0] <= self.usual * self.yearly(lively[0]) <= ORDINARY[1]:
+            return lively
+        return readings
+
+    def like_an_index(self) -> bool:
+        steps = np.diff(self.numbers)
+        grows = len(steps) >= 12 and self.numbers[0] >= 0.99 and np.mean(steps > 0) > 0.8 and np.mean(steps < 0) < 0.02
+        return bool(grows or (np.ptp(self.numbers) > 0 and 0.998 < self.numbers.min() < self.numbers.max() < 1.02))
+
+
+def unit_of_rate(picked: Columns) -> tuple[Unit, str]:
+    """The unit, in which `per` is period or yearly, and how it is known."""
+    declared, frequency, key = picked.source.unit, picked.table.frequency, f"{picked.source.key}.unit"
+    if declared.kind in ("price", "gross"):
+        return declared, "as declared"
+    if declared.per not in (None, "period", "yearly", frequency):
+        reason = f"is {declared}, but {picked.table.label} is {frequency}."
+        raise BadKeyError(key, f"{reason} Write per period or per year, and convert the rate with a `formula`.")
+    rate = _Rate(picked)
+    scales = ["percent"] if rate.signed else [declared.scale] if declared.scale else list(SCALES)
+    pers = [declared.per if declared.per == "yearly" else "period"] if declared.per else ["period", "yearly"]
+    if frequency == "yearly" and not declared.per:  # The two have one size, and differ only in timing.
+        pers = ["yearly" if _YIELD.search(rate.name) else "period"]
+    readings = [Unit(declared.kind, scale, per) for scale in scales for per in pers]
+    if rate.high == 0:
+        return readings[0], "all zero"
+    if len(readings) == 1:
+        _check(rate, readings[0], key)
+        return readings[0], "as declared" if declared.per else "inferred"
+    if not declared.scale and rate.like_an_index():
+        fix = "Write price for the value of a deposit, gross for 1 + r, or a unit such as percent per year."
+        raise BadKeyError(key, f"{picked.typical_place()} may not be a rate. {fix}")
+    possible = [unit for unit in readings if rate.possible(unit)]
+    if len(left := rate.by_name(possible)) == 1:
+        return left[0], "inferred" if len(possible) == 1 else "inferred, with its name"
+    sane = [unit for unit in readings if LOWEST <= rate.high * rate.yearly(unit) <= ABSURD]
+    if len(sane) == 1 and not possible:
+        _check(rate, sane[0], key)
+        return sane[0], "inferred"
+    choices = possible if len(possible) > 1 else readings
+    effects = [f"`unit: {unit}` if rates reached {_percent(rate.high * rate.yearly(unit))} a year" for unit in choices]
+    raise BadKeyError(key, f"the unit of {picked.typical_place()} is not plain. Write {joined(effects, word='or')}.")
+
+
+def _check(rate: _Rate, unit: Unit, key: str) -> None:
+    high = rate.high * rate.yearly(unit)
+    effect = f"as {unit}, the rate often reaches {_percent(high)} a year"
+    if high > ABSURD or (high < LOWEST_IN_ZERO_YEARS and not rate.may_be_zero):
+        others = [Unit(None, scale, per) for scale in SCALES for per in ("period", "yearly")]
+        likely = joined(dict.fromkeys(str(other) for other in others if rate.possible(other)), word="or")
+        fix = f"The sizes fit {likely}." if likely else "Check the column."
+        raise BadKeyError(key, f"{effect}: see {rate.picked.typical_place()}. {fix}")
+    if not rate.possible(unit):
+        rate.picked.remarks.append(f"warning: {effect}, which is unusual for those years. Check `unit`.")
+
+
+def _percent(rate: float) -> str:
+    return f"{float(f'{100 * rate:.2g}'):,g}%"

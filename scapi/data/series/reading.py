@@ -10,12 +10,11 @@ import pandas as pd
 from scapi.arrays import Array
 from scapi.data.history import History
 from scapi.data.series.columns import Columns, candidates, inputs, only_column, pick
-from scapi.data.series.known import Known, read_predictors
-from scapi.data.series.periods import PER_YEAR, Calendar, Window
+from scapi.data.series.periods import PER_YEAR, Calendar, Cover, Window, choose_periods
+from scapi.data.series.predictors import Known, read_predictors
 from scapi.data.series.rates import constant_rate, read_rate
 from scapi.data.series.returns import Returns, pick_assets, read_returns
 from scapi.data.series.schema import DataBlock, Source, read_source, read_sources
-from scapi.data.series.span import Cover, choose_periods
 from scapi.data.tables import read_table
 from scapi.problem.messages import BadKeyError, counted, joined, shown
 from scapi.problem.schema import read_block

@@ -1,23 +1,185 @@
-"""The assets of one source, as simple returns in decimals on the working calendar."""
+"""The unit of a table of returns or prices, from the sizes of its numbers.
+
+The assets of one source, as simple returns in decimals on the working calendar.
+"""
 
 import re
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from scapi.arrays import Array
-from scapi.data.series.columns import Columns, bare, candidates, inputs, pick
+from scapi.data.series.columns import CLOSING_PRICES, Columns, bare, candidates, inputs, pick
 from scapi.data.series.compounding import from_prices, from_returns, refuse_shifted_periods
-from scapi.data.series.periods import PER_YEAR, Window
-from scapi.data.series.schema import Source
-from scapi.data.series.sizes import measure, unit_of_returns
-from scapi.data.series.units import SCALES, Unit
+from scapi.data.series.periods import NOUNS, PER_YEAR, Window
+from scapi.data.series.schema import SCALES, Source, Unit
 from scapi.data.tables.table import Table
 from scapi.problem.messages import BadKeyError, digits, joined, named, shown
 
+# Yearly volatilities, as written. Between the first two, a wild asset in decimals is a calm one in percent.
+PLAINLY_DECIMAL, PLAINLY_PERCENT = 0.75, 2.5
+NEVER_PERCENT, NEVER_DECIMAL = 0.35, 6.0
+_ENOUGH = 12  # values, for a column to have a say against the others
+_SAMPLE = 1_000
+
 SUSPECT_GAIN = 4.0  # in one row
+
+
+class Sizes(NamedTuple):
+    values: int
+    level: float  # the median
+    spread: float  # the standard deviation of a normal law with the same ninth decile of sizes
+    falls: bool  # whether it is often negative, as a risky return is
+    steady: bool  # positive, with steps that are small beside the level
+    persistent: bool  # with steps that are small beside the range
+
+    @property
+    def like_returns(self) -> bool:
+        return self.falls and not self.persistent
+
+
+def measure(numbers: Array) -> Sizes:
+    """Quantiles, so that a few wrong cells change nothing."""
+    numbers = numbers[np.isfinite(numbers) & (numbers != 0)]
+    if len(numbers) < 2:
+        return Sizes(0, 0.0, 0.0, False, False, False)
+    stride = 1 + len(numbers) // _SAMPLE
+    sample = numbers[::stride]
+    level, step = _quantile(sample, 0.5), _quantile(np.abs(np.diff(numbers)[::stride]), 0.5)
+    negative = float(np.mean(sample < 0))
+    steady = negative < 0.05 and step < 0.35 * level
+    persistent = step <= 0.8 * _quantile(np.abs(sample - level), 0.5)
+    return Sizes(len(numbers), level, _quantile(np.abs(sample), 0.9) / 1.645, negative > 0.15, steady, persistent)
+
+
+def _quantile(numbers: Array, share: float) -> float:
+    rank = int(share * len(numbers))
+    return float(np.partition(numbers, rank)[rank])
+
+
+def unit_of_returns(picked: Columns) -> tuple[Unit, str]:
+    """The unit, and how it is known. Columns with percent signs are decimals already, and have no say."""
+    declared, key = picked.source.unit, f"{picked.source.key}.unit"
+    if declared.per not in (None, "period", picked.table.frequency):
+        fix = "Returns are per period: convert them with a `formula`."
+        raise BadKeyError(key, f"is {declared}, but {picked.table.label} is {picked.table.frequency}. {fix}")
+    signed = picked.signed
+    if signed.any() and declared.kind in ("price", "gross"):
+        raise BadKeyError(key, f"is {declared}, but {picked.typical_place(int(signed.argmax()))} is in percent.")
+    if signed.all():
+        return Unit(declared.kind or "simple", "percent"), "by its % signs"
+    measured = {int(column): measure(picked.numbers[:, column]) for column in np.flatnonzero(~signed)}
+    least = min(_ENOUGH, max(max(size.values for size in measured.values()), 1))
+    sizes = {column: size for column, size in measured.items() if size.values >= least}
+    if not sizes:
+        if declared.scale or declared.kind in ("price", "gross"):
+            return Unit(declared.kind or "simple", declared.scale), "as declared"
+        raise BadKeyError(key, f"{picked.table.label} has too few numbers to tell. Write decimal, percent or price.")
+    kind = _declared_kind(picked, sizes) if declared != Unit(per=declared.per) else _kind(picked, sizes)
+    if kind in ("price", "gross"):
+        if signed.any():
+            raise _mixed(picked, next(iter(sizes)), "a price", int(signed.argmax()), "a return")
+        return Unit(kind), "as declared" if declared.kind else "inferred"
+    if slow := [picked.names[column] for column, size in sizes.items() if size.persistent and size.values >= 60]:
+        doubt = "too persistent for the return of a risky asset. Pick the assets with `columns`."
+        picked.remarks.append(f"warning: {named('column', slow)}: {doubt}")
+    root = np.sqrt(PER_YEAR[picked.table.frequency])
+    volatility = {column: size.spread * root for column, size in sizes.items()}
+    risky = {column: volatility[column] for column, size in sizes.items() if size.falls}
+    if declared.scale:
+        _check_scale(picked, volatility, risky)
+        return Unit(kind, declared.scale), "as declared"
+    return Unit(kind, _scale(picked, volatility, risky)), "inferred"
+
+
+def _kind(picked: Columns, sizes: dict[int, Sizes]) -> str:
+    steady = [column for column, size in sizes.items() if size.steady]
+    others = [column for column in sizes if not sizes[column].steady]
+    if others:
+        # Bills among the returns are positive and steady too, but they are no larger than the returns.
+        largest = max(sizes[column].spread for column in others)
+        if large := [column for column in steady if sizes[column].level > largest]:
+            raise _mixed(picked, large[0], "a price", others[0], "a return")
+        return "simple"
+    first = steady[0]
+    if bare(picked.table.field or picked.headers[first]) in CLOSING_PRICES and not picked.source.formula:
+        return "price"
+    long = max(size.values for size in sizes.values()) >= 2 * _ENOUGH
+    if all(0.9 < size.level < 1.25 for size in sizes.values()):
+        # Smoothed returns have small steps too, and the gross returns of bills are as persistent as prices.
+        memory = np.median([pd.Series(picked.numbers[:, column]).autocorr() for column in steady[:20]])
+        if long and memory < 0.5:
+            return "gross"
+        plain = memory > 0.75 and np.nanmax(np.abs(picked.numbers - 1)) > 0.05
+    else:
+        persistent = np.mean([size.persistent for size in sizes.values()]) >= 0.5
+        plain = max(size.level for size in sizes.values()) >= 0.5 and (persistent or not long)
+    if not plain:
+        reason = f"{picked.typical_place(first)} may be a price or a return"
+        raise BadKeyError(f"{picked.source.key}.unit", f"{reason}. Write price, decimal, percent, or gross for 1 + r.")
+    return "price"
+
+
+def _declared_kind(picked: Columns, sizes: dict[int, Sizes]) -> str:
+    declared = picked.source.unit
+    per_year = PER_YEAR[picked.table.frequency]
+    for column, size in sizes.items():
+        if declared.kind == "price":
+            wrong = "a return" if size.falls else None
+        elif declared.kind == "gross":
+            wrong = None if 0.5 < size.level < 2 else "something else than 1 + r"
+        else:
+            yearly = size.level * per_year / (1 if declared.scale == "decimal" else 100)
+            wrong = "a price" if size.steady and yearly > 0.5 else None
+        if wrong:
+            reason = f"is {declared}, but {picked.typical_place(column)} looks like {wrong}, as its whole column does."
+            raise BadKeyError(f"{picked.source.key}.unit", f"{reason} Change the unit, or pick other `columns`.")
+    return declared.kind or "simple"
+
+
+def _scale(picked: Columns, volatility: dict[int, float], risky: dict[int, float]) -> str:
+    wild = max(volatility, key=volatility.__getitem__)
+    if volatility[wild] >= PLAINLY_PERCENT:
+        if calm := [column for column, size in risky.items() if size <= PLAINLY_DECIMAL]:
+            raise _mixed(picked, calm[0], "a decimal", wild, "percent")
+        return "percent"
+    if risky and (min(risky.values()) <= NEVER_PERCENT or np.median(list(risky.values())) <= PLAINLY_DECIMAL):
+        return "decimal"
+    if re.search(r"\bin (per ?cent|%)|\(%\)", picked.table.notes, re.IGNORECASE):
+        return "percent"
+    column = next(iter(risky or volatility))
+    spread = volatility[column] / np.sqrt(PER_YEAR[picked.table.frequency])
+    reason = f"its column spreads by {spread:.2g} a {NOUNS[picked.table.frequency]}"
+    fix = "Write `unit: percent` or `unit: decimal`."
+    place = picked.typical_place(column)
+    raise BadKeyError(f"{picked.source.key}.unit", f"{place} may be in percent or a decimal: {reason}. {fix}")
+
+
+def _check_scale(picked: Columns, volatility: dict[int, float], risky: dict[int, float]) -> None:
+    scale = picked.source.unit.scale
+    if scale == "decimal":
+        odd = {column: size for column, size in volatility.items() if size >= NEVER_DECIMAL}
+    else:
+        odd = {column: size / 100 for column, size in risky.items() if size <= NEVER_PERCENT}
+    if not odd:
+        return
+    column, other = next(iter(odd)), "percent" if scale == "decimal" else "decimal"
+    effect = f"a volatility of {float(f'{100 * odd[column]:.2g}'):,g}% a year"
+    if 2 * len(odd) > len(volatility):
+        reason = f"is {scale}, which gives the column of {picked.typical_place(column)} {effect}."
+        raise BadKeyError(f"{picked.source.key}.unit", f"{reason} Write {other}, or rescale it with a `formula`.")
+    picked.remarks.append(f"warning: {shown(picked.names[column])} has {effect}. Is its unit {other}?")
+
+
+def _mixed(picked: Columns, one: int, first: str, other: int, second: str) -> BadKeyError:
+    return BadKeyError(
+        picked.source.key,
+        f"{picked.typical_place(one)} looks like {first}, and {picked.typical_place(other)} like {second}. "
+        "Pick the assets with `columns`, list a source for each unit, or add `unit` if they share one.",
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,7 @@
-"""The keys of the `data:` block and of each source. A file's scalars arrive as text."""
+"""What `unit:` can say.
+
+The keys of the `data:` block and of each source. A file's scalars arrive as text.
+"""
 
 import re
 from collections.abc import Mapping
@@ -10,12 +13,30 @@ from typing import Any, Literal
 import pandas as pd
 from pydantic import create_model
 
-from scapi.data.series.units import Unit, read_unit
 from scapi.data.tables.table import Hints
 from scapi.errors import InputError
 from scapi.problem.messages import BadKeyError, joined, nearest, shown
-from scapi.problem.scalars import to_integer, to_name
 from scapi.problem.schema import Block, read_block
+from scapi.problem.values import to_integer, to_name
+
+SCALES = {"decimal": 1.0, "percent": 100.0}
+_WORDS = {
+    ("scale", "decimal"): "decimal decimals fraction",
+    ("scale", "percent"): "percent percentage pct %",
+    ("kind", "price"): "price prices level levels index",
+    ("kind", "log"): "log logs",
+    ("kind", "gross"): "gross",
+    ("kind", "simple"): "simple",
+    ("per", "period"): "period",
+    ("per", "daily"): "day daily",
+    ("per", "weekly"): "week weekly",
+    ("per", "monthly"): "month monthly",
+    ("per", "quarterly"): "quarter quarterly",
+    ("per", "yearly"): "year yearly annual annum annualized annualised",
+}
+_MEANINGS = {word: meaning for meaning, words in _WORDS.items() for word in words.split()}
+_FILLERS = {"per", "a", "in", "return", "returns", "rate"}
+_CHOICES = "Write decimal, percent, price, gross, log or log percent; for a rate, add per period or per year."
 
 MAX_LAG = 120
 
@@ -28,6 +49,40 @@ _KEYS: dict[str, Any] = {
     "shrinkage": (Any, None),
 }
 DataBlock = create_model("DataBlock", __base__=Block, **_KEYS)
+
+
+@dataclass(frozen=True)
+class Unit:
+    """None is a part that is left to inference."""
+
+    kind: str | None = None  # simple, log, gross (1.05 for 5%) or price
+    scale: str | None = None  # decimal or percent
+    per: str | None = None  # period, or a frequency
+
+    def __str__(self) -> str:
+        per = {None: None, "period": "per period", "daily": "per day"}.get(self.per, f"per {str(self.per)[:-2]}")
+        return " ".join(filter(None, [None if self.kind == "simple" else self.kind, self.scale, per]))
+
+
+def read_unit(value: object, key: str) -> Unit:
+    if value is None:
+        return Unit()
+    text = value[:200].casefold().replace("per cent", "percent") if isinstance(value, str) else ""
+    parts: dict[str, str] = {}
+    for word in re.findall(r"%|[^\W_]+", text):
+        if word in _FILLERS:
+            continue
+        if word not in _MEANINGS:
+            match = nearest(word, _MEANINGS)
+            guess = "Excess returns take `excess: true`. " if word == "excess" else ""
+            guess = guess or (f"Did you mean {match!r}? " if match else "")
+            raise BadKeyError(key, f"{shown(value)} is not a unit. {guess}{_CHOICES}")
+        part, meaning = _MEANINGS[word]
+        if parts.setdefault(part, meaning) != meaning:
+            raise BadKeyError(key, f"{shown(value)} names two units. {_CHOICES}")
+    if not parts or (parts.get("kind") in ("price", "gross") and len(parts) > 1):
+        raise BadKeyError(key, f"{shown(value)} is not a unit. {_CHOICES}")
+    return Unit(**parts)
 
 
 class SourceBlock(Block):

@@ -69,7 +69,7 @@ class Column:
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class CellGrid:
     label: str
     columns: list[Column]
     row_numbers: np.ndarray  # as the user counts them

@@ -13,7 +13,7 @@ from scapi.data.calibration import estimate
 from scapi.data.mandate import read_mandate
 from scapi.problem import dump_problem
 from scapi.runs import bootstrap
-from scapi.runs.placement import Placement
+from scapi.workers.placement import Placement
 from tests.data.calibration.markets import two_factors
 from tests.data.simulated import simulate
 from tests.runs.fixtures import own_project  # noqa: F401

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from scapi.data.series import read_history
-from scapi.problem.document import parse_document
+from scapi.problem.file.document import parse_document
 from tests.data.series.sources import PRICES, RATE, RETURNS, SIGNAL, read, refusal, said, span
 
 

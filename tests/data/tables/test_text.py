@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from scapi.data.tables import Hints, read_table
-from scapi.data.tables.sources import delimited, files
+from scapi.data.tables import formats as files
+from scapi.data.tables import text_files as delimited
 from scapi.problem.messages import BadKeyError
 from tests.data.tables.files import HEADER, PLAIN, ROWS, TRUTH, assert_is, read, refusal
 

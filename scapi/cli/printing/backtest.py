@@ -1,0 +1,54 @@
+"""A backtest's result as plain lines."""
+
+import math
+
+from scapi.outputs.text import fixed, percent
+from scapi.portfolio.backtest.outcome import STRATEGIES, Outcome
+from scapi.portfolio.backtest.realized import LEVEL, Interval
+from scapi.problem.messages import counted
+
+
+def result_text(outcome: Outcome) -> str:
+    rates = [["", "certainty equivalent", "the policy's advantage"]]
+    others = [["", "growth", "volatility", "Sharpe ratio", "max drawdown", "turnover"]]
+    notes = []
+    for name, each in outcome.strategies.items():
+        label, figures = STRATEGIES[name], each.statistics
+        advantage = "" if name == "policy" else _interval(each.policy_advantage, "+")
+        rates.append([label, _interval(each.certainty_equivalent), advantage])
+        shares = {key: percent(value, 0 if key == "turnover" else 1) for key, value in figures.items()}
+        risks = [fixed(figures["sharpe_ratio"]), shares["max_drawdown"], shares["turnover"]]
+        others.append([label, shares["growth"], shares["volatility"], *risks])
+        if date := outcome.ruin(name):
+            notes.append(f"RUINED in {date}: {label}. Its figures end there, and it has no certainty equivalent.")
+        if each.account.missing:
+            missing = counted(each.account.missing, "missing return")
+            notes.append(f"The {label} met {missing} of held assets, and earned the risk-free rate on each.")
+    if not outcome.is_converged:
+        counts = f"{outcome.count('failed')} failed and {outcome.count('not_converged')} did not converge"
+        notes.append(f"Of {counted(len(outcome.refits), 'refit')}, {counts}.")
+    if doubted := sum(bool(refit.fitted and refit.record.note) for refit in outcome.refits):
+        notes.append(f"The calibration gave warnings in {counted(doubted, 'refit')}: see refits.csv.")
+    heading = (
+        f"Out of sample from {outcome.dates[0]} to {outcome.dates[-1]}, "
+        f"in yearly rates after costs of {1e4 * outcome.rules.cost:g} bp:"
+    )
+    reading = (
+        f"The certainty equivalent judges wealth over spans of {outcome.span_years:.3g} years. "
+        f"In brackets are {LEVEL:.0%} bootstrap intervals.\nAn advantage whose interval holds 0 may be luck."
+    )
+    return "\n\n".join([heading, _aligned(rates), _aligned(others), "\n".join([reading, *notes])])
+
+
+def _interval(rate: Interval, sign: str = "") -> str:
+    ends = f" [{percent(rate.lower, 2, sign)}, {percent(rate.upper, 2, sign)}]" if math.isfinite(rate.lower) else ""
+    return percent(rate.estimate, 2, sign) + ends
+
+
+def _aligned(rows: list[list[str]]) -> str:
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    lines = (
+        f"  {label:<{first}}" + "".join(cell.rjust(width + 3) for cell, width in zip(cells, widths, strict=True))
+        for label, *cells in rows
+    )
+    return "\n".join(line.rstrip() for line in lines)

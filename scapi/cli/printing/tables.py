@@ -1,0 +1,75 @@
+"""Holdings and actions as tables for people, without pandas, which is slow to load."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from rich.cells import cell_len
+
+from scapi.arrays import Array
+from scapi.outputs.text import printable
+from scapi.problem.messages import counted
+
+if TYPE_CHECKING:
+    from scapi.portfolio.policy import Policy
+
+
+PARTS = ("weight", "myopic", "hedging")
+MOST_ROWS = 25
+DUST = 1e-14  # a smaller share is rounding
+SMALLEST_SHOWN = 5e-5  # below this a share prints as 0.00%
+
+
+class Holdings(NamedTuple):
+    assets: Sequence[str]
+    shares: Array  # (assets, PARTS)
+
+    @classmethod
+    def of(cls, policy: "Policy", time: float = 0.0, state: Sequence[float] | None = None) -> "Holdings":
+        weight, myopic = policy(time, state)[0], policy.myopic(time, state)[0]
+        shares = np.column_stack([weight, myopic, weight - myopic])
+        return cls(policy.assets, np.where(np.abs(shares) < DUST, 0.0, shares))
+
+    def rows(self) -> Iterable[tuple[str, list[float]]]:
+        return zip(self.assets, self.shares.tolist(), strict=True)
+
+    def cash(self) -> list[float]:
+        """What is not invested. The hedging part only moves wealth about, so with its cash it adds up to zero."""
+        return [rest if abs(rest) > 1e-12 else 0.0 for rest in ([1, 1, 0] - self.shares.sum(axis=0)).tolist()]
+
+    def largest(self) -> "Holdings":
+        """The largest positions, by weight, and one row for all the rest."""
+        size = np.abs(self.shares).max(axis=1)
+        shown = [row for row in np.argsort(-size, kind="stable")[:MOST_ROWS] if size[row] >= SMALLEST_SHOWN]
+        shown.sort(key=lambda row: -round(self.shares[row, 0], 6))
+        rest = sorted(set(range(len(size))) - set(shown))
+        if len(rest) <= 1:
+            return Holdings([self.assets[row] for row in shown + rest], self.shares[shown + rest])
+        names = [*(self.assets[row] for row in shown), f"({counted(len(rest), 'other' if shown else 'asset')})"]
+        return Holdings(names, np.vstack([self.shares[shown], self.shares[rest].sum(axis=0)]))
+
+    def table(self) -> str:
+        """Plain lines: a table that fits itself to the terminal would cut digits off in a narrow one."""
+        rows = [(printable(asset), _percentages(shares)) for asset, shares in self.rows()]
+        return _aligned([("asset", list(PARTS)), *rows, ("(cash)", _percentages(self.cash()))], 9)
+
+
+def actions_table(actions: Mapping[str, float]) -> str:
+    return _aligned([(printable(name), [f"{value:z.6g}"]) for name, value in actions.items()], 13)
+
+
+def describe_state(factors: Iterable[str], state: Iterable[float]) -> str:
+    pairs = [f"{printable(factor)} = {value:.6g}" for factor, value in zip(factors, state, strict=True)]
+    return f", at {', '.join(pairs)}" if pairs else ""
+
+
+def _aligned(rows: list[tuple[str, list[str]]], cell_width: int) -> str:
+    width = max(cell_len(name) for name, _ in rows)
+    return "\n".join(
+        f"  {name}{' ' * (width - cell_len(name))}" + "".join(f" {cell:>{cell_width}}" for cell in cells)
+        for name, cells in rows
+    )
+
+
+def _percentages(shares: Iterable[float]) -> list[str]:
+    return [f"{share:z.2%}" for share in shares]

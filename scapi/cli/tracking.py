@@ -1,0 +1,70 @@
+"""`scapi ui`
+
+`scapi upload`
+"""
+
+import os
+import socket
+import sqlite3
+import sys
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from scapi.errors import InputError
+from scapi.outputs.text import printable
+from scapi.outputs.tracking.store import Store, experiment_name, mlflow_environment
+
+HOST = "127.0.0.1"
+
+
+def ui(port: Annotated[int, typer.Option(min=1, max=65535, metavar="N", help="The port to listen on.")] = 5000) -> None:
+    """Serve the MLflow UI for this project's runs, on 127.0.0.1."""
+    store = Store.of_project()
+    if store.is_server:
+        print(f"MLFLOW_TRACKING_URI names a server, which has its own UI. Open {printable(str(store))}")
+        return
+    if store.database and not store.database.exists():
+        raise InputError(f"There is no MLflow store at {store}. Run `scapi ui` in the folder where `scapi run` ran.")
+    try:
+        socket.create_server((HOST, port)).close()
+    except OSError as error:
+        raise InputError(
+            f"Cannot listen on port {port}: {os.strerror(error.errno or 0)}. Pass another --port."
+        ) from error
+    print(f"Starting MLflow at http://{HOST}:{port} in a few seconds. Ctrl-C stops it.")
+    print(f"Open http://{HOST}:{port}/{_runs_page(store)}", flush=True)
+    environment = mlflow_environment() | {
+        "MLFLOW_BACKEND_STORE_URI": store.uri,  # not an argument, where other users could read its password
+        "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",  # several more processes, for features that runs do not use
+    }
+    os.chdir(store.folder)
+    server = ["server", "--host", HOST, "--port", str(port), "--workers", "1", "--uvicorn-opts", "--no-access-log"]
+    os.execve(sys.executable, [sys.executable, "-P", "-m", "mlflow", *server], environment)
+
+
+def _runs_page(store: Store) -> str:
+    """The UI's own first page is for language models, and shows no runs. MLflow takes seconds to import and ask."""
+    page = "#/experiments"
+    if store.database:
+        with (
+            suppress(sqlite3.Error),
+            closing(sqlite3.connect(f"{store.database.as_uri()}?mode=ro", uri=True)) as tables,
+        ):
+            found = tables.execute("SELECT experiment_id FROM experiments WHERE name = ?", [experiment_name()])
+            page += "".join(f"/{number}/runs" for [number] in found.fetchmany(1))
+    return f"{page}?workflowType=machine_learning"
+
+
+def upload(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR ...", help="Folders that `scapi run` wrote.")],
+) -> None:
+    """Log saved runs to MLflow, or complete those that it has in part. Repeating it changes nothing."""
+    from scapi.outputs.tracking import uploading
+
+    store = Store.of_project()
+    for folder, page in uploading.upload([folder.expanduser() for folder in folders], store).items():
+        place = f"{str(store).rstrip('/')}/{page}" if store.is_server else f"{store}, run {page.rpartition('/')[2]}"
+        print(printable(f"{folder}: {place}"))

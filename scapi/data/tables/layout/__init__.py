@@ -1,1 +1,0 @@
-"""Where the dates, the rows and the names are in a grid."""

@@ -1,1 +1,0 @@
-"""Bytes, workbooks and DataFrames become grids of cells."""

@@ -1,0 +1,124 @@
+"""The generic engine, as the one loop sees it."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from dataclasses import replace
+from statistics import fmean
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from scapi.diffusion.budget import FAR_OVER, DiffusionBudget, effort, tolerance_of
+from scapi.diffusion.policy import DiffusionPolicy
+from scapi.diffusion.result import DiffusionResult
+from scapi.diffusion.rollouts import BROKE_DOWN, UNSETTLED, fell_back, inaccurate
+from scapi.diffusion.state import BestRule, Course, DiffusionState
+from scapi.diffusion.step import advance, opened, output_rule
+from scapi.diffusion.valuation import FEWEST_STEPS, VALUE_PATH_STEPS, Appraisal, valuation_job
+from scapi.errors import InputError
+from scapi.loop.iteration import PLATEAU_LENGTH
+from scapi.loop.jobs import MeteredRunner
+from scapi.loop.records import Iterate, Status
+from scapi.numerics.torch_settings import one_thread
+from scapi.problem.settings import Recipe
+
+if TYPE_CHECKING:
+    from scapi.diffusion.model.definition import Diffusion
+
+
+USUAL_ITERATES = 8
+
+
+class DiffusionEngine:
+    def __init__(self, problem: Diffusion) -> None:
+        self.problem, self.settings, self._recipe = problem, problem.solver, Recipe.of(problem.solver)
+
+    def start(self) -> DiffusionState:
+        return DiffusionState(DiffusionBudget.first(self.problem), Course())
+
+    def is_final(self, state: DiffusionState) -> bool:
+        stops_early = self.settings.stop == "plateau" and self._is_level(state)
+        return stops_early or state.course.abandoned or len(state.iterates) >= self._recipe.iterations
+
+    def path_steps_left(self, state: DiffusionState) -> float:
+        budget, done = state.budget, len(state.iterates)
+        each = state.iterates[-1].path_steps if done else budget.anchors * self._recipe.paths * budget.knots**2
+        iterates = PLATEAU_LENGTH - len(state.plateau) + (0 if state.plateau else max(USUAL_ITERATES - done, 2))
+        valuation = 3 * FEWEST_STEPS * (self.settings.certificate_paths or 0) or VALUE_PATH_STEPS / effort(self.problem)
+        return each * max(min(iterates, self._recipe.iterations - done), 1) + valuation
+
+    def advance(self, state: DiffusionState, runner: MeteredRunner, pool: Executor) -> DiffusionState:
+        with one_thread(), _breakdowns_named():
+            return advance(state, self.problem, self._recipe, runner, pool)
+
+    def finish(
+        self, state: DiffusionState, runner: MeteredRunner, breakdown: FloatingPointError | None
+    ) -> DiffusionResult:
+        try:
+            with one_thread(), _breakdowns_named():
+                state = opened(state, self.problem, self._recipe, runner)
+        except FloatingPointError as failure:
+            raise InputError(f"{self.problem.name} has no first policy. {failure}") from failure
+        assert state.survey
+        problem, knots = self.problem, state.budget.knot_times(self.problem, self._recipe.knot_spacing)
+        job = valuation_job(problem, output_rule(state), knots, state.survey.speeds_between(knots))
+        runner.expect("certifying", job.path_steps)
+        chosen = Appraisal.of(problem, job, runner)
+        error = self._action_error(state)
+        reasons = self._reasons(state, breakdown, error)
+        if best := self._rival(state, is_sound=self._is_level(state) and not (chosen.faults or reasons)):
+            runner.expect("certifying", job.path_steps)
+            rival = Appraisal.of(problem, replace(job, rule=best.rule), runner)
+            if chosen.is_clearly_worse_than(rival):
+                chosen, error, reasons = rival, math.nan, (*(reasons or chosen.faults), fell_back(best.number))
+        troubles = tuple(dict.fromkeys((*chosen.faults, *reasons)))
+        status: Status = "converged" if self._is_level(state) and not troubles else "not_converged"
+        policy = DiffusionPolicy(problem, chosen.rule)
+        return DiffusionResult(problem, policy, status, chosen.value, state.iterates, troubles, action_error=error)
+
+    def _averaged(self, state: DiffusionState) -> tuple[Iterate, ...]:
+        """The iterates that the output policy is made of. A pooled run's last one stands for all."""
+        return state.iterates[-(1 if self._recipe.pooled else max(len(state.plateau), 1)) :]
+
+    def _action_error(self, state: DiffusionState) -> float:
+        """NaN while some knots only hold a later knot's field: no estimate has seen their error."""
+        is_measured = state.iterates and state.course.reached >= state.iterates[-1].knots
+        return fmean(each.weight_error for each in self._averaged(state)) if is_measured else math.nan
+
+    def _rival(self, state: DiffusionState, is_sound: bool) -> BestRule | None:
+        """An earlier policy that is worth valuing. Against a sound result, it must have looked better for certain."""
+        best = state.best
+        if not (best and state.iterates) or best.number >= self._averaged(state)[0].number:
+            return None
+        return None if is_sound and (state.iterates[-1].value or 0) >= best.lower else best
+
+    def _is_level(self, state: DiffusionState) -> bool:
+        """Whether the field has stopped moving. A pooled run never re-evaluates its policy, so it cannot tell."""
+        return len(state.plateau) >= PLATEAU_LENGTH and not self._recipe.pooled
+
+    def _reasons(self, state: DiffusionState, breakdown: FloatingPointError | None, error: float) -> tuple[str, ...]:
+        """Why the iteration failed, if more iterates would not mend that."""
+        if breakdown or state.course.abandoned:
+            return (str(breakdown or UNSETTLED),)
+        tolerance = tolerance_of(self.problem)
+        if self._is_level(state) and not error <= FAR_OVER * tolerance:
+            return (inaccurate(error, tolerance, state.iterates[-1]),)
+        return ()
+
+
+@contextmanager
+def _breakdowns_named() -> Iterator[None]:
+    """NumPy and SciPy refuse numbers that have overflowed with a ValueError, of which LinAlgError is one."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except InputError:
+        raise
+    except (ValueError, OverflowError) as error:
+        logging.getLogger("scapi").debug("The iteration broke down.", exc_info=True)
+        raise FloatingPointError(BROKE_DOWN) from error

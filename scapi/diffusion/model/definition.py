@@ -1,0 +1,222 @@
+"""Any controlled diffusion, from PyTorch functions, checked once at the door.
+
+A portfolio problem's wealth and factors, as the functions of a `Diffusion`.
+"""
+
+from collections.abc import Callable, Mapping
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scapi.arrays import Array
+from scapi.diffusion.model import arguments
+from scapi.diffusion.model.arguments import APPLICABLE
+from scapi.diffusion.model.checks import check_function, find_safe_action, function_prints, inferred_lower, is_quadratic
+from scapi.diffusion.model.functions import Functions
+from scapi.diffusion.model.points import ActionSet, TrialRegion
+from scapi.problem import limits
+from scapi.problem.messages import BadKeyError, counted, shown
+from scapi.problem.polyhedron import Polyhedron
+from scapi.problem.portfolio import Problem
+from scapi.problem.settings import Settings
+from scapi.problem.values import number_within, read_only
+
+Coefficient = Callable[[Tensor, Tensor, Tensor], Any]
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Diffusion:
+    """Maximize E[∫ running_reward dt + terminal_reward(S_T)], where dS = drift dt + diffusion dW.
+
+    The functions take t (paths,), s (paths, states) and a (paths, actions). drift returns (paths, states), diffusion
+    (paths, states, noises), and each reward (paths,).
+    lower, upper, linear: limits on the actions, as in a problem file. None and ±inf mean no bound.
+    state_lower, state_upper: the domain. A state that cannot be negative gets the lower bound 0 by itself.
+    chart(t, s, latent): returns the action, for limits that move with the state. `actions`, `lower`, `upper` and
+    `linear` then describe the latent.
+
+    A problem that exists has passed its checks: anything else raises `InputError` here.
+    """
+
+    kind: ClassVar[Literal["diffusion"]] = "diffusion"
+
+    functions: Functions
+    horizon: float
+    start: Array  # (states,)
+    states: int
+    noises: int
+    actions: int  # before the chart
+    polyhedron: Polyhedron
+    state_lower: Array  # (states,)
+    state_upper: Array  # (states,)
+    state_names: tuple[str, ...]
+    action_names: tuple[str, ...]  # after the chart
+    name: str
+    solver: Settings
+    safe_action: Array  # (actions,): feasible, off the edges, and with every function smooth near the start
+    is_quadratic: bool  # whether one QP maximizes the Hamiltonian
+    function_prints: Mapping[str, Array]  # by function
+    source: str | None  # as `scapi run` took it, if it came from there
+
+    def __init__(
+        self,
+        *,
+        drift: Coefficient,
+        diffusion: Coefficient,
+        running_reward: Coefficient | None = None,
+        terminal_reward: Callable[[Tensor], Any],
+        horizon: float,
+        start: Any,
+        actions: int,
+        lower: Any = None,
+        upper: Any = None,
+        linear: Any = (),
+        state_lower: Any = None,
+        state_upper: Any = None,
+        chart: Coefficient | None = None,
+        state_names: Any = None,
+        action_names: Any = None,
+        solver: Settings | Mapping[str, Any] | None = None,
+        name: str = "model",
+    ) -> None:
+        settings = arguments.read_model_settings(solver)
+        horizon = number_within(horizon, "horizon", limits.MODEL_HORIZON, "Give it in the drift's unit of time.")
+        states, start = arguments.read_start(arguments.plain(start), state_names, limits.MAX_STATES)
+        domain = arguments.read_domain(arguments.plain(state_lower), arguments.plain(state_upper), states, start)
+        actions = arguments.read_count(actions, "actions", limits.MAX_ACTIONS)
+        # A chart may turn the latent into another number of actions, and the names are theirs.
+        is_named = chart is None or (isinstance(action_names, list | tuple) and len(action_names) == actions)
+        latents = arguments.read_axis("action", action_names if is_named else None, actions)
+        polyhedron = arguments.read_limits(lower, upper, linear, latents)
+        functions = Functions.of(len(states), chart, drift, diffusion, running_reward, terminal_reward)
+        vars(self).update(horizon=horizon, start=start, states=len(states), state_names=states.names, actions=actions)
+        vars(self).update(polyhedron=polyhedron, name=str(name), solver=settings, source=None)
+        with torch.inference_mode(False), torch.enable_grad():
+            self._examine(functions, TrialRegion(horizon, start, *domain, ActionSet(polyhedron)))
+        charted = actions if self.functions.chart is None else self.functions.chart.shape[0]
+        count = arguments.read_count(charted, "actions", limits.MAX_ACTIONS)
+        vars(self)["action_names"] = arguments.read_axis("action", action_names, count).names
+
+    def _examine(self, functions: Functions, region: TrialRegion) -> None:
+        action = find_safe_action(functions, region)
+        functions = functions.settled(region.near(action))
+        noises = arguments.read_count(functions.diffusion.shape[1], "noises", limits.MAX_NOISES)
+        for function, given in functions.calls(region.near(action)):
+            check_function(function, given)
+        region = replace(region, lower=inferred_lower(functions, region, action))
+        vars(self).update(
+            functions=functions,
+            noises=noises,
+            state_lower=read_only(region.lower),
+            state_upper=read_only(region.upper),
+            safe_action=read_only(action),
+            is_quadratic=is_quadratic(functions, region, action),
+            function_prints=function_prints(functions, region, action),
+        )
+
+    @classmethod
+    def from_portfolio(cls, problem: Problem) -> Self:
+        """The states are wealth, which starts at 1, and then the factors. The actions are the weights."""
+        if not isinstance(problem, Problem):
+            raise BadKeyError("problem", f"got {shown(problem)}. Pass a scapi.Problem, as from scapi.load_problem.")
+        return cls(**portfolio_arguments(problem))
+
+    def coefficients(self, t: Tensor, s: Tensor, a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Drift, diffusion and running reward, in float64. With a chart, `a` is the latent."""
+        return self.functions.coefficients(t, s, a)
+
+    def terminal(self, s: Tensor) -> Tensor:
+        return self.functions.terminal_reward(s)
+
+    def action(self, t: Tensor, s: Tensor, latent: Tensor) -> Tensor:
+        return self.functions.action(t, s, latent)
+
+    @property
+    def numbers(self) -> dict[str, Array]:
+        """By argument."""
+        limit = self.polyhedron
+        own = {"horizon": np.array(self.horizon), "start": self.start, "lower": limit.lower, "upper": limit.upper}
+        rows = {"linear.coefficients": limit.rows, "linear.min": limit.row_lower, "linear.max": limit.row_upper}
+        return own | rows | {"state_lower": self.state_lower, "state_upper": self.state_upper}
+
+    @property
+    def fingerprint(self) -> Array:
+        """The problem's numbers, and its functions' values at fixed points. It is finite."""
+        parts = (*self.numbers.values(), *self.function_prints.values())
+        return np.nan_to_num(np.concatenate([part.ravel() for part in parts]), posinf=1e300, neginf=-1e300)
+
+    def with_settings(self, **changes: Any) -> Self:
+        """The same problem with some solver settings changed. None restores a default."""
+        changed = copy(self)
+        vars(changed)["solver"] = arguments.read_model_settings(self.solver.model_dump(exclude_unset=True) | changes)
+        return changed
+
+    def __repr__(self) -> str:
+        sizes = (counted(self.states, "state"), counted(self.noises, "noise"), counted(self.actions, "action"))
+        return f"Diffusion({self.name!r}, {', '.join(sizes)})"
+
+
+class WealthAndFactors:
+    """The state is wealth, then the factors. The first noises drive the factors, and the rest only the returns."""
+
+    def __init__(self, problem: Problem) -> None:
+        market, self._risk_aversion = problem.market, problem.investor.risk_aversion
+        factor_root = np.linalg.cholesky(market.factor_covariance)
+        shared = np.linalg.solve(factor_root, market.cross_covariance.T).T
+        # What the factors leave of the returns' covariance is singular in a complete market.
+        variances, axes = np.linalg.eigh(market.covariance - shared @ shared.T)
+        own = (axes * np.sqrt(variances.clip(0))) @ axes.T
+        self._return_noise = torch.tensor(np.hstack([shared, own]))
+        self._factor_noise = torch.tensor(np.hstack([factor_root, np.zeros_like(shared.T)]))
+        self._risk_free = market.risk_free
+        self._premia = torch.tensor(np.column_stack([market.excess_return, market.loadings]))
+        self._reversion, self._factor_mean = torch.tensor(market.mean_reversion), torch.tensor(market.factor_mean)
+
+    def drift(self, t: Tensor, s: Tensor, a: Tensor) -> Tensor:
+        wealth, factors, exposures = s[:, :1], s[:, 1:], a @ self._premia
+        growth = self._risk_free + exposures[:, :1] + (exposures[:, 1:] * factors).sum(dim=1, keepdim=True)
+        return torch.cat([wealth * growth, (self._factor_mean - factors) @ self._reversion.T], dim=1)
+
+    def diffusion(self, t: Tensor, s: Tensor, a: Tensor) -> Tensor:
+        of_wealth = (s[:, :1] * (a @ self._return_noise))[:, None]
+        if not len(self._factor_noise):
+            return of_wealth
+        return torch.cat([of_wealth, self._factor_noise.expand(len(s), -1, -1)], dim=1)
+
+    def utility(self, s: Tensor) -> Tensor:
+        power = 1 - self._risk_aversion
+        return s[:, 0] ** power / power if power else s[:, 0].log()
+
+
+def portfolio_arguments(problem: Problem) -> dict[str, Any]:
+    """The arguments of `Diffusion`. Of the settings it keeps those that mean the same for both engines."""
+    model, limits, factors = WealthAndFactors(problem), problem.polyhedron, problem.market.factors
+    wealth = "wealth"
+    while wealth in factors:
+        wealth += "_"
+    rows = zip(limits.row_names, limits.rows, limits.row_lower, limits.row_upper, strict=True)
+    settings = problem.solver.model_dump(exclude_unset=True, include=set(APPLICABLE))
+    if settings.get("field") not in ("affine", "tanh"):
+        settings.pop("field", None)
+    if isinstance(settings.get("gain"), str):
+        del settings["gain"]
+    return {
+        "drift": model.drift,
+        "diffusion": model.diffusion,
+        "terminal_reward": model.utility,
+        "horizon": problem.investor.horizon,
+        "start": [1.0, *problem.start],
+        "actions": len(limits.lower),
+        "lower": limits.lower,
+        "upper": limits.upper,
+        "linear": [{"name": name, "coefficients": row, "min": low, "max": high} for name, row, low, high in rows],
+        "state_lower": [0.0] + [None] * len(factors),
+        "state_names": [wealth, *factors],
+        "action_names": problem.market.assets,
+        "solver": settings,
+        "name": problem.name,
+    }

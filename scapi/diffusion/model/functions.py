@@ -1,0 +1,192 @@
+"""Run a function that holds float32 constants as if they were float64.
+
+One of the user's functions, made safe to call: float64 in and out, of a known shape, on its own copies.
+
+A model's functions together, with the chart composed.
+"""
+
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from scapi.diffusion.model.points import Points
+from scapi.problem.blame import place_of, told
+from scapi.problem.messages import BadKeyError, shown
+
+_NARROW = (torch.float32, torch.float16, torch.bfloat16)
+
+# Each function's arguments, and the axes of its result after the paths.
+SIGNATURES = {
+    "chart": (("t", "s", "latent"), ("actions",)),
+    "drift": (("t", "s", "a"), ("states",)),
+    "diffusion": (("t", "s", "a"), ("states", "noises")),
+    "running_reward": (("t", "s", "a"), ()),
+    "terminal_reward": (("s",), ()),
+}
+
+Arguments = tuple[Tensor, ...]
+
+
+class Float64Mode(TorchFunctionMode):
+    """Promotes the arguments and result of every PyTorch call of this thread. The user's tensors stay as they are."""
+
+    def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is torch.Tensor.float:
+            func = torch.Tensor.double
+        result = func(*map(_widened, args), **{key: _widened(value) for key, value in (kwargs or {}).items()})
+        return _widened(result) if isinstance(result, torch.Tensor) else result
+
+
+def _widened(value: Any) -> Any:
+    if isinstance(value, torch.Tensor):
+        return value.double() if value.dtype in _NARROW else value
+    if isinstance(value, torch.dtype):
+        return torch.float64 if value in _NARROW else value
+    if type(value) in (list, tuple):
+        return type(value)(map(_widened, value))
+    return value
+
+
+@dataclass(frozen=True)
+class ModelFunction:
+    name: str
+    function: Callable[..., Any]
+    shape: tuple[int | None, ...]  # after the paths; None until the first call has shown it
+    is_promoted: bool = True  # whether it needs `Float64Mode`, which costs some microseconds an operation
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise BadKeyError(self.name, f"got {shown(self.function)}, which cannot be called. {self.expected}")
+        try:
+            inspect.signature(self.function).bind(*SIGNATURES[self.name][0])
+        except TypeError as error:
+            raise BadKeyError(self.name, f"takes other arguments ({error}). {self.expected}") from None
+        except ValueError:
+            pass  # a built-in function has no signature to read
+
+    @property
+    def expected(self) -> str:
+        arguments, axes = SIGNATURES[self.name]
+        shape = f"(paths, {', '.join(axes)})" if axes else "(paths,)"
+        return f"Expected a function {self.name}({', '.join(arguments)}) that returns a tensor of shape {shape}."
+
+    def __call__(self, *arguments: Tensor) -> Tensor:
+        try:
+            result = self._evaluate(arguments)
+        except Exception as error:
+            place = place_of(error)
+            raised = f"raised {told(error)}{f' ({place})' if place else ''}"
+            raise BadKeyError(self.name, f"{raised}, when called {at_point(arguments, 0)}. {self.expected}") from error
+        return self._conformed(result, arguments)
+
+    def _evaluate(self, arguments: Sequence[Tensor]) -> Any:
+        # It gets copies, so it may change its arguments in place.
+        if not self.is_promoted:
+            try:
+                return self.function(*(argument.clone() for argument in arguments))
+            except RuntimeError:
+                pass  # perhaps a float32 constant, on a branch that the checks did not reach
+        copies = [argument.clone() for argument in arguments]
+        with Float64Mode():
+            return self.function(*copies)
+
+    def _conformed(self, result: Any, arguments: Sequence[Tensor]) -> Tensor:
+        wanted = (len(arguments[0]), *self.shape)
+        if isinstance(result, Tensor) and result.shape == wanted and result.dtype == torch.float64 and result.is_cpu:
+            return result
+        if not self.shape and isinstance(result, Real) and not isinstance(result, bool):
+            return torch.full((wanted[0] or 0,), float(result), dtype=torch.float64)
+        if not isinstance(result, Tensor):
+            found = "None" if result is None else f"a {type(result).__name__}"
+            fix = "Build the result with PyTorch operations, such as torch.stack([...], dim=1)."
+        elif result.is_complex() or not result.is_cpu or result.is_sparse:
+            found, fix = f"a tensor of {result.dtype} on {result.device}", "It must be real, dense and on the CPU."
+        elif not self.shape and not result.ndim and not result.requires_grad:
+            return result.double().expand(len(arguments[0]))
+        elif result.ndim == len(wanted) and all(n in (None, m) for n, m in zip(wanted, result.shape, strict=True)):
+            return result.double()
+        else:
+            found = f"shape {tuple(result.shape)}"
+            fix = f"Here that is {str(wanted).replace('None', SIGNATURES[self.name][1][-1] if self.shape else '')}."
+            if result.shape[-len(self.shape) :] == self.shape or result.ndim == len(self.shape) > 1:
+                fix += " For a constant, write value.expand(len(s), *value.shape)."
+        raise BadKeyError(self.name, f"returned {found} {at_point(arguments, 0)}. {self.expected} {fix}")
+
+
+def at_point(arguments: Sequence[Tensor], row: int) -> str:
+    """`at time 0, state [1, 0.5] and action [0.1]`."""
+    if not len(arguments[0]):
+        return "on no paths"
+    if len(arguments) == 1:
+        return f"at the horizon and state {_listed(arguments[0][row])}"
+    time, state, action = (argument[row].detach() for argument in arguments)
+    return f"at time {float(time):.6g}, state {_listed(state)} and action {_listed(action)}"
+
+
+def _listed(values: Tensor) -> str:
+    return f"[{', '.join(f'{value:.6g}' for value in values[:8].tolist())}{', ...' if len(values) > 8 else ''}]"
+
+
+@dataclass(frozen=True)
+class Functions:
+    chart: ModelFunction | None
+    drift: ModelFunction
+    diffusion: ModelFunction
+    running_reward: ModelFunction | None
+    terminal_reward: ModelFunction
+
+    @classmethod
+    def of(cls, states: int, chart: Any, drift: Any, diffusion: Any, running_reward: Any, terminal_reward: Any) -> Self:
+        return cls(
+            None if chart is None else ModelFunction("chart", chart, (None,)),
+            ModelFunction("drift", drift, (states,)),
+            ModelFunction("diffusion", diffusion, (states, None)),
+            None if running_reward is None else ModelFunction("running_reward", running_reward, ()),
+            ModelFunction("terminal_reward", terminal_reward, ()),
+        )
+
+    def action(self, t: Tensor, s: Tensor, latent: Tensor) -> Tensor:
+        return latent if self.chart is None else self.chart(t, s, latent)
+
+    def coefficients(self, t: Tensor, s: Tensor, latent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        a = self.action(t, s, latent)
+        reward = s.new_zeros(len(s)) if self.running_reward is None else self.running_reward(t, s, a)
+        return self.drift(t, s, a), self.diffusion(t, s, a), reward
+
+    def calls(self, points: Points, terminal: bool = True) -> Iterator[tuple[ModelFunction, Arguments]]:
+        """Each function, with the arguments that it gets at these points."""
+        t, s, latent = points.tensors()
+        if self.chart is not None:
+            yield self.chart, (t, s, latent)
+        a = self.action(t, s, latent).detach()
+        for function in (self.drift, self.diffusion, self.running_reward):
+            if function is not None:
+                yield function, (t, s, a)
+        if terminal:
+            yield self.terminal_reward, (s,)
+
+    def settled(self, points: Points) -> Self:
+        """The same, with every shape fixed, and promoted only where a plain call fails or loses precision."""
+        changes: dict[str, Any] = {}
+        for function, arguments in self.calls(points):
+            exact = function(*arguments).detach()
+            plain = replace(function, shape=tuple(exact.shape[1:]), is_promoted=False)
+            is_exact = _is_exact(plain, arguments, exact)
+            changes[function.name] = plain if is_exact else replace(plain, is_promoted=True)
+        return replace(self, **changes)
+
+
+def _is_exact(plain: ModelFunction, arguments: Arguments, exact: Tensor) -> bool:
+    try:
+        result = plain.function(*(argument.clone() for argument in arguments))
+        if isinstance(result, Tensor) and result.dtype != torch.float64:
+            return False
+        return torch.allclose(plain(*arguments), exact, rtol=1e-14, atol=0, equal_nan=True)
+    except Exception:
+        return False

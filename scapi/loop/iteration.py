@@ -1,0 +1,69 @@
+"""The one loop, for portfolios and for any diffusion: iterate until the engine is done, then let it finish."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import Any, Protocol, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from scapi.loop.jobs import MeteredRunner, Runner
+from scapi.loop.records import Observer
+from scapi.problem.settings import Settings
+
+R_co = TypeVar("R_co", covariant=True)
+
+PLATEAU_LENGTH = 3  # iterates in a row
+NOISE_SLACK = 1.5  # over the movement that noise alone would give
+NEGLIGIBLE_MOVEMENT = 0.25  # of the tolerance
+USELESS_ERROR = 0.02  # a noise floor above this, in shares of wealth, is no convergence
+
+
+class Engine(Protocol[R_co]):
+    """Its state is all that one iterate hands to the next, and has the `iterates` so far."""
+
+    settings: Settings
+
+    def start(self) -> Any: ...
+
+    def is_final(self, state: Any) -> bool: ...
+
+    def path_steps_left(self, state: Any) -> float:
+        """A guess, with those of `finish`."""
+
+    def advance(self, state: Any, runner: MeteredRunner, pool: Executor) -> Any:
+        """Raises FloatingPointError if the iteration cannot go on."""
+
+    def finish(self, state: Any, runner: MeteredRunner, breakdown: FloatingPointError | None) -> R_co:
+        """Make the output policy from the last sound state, and value it."""
+
+
+def run_engine(engine: Engine[R_co], runner: Runner, observers: Sequence[Observer] = (), state: Any = None) -> R_co:
+    """Given the state after some iterate, it goes on exactly as the run that got there would have."""
+    # Threaded BLAS rounds differently for each number of cores, so the driver spreads whole knots over them instead.
+    with threadpool_limits(1), fitting_pool(engine.settings) as pool:
+        state, metered, breakdown = state or engine.start(), MeteredRunner(runner, observers), None
+        while not engine.is_final(state):
+            metered.expect("iterating", engine.path_steps_left(state))
+            try:
+                state = engine.advance(state, metered, pool)
+            except FloatingPointError as error:
+                breakdown = error
+                break
+            for observer in observers:
+                observer.on_state(state)
+                observer.on_iterate(state.iterates[-1])
+        result: Any = engine.finish(state, metered, breakdown)
+        for observer in observers:
+            observer.on_result(result)
+    return result
+
+
+def fitting_pool(settings: Settings) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(settings.threads or available_cores(), "scapi-fit")
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

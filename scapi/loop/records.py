@@ -1,0 +1,114 @@
+"""What the loop tells its observers and its caller.
+
+Ctrl-C reaches only the main thread. This passes it on to the threads that solve side by side.
+"""
+
+from __future__ import annotations
+
+import math
+import threading
+from dataclasses import dataclass
+from typing import Any, Literal
+
+Status = Literal["converged", "not_converged"]
+Stage = Literal["iterating", "certifying", "auditing"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Iterate:
+    """One pass of simulate, fit and step. Movement and errors are root mean squares, in shares of wealth.
+
+    For a Diffusion they are shares of the actions' own size. What an engine does not measure is None.
+    """
+
+    number: int  # from 1
+    movement: float  # of the weights, had the step been a full one
+    certainty_equivalent: float | None = None  # yearly, of the policy after the step, from a small sample
+    value: float | None = None  # of a Diffusion, in its place
+    fit_error: float  # on held-out anchors
+    weight_error: float  # estimated from sampling, representation, time step and knots together
+    effective_sample_share: float | None = None
+    kkt_gap: float
+    gain: float
+    path_steps: int  # of this iterate
+    seconds: float  # of this iterate
+    anchors: int
+    features: int
+    knots: int
+    steps: int
+    # Against a reference, if one was asked for: of the policy that the run would return now, on three laws.
+    error_on_policy: float | None = None
+    error_broad: float | None = None
+    error_tail: float | None = None
+
+    def error_left(self, converged: bool) -> float:
+        """Off the plateau, a policy may be as far off as this iterate moved."""
+        return math.hypot(self.weight_error, 0 if converged else self.movement)
+
+    def measured(self) -> dict[str, float]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+
+class Totals:
+    """Of a result's iterates."""
+
+    iterates: tuple[Iterate, ...]
+
+    @property
+    def iterations(self) -> int:
+        return len(self.iterates)
+
+    @property
+    def path_steps(self) -> int:
+        return sum(iterate.path_steps for iterate in self.iterates)
+
+    @property
+    def seconds(self) -> float:
+        return sum(iterate.seconds for iterate in self.iterates)
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Where the run stands. Sent often, as shards come back."""
+
+    stage: Stage
+    share_done: float  # of the work now expected for the run, or for its audit; it can fall when a budget grows
+
+
+class Observer:
+    """Watches a run and never changes it. Override what you need. States and results are of the engine's own types."""
+
+    def on_progress(self, progress: Progress) -> None:
+        """Called as shards come back."""
+
+    def on_state(self, state: Any) -> None:
+        """Called after each iterate, before `on_iterate`, with all that is needed to go on from there."""
+
+    def on_iterate(self, iterate: Iterate) -> None:
+        """Called after each iterate."""
+
+    def on_result(self, result: Any) -> None:
+        """Called once, after the certificate or the value."""
+
+    def on_bank(self, bank: Any, row: int) -> None:
+        """Called after each bank of an audit, with its place in the design."""
+
+    def on_audit(self, result: Any) -> None:
+        """Called once, with the result that has the finished audit."""
+
+
+class Stop(Observer):
+    """Once it is set, each loop that it observes ends as its next shard comes back."""
+
+    def __init__(self) -> None:
+        self._event = threading.Event()
+
+    def set(self) -> None:
+        self._event.set()
+
+    def raise_if_set(self) -> None:
+        if self._event.is_set():
+            raise KeyboardInterrupt
+
+    def on_progress(self, progress: Progress) -> None:
+        self.raise_if_set()

@@ -1,0 +1,81 @@
+"""Random streams that replay: each is a pure function of the seed and of what it is for.
+
+The normal draws of the paths, by Box and Muller's transform: four times as fast as NumPy's own in float32.
+"""
+
+import math
+from enum import IntEnum
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from scapi.arrays import Array, Array32, Indices
+from scapi.problem.settings import Mix
+
+ON_POLICY_FLOOR = 0.1  # of the stationary covariance; without it the law at time 0 is one point
+HALF_BROAD = Mix()
+BITS = 30
+
+
+class Purpose(IntEnum):
+    ANCHORS = 0
+    FEATURES = 1
+    MONITOR = 2
+    CERTIFICATE = 3
+    FEEDBACK = 4
+    DEFECT = 5
+    AUDITED_ADJOINT = 6
+    BOOTSTRAP = 7
+    BANK = 8
+    ERROR_SPLIT = 9
+    GUIDE = 10
+
+
+def stream(seed: int, purpose: Purpose, *place: int) -> np.random.Generator:
+    return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(int(purpose), *place))))
+
+
+def anchor_normals(
+    count: int, factors: int, random: np.random.Generator, mix: Mix = HALF_BROAD, placed: int = 0
+) -> tuple[Array, Array]:
+    """Standard normals for `on_policy`, and the broad anchors. Neither depends on the time."""
+    near = near_count(count, mix, placed)
+    return sobol_normals(near, factors, random), mix.spread * sobol_normals(count - near, factors, random)
+
+
+def near_count(count: int, mix: Mix, placed: int) -> int:
+    """Of a shard's anchors, those that are not broad."""
+    return int((1 - mix.share) * (placed + count)) - int((1 - mix.share) * placed)
+
+
+def sobol_normals(count: int, factors: int, random: np.random.Generator) -> Array:
+    """One scrambled net serves every draw, since SciPy is slow to make one. A random digital shift keeps it a net."""
+    cells = _sobol_cells((count - 1).bit_length(), factors)[:count] ^ random.integers(2**BITS, size=factors)
+    return ndtri((cells + 0.5) / 2**BITS)  # the centre of a cell is never 0 or 1
+
+
+@lru_cache(16)
+def _sobol_cells(doublings: int, factors: int) -> Indices:
+    return (qmc.Sobol(factors, bits=BITS, rng=0).random_base2(doublings) * 2**BITS).astype(np.int64)
+
+
+def path_normals(random: np.random.Generator, pairs: int, steps: int, factors: int) -> Array32:
+    """(pairs, steps, factors). The pairs come last in memory, as both back ends read them. None is beyond 6.7."""
+    count = pairs * steps * factors
+    half = (count + 1) // 2
+    bits = random.bit_generator.random_raw(half).view(np.int32).reshape(2, half)
+    bits[0] &= 2**31 - 1
+    radius, angle = normals = bits.astype(np.float32)
+    radius += 0.5
+    radius *= 2.0**-31
+    np.log(radius, out=radius)
+    radius *= -2
+    np.sqrt(radius, out=radius)
+    angle *= math.pi * 2.0**-31
+    cosine = np.cos(angle)
+    np.sin(angle, out=angle)
+    angle *= radius
+    radius *= cosine
+    return normals.reshape(-1)[:count].reshape(steps, factors, pairs).transpose(2, 0, 1)

@@ -1,0 +1,1 @@
+"""Numerical tools that both engines use: exact QPs, fitted fields, and the compiler of the CPU kernels."""

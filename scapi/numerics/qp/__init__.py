@@ -1,0 +1,31 @@
+"""The exact portfolio QP, for many linear terms at once.
+
+Every solver maximizes uᵀq − uᵀHu/2 over a polyhedron, where q = [1, p] @ linear and only the parameters p vary.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from scapi.arrays import Array
+from scapi.numerics.qp.separable import SeparableQP
+from scapi.problem.polyhedron import Polyhedron
+
+if TYPE_CHECKING:
+    from scapi.numerics.qp.dense import DenseQP
+
+
+FAILED_GAP = 1e-6  # past this KKT gap the weights cannot be trusted, even to be feasible
+
+
+def build_qp(curvature: Array, linear: Array, limits: Polyhedron) -> DenseQP | SeparableQP:
+    """Pick the cheapest exact solver. curvature is H, (assets, assets); linear is (1 + parameters, assets)."""
+    if limits.equalities_only:
+        return SeparableQP.from_equalities(curvature, linear, limits)
+    if not len(limits.rows) and np.count_nonzero(curvature) == len(curvature):
+        return SeparableQP.from_box(np.diag(curvature), linear, limits)
+    from scapi.numerics.qp.dense import DenseQP  # Numba is slow to load, and a saved policy may not need it
+
+    return DenseQP(curvature, linear, limits)

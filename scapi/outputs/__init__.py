@@ -1,0 +1,1 @@
+"""What observes a run and changes nothing: folders, MLflow, the report, comparisons and progress."""

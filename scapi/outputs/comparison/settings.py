@@ -1,0 +1,158 @@
+"""Which keys of their problems set runs apart."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from scapi.arrays import Array
+from scapi.problem.messages import counted
+
+if TYPE_CHECKING:
+    from scapi.problem import Problem
+
+
+MOST_NAMED = 3  # entries of an array, or names in a list, that are spelled out
+
+Names = tuple[str, ...]
+Plain = float | int | str | None
+
+
+@dataclass(frozen=True)
+class SettingsTable:
+    """An array with its names sorted, so that the order of the assets and factors is no difference."""
+
+    axes: tuple[Names, ...]
+    digest: bytes
+    values: Array = field(compare=False)
+
+    @classmethod
+    def of(cls, values: Array, *axes: Names) -> SettingsTable:
+        ordered = values[np.ix_(*(np.argsort(np.array(names, object)) for names in axes))] + 0.0  # −0 is 0
+        return cls(tuple(tuple(sorted(names)) for names in axes), hashlib.sha256(ordered.tobytes()).digest(), ordered)
+
+
+Value = Plain | Names | SettingsTable
+
+
+def flatten(problem: Problem) -> dict[str, Value]:
+    """Every key of the problem but the seed, named as `--set` names it."""
+    market, limits = problem.market, problem.polyhedron
+    assets, factors = market.assets, market.factors
+    flat: dict[str, Value] = {
+        "market.assets": tuple(sorted(assets)),
+        "market.factors": tuple(sorted(factors)),
+        "market.risk_free": market.risk_free,
+        "market.excess_return": SettingsTable.of(market.excess_return, assets),
+        "market.covariance": SettingsTable.of(market.covariance, assets, assets),
+        "market.loadings": SettingsTable.of(market.loadings, assets, factors),
+        "market.mean_reversion": SettingsTable.of(market.mean_reversion, factors, factors),
+        "market.factor_mean": SettingsTable.of(market.factor_mean, factors),
+        "market.factor_covariance": SettingsTable.of(market.factor_covariance, factors, factors),
+        "market.cross_covariance": SettingsTable.of(market.cross_covariance, assets, factors),
+        "investor.risk_aversion": problem.investor.risk_aversion,
+        "investor.horizon": problem.investor.horizon,
+        "investor.start": SettingsTable.of(problem.start, factors),
+        "constraints.lower": SettingsTable.of(limits.lower, assets),
+        "constraints.upper": SettingsTable.of(limits.upper, assets),
+    }
+    groups = {group["name"]: group["assets"] for group in problem.constraints.groups}
+    linear = {row["name"] for row in problem.constraints.linear}
+    for name, row, low, high in zip(limits.row_names, limits.rows, limits.row_lower, limits.row_upper, strict=True):
+        key = "constraints.budget"
+        if name in groups:
+            key = f"constraints.groups.{name}"
+            flat[f"{key}.assets"] = tuple(sorted(groups[name]))
+        elif name in linear:
+            key = f"constraints.linear.{name}"
+            flat[f"{key}.coefficients"] = SettingsTable.of(row, assets)
+        flat |= {f"{key}.min": _bound(low), f"{key}.max": _bound(high)}
+    return flat | {f"solver.{key}": value for key, value in problem.solver.model_dump(exclude={"seed"}).items()}
+
+
+def differences(problems: Sequence[dict[str, Value]]) -> list[dict[str, Plain]]:
+    """For each problem, the keys in which any two differ, with values short enough for a table."""
+    columns: dict[str, list[Plain]] = {}
+    for key in dict.fromkeys(key for problem in problems for key in problem):
+        values = [problem.get(key) for problem in problems]
+        if len(set(values)) > 1:
+            columns |= _columns(key, values)
+    return [{key: values[index] for key, values in columns.items()} for index in range(len(problems))]
+
+
+def shown(key: str, value: Plain) -> str:
+    if value is None:
+        return "auto" if key.startswith("solver.") else "none"
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def _columns(key: str, values: list[Value]) -> dict[str, list[Plain]]:
+    tables = [value for value in values if isinstance(value, SettingsTable)]
+    if not tables:
+        lists = [set(value) for value in values if isinstance(value, tuple)]
+        common = set.intersection(*lists) if lists else set()
+        return {key: [_names(value, common, values) if isinstance(value, tuple) else value for value in values]}  # type: ignore[misc]
+    if len(tables) < len(values):
+        return {key: [None if value is None else _variant(value, values) for value in values]}
+    arrays = _on_shared_names(tables)
+    changed = np.argwhere(np.any([array != arrays[0] for array in arrays[1:]], axis=0))
+    if not len(changed):
+        # Only the names differ, and market.assets or market.factors says so, unless two runs have the same names.
+        same_names = len({table.axes for table in tables}) < len(set(tables))
+        return {key: [_variant(table, values) for table in tables]} if same_names else {}
+    if arrays[0].size > 1 and all(np.all(array == array.flat[0]) for array in arrays):
+        return {key: [_bound(array.flat[0]) for array in arrays]}
+    if len(changed) <= MOST_NAMED:
+        names = _shared_names(tables)
+        return {
+            ".".join([key, *(axis[place] for axis, place in zip(names, entry, strict=True))]): [
+                _bound(array[tuple(entry)]) for array in arrays
+            ]
+            for entry in changed
+        }
+    return {
+        key: [_variant(table, values) + _change(array, arrays[0]) for table, array in zip(tables, arrays, strict=True)]
+    }
+
+
+def _shared_names(tables: list[SettingsTable]) -> list[list[str]]:
+    return [sorted(set.intersection(*map(set, axes))) for axes in zip(*(table.axes for table in tables), strict=True)]
+
+
+def _on_shared_names(tables: list[SettingsTable]) -> list[Array]:
+    shared = [set(names) for names in _shared_names(tables)]
+    return [
+        table.values[np.ix_(*([name in kept for name in axis] for axis, kept in zip(table.axes, shared, strict=True)))]
+        for table in tables
+    ]
+
+
+def _variant(value: Value, values: list[Value]) -> str:
+    versions: list[Value] = [known for known in dict.fromkeys(values) if known is not None]
+    return f"version {versions.index(value) + 1}"
+
+
+def _change(array: Array, first: Array) -> str:
+    changed = array != first
+    if not changed.any():
+        return ""
+    return (
+        f" ({changed.sum():,} of {array.size:,} differ, by up to {np.abs(array[changed] - first[changed]).max():.2g})"
+    )
+
+
+def _names(names: Names, common: set[str], values: list[Value]) -> str:
+    if len(names) <= MOST_NAMED:
+        return ", ".join(names) or "none"
+    own = [name for name in names if name not in common]
+    if len(own) > MOST_NAMED:
+        return f"{counted(len(names), 'name')}, {_variant(names, values)}"
+    return counted(len(names), "name") + (f", with {', '.join(own)}" if own else "")
+
+
+def _bound(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None

@@ -1,0 +1,1 @@
+"""Run, study and backtest folders: their stored formats, and how they are written and read."""

@@ -1,0 +1,119 @@
+"""Show on stderr how far a run has come: a line an iterate, and on a terminal a live bar below them."""
+
+import time
+from typing import Any, Self
+
+from rich.console import Console
+from rich.progress import BarColumn, SpinnerColumn, TaskProgressColumn, TextColumn
+from rich.progress import Progress as Bar
+
+from scapi.loop.records import Iterate, Observer, Progress
+from scapi.outputs.text import printable
+
+QUIET_SECONDS = 10  # the longest that a log goes without a line while shards come back
+SOLVING_SHARE = 0.1  # of an audited run's time, roughly
+
+
+class ProgressDisplay:
+    """Of one run or of several, each with a `watcher`. Shows nothing unless `shown`."""
+
+    def __init__(self, shown: bool, runs: int = 1, audit: bool = False) -> None:
+        self._console = Console(stderr=True, quiet=not shown, markup=False, emoji=False, highlight=False)
+        self._live = shown and (self._console.is_interactive or self._console.is_jupyter)
+        self._bar = Bar(
+            SpinnerColumn("line"),
+            TextColumn("{task.description}"),
+            BarColumn(),
+            TaskProgressColumn(),
+            TextColumn("{task.fields[left]}"),
+            console=self._console,
+            transient=True,
+            redirect_stdout=False,
+            refresh_per_second=4,
+        )
+        self._task = self._bar.add_task("starting", total=1, left="")
+        self._runs, self._stage = runs, "iterating"
+        self._solving_share = SOLVING_SHARE if audit else 1.0
+        self._shares: dict[str, float] = {}  # done, by run
+        self._started: float | None = None
+        self._spoke = time.monotonic()
+
+    def __enter__(self) -> Self:
+        if self._live:
+            self._bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._live:
+            self._bar.stop()
+
+    def say(self, line: str) -> None:
+        self._console.print(printable(line), soft_wrap=True)
+        self._spoke = time.monotonic()
+
+    def watcher(self, label: str = "") -> Observer:
+        return _Watcher(self, label)
+
+    def advance(self, label: str, progress: Progress) -> None:
+        self._started = self._started or time.monotonic()  # start-up says nothing of the pace of the work
+        share, solving = progress.share_done, self._solving_share
+        if progress.stage != "auditing":
+            share *= solving
+        elif self._runs > 1:
+            share = solving + (1 - solving) * share
+        elif self._stage != "auditing":  # alone, an audit gets a clock of its own
+            self._started = time.monotonic()
+        self._shares[label] = share
+        stage = progress.stage if self._runs == 1 else "solving"
+        new_stage, self._stage = stage != self._stage, stage
+        if self._live:
+            self._bar.update(self._task, description=stage, completed=self._share_done(), left=self._left())
+        elif new_stage or time.monotonic() - self._spoke > QUIET_SECONDS:
+            self.say(f"{stage}: {self._share_done():.0%} done, {self._left()}")
+
+    def report(self, line: str) -> None:
+        self.say(line if self._live else f"{line}, {self._left()}")
+
+    def finish(self, label: str) -> None:
+        if label in self._shares:
+            self._shares[label] = self._solving_share
+        elif self._solving_share == 1:  # it was done before, and says nothing of the pace
+            self._runs = max(self._runs - 1, 1)
+
+    def _share_done(self) -> float:
+        return sum(list(self._shares.values())) / self._runs
+
+    def _left(self) -> str:
+        return time_left(time.monotonic() - (self._started or time.monotonic()), self._share_done())
+
+
+class _Watcher(Observer):
+    def __init__(self, display: ProgressDisplay, label: str) -> None:
+        self._display, self._label = display, label
+
+    def on_progress(self, progress: Progress) -> None:
+        self._display.advance(self._label, progress)
+
+    def on_iterate(self, iterate: Iterate) -> None:
+        error = "" if iterate.error_on_policy is None else f"true error {iterate.error_on_policy:.1e}, "
+        score = f"value {iterate.value:.6g}" if iterate.value is not None else f"CE {iterate.certainty_equivalent:.4%}"
+        self._display.report(
+            f"{self._label and self._label + ': '}iterate {iterate.number:>2}: movement {iterate.movement:.1e}, "
+            f"{score}, {error}{iterate.seconds:.1f} s"
+        )
+
+    def on_result(self, result: Any) -> None:
+        self._display.finish(self._label)
+        if self._label:
+            self._display.say(f"{self._label}: {result.status.replace('_', ' ')}")
+
+
+def time_left(elapsed: float, share_done: float) -> str:
+    if not share_done > 0:
+        return "time left not yet known"
+    seconds = max(1.0, elapsed * (1 - share_done) / share_done)
+    if seconds < 100:
+        return f"about {seconds:.0f} s left"
+    if seconds < 6000:
+        return f"about {seconds / 60:.0f} min left"
+    return f"about {seconds / 3600:.1f} h left"

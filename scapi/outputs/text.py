@@ -1,0 +1,88 @@
+"""Names that came from a user are shown as text and never obeyed.
+
+Names from the user, cut to a length that a table can hold.
+
+Numbers as people read them. One that is unknown is a dash.
+"""
+
+import math
+import unicodedata
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+_DIRECTION_CHANGES = {"LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI"}
+
+BASIS_POINTS = 1e4
+UNKNOWN = "–"
+HUGE = 1e7  # from here on, digits give way to an exponent
+
+
+def printable(text: str) -> str:
+    """Spell out what a terminal would act on: escapes, line breaks and changes of writing direction."""
+    return "".join(ascii(character)[1:-1] if _is_control(character) else character for character in text)
+
+
+def spreadsheet_cell(text: str) -> str:
+    """Quote, in the way of spreadsheets, a name that one would run as a formula."""
+    text = printable(text)
+    return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
+
+
+def _is_control(character: str) -> bool:
+    return (
+        unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp")
+        or unicodedata.bidirectional(character) in _DIRECTION_CHANGES
+    )
+
+
+def shortened(name: str, most: int = 72) -> str:
+    """Cut in the middle, since long names often differ only at the end."""
+    name, half = printable(name), (most - 1) // 2
+    return name if len(name) <= most else f"{name[:half]}…{name[-half:]}"
+
+
+def fixed(value: float, decimals: int = 2, sign: str = "") -> str:
+    if not math.isfinite(value):
+        return UNKNOWN
+    if not round(value, decimals):
+        sign = ""
+    return f"{value:{sign}z,.{decimals}f}" if abs(value) < HUGE else f"{value:{sign}.2e}"
+
+
+def percent(share: float, decimals: int = 2, sign: str = "") -> str:
+    return fixed(100 * share, decimals, sign) + "%" if math.isfinite(share) else UNKNOWN
+
+
+def significant(value: float, digits: int = 2, sign: str = "") -> str:
+    if not math.isfinite(value) or not value:
+        return fixed(value, 0)
+    decimals = digits - 1 - math.floor(math.log10(abs(value)))
+    return fixed(value, max(decimals, 0), sign) if decimals <= 6 else f"{value:{sign}.{digits - 1}e}"
+
+
+def rounded(bound: float, decimals: int, up: bool) -> float:
+    """A bound that is rounded the wrong way is no longer a bound."""
+    if not abs(bound) < HUGE:
+        return bound
+    return float(Decimal(repr(float(bound))).quantize(Decimal(10) ** -decimals, ROUND_CEILING if up else ROUND_FLOOR))
+
+
+def interval(estimate: float, lower: float, upper: float) -> tuple[str, str, str]:
+    """In any unit: to the second digit of the interval's width, with its ends rounded outward."""
+    if not math.isfinite(upper - lower):
+        return significant(estimate, 6), UNKNOWN, UNKNOWN
+    size = max(abs(lower), abs(upper))
+    if not size:
+        return "0", "0", "0"
+    last_digit = Decimal(1).scaleb(math.floor(math.log10(max(upper - lower, 1e-7 * size))) - 1)
+    ways = ((estimate, ROUND_HALF_EVEN), (lower, ROUND_FLOOR), (upper, ROUND_CEILING))
+    style = "z,f" if 1e-4 <= size < HUGE else "ze"
+    middle, low, high = (format(Decimal(repr(float(end))).quantize(last_digit, way), style) for end, way in ways)
+    return middle, low, high
+
+
+def gap_points(rate: float) -> str:
+    """An upper bound on a yearly rate, in basis points."""
+    points = BASIS_POINTS * rate
+    decimals = 3 if points < 1 else 2
+    return fixed(rounded(points, decimals, up=True), decimals)

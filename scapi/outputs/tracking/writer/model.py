@@ -1,0 +1,80 @@
+"""Log a policy as an MLflow model from code.
+
+`log_model` would do it in one call, but it logs the metrics of the last step a second time, and it cannot complete a
+model whose upload was cut short.
+"""
+
+import hashlib
+import itertools
+import shutil
+import zipfile
+from importlib.metadata import version
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import mlflow.pyfunc
+import pandas as pd
+from mlflow import MlflowClient
+from mlflow.entities import LoggedModel, LoggedModelOutput, LoggedModelStatus, Run
+from mlflow.models import Model, ModelSignature
+from mlflow.types.schema import AnyType, ColSpec, Schema
+
+import scapi.version
+
+NAME = "policy"
+DIGEST_TAG = "scapi.digest"
+# What a loaded policy imports. scapi is not among them: it travels with the model, and an index has none or another.
+REQUIREMENTS = ("numba", "numpy", "pandas", "platformdirs", "scipy")
+
+
+def log_policy(
+    client: MlflowClient, run: Run, files: list[Path], start: dict[str, float], assets: list[str], step: int
+) -> None:
+    """files: what `load_policy` needs of a run folder. start: today's state, by factor."""
+    model = _find_or_create(client, run, hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest())
+    if model.status == LoggedModelStatus.READY:
+        return
+    with TemporaryDirectory(prefix="scapi-") as scratch:
+        about = Model(model.artifact_location, run.info.run_id, model_uuid=model.model_id, model_id=model.model_id)
+        client.log_model_artifacts(model.model_id, str(_save(Path(scratch), about, files, start, assets)))
+    if model.model_id not in [output.model_id for output in (run.outputs.model_outputs if run.outputs else [])]:
+        client.log_outputs(run.info.run_id, [LoggedModelOutput(model.model_id, step)])
+    client.finalize_logged_model(model.model_id, LoggedModelStatus.READY)
+
+
+def _find_or_create(client: MlflowClient, run: Run, digest: str) -> LoggedModel:
+    experiment, run_id = run.info.experiment_id, run.info.run_id
+    same = client.search_logged_models([experiment], f"source_run_id = '{run_id}' AND tags.`{DIGEST_TAG}` = '{digest}'")
+    if same:
+        return same[0]
+    return client.create_logged_model(experiment, NAME, run_id, {DIGEST_TAG: digest}, run.data.params)
+
+
+def _save(scratch: Path, about: Model, files: list[Path], start: dict[str, float], assets: list[str]) -> Path:
+    (scratch / "run").mkdir()
+    for path in files:
+        shutil.copyfile(path, scratch / "run" / path.name)
+    _pack_sources(scratch / "scapi.zip")
+    time_column = next(name for name in ("time" + "_" * n for n in itertools.count()) if name not in start)
+    example = {time_column: 0.0, **start}
+    # MLflow refuses a column of integers for a double, such as times 0, 1, 2. The policy checks its numbers itself.
+    inputs = Schema([ColSpec(AnyType(), name) for name in example])
+    mlflow.pyfunc.save_model(
+        scratch / "model",
+        mlflow_model=about,
+        python_model=Path(__file__).with_name("policy_model.py"),
+        artifacts={"run": str(scratch / "run"), "sources": str(scratch / "scapi.zip")},
+        model_config={"time_column": time_column},
+        signature=ModelSignature(inputs, Schema([ColSpec("double", name) for name in assets])),
+        input_example=pd.DataFrame([example]),
+        pip_requirements=[f"{name}=={version(name)}" for name in REQUIREMENTS],  # inferring them takes a subprocess
+    )
+    return scratch / "model"
+
+
+def _pack_sources(archive: Path) -> None:
+    """In one file, since a server takes a request for each."""
+    package = Path(scapi.version.__file__).parent
+    with zipfile.ZipFile(archive, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as packed:
+        for path in sorted(package.rglob("*.py")):
+            packed.write(path, path.relative_to(package.parent))

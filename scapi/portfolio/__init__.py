@@ -1,0 +1,1 @@
+"""The portfolio engine: a power-utility investor in a market whose expected returns move with factors."""

@@ -1,0 +1,211 @@
+"""Which limits bind and what they cost. Arrays are (2, assets + rows), indexed as in `multipliers`.
+
+A price is the yearly certainty-equivalent rate gained for each unit by which that limit alone is loosened.
+
+What loosening each limit alone would add to the QP's value.
+
+That is the smallest multiplier that the limit has in any solution of the optimality conditions. There are many at a
+degenerate vertex, such as ten assets at a cap of 10% under a budget of 100%, and a solver's own is an arbitrary one.
+
+Limits are indexed (side, limit): side 0 is a minimum and 1 a maximum, and the assets come before the rows.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import null_space
+from scipy.optimize import linprog
+
+from scapi.arrays import Array, Flags
+from scapi.errors import ScapiError
+from scapi.portfolio.analysis.sampling import Transition, greedy, likely_states, mirrored_normals, sample_size
+from scapi.portfolio.dynamics import Dynamics
+from scapi.portfolio.iteration.budget import fewest_steps
+from scapi.portfolio.paths.valuation import Valued
+from scapi.portfolio.policy import Policy
+from scapi.problem.polyhedron import Polyhedron
+
+STREAM = 102  # apart from the solver's own random streams
+SECONDS = 0.1
+FEWEST_STEPS, FEWEST_PAIRS = 24, 8
+DATES = 4  # at which each path is priced
+FARTHEST = 1e3  # stationary standard deviations
+
+TOUCHING = 1e-9  # in shares of wealth, or of the largest weight
+RANK = 1e-9
+MOST_ENTRIES = 2 * 10**6  # of all the linear programs of one call
+FAR = 1e5  # stands for infinity in them, in units of the gradient
+
+
+@dataclass(frozen=True)
+class PlanPrices:
+    mean: Array
+    standard_error: Array
+
+
+def limits_today(policy: Policy) -> tuple[Flags, Array]:
+    """Whether each limit binds now, and its price for as long as the state stays as it is."""
+    model, x = policy.model, policy.model.start[None]
+    field = policy.field.at_time(0.0, x)
+    weights = greedy(model, x, field)
+    return binding(model.limits, weights)[0], _prices(model, x, field, weights)[0]
+
+
+def binding_shares(policy: Policy) -> Array:
+    """The expected share of the plan's time for which each limit binds, under the physical law."""
+    count = 2 ** int(math.log2(sample_size(policy, 1, SECONDS, fewest=64, most=4096)))
+    times, states = likely_states(policy.model, policy.horizon, count, dates=32)
+    return binding(policy.model.limits, policy(times, states)).mean(axis=0)
+
+
+def affordable_plan_prices(policy: Policy, seed: int) -> PlanPrices:
+    steps = max(2 * fewest_steps(policy.model, Valued(policy.field), seed), FEWEST_STEPS)
+    return plan_prices(policy, seed, 2 * sample_size(policy, 4 * steps, 2 * SECONDS, fewest=16, most=256), steps)
+
+
+def plan_prices(policy: Policy, seed: int, paths: int, steps: int) -> PlanPrices:
+    """The derivative of the whole plan's rate, for a limit loosened at all times.
+
+    By the envelope theorem it is the mean price over time, with each path weighted by its utility. Under that
+    weighting the factors gain the drift χCᵀu + χQG, which Heun's rule adds to their exact transition.
+    """
+    model, random = policy.model, np.random.default_rng([STREAM, seed])
+    span, count = model.horizon / steps, model.factors
+    transition = Transition.over(model, span)
+    response = span * transition.mean[:, count:]  # of the next state to a constant drift
+
+    def visit(step: int, x: Array) -> tuple[Array, Array, Array]:
+        if not np.abs(x).max() < FARTHEST:
+            raise ScapiError("the policy is too far from the optimum for its paths to be followed")
+        field = policy.field.at_time(step * span, x)
+        weights = greedy(model, x, field)
+        drift = model.chi * (weights @ model.linear[1 + count :].T + field @ model.factor_covariance)
+        return field, weights, drift @ response
+
+    # Rounding evenly spread times to the grid gives its points the trapezoid rule's weights.
+    spread = (np.arange(DATES) + (np.arange(paths)[:, None] // 2 + 0.5) / (paths // 2)) / DATES
+    dates = np.rint(steps * spread)
+    x, owners, kept = np.tile(model.start, (paths, 1)), [], []
+    for step in range(steps + 1):
+        field, weights, push = visit(step, x)
+        owners.append(chosen := np.nonzero(dates == step)[0])
+        kept.append((x[chosen], field[chosen], weights[chosen]))
+        if step < steps:
+            unguided, _ = transition.step(x, mirrored_normals(random, paths, 2 * count))
+            x = unguided + (push + visit(step + 1, unguided + push)[2]) / 2
+    by_path = np.argsort(np.concatenate(owners))
+    visits = [np.vstack(part)[by_path].reshape(paths // 2, 2 * DATES, -1) for part in zip(*kept, strict=True)]
+    return _mean_prices(model, *visits)
+
+
+def _mean_prices(model: Dynamics, x: Array, field: Array, weights: Array) -> PlanPrices:
+    """Each is (pairs of paths, visits, ...). Where many limits coincide pricing is slow, and fewer pairs are used."""
+    prices = _prices(model, *(part.reshape(-1, part.shape[2]) for part in (x, field, weights)))
+    if np.isnan(prices).any() and len(x) >= 2 * FEWEST_PAIRS:
+        return _mean_prices(model, x[::2], field[::2], weights[::2])
+    pairs = prices.reshape(*x.shape[:2], *prices.shape[1:]).mean(axis=1)
+    return PlanPrices(pairs.mean(axis=0), pairs.std(axis=0, ddof=1) / math.sqrt(len(pairs)))
+
+
+def _prices(model: Dynamics, x: Array, field: Array, weights: Array) -> Array:
+    return shadow_prices(model.limits, weights, model.gradient(x, model.chi * field, weights))
+
+
+def binding(limits: Polyhedron, weights: Array) -> Flags:
+    """Whether each limit is met exactly. weights: (points, assets). Returns (points, 2, assets + rows)."""
+    levels = np.hstack([weights, weights @ limits.rows.T])
+    scales = np.r_[np.ones(weights.shape[1]), np.abs(limits.rows).max(axis=1)]
+    near = TOUCHING * scales * np.maximum(np.abs(weights).max(axis=1, keepdims=True), 1)
+    low, high = bounds(limits)
+    return np.stack([levels <= low + near, levels >= high - near], axis=1)
+
+
+def bounds(limits: Polyhedron) -> Array:
+    """(2, assets + rows)."""
+    return np.array([np.r_[limits.lower, limits.row_lower], np.r_[limits.upper, limits.row_upper]])
+
+
+def shadow_prices(limits: Polyhedron, weights: Array, gradient: Array) -> Array:
+    """The gain for each unit of loosening, (points, 2, assets + rows). NaN where finding it would take too long.
+
+    weights and gradient: (points, assets), the QP's optimum and its objective's gradient there.
+    With y the rows' multipliers and a an asset's coefficients in the rows, gradient − a·y is that asset's multiplier.
+    So all that is needed is the range of each y, and of a·y for each kind of asset, over the solutions y.
+    """
+    assets, scales = weights.shape[1], np.abs(limits.rows).max(axis=1)
+    kinds, kind_of = np.unique(limits.rows.T / scales, axis=0, return_inverse=True)
+    met = binding(limits, weights)
+    at_min, at_max = met[:, 0], met[:, 1]
+
+    def by_kind(reduce: np.ufunc, values: Array | Flags) -> Array:
+        order = np.argsort(kind_of)
+        return reduce.reduceat(values[:, order], np.searchsorted(kind_of[order], range(len(kinds))), axis=1)
+
+    low = by_kind(np.maximum, np.where(at_max[:, :assets], -np.inf, gradient))
+    high = by_kind(np.minimum, np.where(at_min[:, :assets], np.inf, gradient))
+    slack = ~(at_min | at_max)
+    least, most = _ranges(
+        forms=np.vstack([kinds, np.eye(len(scales))]),
+        low=np.hstack([low, np.where(at_min[:, assets:], -np.inf, 0)]),
+        high=np.hstack([high, np.where(at_max[:, assets:], np.inf, 0)]),
+        pinned=np.hstack([by_kind(np.logical_or, slack[:, :assets]), slack[:, assets:]]).astype(bool),
+    )
+    lowering = np.hstack([least[:, kind_of] - gradient, -most[:, len(kinds) :] / scales])
+    raising = np.hstack([gradient - most[:, kind_of], least[:, len(kinds) :] / scales])
+    return np.where(met, np.maximum(np.stack([lowering, raising], axis=1), 0), 0)
+
+
+def _ranges(forms: Array, low: Array, high: Array, pinned: Flags) -> tuple[Array, Array]:
+    """The least and the most of each of forms @ y, over low ≤ forms @ y ≤ high. Where pinned, low = high.
+
+    forms: (forms, rows), which ends with the identity. The rest, and the results: (points, forms).
+    """
+    least, most = np.zeros(low.shape), np.zeros(low.shape)
+    first_row, spans = len(forms) - forms.shape[1], []
+    patterns, pattern_of = np.unique(pinned, axis=0, return_inverse=True)
+    for number, pattern in enumerate(patterns):
+        points, active = np.flatnonzero(pattern_of == number), forms[:, ~pattern[first_row:]]
+        known = np.flatnonzero(pattern[:first_row])
+        centre = low[np.ix_(points, known)] @ np.linalg.pinv(active[known], RANK).T @ active.T
+        least[points] = most[points] = centre
+        slopes = active @ null_space(active[known], RANK)
+        loose = np.flatnonzero((np.linalg.norm(slopes, axis=1) > RANK) & ~pattern)
+        if not len(loose):
+            continue
+        block = np.ix_(points, loose)
+        room = low[block] - centre[:, loose], high[block] - centre[:, loose]
+        spans.append((block, slopes[loose], room))
+
+    entries = sum(4 * room[0].size * slopes.size for _, slopes, room in spans if slopes.shape[1] > 1)
+    for block, slopes, room in spans:
+        if slopes.shape[1] == 1:
+            down, up = _along_line(slopes[:, 0], *room)
+        elif entries <= MOST_ENTRIES:
+            down, up = _over_polytope(slopes, *room)
+        else:
+            down = up = np.full_like(room[0], np.nan)
+        least[block] += down
+        most[block] += up
+    return least, most
+
+
+def _along_line(slopes: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    ends = np.where(slopes > 0, [low, high], [high, low]) / slopes
+    reach = np.array([ends[0].max(axis=1), ends[1].min(axis=1)])[:, :, None] * slopes
+    return reach.min(axis=0), reach.max(axis=0)
+
+
+def _over_polytope(slopes: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """A small linear program for each point, form and direction, all passed to the solver as one."""
+    room = np.hstack([high, -low])
+    unit = np.maximum(np.where(np.isfinite(room), np.abs(room), 0).max(axis=1, keepdims=True), 1e-12)
+    normals = np.vstack([slopes, -slopes])
+    limits = np.repeat(room / unit + RANK, len(normals), axis=0).ravel()  # rounding must not empty the polytope
+    matrix = sparse.kron(sparse.eye(len(room) * len(normals)), normals, format="csr")[np.isfinite(limits)]
+    costs = np.tile(normals.ravel(), len(room))
+    solution = linprog(costs, matrix, limits[np.isfinite(limits)], bounds=(-FAR, FAR))
+    reached = costs * (solution.x if solution.success else np.nan)
+    least, negated_most = np.hsplit(unit * reached.reshape(len(room), len(normals), -1).sum(axis=2), 2)
+    return least, -negated_most

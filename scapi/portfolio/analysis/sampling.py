@@ -1,0 +1,103 @@
+"""How many states an analysis may ask the policy about. It goes by size, not by the clock, so a report replays.
+
+The exact law of the whitened factors over a span of time.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import expm
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from scapi.arrays import Array
+from scapi.errors import ScapiError
+from scapi.numerics.arithmetic import symmetric_root
+from scapi.numerics.qp import FAILED_GAP
+from scapi.numerics.qp.dense import DenseQP
+from scapi.portfolio.dynamics import Dynamics
+from scapi.portfolio.policy import Policy
+
+MOST_SECONDS = 10  # for the smallest sample that is worth showing; past this an analysis is left out
+
+
+class TooCostlyError(ScapiError):
+    def __init__(self) -> None:
+        super().__init__("the problem is too large to simulate in the time that a report may take")
+
+
+def solves_within(policy: Policy, seconds: float) -> int:
+    """Roughly, on one core, for states that are far apart. The constants fit timings of 4 to 2,000 assets."""
+    model = policy.model
+    size = len(policy.assets) + len(model.limits.rows)
+    qp = min(size**3 / 25_000, size**2 / 130) if isinstance(model.qp, DenseQP) else size**2 / 4000
+    field = policy.field.features.size * (model.factors + 10) / 3000
+    return int(1e6 * seconds / (1 + qp + field) / (len(policy.blend.fields) if policy.blend else 1))
+
+
+def sample_size(policy: Policy, solves_each: int, seconds: float, fewest: int, most: int) -> int:
+    """The size of a sample that takes about `seconds`, or longer if it would have under `fewest` members."""
+    if solves_within(policy, MOST_SECONDS) < fewest * solves_each:
+        raise TooCostlyError
+    return min(max(solves_within(policy, seconds) // solves_each, fewest), most)
+
+
+def greedy(model: Dynamics, x: Array, field: Array) -> Array:
+    """The weights of `Dynamics.greedy`, or an error where they cannot be trusted."""
+    weights, kkt_gap = model.greedy(x, field)
+    if not kkt_gap < FAILED_GAP or not np.isfinite(weights).all():
+        raise ScapiError("the portfolio QP could not be solved at one of the states")
+    return weights
+
+
+@dataclass(frozen=True)
+class Transition:
+    """Over one step from x, the pair (next x, mean of x over the step) is x @ mean + standard normals @ root."""
+
+    mean: Array  # (factors, 2 factors)
+    root: Array  # (2 factors, 2 factors)
+
+    @classmethod
+    def over(cls, model: Dynamics, span: float) -> "Transition":
+        """Van Loan's exponential on a step short enough not to overflow, then doubled up to the span."""
+        count = model.factors
+        if not count:
+            return cls(np.zeros((0, 0)), np.zeros((0, 0)))
+        zero = np.zeros((count, count))
+        drift = np.block([[-span * model.mean_reversion, zero], [np.eye(count), zero]])
+        noise = np.block([[span * model.factor_covariance, zero], [zero, zero]])
+        doublings = math.ceil(math.log2(np.linalg.norm(drift, 1)))
+        both = expm(np.block([[-drift, noise], [np.zeros_like(drift), drift.T]]) / 2**doublings)
+        flow = both[2 * count :, 2 * count :].T
+        covariance = flow @ both[: 2 * count, 2 * count :]
+        for _ in range(doublings):
+            covariance, flow = covariance + flow @ covariance @ flow.T, flow @ flow
+        return cls(flow[:, :count].T, symmetric_root(covariance))
+
+    def step(self, x: Array, normals: Array) -> tuple[Array, Array]:
+        """x: (paths, factors); normals: (paths, 2 factors). Returns the next x, and its mean over the step."""
+        after, mean = np.hsplit(x @ self.mean + normals @ self.root, 2)
+        return after, mean
+
+
+def mirrored_normals(random: np.random.Generator, paths: int, width: int) -> Array:
+    """(paths, width), for an even number of paths. Paths 2k and 2k + 1 are an antithetic pair."""
+    half = random.standard_normal((paths // 2, 1, width))
+    return np.concatenate([half, -half], axis=1).reshape(paths, width)
+
+
+def likely_states(model: Dynamics, horizon: float, count: int, dates: int = 8) -> tuple[Array, Array]:
+    """Times (count,) spread evenly up to the horizon, and states (count, factors) from the factors' law at each.
+
+    The states are in the factors' own units, and are the same at every call. count is a power of two.
+    """
+    dates = min(dates, count)
+    times = horizon * (np.arange(dates) + 0.5) / dates
+    normals = ndtri(qmc.Sobol(model.factors, rng=np.random.default_rng(0)).random(count))
+    x, decay = [], expm(-times[0] * model.mean_reversion)
+    between = decay @ decay
+    for draws in np.split(normals, dates):
+        x.append(decay @ model.start + draws @ symmetric_root(np.eye(model.factors) - decay @ decay.T))
+        decay = decay @ between
+    return np.repeat(times, count // dates), model.factor_mean + np.linalg.solve(model.whitening, np.vstack(x).T).T

@@ -1,0 +1,153 @@
+"""One refit: calibrate on the past, and solve for the policy and for the rules that it is compared with.
+
+What was known at a date. Nothing else of a history reaches a refit or a trade.
+"""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from scapi.arrays import Array
+from scapi.data.calibration import estimate
+from scapi.data.history import History
+from scapi.data.mandate import Mandate
+from scapi.errors import InputError
+from scapi.loop.jobs import Runner
+from scapi.loop.records import Observer
+from scapi.numerics.qp import FAILED_GAP, build_qp
+from scapi.portfolio.dynamics import Dynamics
+from scapi.portfolio.engine import run_loop
+from scapi.portfolio.iteration.first_field import warm_state
+from scapi.portfolio.policy import Policy
+from scapi.problem import Problem
+from scapi.problem.polyhedron import Polyhedron
+
+# Unless the file sets them. Parameter error moves the weights far more than this tolerance does.
+SETTINGS = {"tolerance": 1e-3, "iterations": 20, "certificate_paths": 2048}
+
+
+@dataclass(frozen=True)
+class Record:
+    """What is reported of a refit."""
+
+    status: Literal["converged", "not_converged", "failed"]
+    assets: int | None = None
+    warm: bool | None = None
+    iterations: int | None = None
+    path_steps: int | None = None
+    seconds: float | None = None
+    model_certainty_equivalent: float | None = None  # what the fitted market promises, from that day's state
+    model_myopic_certainty_equivalent: float | None = None
+    note: str = ""  # why it failed, or what the calibration warned of
+
+
+@dataclass(frozen=True)
+class Fitted:
+    policy: Policy
+    static: Array  # (assets,), of the policy's assets
+    equal: Array
+
+
+@dataclass(frozen=True)
+class Refit:
+    start: int  # the first period that it has not seen
+    record: Record
+    fitted: Fitted | None
+
+
+@dataclass(frozen=True)
+class Posed:
+    """A refit that is calibrated and still to be solved."""
+
+    start: int
+    problem: Problem
+    static: Array
+    equal: Array
+    warnings: tuple[str, ...]  # of the calibration
+
+
+def pose(mandate: Mandate, start: int, window: float | None) -> Posed:
+    """Raises InputError if that past gives no usable market."""
+    sample = sample_before(mandate.history, start, window)
+    try:
+        calibration = estimate(sample, mandate.shrinkage, hold_roots=True)
+        plain = estimate(without_predictors(sample, calibration.market.assets), mandate.shrinkage)
+    except np.linalg.LinAlgError as error:
+        raise InputError(f"data: the estimates are degenerate ({error}). Give more history.") from error
+    # The file's `investor.start` is a state of today, which no refit may know.
+    blind = replace(mandate, investor=replace(mandate.investor, start=None), audit=None)
+    unset = {key: value for key, value in SETTINGS.items() if key not in mandate.solver.model_fields_set}
+    problem = blind.problem(calibration).with_settings(**unset)
+    static = _sound(*Dynamics.of(blind.problem(plain)).qp.solve(np.zeros((1, 0))))
+    return Posed(start, problem, static, equal_weights(problem.polyhedron), calibration.warnings)
+
+
+def solve(posed: Posed, runner: Runner, earlier: Policy | None, observers: Sequence[Observer] = ()) -> Refit:
+    """From the earlier policy's field. If that does not converge, once more from the myopic policy."""
+    began, state = time.perf_counter(), warm_state(posed.problem, earlier) if earlier else None
+    results = [run_loop(posed.problem, runner, observers, state)]
+    if state and results[0].status != "converged":
+        results.append(run_loop(posed.problem, runner, observers))
+    result = results[-1]
+    record = Record(
+        status=result.status,
+        assets=len(result.policy.assets),
+        warm=bool(state) and len(results) == 1,
+        iterations=sum(each.iterations for each in results),
+        path_steps=int(sum(each.path_steps for each in results)),
+        seconds=time.perf_counter() - began,
+        model_certainty_equivalent=float(result.certainty_equivalent.estimate),
+        model_myopic_certainty_equivalent=float(result.myopic.estimate),
+        note=" ".join(posed.warnings),
+    )
+    return Refit(posed.start, record, Fitted(result.policy, posed.static, posed.equal))
+
+
+def equal_weights(limits: Polyhedron) -> Array:
+    """The feasible portfolio nearest to 1/N in each asset."""
+    count = len(limits.lower)
+    return _sound(*build_qp(np.eye(count), np.full((1, count), 1 / count), limits).solve(np.zeros((1, 0))))
+
+
+def _sound(weights: Array, kkt_gap: float) -> Array:
+    if not kkt_gap < FAILED_GAP:
+        raise InputError("constraints: the portfolio QP could not be solved. Remove limits that nearly repeat others.")
+    return np.asarray(weights[0])
+
+
+def known_states(history: History) -> Array:
+    """(periods + 1, factors): where a predictor is missing, its last known value."""
+    return np.asarray(pd.DataFrame(history.states).ffill(), float)
+
+
+def sample_before(history: History, start: int, window: float | None) -> History:
+    """The periods before `start`, or their last `window` years, cut to begin and end with a whole state.
+
+    An asset that had no return in the last period is blanked, so that one that has stopped trading is not bought.
+    """
+    past = history.first(start)
+    whole = np.flatnonzero(~np.isnan(past.states).any(axis=1))
+    oldest = 0 if window is None else start - round(window * history.periods_per_year)
+    last = int(whole[-1])
+    first = int(whole[whole >= min(oldest, last)][0])
+    return replace(
+        past,
+        periods=past.periods[first:last],
+        returns=np.where(np.isnan(past.returns[-1]), np.nan, past.returns[first:last]),
+        risk_free=past.risk_free[first:last],
+        states=past.states[first : last + 1],
+    )
+
+
+def without_predictors(sample: History, assets: tuple[str, ...]) -> History:
+    returns = sample.returns[:, columns_of(sample, assets)]
+    return replace(sample, assets=assets, returns=returns, factors=(), states=sample.states[:, :0])
+
+
+def columns_of(history: History, assets: tuple[str, ...]) -> list[int]:
+    column = {name: index for index, name in enumerate(history.assets)}
+    return [column[name] for name in assets]

@@ -1,0 +1,186 @@
+"""How far a policy is from the optimum, with no reference solution.
+
+The certificate where the myopic policy is optimal: without factors, or with log utility.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import expm
+
+from scapi.arrays import Array
+from scapi.loop.jobs import Runner
+from scapi.loop.streams import Purpose, sobol_normals, stream
+from scapi.numerics.arithmetic import symmetric_root
+from scapi.numerics.fields.field import Field
+from scapi.portfolio.blend import Blend
+from scapi.portfolio.dynamics import Dynamics
+from scapi.portfolio.guides import EVEN_TAIL, GuideSearch
+from scapi.portfolio.iteration import work
+from scapi.portfolio.iteration.budget import fewest_steps
+from scapi.portfolio.iteration.features import guide_for
+from scapi.portfolio.paths.estimator import coupled_path_steps
+from scapi.portfolio.paths.valuation import (
+    DUAL,
+    ENOUGH_PATHS,
+    MYOPIC,
+    OTHER,
+    POLICY,
+    Rate,
+    Rates,
+    Valuation,
+    Valued,
+    estimate_rates,
+)
+from scapi.portfolio.result import Certificate
+from scapi.problem.settings import Settings
+
+# Each attempt draws fresh paths and misses with probability 0.011%, so whichever is the last holds at 99.9%.
+SCORE, ATTEMPTS = 3.7, 6
+FIRST_PATHS = 4096
+FIRST_SHARE = 0.25  # of the work, for the first attempt
+AIM = 2.5e-5  # a quarter of a basis point, for each end's Monte Carlo error and for its time-step error
+AIM_SHARE = 0.05  # of the gap, where that is more: a wide interval needs no sharp ends
+ASKED_FOR = 4  # times the usual work, where a tolerance is set
+ROUNDING = 1e-6  # of float32 paths, as a share of the rate
+# Of a gap, on the coarsest stable grid. Its errors have both signs, so two grids can agree by chance.
+HIDDEN_BY_GRIDS = 0.08
+HEAVY_TAIL = 0.25  # past this index the weights have no fourth moment, and their standard error is itself unknown
+HOPELESS_TAIL = 0.7  # past this one no affordable sample even estimates their mean (Vehtari et al.)
+
+DOUBLE_ROUNDING = 1e-12
+DATES = 32  # of the quadrature in time, whose error is judged by one with half as many
+REPEATS, STUDENT_SCORE = 32, 4.5  # Student's t, for 99.9% at whichever sample size is the last
+POINTS = (16, 64, 256, 1024)  # at each date, in each repeat
+
+
+def certify(
+    model: Dynamics, field: Field, steps: int, settings: Settings, runner: Runner, blend: Blend | None = None
+) -> tuple[Certificate, Certificate]:
+    """Certificates of the blend, or else of the policy that is greedy for the field, and of the myopic policy.
+
+    They have one optimum, so both take the upper end from the policy that is greedy for the guide.
+    """
+    guide, scale = guide_for(model, field), ASKED_FOR if settings.tolerance else 1
+    policies = {MYOPIC: Blend.myopic(model), OTHER: blend or Blend.of(field)}
+    rows = {POLICY: Valued(guide), MYOPIC: Valued(guide, policies[MYOPIC])}
+    if blend or guide is not field:
+        rows[OTHER] = Valued(guide, policies[OTHER])
+    left = scale * work.CERTIFICATE / work.path_step_work(model, guide.features.units)  # in path-steps
+
+    def first_attempt(number: int) -> tuple[Valuation, int]:
+        fewest = max(fewest_steps(model, valued, settings.seed) for valued in rows.values())
+        paths, grid = Valuation.sized(FIRST_SHARE * left / len(rows), FIRST_PATHS, max(steps, fewest), fewest)
+        paths = settings.certificate_paths or max(paths, ENOUGH_PATHS)
+        return Valuation(tuple(rows.values()), paths, grid, settings.seed, Purpose.CERTIFICATE, number), fewest
+
+    job, fewest = first_attempt(0)
+    rates = estimate_rates(model, runner.map(job))
+    for row, policy in policies.items():
+        # On the dual's own paths the gap is at its sharpest, so the policy leaves them only to get a bound at all.
+        if (tail := rates.tails[row if row in rows else POLICY]) > (EVEN_TAIL if row == MYOPIC else HEAVY_TAIL):
+            own_guide = GuideSearch(model, policy, settings.seed, runner, scale * work.GUIDE).best(guide, tail)
+            rows |= {} if own_guide is guide else {row: Valued(own_guide, policy)}
+    if any(valued.guide is not guide for valued in rows.values()):
+        job, fewest = first_attempt(1)
+        rates = estimate_rates(model, runner.map(job))
+    own = OTHER if OTHER in rows else POLICY
+    while job.attempt + 1 < ATTEMPTS:
+        left -= job.path_steps * min(FIRST_PATHS / job.paths, 1) if settings.certificate_paths else job.path_steps
+        if (sharper := _sharpened(job, rates, own, left, paths_are_set=bool(settings.certificate_paths))) is job:
+            break
+        job = replace(sharper, attempt=job.attempt + 1)
+        rates = estimate_rates(model, runner.map(job))
+    hidden = HIDDEN_BY_GRIDS * min(fewest / job.steps, 1) ** 2
+    return _certificate(model, rates, own, hidden), _certificate(model, rates, MYOPIC, hidden)
+
+
+def usual_path_steps(steps: int) -> int:
+    """For the forecast: two policies, and a second attempt on a grid twice as fine."""
+    return 2 * coupled_path_steps(FIRST_PATHS, 3 * steps)
+
+
+def _sharpened(job: Valuation, rates: Rates, own: int, path_steps: float, paths_are_set: bool) -> Valuation:
+    """The job that should meet the aims; the same job if it does already, or if little more can be afforded."""
+    coarseness, noisiness = 0.0, 0.0  # the errors, as multiples of their aims
+    for end, policy in (DUAL, own), (own, own), (MYOPIC, MYOPIC):
+        if rates.tails[end] > HOPELESS_TAIL:
+            continue
+        rate, aim = rates.rate(end), max(AIM, AIM_SHARE * rates.rate(DUAL, less=policy).value)
+        coarseness, noisiness = (
+            max(coarseness, rate.grid_change / aim),
+            max(noisiness, SCORE * rate.standard_error / aim),
+        )
+    room = path_steps / job.path_steps * (max(job.paths / FIRST_PATHS, 1) if paths_are_set else 1)
+    if max(coarseness, noisiness) <= 1 or room < 1.5:
+        return job
+    finer = min(1.25 * math.sqrt(coarseness), 4, room) if coarseness > 1 else 1.0
+    # Much of the noise is the time grid's, and falls with the step.
+    more = 1.0 if paths_are_set else min(max(1.5 * (noisiness / finer) ** 2, 1), 16, room / finer)
+    if finer == more == 1:
+        return job
+    return replace(job, steps=math.ceil(finer * job.steps), paths=round(more * job.paths))
+
+
+def _certificate(model: Dynamics, rates: Rates, policy: int, hidden: float) -> Certificate:
+    """Weight that a sample misses flatters the policy where γ > 1, and lowers the dual where γ < 1.
+
+    hidden: the share of the gap to allow for time-step error that the two grids have in common.
+    """
+    own, dual, gap = rates.rate(policy), rates.rate(DUAL), rates.rate(DUAL, less=policy)
+    gap = replace(gap, value=(1 + hidden) * max(gap.value, 0))
+    certificate = Certificate(own.value, _end(own, -1), _end(dual, +1), _end(gap, +1))
+    if model.chi < 0 and rates.tails[policy] > HEAVY_TAIL:
+        estimate = own.value if rates.tails[policy] <= HOPELESS_TAIL else math.nan
+        return replace(certificate, estimate=estimate, lower=-math.inf, gap=math.inf)
+    if model.chi > 0 and rates.tails[DUAL] > HEAVY_TAIL:
+        return replace(certificate, upper=math.inf, gap=math.inf)
+    return certificate
+
+
+def _end(rate: Rate, side: int) -> float:
+    end = rate.value + side * (SCORE * rate.standard_error + rate.grid_change + ROUNDING * abs(rate.value))
+    return end if math.isfinite(end) else side * math.inf  # paths that overflow bound nothing
+
+
+def is_myopic_optimal(model: Dynamics) -> bool:
+    return not model.factors or not model.chi
+
+
+def certify_myopic(model: Dynamics, seed: int) -> Certificate:
+    """The rate is the mean over time of the best growth at each state, and the states' law is a known normal one."""
+    if not model.factors:
+        return _exact_certificate(float(_best_growth(model, np.zeros((1, 0)))[0]), 0.0)
+    random = stream(seed, Purpose.CERTIFICATE)
+    for points in POINTS:
+        normals = np.array([sobol_normals(points, model.factors, random) for _ in range(REPEATS)])
+        fine, coarse = (_mean_growth(model, dates, normals) for dates in (DATES, DATES // 2))
+        noise = STUDENT_SCORE * fine.std(ddof=1) / math.sqrt(REPEATS)
+        if noise <= AIM:
+            break
+    return _exact_certificate(float(fine.mean()), float(noise + abs(fine.mean() - coarse.mean())))
+
+
+def _mean_growth(model: Dynamics, dates: int, normals: Array) -> Array:
+    """normals: (repeats, points, factors) -> (repeats,). The dates crowd toward today, when the law moves most."""
+    speed = float(np.linalg.norm(model.mean_reversion, 2))
+    nodes, weights = np.polynomial.legendre.leggauss(dates)
+    times = np.expm1((nodes + 1) / 2 * math.log1p(speed * model.horizon)) / speed
+    weights, means = weights * (1 + speed * times), []
+    for decay in expm(-model.mean_reversion * times[:, None, None]):
+        shocks = normals @ symmetric_root(np.eye(model.factors) - decay @ decay.T)
+        x = decay @ model.start + np.hstack([shocks, -shocks])
+        means.append([_best_growth(model, repeat).mean() for repeat in x])
+    return np.asarray(np.average(means, axis=0, weights=weights))
+
+
+def _best_growth(model: Dynamics, x: Array) -> Array:
+    weights, _ = model.greedy(x, np.zeros_like(x))
+    excess = model.linear[0] + x @ model.linear[1 : 1 + model.factors]
+    return np.asarray(model.risk_free + np.sum(weights * (excess - weights @ model.curvature / 2), axis=1))
+
+
+def _exact_certificate(rate: float, error: float) -> Certificate:
+    rounding = DOUBLE_ROUNDING * max(abs(rate), 1)
+    return Certificate(rate, rate - error - rounding, rate + error + rounding, 2 * rounding)

@@ -1,0 +1,64 @@
+"""What accuracy costs, and how much of it a run without a `tolerance` will pay for.
+
+Work is counted, never timed, so that a seed keeps its answer on any machine. Its unit is about a second of one core
+for a problem with a few assets. More assets do not count, so a large problem is solved as well as a small one.
+"""
+
+import math
+from dataclasses import dataclass
+
+from scapi.numerics.qp.separable import SeparableQP
+from scapi.portfolio.dynamics import Dynamics
+from scapi.problem.settings import Recipe, Settings
+
+# Of one path-step: for each factor, for each tanh unit and factor, and for a QP that needs the active-set method.
+FACTOR_WORK, UNIT_WORK, DENSE_QP_WORK = 5e-9, 0.3e-9, 130e-9
+NODE_WORK = 5e-6  # of tabulating one step for all the paths of a knot
+TRAINING_WORK = 1.5e-10  # for each anchor and each pair of trained parameters
+
+GOOD_ERROR = 1e-4  # in the weights, as a share of wealth
+ACCEPTABLE_ERROR = 4e-4  # a run that stops short of this to save work has not converged
+NEGLIGIBLE_LOSS = 2e-6  # of the yearly rate
+
+CHEAP_ITERATE, DEAREST_ITERATE, WHOLE_RUN = 0.5, 2.5, 14.0
+ITERATES_TO_SETTLE = 4  # that a budget must leave work for
+MONITOR, GUIDE, CERTIFICATE = 0.1, 1.5, 3.0  # each time; for each policy that needs its own; in all
+FEW_FACTORS = 3  # beyond these, a field needs more of everything
+
+
+def path_step_work(model: Dynamics, units: int) -> float:
+    qp = 0.0 if isinstance(model.qp, SeparableQP) else DENSE_QP_WORK
+    return qp + (1 + model.factors) * (FACTOR_WORK + UNIT_WORK * units)
+
+
+def training_work(model: Dynamics, units: int, anchors: int) -> float:
+    """anchors: of all knots, that the driver keeps."""
+    return TRAINING_WORK * anchors * (units * (1 + model.factors)) ** 2
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """The work that a run may spend. A user who sets a tolerance, or a fixed growth, has lifted every limit."""
+
+    scale: float
+    limits_whole_run: bool
+
+    @classmethod
+    def of(cls, model: Dynamics, recipe: Recipe, opening_work: float) -> "Allowance":
+        """opening_work: of the first iterate, with the budgets that the user set."""
+        settings = recipe.settings
+        if settings.tolerance or recipe.growth != "adaptive":
+            return cls(math.inf, False)
+        sized = any((settings.anchors, settings.paths, settings.knots, settings.steps, settings.features))
+        counted = settings.stop == "iterations" or settings.iterations > Settings.model_fields["iterations"].default
+        scale = max(1, (model.factors / FEW_FACTORS) ** 1.5, 2 * opening_work / CHEAP_ITERATE)
+        return cls(scale, not (sized or counted or recipe.pooled))
+
+    def for_iterate(self, error: float, loss: float, spent: float) -> float:
+        """The larger the error in the weights, the more its removal is worth. loss: the certified one, so far."""
+        worth = CHEAP_ITERATE * max(error / GOOD_ERROR, 1) ** 2 if loss <= NEGLIGIBLE_LOSS else DEAREST_ITERATE
+        left = WHOLE_RUN - spent / self.scale if self.limits_whole_run else math.inf
+        return self.scale * min(worth, DEAREST_ITERATE, left / ITERATES_TO_SETTLE)
+
+    def is_spent(self, work: float) -> bool:
+        return self.limits_whole_run and work > self.scale * WHOLE_RUN

@@ -1,0 +1,113 @@
+"""From paths to the open-loop adjoint: coupled grids, self-normalized weights, the control variate, Richardson."""
+
+from functools import partial
+
+import numpy as np
+
+from scapi.arrays import Array, Array32
+from scapi.loop.streams import path_normals
+from scapi.numerics.arithmetic import richardson
+from scapi.numerics.fields.field import Field
+from scapi.portfolio.blend import Blend
+from scapi.portfolio.paths.feedback import Feedback
+from scapi.portfolio.paths.schedule import GUIDED, Backend, KeptSchedules, PathSums, tabulate
+from scapi.problem.settings import Sampling
+
+FARTHEST_PATH = 1e4  # stationary standard deviations; a path beyond has blown up
+
+
+def simulate_coupled(
+    backend: Backend,
+    guide: Field,
+    times: Array,
+    starts: Array,
+    random: np.random.Generator,
+    *,
+    policy: Blend | None = None,
+    sampling: Sampling = GUIDED,
+    feedback: Feedback | None = None,
+    kept: KeptSchedules | None = None,
+) -> tuple[PathSums, PathSums]:
+    """The same Brownian paths with every step of `times` halved, and on `times` itself: (fine, coarse).
+
+    starts: (pairs, factors), one antithetic pair each. Without Richardson, both are the paths on `times`.
+    kept: shared by calls that differ only in times, starts and noise.
+    """
+    steps, split = len(times) - 1, 1 + sampling.richardson
+    noise = path_normals(random, len(starts), split * steps, starts.shape[1])
+    unspanned = random.standard_normal((len(starts), 1)) * [1, -1] if sampling.law == "physical" else None
+    schedule_on = partial(tabulate, backend.model, guide, policy=policy, sampling=sampling, feedback=feedback)
+
+    def simulate(nodes: Array, normals: Array32) -> PathSums:
+        sums = backend.simulate(kept.get(nodes, schedule_on) if kept else schedule_on(nodes), starts, normals)
+        if unspanned is not None:
+            sums = sums._replace(growth=sums.growth + np.sqrt(np.maximum(sums.variance, 0)) * unspanned)
+        return sums if sampling.control_variate else sums._replace(control=np.zeros_like(sums.control))
+
+    if not sampling.richardson:
+        return (single := simulate(times, noise)), single
+    halved = np.interp(np.arange(2 * steps + 1) / 2, np.arange(steps + 1), times)
+    return simulate(halved, noise), simulate(times, (noise[:, 0::2] + noise[:, 1::2]) * np.float32(0.5**0.5))
+
+
+def coupled_path_steps(paths: int, steps: int, sampling: Sampling = GUIDED) -> int:
+    return (3 if sampling.richardson else 1) * paths * steps
+
+
+def adjoint_target(sums: PathSums, anchors: int, power: float) -> Array:
+    """The mean of S, weighted by exp(power · growth), less the plain mean of M: (anchors, factors).
+
+    In the open loop it is R_OL / χ, and the power is χ. An anchor's pairs are consecutive.
+    """
+    paths = sums.growth.size // anchors
+    if not power:
+        return _totals(sums.adjoint.T - sums.control.T, anchors).T / paths
+    weights = _weights(sums, anchors, power)
+    weighted = _totals(weights * sums.adjoint.T, anchors) / _totals(weights, anchors)
+    return (weighted - _totals(sums.control.T, anchors) / paths).T
+
+
+def sampling_error(sums: PathSums, anchors: int, power: float) -> Array:
+    """One draw of the error of `adjoint_target`, from the contrast between an anchor's pairs; 0 with one pair."""
+    pairs = len(sums.growth) // anchors
+    half = pairs // 2
+    contrast = np.repeat([1, -1, 0], [half, half, pairs % 2]) / np.sqrt(max(2 * half * pairs, 1))
+    return (adjoint_target(sums, anchors * pairs, power).T.reshape(-1, anchors, pairs) @ contrast).T
+
+
+def tempered(grids: tuple[PathSums, PathSums], anchors: int, order: int) -> tuple[PathSums, PathSums]:
+    """With each factor's control scaled down to the share that takes out the most noise, for plain means.
+
+    A fast factor shakes the field's own noise into a slow one's control, and the whole of it would feed on itself.
+    """
+    pairs = len(grids[0].growth) // anchors
+    if pairs < 2:
+        return grids
+
+    def contrasts(fine: Array, coarse: Array) -> Array:
+        by_pair = richardson(fine[:, 0] + fine[:, 1], coarse[:, 0] + coarse[:, 1], order).reshape(anchors, pairs, -1)
+        return np.reshape(by_pair[:, 1:] - by_pair[:, :-1], (-1, by_pair.shape[2]))
+
+    adjoint, control = contrasts(*(sums.adjoint for sums in grids)), contrasts(*(sums.control for sums in grids))
+    shares = np.einsum("pf,pf->f", adjoint, control) / np.einsum("pf,pf->f", control, control)
+    shares = np.clip(np.nan_to_num(shares, nan=1.0), 0, 1)
+    fine, coarse = (sums._replace(control=shares * sums.control) for sums in grids)
+    return fine, coarse
+
+
+def effective_sample_share(sums: PathSums, anchors: int, chi: float) -> float:
+    weights = _weights(sums, anchors, chi)
+    return float(np.mean(_totals(weights, anchors) ** 2 / _totals(weights**2, anchors)) * anchors / weights.size)
+
+
+def _weights(sums: PathSums, anchors: int, power: float) -> Array:
+    """(2, pairs), scaled so that the largest of each anchor is 1. NumPy is quickest with the long axis last."""
+    logs = power * sums.growth.T
+    by_pair = np.asfortranarray(np.maximum(*logs).reshape(anchors, -1))
+    return np.exp(logs - by_pair.max(axis=1).repeat(by_pair.shape[1]))
+
+
+def _totals(values: Array, anchors: int) -> Array:
+    """(..., 2, pairs) -> (..., anchors)."""
+    by_pair, pairs = values[..., 0, :] + values[..., 1, :], values.shape[-1] // anchors
+    return by_pair.reshape(*by_pair.shape[:-1], anchors, pairs) @ np.ones(pairs) if pairs > 1 else by_pair

@@ -1,0 +1,198 @@
+"""The output policy: one exact QP on the fitted field, or the mean of several.
+
+A policy's answer at one time and state, as a user's own simulation asks for it, in few NumPy calls.
+
+Models, fields and blends as plain arrays. Their names are a stored format: renaming one needs a migration.
+"""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_right
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from scapi.arrays import Array, Arrays
+from scapi.errors import InputError, ScapiError
+from scapi.numerics.fields.field import Field, field_arrays, read_field
+from scapi.numerics.qp import FAILED_GAP
+from scapi.portfolio.blend import Blend, blend_arrays, read_blend
+from scapi.portfolio.dynamics import FARTHEST_STATE, Dynamics, read_points
+from scapi.problem.polyhedron import Polyhedron
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+POINTS_AT_ONCE = 8192
+SLOPE_BETWEEN = 3.0, 4.5  # stationary standard deviations: the farthest that the anchors cover well
+
+# Listed, so that a new attribute of these classes changes no file until it gets a place, and a default for old ones.
+MODEL_NUMBERS = ("risk_free", "risk_aversion", "horizon")
+MODEL_ARRAYS = ("factor_mean", "whitening", "start", "mean_reversion", "factor_covariance", "curvature", "linear")
+LIMITS_ARRAYS = ("lower", "upper", "rows", "row_lower", "row_upper", "point")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Policy:
+    """What to hold at each time and state. Every answer meets the constraints."""
+
+    assets: tuple[str, ...]
+    factors: tuple[str, ...]
+    start: Array  # (factors,), today's state
+    model: Dynamics
+    field: Field
+    blend: Blend | None = None  # the policy, where it is not greedy for the field
+    frontier: float = math.inf  # in stationary standard deviations; beyond it, the field goes on in straight lines
+
+    @property
+    def horizon(self) -> float:
+        return self.model.horizon
+
+    def __call__(self, t: ArrayLike = 0.0, z: Any = None) -> Array:
+        """Shares of wealth, (points, assets).
+
+        t: years from now, a number or (points,). z: (points, factors) in the factors' own units, or one state;
+        a DataFrame, Series or mapping is matched by name. The default is the start.
+        """
+        if not self.blend and (answer := self._one_state(t, self.start if z is None else z)):
+            return _trusted(*answer)
+        times, x = self._points(t, z)
+        parts = [slice(first, first + POINTS_AT_ONCE) for first in range(0, max(len(x), 1), POINTS_AT_ONCE)]
+        return np.vstack([self._weights(times[part], x[part]) for part in parts])
+
+    def myopic(self, t: ArrayLike = 0.0, z: Any = None) -> Array:
+        """What an investor who looks one instant ahead would hold, under the same constraints."""
+        _, x = self._points(t, z)
+        return _trusted(*self.model.greedy(x, np.zeros_like(x)))
+
+    def hedging_field(self, t: ArrayLike = 0.0, z: Any = None) -> Array:
+        """The fitted R = ∇ log F, (points, factors), in the factors' own units."""
+        return self.model.chi * self._read(self.field, *self._points(t, z)) @ self.model.whitening
+
+    def holdings(self, t: float = 0.0, z: Any = None) -> pd.DataFrame:
+        """By asset, at one time and state: `weight`, and its parts `myopic` and `hedging`.
+
+        A factor that a mapping leaves out keeps its value at the start.
+        """
+        import pandas as pd
+
+        if isinstance(z, Mapping):
+            if unknown := [name for name in z if str(name) not in self.factors]:
+                raise InputError(f"z names {unknown}, but the factors are {list(self.factors)}.")
+            z = dict(zip(self.factors, self.start, strict=True)) | {str(name): value for name, value in z.items()}
+        weights, myopic = self(t, z), self.myopic(t, z)
+        if len(weights) != 1:
+            raise InputError(f"holdings takes one time and one state, not {len(weights)}. Call the policy for several.")
+        columns = {"weight": weights[0], "myopic": myopic[0], "hedging": weights[0] - myopic[0]}
+        return pd.DataFrame(columns, index=pd.Index(self.assets, name="asset"))
+
+    def __repr__(self) -> str:
+        return f"Policy({len(self.assets)} assets, factors={list(self.factors)}, horizon={self.horizon:g})"
+
+    def weights_at(self, x: Array, values: Callable[[Field], Array]) -> Array:
+        """At whitened states, at which `values` evaluates a field."""
+        return _trusted(*(self.blend or Blend.of(self.field)).weights(self.model, x, values))
+
+    @cached_property
+    def _one_state(self) -> OneState:
+        return OneState(self.model, self.field, self.frontier)
+
+    def _weights(self, times: Array, x: Array) -> Array:
+        return self.weights_at(x, lambda field: self._read(field, times, x))
+
+    def _read(self, field: Field, times: Array, x: Array) -> Array:
+        """Far out the true field is straight along each ray, while tanh units leave it a slope that nothing has fitted.
+
+        Where weights are unbounded, that slope could make the expected utility infinitely bad.
+        """
+        values, radii = field(times, x), np.linalg.norm(x, axis=1, keepdims=True)
+        if (far := radii[:, 0] > self.frontier).any():
+            inner, outer, edge = (field(times[far], x[far] * at / radii[far]) for at in (*SLOPE_BETWEEN, self.frontier))
+            values[far] = edge + (radii[far] - self.frontier) * (outer - inner) / np.ptp(SLOPE_BETWEEN)
+        return values
+
+    def _points(self, t: ArrayLike, z: Any) -> tuple[Array, Array]:
+        return read_points(t, z, self.factors, self.start, self.model)
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        """The whole policy as plain arrays. These names are a stored format: renaming one needs a migration."""
+        own: dict[str, NDArray[Any]] = {
+            "assets": np.array(self.assets, str),
+            "factors": np.array(self.factors, str),
+            "start": np.array(self.start, float),
+            "frontier": np.array(self.frontier, float),
+        }
+        return own | model_arrays(self.model) | field_arrays(self.field) | blend_arrays(self.blend, "blend.")
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> Policy:
+        return cls(
+            assets=tuple(arrays["assets"].tolist()),
+            factors=tuple(arrays["factors"].tolist()),
+            start=arrays["start"],
+            model=read_model(arrays),
+            field=read_field(arrays),
+            blend=read_blend(arrays, "blend."),
+            frontier=float(arrays.get("frontier", math.inf)),  # format 1 has none
+        )
+
+
+def _trusted(weights: Array, kkt_gap: float) -> Array:
+    if not kkt_gap < FAILED_GAP:
+        raise ScapiError(
+            f"the portfolio QP could not be solved at one of these states (KKT gap {kkt_gap:.0e}). "
+            "Remove constraints that nearly repeat each other, or ask for a less extreme state."
+        )
+    return weights
+
+
+class OneState:
+    """For the policy that is greedy for a field."""
+
+    def __init__(self, model: Dynamics, field: Field, frontier: float) -> None:
+        self._farthest = min(frontier, FARTHEST_STATE)
+        self._model, self._field, self._knots = model, field, field.spline.readings[:-1].tolist()
+        self._shapes = (model.factors,), (1, model.factors)
+
+    @cached_property
+    def _cubics(self) -> Array:
+        """Of the hedge. A policy that is only asked for batches never needs them."""
+        return self._model.chi * self._field.cubics()
+
+    def __call__(self, t: object, z: object) -> tuple[Array, float] | None:
+        """The weights, (1, assets), and the KKT gap. None for anything but a plain, valid time and a near state."""
+        model = self._model
+        if not (isinstance(t, float | int) and 0 <= t < model.horizon):
+            return None
+        if not (type(z) is np.ndarray and z.dtype == float and z.shape in self._shapes):
+            return None
+        state = z.reshape(-1)
+        if not all(abs(value) < 1e100 for value in state.tolist()):  # NumPy would warn of NaN and overflow
+            return None
+        x = model.whiten(state)
+        if x @ x > self._farthest**2:
+            return None
+        reading = float(self._field.spline.clock(t))
+        piece = max(bisect_right(self._knots, reading) - 1, 0)
+        since = max(reading - self._knots[piece], 0.0)
+        hedge = np.dot((since**3, since**2, since, 1.0), self._field.features(x) @ self._cubics[piece])
+        return model.qp.solve(np.concatenate((x, hedge))[None])
+
+
+def model_arrays(model: Dynamics) -> dict[str, Any]:
+    arrays = {f"model.{name}": np.array(getattr(model, name), float) for name in (*MODEL_NUMBERS, *MODEL_ARRAYS)}
+    arrays |= {f"limits.{name}": np.array(getattr(model.limits, name), float) for name in LIMITS_ARRAYS}
+    return arrays | {"limits.row_names": np.array(model.limits.row_names, str)}
+
+
+def read_model(arrays: Arrays) -> Dynamics:
+    bounds = {name: arrays[f"limits.{name}"] for name in LIMITS_ARRAYS}
+    parts: dict[str, Any] = {name: float(arrays[f"model.{name}"]) for name in MODEL_NUMBERS}
+    parts |= {name: arrays[f"model.{name}"] for name in MODEL_ARRAYS}
+    return Dynamics(**parts, limits=Polyhedron(**bounds, row_names=tuple(arrays["limits.row_names"].tolist())))

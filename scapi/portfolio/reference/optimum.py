@@ -1,0 +1,133 @@
+"""The four ways to the optimal policy.
+
+Which reference applies to a problem.
+"""
+
+import numpy as np
+
+from scapi.arrays import Array
+from scapi.errors import InputError
+from scapi.portfolio.dynamics import Dynamics
+from scapi.portfolio.reference.blocks import BlockSum, split
+from scapi.portfolio.reference.equations import Constant, Quadratic, greedy, solve_hjb
+from scapi.portfolio.reference.grid import REACH
+from scapi.portfolio.reference.refinement import MOST_FACTORS, OPTIMUM, Nodes, Resolution, refine
+from scapi.portfolio.reference.solution import Reference, ValueFunction, require_problem
+from scapi.portfolio.reference.stepping import Surface
+from scapi.problem import Problem
+
+
+def solve(problem: Problem, method: str = "auto") -> Reference:
+    """The optimum by `method` at its default settings. "auto" takes the cheapest that applies."""
+    name = choose(problem, method)
+    return {"merton": merton, "riccati": riccati, "factorized": factorized, "hjb": hjb}[name](problem)
+
+
+def merton(problem: Problem) -> Reference:
+    """One QP, for returns that no factor predicts. Any constraints."""
+    method, model = choose(problem, "merton"), Dynamics.of(problem)
+    return Reference(problem, model, Constant(model), 0.0, method)
+
+
+def riccati(problem: Problem) -> Reference:
+    """A matrix ODE, for any number of factors, with no constraints or only equalities."""
+    method, model = choose(problem, "riccati"), Dynamics.of(problem)
+    return Reference(problem, model, Quadratic(model), 0.0, method)
+
+
+def hjb(
+    problem: Problem,
+    nodes: Nodes = None,
+    steps: int | None = None,
+    *,
+    tolerance: float | None = None,
+    reach: float = REACH,
+) -> Reference:
+    """Finite differences on the HJB equation, for one to three factors and any constraints.
+
+    By default the grid is refined until the estimated RMSE of the weights and the value is under `tolerance`.
+    nodes: fixes the grid instead. One number, or one for each axis, from the least noisy to the most.
+    steps: fixes the time steps. An error from too few is then not part of the estimate.
+    reach: how many stationary standard deviations around the mean, and the path from the start, may be asked for.
+    """
+    method, model = choose(problem, "hjb"), Dynamics.of(problem)
+    return Reference(problem, model, *_on_grid(model, Resolution(nodes, steps, tolerance, reach)), method)
+
+
+def factorized(problem: Problem, *, tolerance: float | None = None, reach: float = REACH) -> Reference:
+    """Solve each independent block of assets and factors alone. The options are those of `hjb`, for each grid."""
+    method, model = choose(problem, "factorized"), Dynamics.of(problem)
+    wanted, parts, squares = Resolution(tolerance=tolerance, reach=reach), [], 0.0
+    for block in split(model):
+        value, error = _cheapest(block.model, wanted)
+        parts.append((block.basis, value))
+        squares += (error or 0.0) ** 2 * block.assets.mean()
+    return Reference(problem, model, BlockSum(model.risk_free, parts), float(np.sqrt(squares)), method)
+
+
+def _cheapest(model: Dynamics, wanted: Resolution) -> tuple[ValueFunction, float | None]:
+    if is_unpredictable(model):
+        return Constant(model), 0.0
+    return (Quadratic(model), 0.0) if model.limits.equalities_only else _on_grid(model, wanted)
+
+
+def _on_grid(model: Dynamics, wanted: Resolution) -> tuple[ValueFunction, float | None]:
+    def measure(phi: Surface, remaining: Array, x: Array) -> list[Array]:
+        return [greedy(model, x, phi.gradient(remaining, x)), phi.value(remaining, x) / model.horizon]
+
+    return refine(model, wanted, OPTIMUM, lambda grid: Surface(solve_hjb(grid)), measure)
+
+
+def choose(problem: Problem, method: str = "auto") -> str:
+    """The method that `solve` would use, found without solving. Raises `InputError` if it does not apply."""
+    if method not in ("auto", *_OBSTACLES):
+        raise InputError(f"there is no reference method {method!r}. Give one of auto, {', '.join(_OBSTACLES)}.")
+    model = Dynamics.of(require_problem(problem))
+    obstacles = {name: obstacle(model) for name, obstacle in _OBSTACLES.items()}
+    usable = [name for name, obstacle in obstacles.items() if obstacle is None]
+    if method in usable:
+        return method
+    if usable and method == "auto":
+        return usable[0]
+    if usable:
+        raise InputError(f"the {method} reference does not apply: {obstacles[method]}. Use {' or '.join(usable)}.")
+    reasons = "; ".join(f"{name}: {obstacle}" for name, obstacle in obstacles.items())
+    raise InputError(
+        f"no reference applies to this problem ({reasons}). A run's certificate bounds its loss without one."
+    )
+
+
+def is_unpredictable(model: Dynamics) -> bool:
+    return not model.linear[1 : 1 + model.factors].any()
+
+
+def _against_merton(model: Dynamics) -> str | None:
+    return None if is_unpredictable(model) else "the factors predict returns"
+
+
+def _against_riccati(model: Dynamics) -> str | None:
+    return None if model.limits.equalities_only else "some constraints are inequalities"
+
+
+def _against_factorized(model: Dynamics) -> str | None:
+    parts = [block.model for block in split(model)]
+    if len(parts) == 1 and parts[0].factors == model.factors:
+        return "the assets and factors do not split into independent blocks"
+    gridded = [part.factors for part in parts if _against_merton(part) and _against_riccati(part)]
+    if max(gridded, default=0) > MOST_FACTORS:
+        return f"a block with inequalities has {max(gridded)} factors, and a grid takes at most {MOST_FACTORS}"
+    return None
+
+
+def _against_hjb(model: Dynamics) -> str | None:
+    if 1 <= model.factors <= MOST_FACTORS:
+        return None
+    return f"there are {model.factors} factors, and a grid takes 1 to {MOST_FACTORS}"
+
+
+_OBSTACLES = {  # the cheapest first
+    "merton": _against_merton,
+    "riccati": _against_riccati,
+    "factorized": _against_factorized,
+    "hjb": _against_hjb,
+}

@@ -1,0 +1,109 @@
+"""What the solvers return, in the problem's own units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from scapi.arrays import Array, Flags
+from scapi.errors import InputError
+from scapi.portfolio.dynamics import Dynamics, read_points
+from scapi.portfolio.reference.equations import greedy
+from scapi.problem import Problem
+from scapi.problem.differences import differing_keys
+
+AnyPolicy = Callable[[Any, Array], ArrayLike]
+
+
+class ValueFunction(Protocol):
+    """φ = log F / χ, at the years that remain, (points,), and whitened states, (points, factors)."""
+
+    def covers(self, x: Array) -> Flags: ...
+
+    def value(self, remaining: Array, x: Array) -> Array: ...
+
+    def gradient(self, remaining: Array, x: Array) -> Array: ...
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """The value of a policy. Its methods take `t` and `z` as a `scapi.Policy` does.
+
+    error: the estimate from the last two grids. It is 0 without a grid, and None if the caller fixed the nodes.
+    """
+
+    problem: Problem
+    model: Dynamics
+    phi: ValueFunction
+    error: float | None
+
+    @property
+    def certainty_equivalent(self) -> float:
+        """From the start, as a yearly rate."""
+        return float(self.phi.value(*self._points(0.0, None))[0]) / self.model.horizon
+
+    def log_value(self, t: ArrayLike = 0.0, z: Any = None) -> Array:
+        """log F, (points,), where wealth w is worth w^χ F / χ. It is 0 for log utility."""
+        return self.model.chi * self.phi.value(*self._points(t, z))
+
+    def hedging_field(self, t: ArrayLike = 0.0, z: Any = None) -> Array:
+        """R = ∇ log F, (points, factors)."""
+        return self.model.chi * self.phi.gradient(*self._points(t, z)) @ self.model.whitening
+
+    def _points(self, t: ArrayLike, z: Any) -> tuple[Array, Array]:
+        times, x = read_points(t, z, self.problem.market.factors, self.problem.start, self.model)
+        if (outside := np.flatnonzero(~self.phi.covers(x))).size:
+            raise InputError(
+                f"a state is off the reference's grid, {np.linalg.norm(x[outside[0]]):.3g} stationary standard "
+                "deviations from the factors' mean. Check its units, or solve again with a larger `reach`."
+            )
+        return np.maximum(self.model.horizon - times, 0), x
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Reference(Solution):
+    """The optimal policy and its value. `error` is a root mean square of weights, on the worst of the three laws."""
+
+    method: str
+
+    def __call__(self, t: ArrayLike = 0.0, z: Any = None) -> Array:
+        """Shares of wealth, (points, assets)."""
+        remaining, x = self._points(t, z)
+        return greedy(self.model, x, self.phi.gradient(remaining, x))
+
+    def __repr__(self) -> str:
+        return f"Reference({self.method}, certainty_equivalent={self.certainty_equivalent:.6g})"
+
+
+def require_problem(problem: object) -> Problem:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"a reference needs a portfolio problem, not a {type(problem).__name__}. Pass a scapi.Problem."
+        )
+    return problem
+
+
+def require_reference(reference: object, problem: Problem) -> None:
+    if not isinstance(reference, Reference):
+        raise InputError(f"reference is a {type(reference).__name__}. Pass scapi.reference.solve(problem).")
+    if keys := [key for key in differing_keys(problem, reference.problem) if not key.startswith("solver.")]:
+        raise InputError(f"the reference is of another problem: it differs in {', '.join(keys)}. Solve this one.")
+
+
+def weights_of(policy: AnyPolicy, t: float | Array, z: Array, assets: int) -> Array:
+    """Ask a policy that may be the caller's own function."""
+    if not callable(policy):
+        raise InputError(f"policy is a {type(policy).__name__}. Pass a function of (t, z), such as `result.policy`.")
+    weights = np.asarray(policy(t, z), float)
+    if weights.shape != (len(z), assets):
+        raise InputError(f"the policy returned the shape {weights.shape}. Return (points, assets): {(len(z), assets)}.")
+    if not np.isfinite(weights).all():
+        raise InputError("the policy returned NaN or infinity. It must give weights at every time and state.")
+    return weights
+
+
+def states_of(model: Dynamics, x: Array) -> Array:
+    """Whitened states in the factors' own units."""
+    return model.factor_mean + np.linalg.solve(model.whitening, x.T).T

@@ -1,0 +1,1 @@
+"""The problem file: reading it, changing it by `--set`, and writing it back."""

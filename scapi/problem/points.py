@@ -1,0 +1,52 @@
+"""The times and states at which a user asks a policy, checked and whitened."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from scapi.arrays import Array
+from scapi.errors import InputError
+
+
+def read_times_and_states(
+    t: ArrayLike,
+    z: Any,
+    names: tuple[str, ...],
+    start: Array,
+    horizon: float,
+    argument: str = "z",
+    noun: str = "factors",
+) -> tuple[Array, Array]:
+    times, states = np.atleast_1d(_numbers("t", t)), start[None] if z is None else _states(z, names, argument, noun)
+    if times.ndim > 1 or (len(times) != len(states) and 1 not in (len(times), len(states))):
+        raise InputError(f"t has shape {times.shape} for {len(states)} states. Give one time, or one for each.")
+    outside = times[(times < 0) | (times > horizon * (1 + 1e-12))]
+    if len(outside):
+        raise InputError(f"the time {outside[0]:g} is outside the plan. Give a time from now, 0 to {horizon:g}.")
+    points = len(states) if len(times) == 1 else len(times)
+    return np.broadcast_to(times, points), np.broadcast_to(states, (points, len(names)))
+
+
+def _states(z: Any, names: tuple[str, ...], argument: str, noun: str) -> Array:
+    if hasattr(z, "keys"):
+        labels = {str(label): label for label in z.keys()}  # noqa: SIM118 (a Series iterates over its values)
+        if missing := [name for name in names if name not in labels]:
+            raise InputError(f"{argument} has no value for {missing}. The {noun} are {list(names)}.")
+        z = _numbers(argument, [z[labels[name]] for name in names]).T
+    states = _numbers(argument, z)
+    if states.ndim < 2:
+        states = states.reshape(-1, 1) if len(names) == 1 else states.reshape(1, -1)
+    if states.shape[1:] != (len(names),):
+        raise InputError(f"{argument} has shape {np.shape(z)}. Give (points, {len(names)}): {list(names)}.")
+    return states
+
+
+def _numbers(name: str, values: Any) -> Array:
+    try:
+        numbers = np.asarray(values.detach().numpy() if hasattr(values, "detach") else values, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers: {error}") from None
+    if not np.isfinite(numbers).all():
+        raise InputError(f"{name} holds NaN or infinity. Give a number for every point.")
+    return numbers

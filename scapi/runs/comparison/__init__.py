@@ -1,5 +1,0 @@
-"""Runs side by side: what differs in their settings, and whether their answers differ by more than noise."""
-
-from scapi.runs.comparison.comparing import Comparison, compare
-
-__all__ = ["Comparison", "compare"]

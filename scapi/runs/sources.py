@@ -1,0 +1,52 @@
+"""What `scapi run` takes: a problem file, a Python file or an example, with its `--set` changes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+from scapi.data.loading import Listener, narrated_problem
+from scapi.errors import InputError
+from scapi.problem.file.document import parse_document
+from scapi.problem.file.overrides import Override
+from scapi.problem.file.python import is_model_source, load_model
+from scapi.problem.file.reading import changed_problem
+from scapi.problem.file.writing import dump_problem
+from scapi.problem.messages import BadKeyError
+from scapi.problem.portfolio import Problem
+
+if TYPE_CHECKING:
+    from scapi.diffusion.model.definition import Diffusion
+    from scapi.engines import AnyProblem
+
+
+def open_source(source: str, listener: Listener | None = None) -> Callable[[Sequence[str]], AnyProblem]:
+    """The problem, as a function of the changes. A Python file runs once, here."""
+    if not is_model_source(source):
+        return partial(narrated_problem, source, listener or Listener())
+    problem = load_model(source)
+    return partial(_changed_portfolio if isinstance(problem, Problem) else _changed_diffusion, problem, source)
+
+
+def _changed_portfolio(problem: Problem, source: str, overrides: Sequence[str]) -> Problem:
+    if not overrides:
+        return problem
+    changes = [Override.parse(text) for text in overrides]
+    return changed_problem(parse_document(dump_problem(problem)), changes, source, problem.name)
+
+
+def _changed_diffusion(problem: Diffusion, source: str, overrides: Sequence[str]) -> Diffusion:
+    changes = {}
+    for change in map(Override.parse, overrides):
+        if len(change.path) != 2 or change.path[0] != "solver":
+            raise InputError(
+                f"{change.label}: only the solver's keys of a Diffusion can be set, as in solver.anchors=1024. "
+                f"Change anything else in {source}."
+            )
+        changes[change.path[1]] = change
+    try:
+        return problem.with_settings(**{key: change.value for key, change in changes.items()})
+    except BadKeyError as error:
+        blamed = [change for key, change in changes.items() if error.key == f"solver.{key}"] or changes.values()
+        raise InputError(f"{' '.join(change.label for change in blamed)}: {error}") from None

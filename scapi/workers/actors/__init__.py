@@ -1,0 +1,1 @@
+"""Run shards on Ray actors. `pool.py` is the way in, and `dispatcher.py` decides who does what."""

@@ -1,0 +1,163 @@
+"""Connect to a Ray cluster that someone else started.
+
+Changes to this process that last for one block.
+"""
+
+import logging
+import os
+import signal
+import socket
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+from urllib.parse import urlsplit
+
+import grpc
+import ray
+from ray._private import ray_constants, services, worker
+from ray.exceptions import AuthenticationError
+
+from scapi.errors import InputError, ScapiError
+
+CONNECT_SECONDS = 5
+HEAD_METHOD = "/ray.rpc.NodeInfoGcsService/GetClusterId"
+
+
+@contextmanager
+def joined_cluster(address: str) -> Iterator[None]:
+    """Connect for the length of the block. A connection that the caller made is used, and left open."""
+    if ray.is_initialized():
+        if address not in ("auto", os.environ.get("RAY_ADDRESS"), ray.get_runtime_context().gcs_address):
+            raise InputError(
+                f"This process is already connected to a Ray other than {address}. "
+                "Pass ray='auto' to use that connection, or call ray.shutdown() first."
+            )
+        yield
+        return
+    address = _found() if address == "auto" else address
+    host, port = _host_and_port(address)
+    _check_head(address, host, port)
+    if not services.find_node_ids():
+        raise InputError(
+            f"This machine is not a node of the Ray cluster at {address}. Run scapi on its head, send it there with "
+            f"`ray job submit`, or join first with `ray start --address={address} --num-cpus=0`."
+        )
+    # Otherwise Ray aims a socket at a public resolver to learn its address, even for a cluster on loopback.
+    on_loopback = host in ("localhost", "127.0.0.1", "::1")
+    networked = ray_constants.ENABLE_RAY_CLUSTER and not on_loopback
+    with replaced(ray_constants, "ENABLE_RAY_CLUSTER", networked), notices_logged():
+        try:
+            _connect(address)
+            yield
+        finally:
+            ray.shutdown()
+
+
+def notices_logged() -> AbstractContextManager[None]:
+    """Ray prints a notice of each dead worker or node on stdout, where the results go."""
+
+    def log(notice: dict[str, object], **_: object) -> None:
+        logging.getLogger("scapi").debug("Ray says: %s", notice["lines"])
+
+    return replaced(worker, "print_to_stdstream", log)
+
+
+def _connect(address: str) -> None:
+    on_terminate = signal.getsignal(signal.SIGTERM)
+    try:
+        ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR)
+    except AuthenticationError as error:
+        raise InputError(
+            f"The Ray cluster at {address} needs its token. Put it in RAY_AUTH_TOKEN or in ~/.ray/auth_token."
+        ) from error
+    except (OSError, RuntimeError, ValueError) as error:
+        raise ScapiError(f"Could not join the Ray cluster at {address}: {error}") from error
+    finally:
+        if on_terminate is not None and signal.getsignal(signal.SIGTERM) is not on_terminate:
+            signal.signal(signal.SIGTERM, on_terminate)  # ray.init puts its own handler in for good
+
+
+def _found() -> str:
+    try:
+        return str(services.get_ray_address_from_environment("auto", None))
+    except ConnectionError:
+        raise InputError(
+            "No Ray cluster runs on this machine. Give the head's HOST:PORT, or use --ray local."
+        ) from None
+
+
+def _check_head(address: str, host: str, port: int) -> None:
+    """Ray retries a wrong address for minutes."""
+    advice = "Check the address in --ray or RAY_ADDRESS, or use --ray local."
+    try:
+        socket.create_connection((host, port), CONNECT_SECONDS).close()
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"No Ray cluster answers at {address} ({error}). {advice}") from error
+    if os.environ.get("RAY_USE_TLS", "0").lower() in ("1", "true"):
+        return
+    with grpc.insecure_channel(address, [("grpc.enable_http_proxy", 0)]) as channel:
+        try:
+            channel.unary_unary(HEAD_METHOD)(b"", timeout=CONNECT_SECONDS)
+        except grpc.RpcError as error:
+            if error.code() != grpc.StatusCode.UNAUTHENTICATED:  # no token is sent to what may be a stranger
+                raise InputError(
+                    f"What listens at {address} does not answer as a Ray head. "
+                    f"The head's port is often 6379, and is not the dashboard's. {advice}"
+                ) from None
+
+
+def _host_and_port(address: str) -> tuple[str, int]:
+    fault = f"{address!r} is not a Ray address. Give local, auto, or the head's HOST:PORT (often port 6379)."
+    if "://" in address:
+        raise InputError(f"{fault} From outside the cluster, use `ray job submit`.")
+    try:
+        parts = urlsplit(f"//{address}")
+        host, port = parts.hostname, parts.port
+    except ValueError:
+        raise InputError(fault) from None
+    if not host or not port or parts.netloc != address:
+        raise InputError(fault)
+    return host, port
+
+
+@contextmanager
+def replaced(owner: object, name: str, value: object) -> Iterator[None]:
+    original = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, original)
+
+
+@contextmanager
+def environment(**values: str) -> Iterator[None]:
+    originals = {name: os.environ[name] for name in values if name in os.environ}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name in values:
+            os.environ.pop(name, None)
+        os.environ.update(originals)
+
+
+@contextmanager
+def signals_deferred() -> Iterator[None]:
+    """Hold Ctrl-C back for a moment: Ray loses track of its processes when interrupted as it starts or stops them."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    received: list[int] = []
+    handlers: dict[int, Any] = {
+        number: signal.signal(number, lambda caught, _: received.append(caught))
+        for number in (signal.SIGINT, signal.SIGTERM)
+    }
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+        if received:
+            signal.raise_signal(received[0])

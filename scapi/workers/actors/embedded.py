@@ -1,0 +1,98 @@
+"""A private Ray instance that listens on loopback, calls nobody and cleans up after itself.
+
+Ray has no public switch for some of this. Every private name that is replaced here must exist, so a Ray that renames
+one fails to start instead of calling out. tests/shards/test_ray_network.py watches the sockets.
+"""
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory, gettempdir
+
+import ray
+from ray._private import ray_constants, utils
+from ray._private.authentication.authentication_token_setup import ensure_token_if_auth_enabled
+from ray._private.node import Node
+
+from scapi.errors import InputError, ScapiError
+from scapi.workers.actors.connection import environment, notices_logged, replaced, signals_deferred
+
+OBJECT_STORE_BYTES = 256 * 2**20  # reserved, and touched only as it fills
+LONGEST_TEMP_ROOT = 22  # bytes; Ray's sockets lie deep below it, and a socket's path holds about 100
+
+QUIET_ENVIRONMENT = {
+    # Despite its name, this makes every process take 127.0.0.1 and not aim a socket at a resolver to find its address.
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "",
+}
+
+
+@contextmanager
+def embedded_ray(cpus: int, gpus: int) -> Iterator[None]:
+    """Start Ray on this machine and connect to it. On exit its processes and files are gone."""
+    if ray.is_initialized():
+        raise InputError("This process is already connected to Ray. Pass ray='auto' to use that connection.")
+    with ExitStack() as stack:
+        folder = stack.enter_context(TemporaryDirectory("", "scapi-", _temp_root(), ignore_cleanup_errors=True))
+        stack.enter_context(environment(**QUIET_ENVIRONMENT))
+        stack.enter_context(replaced(ray_constants, "ENABLE_RAY_CLUSTER", False))  # read when Ray was imported
+        stack.enter_context(notices_logged())
+        stack.callback(_stop)
+        _start(cpus, gpus, folder)
+        yield
+
+
+def _start(cpus: int, gpus: int, folder: str) -> None:
+    with (
+        signals_deferred(),
+        # Even without a dashboard, the API server asks the cloud metadata services where it is.
+        replaced(Node, "start_api_server", _skip),
+        # An autoscaler, a log forwarder and a metrics agent would only cost memory and seconds here.
+        replaced(Node, "start_monitor", _skip),
+        replaced(Node, "start_log_monitor", _skip),
+        replaced(utils, "get_dashboard_dependency_error", ImportError),
+    ):
+        try:
+            _ensure_token()
+            ray.init(
+                address="local",
+                num_cpus=cpus,
+                num_gpus=gpus,
+                resources={"TPU": 0},  # a TPU that Ray found would send it to the metadata service
+                object_store_memory=OBJECT_STORE_BYTES,
+                include_dashboard=False,
+                log_to_driver=False,
+                logging_level=logging.ERROR,
+                _temp_dir=folder,
+                _skip_env_hook=True,  # under `uv run` it would copy the working directory to each worker
+                _system_config={"enable_metrics_collection": False},
+            )
+        except Exception as error:
+            raise ScapiError(f"Ray did not start: {error}\nWithout --ray the shards run in this process.") from error
+
+
+def _ensure_token() -> None:
+    """Let Ray make ~/.ray/auth_token if there is none, without the line that its C++ logger prints about it."""
+    with Path(os.devnull).open("wb") as nowhere, os.fdopen(os.dup(2), "wb") as stderr:
+        os.dup2(nowhere.fileno(), 2)
+        try:
+            ensure_token_if_auth_enabled()
+        finally:
+            os.dup2(stderr.fileno(), 2)
+
+
+def _stop() -> None:
+    with signals_deferred():
+        ray.shutdown(wait_for_processes=True)
+
+
+def _temp_root() -> str:
+    root = str(Path(os.environ.get("RAY_TMPDIR") or gettempdir()).absolute())
+    return root if len(os.fsencode(root)) <= LONGEST_TEMP_ROOT and os.access(root, os.W_OK) else "/tmp"
+
+
+def _skip(*_: object, **__: object) -> None:
+    """Stands in for the start of a Ray service."""

@@ -1,0 +1,132 @@
+"""What goes out to the actors, and the count of it.
+
+Problems, jobs and results travel as pickles of our own. Ray would hand their arrays over read-only, and Numba compiles
+a second copy of a kernel for such arrays.
+
+A problem as bytes that any worker can open, although the user's own modules are on no disk there.
+"""
+
+from __future__ import annotations
+
+import pickle
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+import ray
+from ray import cloudpickle
+
+from scapi.errors import InputError
+from scapi.problem.blame import is_users_file, told
+
+if TYPE_CHECKING:
+    from scapi.engines import AnyProblem
+
+
+_registry_lock = threading.Lock()
+
+
+@dataclass
+class Traffic:
+    """What has crossed between the driver and the actors, without Ray's own overhead."""
+
+    batches: int = 0  # that came back
+    bytes_out: int = 0  # a problem or a job counts once for each actor that reads it
+    bytes_back: int = 0
+
+
+class Parcel:
+    """A problem or a job. It is stored once, and an actor fetches it once."""
+
+    def __init__(self, content: Any, pack: Callable[[Any], bytes] = cloudpickle.dumps) -> None:
+        self._pickled = pack(content)
+        self._stored: ray.ObjectRef | None = None
+        self._readers: set[int] = set()
+
+    def address_to(self, reader: int, traffic: Traffic) -> ray.ObjectRef:
+        """For the dispatcher's thread only: from a thread that outlives the pool, `ray.put` would start a new Ray."""
+        if self._stored is None:
+            self._stored = ray.put(self._pickled)
+        if reader not in self._readers:
+            self._readers.add(reader)
+            traffic.bytes_out += len(self._pickled)
+        return self._stored
+
+
+def packed(problem: AnyProblem) -> bytes:
+    if problem.kind == "portfolio":
+        return bytes(cloudpickle.dumps(problem))
+    import torch
+
+    with _users_modules_by_value():
+        try:
+            return bytes(cloudpickle.dumps(_Shipment(cloudpickle.dumps(problem), torch.get_default_dtype())))
+        except Exception as error:
+            raise InputError(
+                f"{_unpicklable(problem)} cannot be sent to Ray's workers: {told(error)}. Keep open files, locks and "
+                "connections out of the function and of the modules it uses, or run without Ray."
+            ) from error
+
+
+class _Shipment:
+    """Unpickles as the problem. The default dtype goes with it, since it decides how the user's constants round."""
+
+    def __init__(self, pickled: bytes, default_dtype: Any) -> None:
+        self._arguments = pickled, default_dtype
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _opened, self._arguments
+
+
+def _opened(pickled: bytes, default_dtype: Any) -> Any:
+    import torch
+
+    torch.set_default_dtype(default_dtype)
+    try:
+        return pickle.loads(pickled)
+    except (ImportError, AttributeError) as error:
+        raise InputError(
+            f"A Ray worker cannot rebuild the model's functions: {told(error)}. Install each library that they use on "
+            "every node. Your own modules travel with them, except for a function under functools.cache."
+        ) from None
+
+
+def _unpicklable(problem: Any) -> str:
+    for function in filter(None, vars(problem.functions).values()):
+        try:
+            cloudpickle.dumps(function)
+        except Exception:
+            return str(function.name)
+    return "The model"
+
+
+@contextmanager
+def _users_modules_by_value() -> Iterator[None]:
+    """Only what the functions refer to is sent. The registry is global, so it is left as it was."""
+    with _registry_lock:
+        known = cloudpickle.list_registry_pickle_by_value()
+        modules = [
+            module
+            for name, module in list(sys.modules.items())
+            if name not in known and name.partition(".")[0] != "scapi" and _is_users(name, module)
+        ]
+        for module in modules:
+            cloudpickle.register_pickle_by_value(module)
+        try:
+            yield
+        finally:
+            for module in modules:
+                cloudpickle.unregister_pickle_by_value(module)
+
+
+def _is_users(name: str, module: object) -> bool:
+    if type(module) is not ModuleType or module.__name__ != name:
+        return False
+    # A folder without __init__.py has a path and no file. A compiled extension cannot travel.
+    if file := vars(module).get("__file__"):
+        return file.endswith(".py") and is_users_file(file)
+    return any(map(is_users_file, vars(module).get("__path__") or ()))

@@ -1,0 +1,111 @@
+"""What a release stored must open in every later one. The folders in stored/ are never regenerated."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import scapi
+from scapi.outputs.comparison.comparing import compare
+from scapi.outputs.folders import files
+from scapi.outputs.folders.loading import load_result, read_arrays, run_folders
+from scapi.problem.file.python import load_model
+from tests.runs.support import run_scapi
+
+STORED = Path(__file__).with_name("stored")
+TIMES, STATES = [0, 0.4, 1], [[0.2], [-1.5], [3.0]]
+WEIGHTS = {
+    "format-1": [[0.247419934166, 0.309032026334], [0.162544398862, 0.274982240455], [0.381632653061, 0.367346938776]],
+    "format-2": [[0.247419955219, 0.309032017912], [0.162544391604, 0.274982243359], [0.381632653061, 0.367346938776]],
+}
+
+
+@pytest.fixture(params=range(1, files.FORMAT + 1))
+def study(request):
+    """A run stopped after two iterates, and one that converged."""
+    return shutil.copytree(STORED / f"format-{request.param}", Path(f"format-{request.param}"))
+
+
+def test_a_stored_policy_gives_the_weights_that_it_gave(study):
+    policy = scapi.load_policy(run_folders(study)[1])
+    np.testing.assert_allclose(policy(TIMES, STATES), WEIGHTS[study.name], rtol=0, atol=1e-11)
+    assert (policy.assets, policy.factors) == (("stocks", "bonds"), ("dp",))
+
+
+def test_a_stored_checkpoint_resumes(study):
+    folder = run_folders(study)[0]
+    before = load_result(folder)
+    resumed = scapi.solve(before.problem, out=folder, resume=True, iterations=60)
+    assert (before.status, resumed.status) == ("not_converged", "converged")
+    assert resumed.iterates[:2] == before.iterates
+    np.testing.assert_allclose(resumed.policy(TIMES, STATES), WEIGHTS[study.name], rtol=0, atol=1e-4)
+    assert json.loads((folder / files.MANIFEST).read_text())["format"] == files.FORMAT
+
+
+def test_a_stored_result_knows_its_error_and_why_it_stopped(study):
+    stopped, converged = map(load_result, run_folders(study))
+    assert (stopped.ending, converged.ending) == ("iterations", "plateau")
+    assert stopped.weight_error >= stopped.iterates[-1].movement
+    assert 0 < converged.weight_error < 2 * converged.tolerance
+
+
+def test_a_stored_study_is_compared(study):
+    assert "solver.iterations" in compare([study]).text()
+
+
+def test_a_stored_diffusion_acts_as_it_did_and_resumes():
+    folder = shutil.copytree(STORED / "diffusion-1", Path("saver"))
+    problem, points = load_model(str(folder / "saver.py")), ([0, 0.4, 0.9], [[1], [0.7], [2]])
+    actions = [[0.6238844919, 0.5040877079], [0.6249934395, 0.6283987099], [0.625000785, 0.8959488463]]
+    np.testing.assert_allclose(scapi.load_policy(folder, problem)(*points), actions, rtol=1e-7)
+    before = load_result(folder)
+    resumed = scapi.solve(problem, out=folder, resume=True)
+    assert (resumed.status, resumed.iterates[:2]) == ("converged", before.iterates)
+    np.testing.assert_allclose(resumed.policy(*points)[:, 0], 0.05 / (2 * 0.2**2), rtol=1e-3)
+
+
+def test_a_stored_audit_opens_and_gains_banks():
+    folder = shutil.copytree(STORED / "audit-1", Path("audited"))
+    before = load_result(folder)
+    rows = pd.read_csv(folder / files.AUDIT_TABLE)
+    assert [bank.place.iterate for bank in before.audit.banks] == rows["iterate"].tolist() == [0, 1]
+    assert before.audit.largest["kappa_occ"] == pytest.approx(rows["kappa_occ"].max())
+    wider = scapi.load_problem(folder / files.PROBLEM, ["audit.seeds=[0, 1]"])
+    resumed = scapi.solve(wider, out=folder, resume=True, audit=True)
+    assert tuple(bank for bank in resumed.audit.banks if not bank.place.seed) == before.audit.banks
+    assert len(resumed.audit.banks) == 4
+    assert resumed.audit.largest["kappa_occ"] == pytest.approx(before.audit.largest["kappa_occ"], rel=0.2)
+
+
+def test_a_stored_backtest_keeps_its_refits_and_redoes_a_missing_one():
+    folder = shutil.copytree(STORED / "backtest-1", Path("fund"))
+    before = pd.read_csv(folder / "past/weights.csv", index_col="date")
+    for name in "refits/1965-01.npz", "weights.csv", files.SUMMARY:
+        (folder / "past" / name).unlink()
+    done = run_scapi(folder, "backtest", "fund.yaml", "--out", "past", "--resume", "--no-tracking")
+    assert done.returncode == 0, done.stderr
+    after = pd.read_csv(folder / "past/weights.csv", index_col="date")
+    pd.testing.assert_frame_equal(after[:"1964-12"], before[:"1964-12"], rtol=0, atol=1e-9)
+    pd.testing.assert_frame_equal(after, before, rtol=0, atol=0.01)
+
+
+def test_a_stored_mlflow_model_predicts_what_it_did():
+    """The fixture lacks the model's own copy of the sources, which an installed scapi overrides."""
+    import mlflow.pyfunc
+
+    model = mlflow.pyfunc.load_model(str(shutil.copytree(STORED / "model-1", Path("model"))))
+    weights = model.predict(pd.DataFrame({"time": TIMES, "dp": np.ravel(STATES)}))
+    then = [[0.247419955137, 0.309032017945], [0.162544367796, 0.274982252882], [0.381632653061, 0.367346938776]]
+    np.testing.assert_allclose(weights[["stocks", "bonds"]], then, rtol=0, atol=1e-11)
+
+
+def test_a_new_policy_has_the_arrays_of_the_latest_stored_format():
+    """Any other name or shape of array is a new format."""
+    folder = run_folders(STORED / f"format-{files.FORMAT}")[1]
+    stored, written = read_arrays(folder / files.POLICY), scapi.load_policy(folder).to_arrays()
+    assert sorted(written) == sorted(stored)
+    for name, array in stored.items():
+        np.testing.assert_array_equal(written[name], array, strict=True)

@@ -1,0 +1,35 @@
+import os
+import shutil
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+from scapi.outputs.report import render_report
+from tests.outputs.report.pages import HOSTILE, hostile_problem, unsolved
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+
+
+@pytest.mark.skipif(not CHROMIUM and not os.environ.get("CI"), reason="needs chromium on the PATH")
+def test_hostile_names_stay_text_and_no_request_leaves_the_page(tmp_path):
+    assert CHROMIUM, "CI must install chromium"
+    problem, report, requests = hostile_problem(), tmp_path / "report.html", []
+    report.write_text(render_report(unsolved(problem)), encoding="utf-8")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=CHROMIUM)
+        # The page's own content policy would hide a lapse in the escaping.
+        page = browser.new_page(viewport={"width": 390, "height": 800}, bypass_csp=True)
+        page.on("request", lambda request: requests.append(request.url))
+        page.route("http*://**", lambda route: route.abort())
+        page.goto(report.as_uri())
+
+        assert page.title().startswith(problem.name)
+        assert page.locator("script, b, i, a, link, iframe").count() == 0
+        assert set(HOSTILE[:6]) | {r"=1+1\x1b[31m"} <= set(page.locator("#today bdi").all_inner_texts())
+        assert set(HOSTILE[:6]) <= set(page.locator("#responses .legend bdi").all_inner_texts())
+        assert page.locator("#responses figcaption").all_inner_texts()[:2] == list(problem.market.factors)
+        assert "<i>group</i>" in page.locator("#limits").inner_text()
+        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 5
+        assert page.evaluate("document.documentElement.scrollWidth") <= 390
+        browser.close()
+    assert [url for url in requests if not url.startswith("data:")] == [report.as_uri()]

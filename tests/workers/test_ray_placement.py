@@ -1,0 +1,51 @@
+import pytest
+
+from scapi import InputError
+from scapi.problem.settings import Settings
+from scapi.workers.actors.nodes import Demand, Node, Resources
+
+NUMBA, TORCH, CUDA = ("numba", "cpu"), ("torch", "cpu"), ("torch", "cuda")
+
+
+def node(cpus, gpus):
+    return Node("id", "address", Resources(cpus, gpus), Resources(cpus, gpus))
+
+
+NODES = [node(3, 0), node(5, 2), node(0, 0)]
+
+
+@pytest.mark.parametrize(
+    ("settings", "engines"),
+    [
+        ({}, [NUMBA] * 3 + [CUDA] * 2),
+        ({"threads": 2}, [NUMBA] + [CUDA] * 2),
+        ({"threads": 4}, [CUDA] * 2),
+        ({"backend": "torch"}, [TORCH] * 3 + [CUDA] * 2),
+        ({"backend": "numba"}, [NUMBA] * 8),
+        ({"device": "cpu", "threads": 2}, [NUMBA] * 3),
+        ({"device": "cpu", "backend": "torch"}, [TORCH] * 8),
+        ({"device": "cuda"}, [CUDA] * 2),
+    ],
+)
+def test_the_settings_and_each_nodes_hardware_decide_its_actors(settings, engines):
+    demand, count = Demand(Settings(**settings), None), len(engines)
+    assert [seat.engine for seat in demand.seats(NODES) for _ in range(seat.room_in(seat.node.total))] == engines
+    assert demand.count(NODES, "the cluster") == count
+    assert Demand(demand.settings, 1).count(NODES, "the cluster") == 1
+    with pytest.raises(InputError, match=f"has room for {count}"):
+        Demand(demand.settings, count + 1).count(NODES, "the cluster")
+
+
+@pytest.mark.parametrize("cpus", [0, 3, 4, 64])
+def test_every_gpu_gets_one_actor_however_many_cpus_are_beside_it(cpus):
+    assert Demand(Settings(threads=2), None).count([node(cpus, 4)], "the cluster") == 4
+
+
+def test_a_cluster_without_worker_nodes_is_refused():
+    with pytest.raises(InputError, match="Add a node"):
+        Demand(Settings(), None).count([node(0, 0)], "the cluster")
+
+
+def test_a_numbered_gpu_is_refused():
+    with pytest.raises(InputError, match="Ray hands out the GPUs"):
+        Demand(Settings(device="cuda:1"), None)
