@@ -1,28 +1,43 @@
-"""The market: returns whose mean is affine in mean-reverting factors."""
+"""The market: returns whose mean is affine in mean-reverting factors, and the one table of its keys."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from scapi.arrays import Array
-from scapi.problem import covariances, limits
-from scapi.problem.covariances import stationary_covariance
+from scapi.problem import covariances, limits, values
 from scapi.problem.messages import BadKeyError, counted, joined
-from scapi.problem.values import (
-    Axis,
-    column_labels,
-    distinct_names,
-    is_collection,
-    matrix,
-    number_within,
-    read_only,
-    row_labels,
-    vector,
-)
+from scapi.problem.values import Axis, distinct_names, is_collection, number_within, read_only
 
-FACTOR_KEYS = ("loadings", "mean_reversion", "factor_mean", "factor_covariance", "cross_covariance")
+
+@dataclass(frozen=True)
+class MarketKey:
+    """A key of the `market:` block, which is also an argument and an attribute of `Market`."""
+
+    name: str
+    axes: tuple[Literal["assets", "factors"], ...]  # of an array; none for a number or a list of names
+    needed: Literal["always", "with factors", "never"]
+
+
+# Reading, the file's schema, `--set`, dumps and differences all follow this table. Dumps keep its order.
+# An array that is never needed is None when unset, and dumps and differences then leave it out, so that adding one
+# changes no stored file.
+MARKET_KEYS = (
+    MarketKey("risk_free", (), "always"),
+    MarketKey("assets", (), "never"),
+    MarketKey("excess_return", ("assets",), "always"),
+    MarketKey("covariance", ("assets", "assets"), "always"),
+    MarketKey("factors", (), "never"),
+    MarketKey("loadings", ("assets", "factors"), "with factors"),
+    MarketKey("mean_reversion", ("factors", "factors"), "with factors"),
+    MarketKey("factor_mean", ("factors",), "with factors"),
+    MarketKey("factor_covariance", ("factors", "factors"), "with factors"),
+    MarketKey("cross_covariance", ("assets", "factors"), "with factors"),
+)
+# Vectors come before matrices, both as a source of names and in the order in which faults are reported.
+_ARRAY_KEYS = sorted((key for key in MARKET_KEYS if key.axes), key=lambda key: len(key.axes))
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -59,25 +74,16 @@ class Market:
         assets: Any = None,
         factors: Any = None,
     ) -> None:
+        given = dict(locals())  # the arguments, by the names in MARKET_KEYS
         rate = number_within(risk_free, "market.risk_free", limits.RISK_FREE, "Write 2% a year as 0.02 or 2%.")
-        given = {
-            "excess_return": excess_return,
-            "covariance": covariance,
-            "loadings": loadings,
-            "mean_reversion": mean_reversion,
-            "factor_mean": factor_mean,
-            "factor_covariance": factor_covariance,
-            "cross_covariance": cross_covariance,
-        }
-        asset_axis = _asset_axis(assets, given)
-        factor_axis = _factor_axis(factors, given)
-        arrays = {"excess_return": vector(excess_return, asset_axis, "market.excess_return")}
-        arrays["covariance"] = covariances.asset_covariance(
-            matrix(covariance, asset_axis, asset_axis, "market.covariance"), asset_axis
-        )
-        arrays |= _factor_arrays(given, arrays["covariance"], asset_axis, factor_axis)
+        asset_axis, factor_axis = _asset_axis(given), _factor_axis(given)
+        arrays = _checked_arrays(given, asset_axis, factor_axis)
         vars(self).update(arrays, risk_free=rate, assets=asset_axis.names, factors=factor_axis.names)
         _require_plausible_returns(self, asset_axis)
+
+    def stated(self) -> dict[str, Any]:
+        """The value of each key that is set, in the order of `MARKET_KEYS`."""
+        return {key.name: value for key in MARKET_KEYS if (value := getattr(self, key.name)) is not None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Pickle forgets that an array was read-only.
@@ -87,70 +93,84 @@ class Market:
         return f"Market({counted(len(self.assets), 'asset')}, {counted(len(self.factors), 'factor')})"
 
 
-def _is_empty(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return all(isinstance(row, list | tuple) and not row for row in value)
-    return value is None or (is_collection(value) and 0 in getattr(value, "shape", (len(value),)))
-
-
-def _asset_axis(names: Any, given: Mapping[str, Any]) -> Axis:
-    labels = {key: row_labels(given[key]) for key in ("excess_return", "covariance", "loadings", "cross_covariance")}
-    axis = _axis("asset", names, labels, "excess_return", given["excess_return"], limits.MAX_ASSETS)
+def _asset_axis(given: Mapping[str, Any]) -> Axis:
+    axis = _axis("asset", given, "excess_return", limits.MAX_ASSETS)
     if not len(axis):
         raise BadKeyError("market.assets", "there are no assets. Give at least one, with its return and variance.")
     return axis
 
 
-def _factor_axis(names: Any, given: Mapping[str, Any]) -> Axis:
-    missing = [key for key in FACTOR_KEYS if _is_empty(given[key])]
-    if len(missing) == len(FACTOR_KEYS) and _is_empty(names):
+def _factor_axis(given: Mapping[str, Any]) -> Axis:
+    needed = [key.name for key in MARKET_KEYS if key.needed == "with factors"]
+    missing = [name for name in needed if _is_empty(given[name])]
+    if missing == needed and _is_empty(given["factors"]):
         return Axis("factor", ())
     if missing:
         raise BadKeyError(
             "market",
             f"{joined(missing)} {'is' if len(missing) == 1 else 'are'} missing. A market with factors needs "
-            f"{joined(FACTOR_KEYS)}. For one without factors, leave them all out, and `factors` too.",
+            f"{joined(needed)}. For one without factors, leave them all out, and `factors` too.",
         )
-    labels = {key: row_labels(given[key]) for key in ("factor_mean", "mean_reversion", "factor_covariance")}
-    labels |= {key: column_labels(given[key]) for key in ("loadings", "cross_covariance")}
-    return _axis("factor", names, labels, "factor_mean", given["factor_mean"], limits.MAX_FACTORS)
+    return _axis("factor", given, "factor_mean", limits.MAX_FACTORS)
 
 
-def _axis(noun: str, names: Any, labels: Mapping[str, Any], means_key: str, means: Any, most: int) -> Axis:
-    """Take the names that were given, else the first labels, else number the entries of `means`."""
-    candidates = {f"{noun}s": names, **labels}
-    key = next((key for key, found in candidates.items() if found is not None), None)
-    known = None if key is None else distinct_names(candidates[key], f"market.{key}")
+def _axis(noun: str, given: Mapping[str, Any], means_key: str, most: int) -> Axis:
+    """Take the names that were given, else the first labels of rows, then of columns, else number the means."""
+    axis, means = f"{noun}s", given[means_key]
+    candidates = {axis: given[axis]}
+    for key in sorted((key for key in _ARRAY_KEYS if axis in key.axes), key=lambda key: key.axes[0] != axis):
+        labels = values.row_labels if key.axes[0] == axis else values.column_labels
+        candidates[key.name] = labels(given[key.name])
+    source = next((name for name, found in candidates.items() if found is not None), None)
+    known = None if source is None else distinct_names(candidates[source], f"market.{source}")
     count = len(known) if known is not None else len(means) if is_collection(means) else 1
     if count > most:
         reason = f"there are {counted(count, noun)}, and the limit is {most:,}. Remove or merge some."
-        raise BadKeyError(f"market.{key or means_key}", reason)
+        raise BadKeyError(f"market.{source or means_key}", reason)
     return Axis(noun, known or tuple(f"{noun}_{number + 1}" for number in range(count)))
 
 
-def _factor_arrays(given: Mapping[str, Any], covariance: Array, assets: Axis, factors: Axis) -> dict[str, Array]:
-    rows = {"loadings": assets, "mean_reversion": factors, "factor_covariance": factors, "cross_covariance": assets}
+def _checked_arrays(given: Mapping[str, Any], assets: Axis, factors: Axis) -> dict[str, Any]:
+    """Every array of the market, aligned with the axes. Those of the assets alone are read and checked first."""
+
+    def read(key: MarketKey) -> Array | None:
+        value, axes = given[key.name], [assets if axis == "assets" else factors for axis in key.axes]
+        if key.needed == "never" and value is None:
+            return None
+        if key.needed == "with factors" and not len(factors):
+            return read_only(np.empty([len(axis) for axis in axes]))
+        if len(axes) == 1:
+            return values.vector(value, axes[0], f"market.{key.name}")
+        return values.matrix(value, axes[0], axes[1], f"market.{key.name}")
+
+    arrays: dict[str, Any] = {key.name: read(key) for key in _ARRAY_KEYS if "factors" not in key.axes}
+    arrays["covariance"] = covariances.asset_covariance(arrays["covariance"], assets)
+    arrays |= {key.name: read(key) for key in _ARRAY_KEYS if "factors" in key.axes}
     if not len(factors):
-        empty = {key: read_only(np.empty((len(axis), 0))) for key, axis in rows.items()}
-        return empty | {"factor_mean": read_only([]), "stationary_covariance": empty["mean_reversion"]}
-    arrays = {"factor_mean": vector(given["factor_mean"], factors, "market.factor_mean")}
-    arrays |= {key: matrix(given[key], axis, factors, f"market.{key}") for key, axis in rows.items()}
+        return arrays | {"stationary_covariance": read_only(np.empty((0, 0)))}
     noise = arrays["factor_covariance"] = covariances.factor_covariance(arrays["factor_covariance"], factors)
-    covariances.check_joint_covariance(covariance, noise, arrays["cross_covariance"], assets, factors)
-    return arrays | {"stationary_covariance": stationary_covariance(arrays["mean_reversion"], noise, factors)}
+    covariances.check_joint_covariance(arrays["covariance"], noise, arrays["cross_covariance"], assets, factors)
+    stationary = covariances.stationary_covariance(arrays["mean_reversion"], noise, factors)
+    return arrays | {"stationary_covariance": stationary}
 
 
 def _require_plausible_returns(market: Market, assets: Axis) -> None:
     """The intercept and the loadings depend on the factors' units, so judge the returns that they imply."""
     variances = np.sum(market.loadings @ market.stationary_covariance * market.loadings, axis=1)
-    for key, what, values in (
+    for key, what, sizes in (
         ("loadings", "standard deviation", np.sqrt(np.abs(variances))),
         ("excess_return", "mean", market.excess_return + market.loadings @ market.factor_mean),
     ):
-        if (bad := np.flatnonzero(np.abs(values) > limits.MAX_EXCESS_RETURN)).size:
+        if (bad := np.flatnonzero(np.abs(sizes) > limits.MAX_EXCESS_RETURN)).size:
             raise BadKeyError(
                 f"market.{key}",
                 f"the expected excess return of {assets.describe(bad[:1])} has a long-run {what} of "
-                f"{values[bad[0]]:.4g} a year, and the limit is {limits.MAX_EXCESS_RETURN:g}. "
+                f"{sizes[bad[0]]:.4g} a year, and the limit is {limits.MAX_EXCESS_RETURN:g}. "
                 "Give returns in decimals, and loadings per unit of their factor.",
             )
+
+
+def _is_empty(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return all(isinstance(row, list | tuple) and not row for row in value)
+    return value is None or (is_collection(value) and 0 in getattr(value, "shape", (len(value),)))

@@ -6,9 +6,10 @@ Settings from the text of a `solver:` block, from `--set`, or from Python values
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 
 from scapi.errors import InputError
+from scapi.problem.market import MARKET_KEYS
 from scapi.problem.messages import BadKeyError, counted, joined, shown, suggestion
 from scapi.problem.settings import MAX_ANCHORS, Recipe, Settings
 from scapi.problem.values import to_float, to_integer
@@ -47,17 +48,10 @@ class DataFileBlock(Block):
     backtest: Any = None
 
 
-class MarketBlock(Block):
-    risk_free: Any
-    excess_return: Any
-    covariance: Any
-    assets: Any = None
-    factors: Any = None
-    loadings: Any = None
-    mean_reversion: Any = None
-    factor_mean: Any = None
-    factor_covariance: Any = None
-    cross_covariance: Any = None
+# Messages list the required keys first.
+_MARKET_FIELDS: dict[str, Any] = {key.name: (Any, ...) for key in MARKET_KEYS if key.needed == "always"}
+_MARKET_FIELDS |= {key.name: (Any, None) for key in MARKET_KEYS if key.needed != "always"}
+MarketBlock = create_model("MarketBlock", __base__=Block, **_MARKET_FIELDS)
 
 
 class InvestorBlock(Block):

@@ -1,4 +1,5 @@
 import dataclasses
+import inspect
 import pickle
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 
 from scapi.errors import InputError
 from scapi.problem import Investor, Market, Problem
+from scapi.problem.market import MARKET_KEYS
 from tests.problem.builders import in_units, market_arguments, refusal
 
 ARRAYS = [key for key, value in market_arguments().items() if isinstance(value, np.ndarray)]
@@ -15,6 +17,16 @@ UNITS = [(1, 1), (1e-6, 1e5)]
 
 def eight_digits(values):
     return np.vectorize(lambda value: float(f"{value:.8g}"))(values)
+
+
+def test_the_table_of_keys_lists_the_arguments_and_gives_their_shapes():
+    arguments, market = inspect.signature(Market).parameters, Market(**market_arguments())
+    assert {key.name for key in MARKET_KEYS} == set(arguments)
+    assert {field.name for field in dataclasses.fields(Market) if field.init} == set(arguments)
+    for key in MARKET_KEYS:
+        assert (key.needed == "always") == (arguments[key.name].default is inspect.Parameter.empty)
+        if key.axes:
+            assert getattr(market, key.name).shape == tuple(len(getattr(market, axis)) for axis in key.axes)
 
 
 def test_a_merton_market_has_empty_factor_arrays_and_default_names():

@@ -7,14 +7,14 @@ from typing import Any, Self
 from scapi.errors import InputError
 from scapi.problem.file.document import parse_document
 from scapi.problem.limits import MAX_DEPTH
+from scapi.problem.market import MARKET_KEYS
 from scapi.problem.messages import shown, suggestion
 
 # The keys with an entry for each name, so that `constraints.upper.Oil=5%` can change one and keep the rest.
 _BY_NAME = {
     ("constraints", "lower"): "assets",
     ("constraints", "upper"): "assets",
-    ("market", "excess_return"): "assets",
-    ("market", "factor_mean"): "factors",
+    **{("market", key.name): key.axes[0] for key in MARKET_KEYS if len(key.axes) == 1},
     ("investor", "start"): "factors",
 }
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from scapi.problem.market import FACTOR_KEYS
 from scapi.problem.portfolio import Problem
 
 _PLAIN = re.compile(r"(?!(?:y|n|yes|no|on|off|true|false|null)\Z)[a-z][a-z0-9_.-]*", re.IGNORECASE | re.ASCII)
@@ -14,21 +13,10 @@ _PLAIN = re.compile(r"(?!(?:y|n|yes|no|on|off|true|false|null)\Z)[a-z][a-z0-9_.-
 
 def dump_problem(problem: Problem) -> str:
     """The problem with its names, start and settings spelled out."""
-    market, investor = problem.market, problem.investor
-    keys = (
-        "risk_free",
-        "assets",
-        "excess_return",
-        "covariance",
-        *(("factors", *FACTOR_KEYS) if market.factors else ()),
-    )
+    investor = problem.investor
     sections = {
-        "market": {key: getattr(market, key) for key in keys},
-        "investor": {
-            "risk_aversion": investor.risk_aversion,
-            "horizon": investor.horizon,
-            "start": problem.start if market.factors else None,
-        },
+        "market": problem.market.stated(),
+        "investor": {"risk_aversion": investor.risk_aversion, "horizon": investor.horizon, "start": problem.start},
         "constraints": vars(problem.constraints),
         "solver": problem.solver.model_dump(),
         "audit": problem.audit.stated(),
@@ -38,7 +26,7 @@ def dump_problem(problem: Problem) -> str:
 
 def _section(name: str, block: Mapping[str, Any]) -> Iterator[str]:
     # A writer by hand, because PyYAML's takes minutes and gigabytes for the largest covariance.
-    stated = {key: value for key, value in block.items() if value is not None and not _is_empty_tuple(value)}
+    stated = {key: value for key, value in block.items() if _is_set(value)}
     if stated:
         yield f"{name}:"
     for key, value in stated.items():
@@ -49,8 +37,11 @@ def _section(name: str, block: Mapping[str, Any]) -> Iterator[str]:
             yield f"  {key}: {_flow(value)}"
 
 
-def _is_empty_tuple(value: Any) -> bool:
-    return isinstance(value, tuple) and not value
+def _is_set(value: Any) -> bool:
+    """False for None and for what is empty, such as the factor arrays of a market without factors."""
+    if isinstance(value, np.ndarray):
+        return value.size > 0
+    return value is not None and value != ()
 
 
 def _flow(value: Any) -> str:
