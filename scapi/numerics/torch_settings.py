@@ -1,4 +1,4 @@
-"""Run under the settings that the path loop needs, and leave the user's PyTorch settings as they were."""
+"""The PyTorch settings that shards run under. The user's own settings are left as they were."""
 
 import threading
 from collections.abc import Iterator
@@ -32,7 +32,7 @@ def one_thread() -> Iterator[None]:
 
 
 def path_precision() -> torch.dtype:
-    """float32, unless the user lets its products round to TF32 or bfloat16: a global switch that spares float64."""
+    """The paths' dtype: float32, or float64 if the user lets float32 products round to TF32 or bfloat16."""
     try:
         exact = torch.get_float32_matmul_precision() == "highest"
     except RuntimeError:  # it was lowered for one back end only

@@ -1,9 +1,7 @@
-"""How kernels differ from plain Numba: an index is never negative, and loops stay as they are written.
+"""The decorators that compile kernels, and keep them on disk for as long as no kernel's source changes.
 
-Most loops here run a few times each. LLVM would unroll and vectorize every one of them, which more than doubles the
-compile time and gains nothing.
-
-Compile a kernel once, and keep it on disk for as long as no kernel's source changes.
+They differ from plain Numba in two ways: an index is never negative, and loops stay as they are written. Most loops
+here run a few times each. LLVM would unroll and vectorize them all, at over twice the compile time and no gain.
 """
 
 import hashlib
@@ -27,17 +25,57 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_n
 _KERNEL_FOLDERS = ("numerics/compiled", "numerics/qp", "portfolio/paths")
 
 
-def _unsigned(signature: Any) -> Any:
-    """Numba wraps a signed index around, at three instructions an access."""
-    array, index, *value = signature.args
-    parts = list(index) if isinstance(index, types.BaseTuple) else [index]
-    if not (isinstance(array, types.Array) and all(isinstance(part, types.Integer) for part in parts)):
-        return signature
-    unsigned = types.UniTuple(types.uintp, len(parts)) if isinstance(index, types.BaseTuple) else types.uintp
-    return signature.replace(args=(array, unsigned, *value))
+def kernel(function: Function) -> Function:
+    """A kernel that Python calls. It releases the GIL."""
+    configured = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(Path(configured or platformdirs.user_cache_dir("scapi"), _source_digest()))
+    try:
+        return _compiled(function, cache=True)
+    except RuntimeError:  # nowhere to write: compile in every process
+        return _compiled(function)
+    finally:
+        numba.config.CACHE_DIR = configured
+
+
+def inline(function: Function) -> Function:
+    """A part of a kernel, merged into its callers."""
+    return _compiled(function, forceinline=True, no_cpython_wrapper=True)
+
+
+def subroutine(function: Function) -> Function:
+    """A part of a kernel that is compiled once and called, because it is long or rarely runs."""
+    return _compiled(function, no_cpython_wrapper=True)
+
+
+def by_first_argument(parts: dict[type, Any]) -> Callable[..., Any]:
+    """One name for several parts, chosen at compile time by the NamedTuple class of the first argument."""
+
+    def dispatch(*arguments: Any) -> Any:
+        return parts[type(arguments[0])](*arguments)
+
+    @overload(dispatch, jit_options={"forceinline": True, "pipeline_class": _Pipeline, **_OPTIONS})
+    def _(*arguments):  # type: ignore[no-untyped-def]  # Numba wants the two signatures identical
+        part = parts[arguments[0].instance_class]
+        return lambda *arguments: part(*arguments)
+
+    return dispatch
+
+
+def _compiled(function: Function, **options: bool) -> Function:
+    return cast(Function, numba.njit(function, pipeline_class=_Pipeline, no_cfunc_wrapper=True, **options, **_OPTIONS))
+
+
+@cache
+def _source_digest() -> str:
+    """A hash of all kernels' sources. Numba watches only a kernel's own file, and would keep stale parts."""
+    package = Path(__file__).parents[2]
+    sources = sorted(path for folder in _KERNEL_FOLDERS for path in (package / folder).glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
 
 
 class _Lower(lowering.Lower):
+    """Numba's translation to LLVM, with unsigned indices and no unrolling."""
+
     def pre_lower(self) -> None:
         super().pre_lower()
         self.function.attributes.add("optsize")
@@ -70,7 +108,7 @@ class _Lowering(typed_passes.NativeLowering):
     lowering_class = _Lower
 
 
-class Pipeline(compiler.CompilerBase):
+class _Pipeline(compiler.CompilerBase):
     def define_pipelines(self) -> list[Any]:
         pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
         pipeline.passes = [(_Lowering if p is typed_passes.NativeLowering else p, name) for p, name in pipeline.passes]
@@ -78,49 +116,11 @@ class Pipeline(compiler.CompilerBase):
         return [pipeline]
 
 
-def inline(function: Function) -> Function:
-    """A part of a kernel, merged into its callers."""
-    return _compiled(function, forceinline=True, no_cpython_wrapper=True)
-
-
-def subroutine(function: Function) -> Function:
-    """A part of a kernel that is compiled once and called, because it is long or rarely runs."""
-    return _compiled(function, no_cpython_wrapper=True)
-
-
-def kernel(function: Function) -> Function:
-    """A kernel that Python calls. It releases the GIL."""
-    configured = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(Path(configured or platformdirs.user_cache_dir("scapi"), _source_digest()))
-    try:
-        return _compiled(function, cache=True)
-    except RuntimeError:  # nowhere to write: compile in every process
-        return _compiled(function)
-    finally:
-        numba.config.CACHE_DIR = configured
-
-
-def by_first_argument(parts: dict[type, Any]) -> Callable[..., Any]:
-    """One name for several parts, chosen at compile time by the NamedTuple class of the first argument."""
-
-    def dispatch(*arguments: Any) -> Any:
-        return parts[type(arguments[0])](*arguments)
-
-    @overload(dispatch, jit_options={"forceinline": True, "pipeline_class": Pipeline, **_OPTIONS})
-    def _(*arguments):  # type: ignore[no-untyped-def]  # Numba wants the two signatures identical
-        part = parts[arguments[0].instance_class]
-        return lambda *arguments: part(*arguments)
-
-    return dispatch
-
-
-def _compiled(function: Function, **options: bool) -> Function:
-    return cast(Function, numba.njit(function, pipeline_class=Pipeline, no_cfunc_wrapper=True, **options, **_OPTIONS))
-
-
-@cache
-def _source_digest() -> str:
-    """Numba watches only a kernel's own file, and would keep stale copies of the parts it calls."""
-    package = Path(__file__).parents[2]
-    sources = sorted(path for folder in _KERNEL_FOLDERS for path in (package / folder).glob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
+def _unsigned(signature: Any) -> Any:
+    """An array access's signature with an unsigned index. Numba wraps a signed one around, at three instructions."""
+    array, index, *value = signature.args
+    parts = list(index) if isinstance(index, types.BaseTuple) else [index]
+    if not (isinstance(array, types.Array) and all(isinstance(part, types.Integer) for part in parts)):
+        return signature
+    unsigned = types.UniTuple(types.uintp, len(parts)) if isinstance(index, types.BaseTuple) else types.uintp
+    return signature.replace(args=(array, unsigned, *value))

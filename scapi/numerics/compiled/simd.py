@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 LANES = 64 if binding.get_host_cpu_features().get("avx512f") else 32
 PAIRS = LANES // 2  # of antithetic paths: lanes i and PAIRS + i
 WIDTH = 8
-TAGS = 2**16  # they cost a float64 all but eleven of its digits
+TAGS = 2**16  # positions that `tagged` can tell apart; they cost a float64 all but eleven of its digits
 _CACHE_LINE = 64
 
 Vector = Any  # exists only inside compiled code
@@ -35,6 +35,8 @@ def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float64) -> NDArray[A
 
 
 class VectorType(types.Type):
+    """Numba's type for a vector of float32 or float64."""
+
     def __init__(self, dtype: Any, count: int | None = None) -> None:
         self.dtype = dtype
         self.count = count or (LANES if dtype == types.float32 else WIDTH)
@@ -46,6 +48,90 @@ class VectorType(types.Type):
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: VectorType) -> None:
         super().__init__(manager, vector, vector.llvm)
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write a vector, or a repeated number, from array[index] on."""
+    vector = VectorType(array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        spread = _spread(context, builder, arguments[2], value, vector)
+        builder.store(spread, _address(context, builder, signature, arguments, vector.llvm), align=4)
+
+    return types.void(array, index, value), generate
+
+
+@intrinsic
+def accumulate(_: Any, totals: Any, index: Any, value: Any) -> Any:
+    """Add a float32 vector to LANES float64 totals, from totals[index] on."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        wide = ir.VectorType(ir.DoubleType(), LANES)
+        address = _address(context, builder, signature, arguments, wide)
+        builder.store(builder.fadd(builder.load(address, align=8), builder.fpext(arguments[2], wide)), address, align=8)
+
+    return types.void(totals, index, value), generate
+
+
+@intrinsic
+def full(_: Any, array: Any, value: Any) -> Any:
+    """A vector of the array's precision with the number in every element."""
+    vector = VectorType(array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _spread(context, builder, arguments[1], value, vector)
+
+    return vector(array, value), generate
+
+
+@intrinsic
+def mirrored(_: Any, half: Any) -> Any:
+    """A half vector, and then its negative."""
+    vector = VectorType(half.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        both = ir.Constant(ir.VectorType(ir.IntType(32), vector.count), list(range(vector.count)))
+        return builder.shuffle_vector(arguments[0], builder.fneg(arguments[0]), both)
+
+    return vector(half), generate
+
+
+@intrinsic
+def if_positive(_: Any, test: Any, then: Any, otherwise: Any) -> Any:
+    """`then` where `test` is positive and `otherwise` elsewhere, element by element."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", arguments[0], ir.Constant(test.llvm, None)), *arguments[1:])
+
+    return test(test, test, test), generate
+
+
+@intrinsic
+def tagged(_: Any, vector: Any, first: Any) -> Any:
+    """A float64 vector with first, first + 1, … in place of its last bits, so that `largest` also says where.
+
+    first: a multiple of WIDTH, below TAGS.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        integers = ir.VectorType(ir.IntType(64), WIDTH)
+        start = builder.insert_element(integers(ir.Undefined), arguments[1], ir.IntType(32)(0))
+        start = builder.shuffle_vector(start, start, ir.VectorType(ir.IntType(32), WIDTH)(None))
+        kept = builder.and_(builder.bitcast(arguments[0], integers), integers([-TAGS] * WIDTH))
+        return builder.bitcast(builder.or_(kept, builder.or_(start, integers(list(range(WIDTH))))), vector.llvm)
+
+    return vector(vector, types.int64), generate
+
+
+@intrinsic
+def tag_of(_: Any, number: Any) -> Any:
+    """The position that `tagged` wrote into this number."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.and_(builder.bitcast(arguments[0], ir.IntType(64)), ir.IntType(64)(TAGS - 1))
+
+    return types.int64(types.float64), generate
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, llvm: Any) -> Any:
@@ -82,53 +168,6 @@ def _loader(count: int | None) -> Any:
         return vector(array, index), generate
 
     return apply
-
-
-@intrinsic
-def mirrored(_: Any, half: Any) -> Any:
-    """A half vector, and then its negative."""
-    vector = VectorType(half.dtype)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        both = ir.Constant(ir.VectorType(ir.IntType(32), vector.count), list(range(vector.count)))
-        return builder.shuffle_vector(arguments[0], builder.fneg(arguments[0]), both)
-
-    return vector(half), generate
-
-
-@intrinsic
-def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """Write a vector, or a repeated number, from array[index] on."""
-    vector = VectorType(array.dtype)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        spread = _spread(context, builder, arguments[2], value, vector)
-        builder.store(spread, _address(context, builder, signature, arguments, vector.llvm), align=4)
-
-    return types.void(array, index, value), generate
-
-
-@intrinsic
-def accumulate(_: Any, totals: Any, index: Any, value: Any) -> Any:
-    """Add a float32 vector to LANES float64 totals, from totals[index] on."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        wide = ir.VectorType(ir.DoubleType(), LANES)
-        address = _address(context, builder, signature, arguments, wide)
-        builder.store(builder.fadd(builder.load(address, align=8), builder.fpext(arguments[2], wide)), address, align=8)
-
-    return types.void(totals, index, value), generate
-
-
-@intrinsic
-def full(_: Any, array: Any, value: Any) -> Any:
-    """A vector of the array's precision with the number in every element."""
-    vector = VectorType(array.dtype)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _spread(context, builder, arguments[1], value, vector)
-
-    return vector(array, value), generate
 
 
 def _elementwise(instruction: Callable[[Any, Any, Any], Any]) -> Any:
@@ -179,41 +218,6 @@ def _overload_operators(name: str, *operators: Callable[..., Any]) -> None:
 
     for symbol in operators:
         overload(symbol, jit_options={"forceinline": True})(choose)
-
-
-@intrinsic
-def if_positive(_: Any, test: Any, then: Any, otherwise: Any) -> Any:
-    """Element by element."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.select(builder.fcmp_ordered(">", arguments[0], ir.Constant(test.llvm, None)), *arguments[1:])
-
-    return test(test, test, test), generate
-
-
-@intrinsic
-def tagged(_: Any, vector: Any, first: Any) -> Any:
-    """A float64 vector with first, first + 1, … in place of its last bits, so that `largest` also says where.
-
-    first: a multiple of WIDTH, below TAGS.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        integers = ir.VectorType(ir.IntType(64), WIDTH)
-        start = builder.insert_element(integers(ir.Undefined), arguments[1], ir.IntType(32)(0))
-        start = builder.shuffle_vector(start, start, ir.VectorType(ir.IntType(32), WIDTH)(None))
-        kept = builder.and_(builder.bitcast(arguments[0], integers), integers([-TAGS] * WIDTH))
-        return builder.bitcast(builder.or_(kept, builder.or_(start, integers(list(range(WIDTH))))), vector.llvm)
-
-    return vector(vector, types.int64), generate
-
-
-@intrinsic
-def tag_of(_: Any, number: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.and_(builder.bitcast(arguments[0], ir.IntType(64)), ir.IntType(64)(TAGS - 1))
-
-    return types.int64(types.float64), generate
 
 
 load = _loader(None)

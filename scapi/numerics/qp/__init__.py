@@ -1,6 +1,10 @@
-"""The exact portfolio QP, for many linear terms at once.
+"""Exact solvers of small concave QPs over a polyhedron, for many points at once.
 
-Every solver maximizes uᵀq − uᵀHu/2 over a polyhedron, where q = [1, p] @ linear and only the parameters p vary.
+The portfolio QP maximizes uᵀq − uᵀHu/2, where q = [1, p] @ linear and only the parameters p vary. `separable` solves
+it in closed form where there is one, and `dense` by the method of `active_set`. `blocks` serves both to the CPU kernel,
+and `tensors` to PyTorch. `varying` is a diffusion's QP, whose H differs from point to point.
+
+A solver also returns its KKT gap: the largest error in the optimality conditions.
 """
 
 from __future__ import annotations
@@ -15,7 +19,6 @@ from scapi.problem.polyhedron import Polyhedron
 
 if TYPE_CHECKING:
     from scapi.numerics.qp.dense import DenseQP
-
 
 FAILED_GAP = 1e-6  # past this KKT gap the weights cannot be trusted, even to be feasible
 

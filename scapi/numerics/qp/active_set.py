@@ -1,22 +1,19 @@
-"""A primal active-set method that starts from the last solution.
+"""The primal active-set method, warm-started from the last solution. `layout` defines slot, basis, place and width.
+
+The method keeps a feasible point and a set of binding limits. The target is the optimum with those limits held as
+equalities. It steps toward the target, and binds the first limit that blocks the way. At the target it releases the
+limit with the largest pull, which is a multiplier of the wrong sign. Where nothing pulls, the point is optimal.
 
 Only the linear term changes between solves, so the last solution stays feasible. A limit that blocks a step is
-independent of those that bind already; that is why degenerate vertices, redundant rows and equalities need no case
-of their own. The first attempt trusts its rank-one updates. If the KKT gap says that it should not have, the next
-solves every system to rounding, and the last does so from home.
-
-Find the limit that blocks a step, and the limit that is worth releasing.
-
-Both work on whole vectors, because a mispredicted branch costs about as much as a change of the basis. Both name a
-limit by its slot (−1 for none) and its place in the basis (−1 if it is not there).
-
-What the active-set method does to one sequence: step toward the target, and bind or release a limit.
+independent of those that bind already, so degenerate vertices, redundant rows and equalities need no special case.
+The two searches for a limit work on whole vectors, since a mispredicted branch costs about as much as a change of
+basis. Both return its slot (−1 for none) and its place in the basis (−1 if it is not there).
 """
 
 import numpy as np
 
 from scapi.arrays import Array, Indices
-from scapi.numerics.compiled.jit import inline, subroutine
+from scapi.numerics.compiled.jit import inline
 from scapi.numerics.compiled.simd import (
     WIDTH,
     Vector,
@@ -38,8 +35,10 @@ from scapi.numerics.qp.basis import (
     entering_column,
     fill_asset_residual,
     fill_row_residual,
+    grow_basis,
     multiply,
-    solve_closely,
+    shrink_basis,
+    solve_refined,
 )
 from scapi.numerics.qp.layout import (
     COLUMN,
@@ -63,37 +62,37 @@ from scapi.numerics.qp.layout import (
     WarmStarts,
 )
 
-ACCEPTED = 1e-11  # a larger KKT gap is worth another attempt
-SUSPECT = 1e-5  # a smaller pivot is computed again, closely
+ACCEPTED_GAP = 1e-11  # a larger KKT gap is worth another attempt
+SMALL_PIVOT = 1e-5  # a smaller pivot is computed again, with iterative refinement
 # For each attempt, a smaller pivot counts as 0. The last would rather miss a limit slightly than divide by noise.
-DEPENDENT = (1e-13, 1e-16, 1e-12)
-
-ONLY_A_TAG = 1e-300  # a tagged 0 is subnormal, and some processors are slow to divide those
+ZERO_PIVOT = (1e-13, 1e-16, 1e-12)
+ONLY_A_TAG = 1e-300  # less is a tagged 0, which is subnormal, and some processors are slow to divide those
 
 
 @inline
 def solve(program: Program, home: WarmStarts, starts: WarmStarts, sequence: int, parameters: Array) -> float:
     """Move the sequence to the optimum at these parameters, and return its KKT gap.
 
-    The weights are left in its state, and `exposure` and `risk` may be read until the next solve.
+    The first attempt trusts the rank-one updates. If the gap is too large, the second solves every system to rounding,
+    and the third does so from `home`. The weights stay in the state; `exposure` and `risk` hold until the next solve.
     """
     state, basis, inverse, work = starts.state[sequence], starts.basis[sequence], starts.inverse[sequence], starts.work
-    gap = np.inf
+    gap, idle = np.inf, program.first_row - 1
     for attempt in range(3):
         if attempt == 2:
             copy_start(home, len(home.width) - 1, starts, sequence)
         scale = _fill_right_side(program, parameters, state, work)
-        width, pull = _descend(program, state, basis, inverse, starts.width[sequence], work, scale, attempt)
+        width, pull = _iterate(program, state, basis, inverse, starts.width[sequence], work, scale, attempt)
         gap = _finish(program, state, basis, width, work, scale, pull)
-        starts.width[sequence] = narrow(program.first_row - 1, basis, inverse, width) if width > WIDTH else width
-        if gap <= ACCEPTED:
+        starts.width[sequence] = shrink_basis(idle, basis, inverse, width) if width > WIDTH else width
+        if gap <= ACCEPTED_GAP:
             break
     return gap
 
 
 @inline
 def exposure(program: Program, starts: WarmStarts, term: int) -> float:
-    """linear[term] @ u."""
+    """linear[term] @ u, at the last solution."""
     return float(-starts.work[RESIDUAL, program.last_row + term])
 
 
@@ -111,7 +110,7 @@ def risk(program: Program, starts: WarmStarts, sequence: int) -> float:
 
 @inline
 def _fill_right_side(program: Program, parameters: Array, state: Array, work: Array) -> float:
-    """Also returns the size of the linear term, at least 1, to which multipliers are compared."""
+    """Fill RIGHT_SIDE. Returns the size of the linear term, at least 1, to which multipliers are compared."""
     linear, sizes, odd = program.linear, full(work, 1.0), len(parameters) % 2
     for start in range(0, program.slots, WIDTH):
         term, other = load(linear, (0, start)), full(work, 0.0)
@@ -127,13 +126,13 @@ def _fill_right_side(program: Program, parameters: Array, state: Array, work: Ar
 
 
 @inline
-def _descend(
+def _iterate(
     program: Program, state: Array, basis: Indices, inverse: Array, width: int, work: Array, scale: float, attempt: int
 ) -> tuple[int, float]:
     """Change one limit at a time until none blocks or pulls. Returns the new width and the pull that is left."""
     matrix, first_row, slots, idle = program.matrix, program.first_row, program.slots, program.first_row - 1
     for place in range(width):
-        seat(first_row, program.limits, state, work, place, basis[place])
+        _copy_to_place(first_row, program.limits, state, work, place, basis[place])
         work[GATHERED, place] = work[RIGHT_SIDE, basis[place]]
     multiply(inverse, width, work[GATHERED], work[TARGET])
     careful, new_target = attempt > 0, True
@@ -142,23 +141,23 @@ def _descend(
             if careful:
                 for place in range(width):
                     work[GATHERED, place] = work[RIGHT_SIDE, basis[place]]
-                solve_closely(matrix, first_row, basis, inverse, width, work[TARGET], work)
+                solve_refined(matrix, first_row, basis, inverse, width, work[TARGET], work)
             fill_row_residual(program, basis, width, work)
-        slot, place = blocking_limit(program, state, basis, width, work)
+        slot, place = _limit_to_bind(program, state, basis, width, work)
         blocked = slot >= 0
         if not blocked:
-            step(program, state, width, work, 1.0)
+            _step(program, state, width, work, 1.0)
             fill_asset_residual(program, basis, width, work)
             if not new_target:
                 fill_row_residual(program, basis, width, work)
             floor, lowest = layout.TOLERANCE * scale, change > layout.CYCLING * slots
-            slot, place, pull = pulling_limit(program, state, basis, width, work, floor, lowest)
+            slot, place, pull = _limit_to_release(program, state, basis, width, work, floor, lowest)
             if slot < 0:
                 return width, pull
 
         pivot = _pivot(program, basis, inverse, width, work, slot, place, careful)
         side, level = 0.0, state[LEVEL, slot]
-        new_target = not blocked or pivot < -DEPENDENT[attempt]
+        new_target = not blocked or pivot < -ZERO_PIVOT[attempt]
         if blocked:
             now, target = (level, -work[RESIDUAL, slot]) if place < 0 else (work[NOW, place], work[TARGET, place])
             if not new_target:  # the binding limits hold this one still, and it only seemed to move
@@ -168,8 +167,8 @@ def _descend(
                     work[TARGET, place] = now
                 continue
             side, level = np.sign(target - now), program.limits[UPPER if target > now else LOWER, slot]
-            step(program, state, width, work, max((level - now) / (target - now), 0.0))
-        set_side(program, state, work, slot, side, level)
+            _step(program, state, width, work, max((level - now) / (target - now), 0.0))
+        _set_side(program, state, work, slot, side, level)
 
         bound = level if blocked else 0.0
         if place < 0:
@@ -177,13 +176,13 @@ def _descend(
             for other in range(width - 1, -1, -1):
                 place = other if basis[other] == idle else place
             if place == width:
-                widen(idle, basis, inverse, width, work)
+                grow_basis(idle, basis, inverse, width, work)
                 width += WIDTH
             basis[place], shift = slot, bound + work[RESIDUAL, slot]
             work[COLUMN, place], work[TARGET, place] = -1.0, level - bound
         else:
             basis[place], shift = idle, bound - work[TARGET, place]
-        seat(first_row, program.limits, state, work, place, basis[place])
+        _copy_to_place(first_row, program.limits, state, work, place, basis[place])
         add_outer(inverse, width, work, 1.0 / pivot, shift)
     return width, np.inf
 
@@ -200,10 +199,10 @@ def _pivot(
         for start in range(0, width, WIDTH):
             store(work, (COLUMN, start), load(inverse, (place, start)))
         pivot = -inverse[place, place]
-    if careful or abs(pivot) < SUSPECT:
+    if careful or abs(pivot) < SMALL_PIVOT:
         for i in range(width):
             work[GATHERED, i] = matrix[slot, basis[i]] if place < 0 else 1.0 * (i == place)
-        solve_closely(matrix, program.first_row, basis, inverse, width, work[COLUMN], work)
+        solve_refined(matrix, program.first_row, basis, inverse, width, work[COLUMN], work)
         pivot = matrix[slot, slot] if place < 0 else 0.0
         for i in range(width):
             pivot -= work[GATHERED, i] * work[COLUMN, i]
@@ -237,7 +236,7 @@ def _finish(
 
 
 @inline
-def blocking_limit(program: Program, state: Array, basis: Indices, width: int, work: Array) -> tuple[int, int]:
+def _limit_to_bind(program: Program, state: Array, basis: Indices, width: int, work: Array) -> tuple[int, int]:
     """The first limit on the way to the target. Of those already touched it is the one hit hardest."""
     scores, limits, slack = full(work, 0.0), program.limits, program.slack
     for start in range(0, width, WIDTH):
@@ -251,17 +250,20 @@ def blocking_limit(program: Program, state: Array, basis: Indices, width: int, w
         score = _overshoot(change, load(limits, (LOWER, start)) - now, load(limits, (UPPER, start)) - now, slack)
         scores = maximum(tagged(score, start), scores)
     most = largest(scores)
-    return _named(program, basis, tag_of(most)) if most > 1.0 else (-1, -1)
+    return _slot_and_place(program, basis, tag_of(most)) if most > 1.0 else (-1, -1)
 
 
 @inline
-def pulling_limit(
+def _overshoot(change: Vector, room_below: Vector, room_above: Vector, slack: float) -> Vector:
+    """A change over the room that it has in its direction: above 1 where a limit blocks it."""
+    return change / if_positive(change, maximum(room_above, 0.0) + slack, minimum(room_below, 0.0) - slack)
+
+
+@inline
+def _limit_to_release(
     program: Program, state: Array, basis: Indices, width: int, work: Array, floor: float, lowest: bool
 ) -> tuple[int, int, float]:
-    """The binding limit whose multiplier has most the wrong sign, or with `lowest` the first to pass the floor.
-
-    Also returns the largest such pull.
-    """
+    """The binding limit with the largest pull, and that pull. `lowest` takes the lowest slot that passes the floor."""
     pulls = full(work, 0.0)
     for start in range(0, width, WIDTH):
         pull = load(work, (RELEASE, start)) * load(work, (TARGET, start))
@@ -272,29 +274,17 @@ def pulling_limit(
     most = largest(pulls)
     if not most > floor:  # a NaN floor must find nothing
         return -1, -1, most if most > ONLY_A_TAG else 0.0
-    slot, place = _named(program, basis, tag_of(most))
+    slot, place = _slot_and_place(program, basis, tag_of(most))
     if lowest:
         slot, place = _lowest_pulling(program, state, basis, width, work, floor, slot, place)
     return slot, place, most
 
 
 @inline
-def _overshoot(change: Vector, room_below: Vector, room_above: Vector, slack: float) -> Vector:
-    return change / if_positive(change, maximum(room_above, 0.0) + slack, minimum(room_below, 0.0) - slack)
-
-
-@inline
-def _named(program: Program, basis: Indices, tag: int) -> tuple[int, int]:
-    """The tags of the places follow those of the slots."""
-    place = max(tag - program.slots, -1)
-    return tag if place < 0 else basis[place], place
-
-
-@inline
 def _lowest_pulling(
     program: Program, state: Array, basis: Indices, width: int, work: Array, floor: float, slot: int, place: int
 ) -> tuple[int, int]:
-    """Given one that pulls. In a basis only rows can, and elsewhere only assets."""
+    """Bland's rule against cycling, given one slot that pulls. In the basis only rows can, and outside it assets."""
     for other in range(width):
         if work[RELEASE, other] * work[TARGET, other] > floor and basis[other] < slot:
             slot, place = basis[other], other
@@ -305,7 +295,14 @@ def _lowest_pulling(
 
 
 @inline
-def seat(first_row: int, limits: Array, state: Array, work: Array, place: int, slot: int) -> None:
+def _slot_and_place(program: Program, basis: Indices, tag: int) -> tuple[int, int]:
+    """Decode a search's tag: a slot as it is, or a place in the basis plus the number of slots."""
+    place = max(tag - program.slots, -1)
+    return tag if place < 0 else basis[place], place
+
+
+@inline
+def _copy_to_place(first_row: int, limits: Array, state: Array, work: Array, place: int, slot: int) -> None:
     """Copy what the searches need of a slot to its place in the basis."""
     lower, upper = limits[LOWER, slot], limits[UPPER, slot]
     work[NOW, place] = state[LEVEL, slot]
@@ -315,7 +312,7 @@ def seat(first_row: int, limits: Array, state: Array, work: Array, place: int, s
 
 
 @inline
-def step(program: Program, state: Array, width: int, work: Array, share: float) -> None:
+def _step(program: Program, state: Array, width: int, work: Array, share: float) -> None:
     """Move the free assets and the slack rows by this share of the way to the target."""
     for start in range(0, width, WIDTH):
         store(work, (NOW, start), (1.0 - share) * load(work, (NOW, start)) + share * load(work, (TARGET, start)))
@@ -327,7 +324,7 @@ def step(program: Program, state: Array, width: int, work: Array, share: float) 
 
 
 @inline
-def set_side(program: Program, state: Array, work: Array, slot: int, side: float, level: float) -> None:
+def _set_side(program: Program, state: Array, work: Array, slot: int, side: float, level: float) -> None:
     """Bind a limit at this level, or with side 0 release it from there, and move its share of the right-hand side."""
     state[SIDE, slot], state[LEVEL, slot] = side, level
     state[INWARD, slot] = -side * program.limits[RELEASABLE, slot]
@@ -340,35 +337,3 @@ def set_side(program: Program, state: Array, work: Array, slot: int, side: float
             shift = load(program.matrix, (slot, start)) * amount
             store(state, (OFFSET, start), load(state, (OFFSET, start)) - shift)
             store(work, (RIGHT_SIDE, start), load(work, (RIGHT_SIDE, start)) - shift)
-
-
-@subroutine
-def widen(idle: int, basis: Indices, inverse: Array, width: int, work: Array) -> None:
-    """Add a vector of empty places to a basis of this width."""
-    for i in range(width + WIDTH):
-        store(inverse, (i, width), 0.0)
-    for place in range(width, width + WIDTH):
-        basis[place] = idle
-        work[NOW, place] = work[TARGET, place] = work[RELEASE, place] = work[COLUMN, place] = 0.0
-        work[LOW, place], work[HIGH, place] = -np.inf, np.inf
-        for start in range(0, width, WIDTH):
-            store(inverse, (place, start), 0.0)
-
-
-@inline
-def narrow(idle: int, basis: Indices, inverse: Array, width: int) -> int:
-    """Move the last slots of a basis into its empty places, since every change costs by the width. Returns the new."""
-    used = 0
-    for place in range(width):
-        used += basis[place] != idle
-    needed, empty = max(used + WIDTH - 1, WIDTH) // WIDTH * WIDTH, 0
-    for place in range(needed, width):
-        if basis[place] != idle:
-            while basis[empty] != idle:
-                empty += 1
-            basis[empty] = basis[place]
-            for start in range(0, width, WIDTH):
-                store(inverse, (empty, start), load(inverse, (place, start)))
-            for i in range(width):
-                inverse[i, empty] = inverse[i, place]
-    return needed

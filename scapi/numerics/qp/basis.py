@@ -1,11 +1,14 @@
-"""Keep the inverse of the KKT matrix on the basis while slots enter and leave, at O(width²) a change."""
+"""Linear algebra on the active-set method's basis: the inverse of its KKT matrix, kept up at O(width²) a change."""
+
+import numpy as np
 
 from scapi.arrays import Array, Indices
 from scapi.numerics.compiled.jit import inline, subroutine
 from scapi.numerics.compiled.simd import WIDTH, Vector, full, load, store, total
+from scapi.numerics.qp import layout
 from scapi.numerics.qp.layout import COLUMN, ERROR, GATHERED, RESIDUAL, RIGHT_SIDE, TARGET, Program, WarmStarts
 
-Columns = tuple[tuple[Array, ...], tuple[float, ...]]  # of the matrix, and what multiplies each
+FourColumns = tuple[tuple[Array, ...], tuple[float, ...]]  # of the matrix, and what multiplies each
 
 
 @inline
@@ -20,7 +23,7 @@ def multiply(inverse: Array, width: int, vector: Array, product: Array) -> None:
 
 @inline
 def fill_row_residual(program: Program, basis: Indices, width: int, work: Array) -> None:
-    """At the target: minus a slack row's value, and 0 on the basis."""
+    """Fill the rows' RESIDUAL at the target: minus a slack row's value, and 0 on the basis."""
     for start in range(program.first_row, program.slots, WIDTH):
         even, odd = load(work, (RIGHT_SIDE, start)), full(work, 0.0)
         for i in range(0, width, 2):
@@ -31,31 +34,31 @@ def fill_row_residual(program: Program, basis: Indices, width: int, work: Array)
 
 @inline
 def fill_asset_residual(program: Program, basis: Indices, width: int, work: Array) -> None:
-    """At the target: a bound's multiplier, and 0 on the basis. These slots are many, so each pass takes 8 columns."""
+    """Fill the assets' RESIDUAL at the target: a bound's multiplier, and 0 on the basis. A pass takes 8 columns."""
     matrix, source = program.matrix, RIGHT_SIDE
     for i in range(0, width, 8):
         these, those = _four_columns(matrix, basis, work, i), _four_columns(matrix, basis, work, i + 4)
         for start in range(0, program.first_row, WIDTH):
-            one, other = _less(load(work, (source, start)), these, start), _less(full(work, 0.0), those, start)
+            one, other = _subtract(load(work, (source, start)), these, start), _subtract(full(work, 0.0), those, start)
             store(work, (RESIDUAL, start), one + other)
         source = RESIDUAL
 
 
 @inline
-def _four_columns(matrix: Array, basis: Indices, work: Array, i: int) -> Columns:
+def _four_columns(matrix: Array, basis: Indices, work: Array, i: int) -> FourColumns:
     columns = matrix[basis[i]], matrix[basis[i + 1]], matrix[basis[i + 2]], matrix[basis[i + 3]]
     return columns, (work[TARGET, i], work[TARGET, i + 1], work[TARGET, i + 2], work[TARGET, i + 3])
 
 
 @inline
-def _less(sums: Vector, columns: Columns, start: int) -> Vector:
+def _subtract(sums: Vector, columns: FourColumns, start: int) -> Vector:
     (a, b, c, d), (w, x, y, z) = columns
     return sums - load(a, start) * w - load(b, start) * x - load(c, start) * y - load(d, start) * z
 
 
 @inline
 def entering_column(matrix: Array, basis: Indices, inverse: Array, width: int, slot: int, work: Array) -> float:
-    """Fill COLUMN with the basis's response to the slot. Returns the Schur complement: 0 if it depends on the basis."""
+    """Fill COLUMN with inverse @ the slot's column. Returns the Schur complement: 0 if it depends on the basis."""
     for i in range(width):
         work[GATHERED, i] = matrix[slot, basis[i]]
     multiply(inverse, width, work[GATHERED], work[COLUMN])
@@ -78,7 +81,22 @@ def add_outer(inverse: Array, width: int, work: Array, scale: float, shift: floa
 
 
 @subroutine
-def refine(matrix: Array, basis: Indices, inverse: Array, width: int, solution: Array, work: Array) -> float:
+def solve_refined(
+    matrix: Array, first_row: int, basis: Indices, inverse: Array, width: int, solution: Array, work: Array
+) -> None:
+    """Solve matrix @ solution = GATHERED by iterative refinement, and invert afresh if that does not converge."""
+    for fresh in range(2):
+        for start in range(0, width, WIDTH):
+            store(solution, start, 0.0)
+        for _ in range(3 + 3 * fresh):
+            if _refine(matrix, basis, inverse, width, solution, work) < 1e-15:
+                return
+        if not fresh:
+            _invert(matrix, first_row, basis, inverse, width, work[ERROR])
+
+
+@subroutine
+def _refine(matrix: Array, basis: Indices, inverse: Array, width: int, solution: Array, work: Array) -> float:
     """One Newton step toward matrix @ solution = GATHERED on the basis.
 
     Returns the largest share of an equation's terms that failed to cancel before the step.
@@ -99,23 +117,8 @@ def refine(matrix: Array, basis: Indices, inverse: Array, width: int, solution: 
 
 
 @subroutine
-def solve_closely(
-    matrix: Array, first_row: int, basis: Indices, inverse: Array, width: int, solution: Array, work: Array
-) -> None:
-    """Solve matrix @ solution = GATHERED to rounding, and invert afresh if the inverse is too worn to get there."""
-    for fresh in range(2):
-        for start in range(0, width, WIDTH):
-            store(solution, start, 0.0)
-        for _ in range(3 + 3 * fresh):
-            if refine(matrix, basis, inverse, width, solution, work) < 1e-15:
-                return
-        if not fresh:
-            _invert(matrix, first_row, basis, inverse, width, work[ERROR])
-
-
-@subroutine
 def _invert(matrix: Array, first_row: int, basis: Indices, inverse: Array, width: int, column: Array) -> None:
-    """Enter the slots one by one. Assets go first, which keeps every pivot regular."""
+    """Invert afresh, by entering the slots one by one. Assets go first, which keeps every pivot regular."""
     for i in range(width):
         for start in range(0, width, WIDTH):
             store(inverse, (i, start), 0.0)
@@ -133,6 +136,38 @@ def _invert(matrix: Array, first_row: int, basis: Indices, inverse: Array, width
         for i in range(width):
             for j in range(width):
                 inverse[i, j] += column[i] * column[j] / pivot
+
+
+@subroutine
+def grow_basis(idle: int, basis: Indices, inverse: Array, width: int, work: Array) -> None:
+    """Add a vector of empty places to a basis of this width."""
+    for i in range(width + WIDTH):
+        store(inverse, (i, width), 0.0)
+    for place in range(width, width + WIDTH):
+        basis[place] = idle
+        work[layout.NOW, place] = work[TARGET, place] = work[layout.RELEASE, place] = work[COLUMN, place] = 0.0
+        work[layout.LOW, place], work[layout.HIGH, place] = -np.inf, np.inf
+        for start in range(0, width, WIDTH):
+            store(inverse, (place, start), 0.0)
+
+
+@inline
+def shrink_basis(idle: int, basis: Indices, inverse: Array, width: int) -> int:
+    """Move the last slots into the empty places, since a change costs by the width. Returns the new width."""
+    used = 0
+    for place in range(width):
+        used += basis[place] != idle
+    needed, empty = max(used + WIDTH - 1, WIDTH) // WIDTH * WIDTH, 0
+    for place in range(needed, width):
+        if basis[place] != idle:
+            while basis[empty] != idle:
+                empty += 1
+            basis[empty] = basis[place]
+            for start in range(0, width, WIDTH):
+                store(inverse, (empty, start), load(inverse, (place, start)))
+            for i in range(width):
+                inverse[i, empty] = inverse[i, place]
+    return needed
 
 
 @subroutine

@@ -1,13 +1,11 @@
-"""An order for the QPs of many paths at one time, in which each is near the one before.
-
-A warm start pays for every limit that changes. Where few directions of the state matter, some other path is nearer than
-a path's own last step. So the paths are sorted into the cells of a grid, and visited to and fro as a field is ploughed.
-The order depends on the paths alone, and nothing is kept from one call to the next.
-
-The QPs of paths that step together, reduced to what the path loop needs.
+"""The portfolio QP inside the CPU kernel, for blocks of LANES paths that step together.
 
 `solve_blocks` reads `parameters`, blocks [1, p], and writes the blocks `exposures`: linear @ u, then uᵀHu/2. Both are
 (blocks, rows, LANES). For a mean of several solutions in one block, `add_positions` sums them and `expose` follows.
+
+A warm start pays for every limit that changes. Where few directions of the state matter, some other path is nearer than
+a path's own last step. A dense QP then makes a tour: the paths are sorted into the cells of a grid, and solved in
+serpentine order. The order depends on the paths alone, and nothing is kept from one call to the next.
 """
 
 import math
@@ -25,93 +23,11 @@ from scapi.numerics.qp.dense import DenseQP
 from scapi.numerics.qp.layout import LEVEL, Program, WarmStarts, blank_starts
 from scapi.numerics.qp.separable import SeparableQP
 
-MOST_PATHS = 4096
-PATHS_A_CELL = 3  # the shortest tours of this kind have about so many
-FINER = 8  # times as many cells along the furrows, which sorts the paths within a cell
-EVENING = 0.7  # tanh(EVENING · x) is nearly uniform for a standard normal x
-HOP = 6.0  # a hop's mean square, over the sum of (spread / cells)² on the axes, from states like the anchors
-
-
-class Tour(NamedTuple):
-    """All but the first are scratch."""
-
-    axes: Array32  # (axes, factors): distances along them are those of the QP's solutions. The last is the furrows'
-    spreads: Array  # (axes,)
-    cells: Indices  # (axes,)
-    places: Array32  # (blocks, axes, LANES)
-    cell_of: Indices  # (paths,)
-    counts: Indices  # (1 + all cells,)
-    order: Indices  # (paths,)
-
-    @classmethod
-    def open(cls, metric: Array) -> "Tour":
-        """metric: (factors, factors), the squared change of the solution for a change of the state."""
-        values, vectors = np.linalg.eigh(metric)
-        axes = np.array((vectors * np.sqrt(np.maximum(values, 0))).T, np.float32, order="C")
-        places = aligned_zeros((MOST_PATHS // LANES, len(axes), LANES), np.float32)
-        cell_of, counts, order = (np.zeros(size, np.int64) for size in (MOST_PATHS, FINER * MOST_PATHS, MOST_PATHS))
-        return cls(axes, np.zeros(len(axes)), np.ones(len(axes), np.int64), places, cell_of, counts, order)
-
-    def pays(self, paths: int, push: Array32) -> bool:
-        """Whether a hop is shorter than a time step, whose covariance is push @ pushᵀ. The states are whitened."""
-        spreads = np.linalg.norm(self.axes, axis=1).astype(float)
-        _count_cells(spreads, paths, self.cells)
-        return bool(HOP * np.sum((spreads / self.cells) ** 2) < np.sum((self.axes @ push) ** 2))
-
-
-@subroutine
-def sort_paths(tour: Tour, parameters: Array32) -> None:
-    """Fill `order`. parameters: (blocks, 1 + parameters, LANES), with the state first after the constant."""
-    _, _, cells, places, cell_of, counts, order = tour
-    paths = len(parameters) * LANES
-    for axis in range(len(cells)):
-        _place_along(tour, parameters, axis)
-    bins = FINER * _count_cells(tour.spreads, paths, cells)
-    cells[len(cells) - 1] *= FINER
-    for cell in range(1 + bins):
-        counts[cell] = 0
-    for path in range(paths):
-        cell = 0
-        for axis in range(len(cells)):
-            place = min(int(places[path // LANES, axis, path % LANES] * cells[axis]), cells[axis] - 1)
-            cell = cell * cells[axis] + place + (cell & 1) * (cells[axis] - 1 - 2 * place)
-        cell_of[path] = cell
-        counts[cell + 1] += 1
-    for cell in range(bins):
-        counts[cell + 1] += counts[cell]
-    for path in range(paths):
-        order[counts[cell_of[path]]] = path
-        counts[cell_of[path]] += 1
-
-
-@inline
-def _place_along(tour: Tour, parameters: Array32, axis: int) -> None:
-    """Measure the paths' spread, and place each between 0 and 1, even one that has overflowed."""
-    places, blocks = tour.places, len(parameters)
-    sums = squares = full(places, 0.0)
-    for block in range(blocks):
-        along = combine(tour.axes[axis], parameters[block, 1:])
-        sums, squares = sums + along, squares + along * along
-        store(places, (block, axis), along)
-    mean = total(sums) / (blocks * LANES)
-    tour.spreads[axis] = spread = math.sqrt(max(total(squares) / (blocks * LANES) - mean * mean, 0.0))
-    for block in range(blocks):
-        store(places, (block, axis), 0.5 + 0.5 * tanh((load(places, (block, axis)) - mean) * (EVENING / spread)))
-
-
-@kernel
-def _count_cells(spreads: Array, paths: int, cells: Indices) -> int:
-    """Cut the widest cells until there are enough. Returns how many there are, which is under `paths`."""
-    count = 1
-    for axis in range(len(cells)):
-        cells[axis] = 1
-    while count * PATHS_A_CELL < paths:
-        widest = 0
-        for axis in range(len(cells)):
-            widest = axis if spreads[axis] * cells[widest] >= spreads[widest] * cells[axis] else widest
-        count += count // cells[widest]
-        cells[widest] += 1
-    return count
+MOST_PATHS = 4096  # in one tour
+PATHS_A_CELL = 3  # the shortest serpentine tours have about so many
+FINER = 8  # times as many cells along the last axis, which sorts the paths within a cell
+TO_UNIFORM = 0.7  # tanh(TO_UNIFORM · x) is nearly uniform for a standard normal x
+HOP = 6.0  # the mean square distance from a path to the next, over Σ (spread / cells)², for states like the anchors
 
 
 class DenseBlock(NamedTuple):
@@ -120,8 +36,8 @@ class DenseBlock(NamedTuple):
     program: Program
     home: WarmStarts
     starts: WarmStarts  # a sequence for each lane, or the first for a whole tour
-    point: Array  # (parameters,)
-    tour: Tour
+    point: Array  # (parameters,) of the path being solved
+    tour: "Tour"
 
 
 class SeparableBlock(NamedTuple):
@@ -135,12 +51,12 @@ class SeparableBlock(NamedTuple):
 
 
 def open_block(qp: DenseQP | SeparableQP, factors: int) -> DenseBlock | SeparableBlock:
-    """factors: how many of the parameters, from the first, are a path's state."""
+    """A workspace for one thread. factors: how many of the parameters, from the first, are a path's state."""
     if isinstance(qp, DenseQP):
         terms, slots = qp.program.linear.shape
         tour = Tour.open(qp.metric[:factors, :factors])
         return DenseBlock(qp.program, qp.home, blank_starts(LANES, slots), np.zeros(terms - 1), tour)
-    table = np.pad(np.vstack([qp.linear, qp.lower, qp.upper]), ((0, 0), (0, len(qp.lower) % 2)))
+    table = np.pad(np.vstack([qp.linear, qp.lower, qp.upper]), ((0, 0), (0, fund_count(qp) - len(qp.lower))))
     tables = [np.array(part, np.float32, order="C") for part in (table[:-2], table[:-2].T, *table[-2:])]
     return SeparableBlock._make([*tables, aligned_zeros((table.shape[1], LANES), np.float32)])
 
@@ -152,14 +68,16 @@ def blocks_together(block: DenseBlock | SeparableBlock, blocks: int, push: Array
 
 
 def fund_count(qp: DenseQP | SeparableQP) -> int:
-    """The rows of a block of positions."""
+    """The rows of a block of positions: the assets of a dense QP, or the funds padded to an even count."""
     return len(qp.unit) if isinstance(qp, DenseQP) else len(qp.lower) + len(qp.lower) % 2
 
 
 @subroutine
 def _solve_dense(block: DenseBlock, parameters: Array32, exposures: Array32, first: bool) -> float:
-    """Returns the largest KKT gap. Several blocks make a tour. In one, each path starts from its own last solution,
-    and at the first node from its neighbour's, which is often at the same anchor."""
+    """Solve each path's QP, and return the largest KKT gap. Several blocks make a tour.
+
+    In one block a path starts from its own last solution, or if `first` from its neighbour's, often at the same anchor.
+    """
     program, starts, terms, gap = block.program, block.starts, parameters.shape[1], 0.0
     touring, before = len(parameters) > 1, 0
     if touring:
@@ -229,7 +147,7 @@ def _expose_dense(block: DenseBlock, positions: Array32, exposures: Array32) -> 
 
 @inline
 def _expose_separable(block: SeparableBlock, positions: Array32, exposures: Array32) -> None:
-    """Two sums at a time keep the multipliers busy."""
+    """The exposures of these positions, two sums at a time to keep the multipliers busy."""
     linear, terms, zero = block.linear, len(block.linear), full(positions, 0.0)
     constant = squares = zero
     for fund in range(len(positions)):
@@ -242,6 +160,88 @@ def _expose_separable(block: SeparableBlock, positions: Array32, exposures: Arra
         one, other = combine_twice(linear[j], linear[following], positions, zero, zero)
         store(exposures, j, one)
         store(exposures, following, other)
+
+
+class Tour(NamedTuple):
+    """The grid that orders the paths, and its work arrays. Only `axes` outlasts a sort."""
+
+    axes: Array32  # (axes, factors): distances along them are those of the QP's solutions. The last runs fastest
+    spreads: Array  # (axes,): the paths' standard deviations
+    cells: Indices  # (axes,): how many on each
+    places: Array32  # (blocks, axes, LANES), from 0 to 1
+    cell_of: Indices  # (paths,)
+    counts: Indices  # (1 + all cells,)
+    order: Indices  # (paths,)
+
+    @classmethod
+    def open(cls, metric: Array) -> "Tour":
+        """An empty tour. metric: (factors, factors), the squared change of the solution for a change of state."""
+        values, vectors = np.linalg.eigh(metric)
+        axes = np.array((vectors * np.sqrt(np.maximum(values, 0))).T, np.float32, order="C")
+        places = aligned_zeros((MOST_PATHS // LANES, len(axes), LANES), np.float32)
+        cell_of, counts, order = (np.zeros(size, np.int64) for size in (MOST_PATHS, FINER * MOST_PATHS, MOST_PATHS))
+        return cls(axes, np.zeros(len(axes)), np.ones(len(axes), np.int64), places, cell_of, counts, order)
+
+    def pays(self, paths: int, push: Array32) -> bool:
+        """Whether the next path is nearer than a time step, of covariance push @ pushᵀ. The states are whitened."""
+        spreads = np.linalg.norm(self.axes, axis=1).astype(float)
+        _count_cells(spreads, paths, self.cells)
+        return bool(HOP * np.sum((spreads / self.cells) ** 2) < np.sum((self.axes @ push) ** 2))
+
+
+@subroutine
+def sort_paths(tour: Tour, parameters: Array32) -> None:
+    """Fill the tour's `order`. parameters: (blocks, 1 + parameters, LANES), with the state after the constant."""
+    _, _, cells, places, cell_of, counts, order = tour
+    paths = len(parameters) * LANES
+    for axis in range(len(cells)):
+        _place_along(tour, parameters, axis)
+    bins = FINER * _count_cells(tour.spreads, paths, cells)
+    cells[len(cells) - 1] *= FINER
+    for cell in range(1 + bins):
+        counts[cell] = 0
+    for path in range(paths):
+        cell = 0
+        for axis in range(len(cells)):
+            place = min(int(places[path // LANES, axis, path % LANES] * cells[axis]), cells[axis] - 1)
+            cell = cell * cells[axis] + place + (cell & 1) * (cells[axis] - 1 - 2 * place)
+        cell_of[path] = cell
+        counts[cell + 1] += 1
+    for cell in range(bins):
+        counts[cell + 1] += counts[cell]
+    for path in range(paths):
+        order[counts[cell_of[path]]] = path
+        counts[cell_of[path]] += 1
+
+
+@inline
+def _place_along(tour: Tour, parameters: Array32, axis: int) -> None:
+    """Measure the paths' spread, and place each between 0 and 1, even one that has overflowed."""
+    places, blocks = tour.places, len(parameters)
+    sums = squares = full(places, 0.0)
+    for block in range(blocks):
+        along = combine(tour.axes[axis], parameters[block, 1:])
+        sums, squares = sums + along, squares + along * along
+        store(places, (block, axis), along)
+    mean = total(sums) / (blocks * LANES)
+    tour.spreads[axis] = spread = math.sqrt(max(total(squares) / (blocks * LANES) - mean * mean, 0.0))
+    for block in range(blocks):
+        store(places, (block, axis), 0.5 + 0.5 * tanh((load(places, (block, axis)) - mean) * (TO_UNIFORM / spread)))
+
+
+@kernel
+def _count_cells(spreads: Array, paths: int, cells: Indices) -> int:
+    """Cut the widest cells until there are enough. Returns how many there are, which is under `paths`."""
+    count = 1
+    for axis in range(len(cells)):
+        cells[axis] = 1
+    while count * PATHS_A_CELL < paths:
+        widest = 0
+        for axis in range(len(cells)):
+            widest = axis if spreads[axis] * cells[widest] >= spreads[widest] * cells[axis] else widest
+        count += count // cells[widest]
+        cells[widest] += 1
+    return count
 
 
 solve_blocks = by_first_argument({DenseBlock: _solve_dense, SeparableBlock: _solve_separable})

@@ -1,9 +1,9 @@
-"""The arrays of the active-set solver.
+"""The arrays of the active-set method, and how they are built.
 
 Assets and constraint rows share one index, the slot: assets first, then rows, each padded to whole vectors. The
 unknown of an asset's slot is its weight and that of a row's slot is its multiplier. The basis lists the slots whose
 unknown is solved for: the free assets and the binding rows. Its length, the width, is whole vectors too, so that no
-loop depends on how full it is. An empty place holds the idle slot, the last before the rows, which is all zeros.
+loop depends on how full it is. An empty place in it holds the idle slot, the last before the rows, which is all zeros.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from scapi.arrays import Array, Indices
-from scapi.numerics.compiled.simd import WIDTH, aligned_zeros
+from scapi.errors import InputError
+from scapi.numerics.compiled.simd import TAGS, WIDTH, aligned_zeros
+from scapi.problem.polyhedron import Polyhedron
 
 TOLERANCE = 1e-12  # on multipliers, and on limits in shares of wealth
 CYCLING = 10  # changes per slot in one attempt, past which the lowest-slot rule takes over and ends the cycle
@@ -19,13 +21,13 @@ GIVE_UP = 30  # changes per slot
 
 
 class Program(NamedTuple):
-    """What never changes, scaled so that H has a diagonal near 1 and each row a length near 1.
+    """The fixed data of a QP, scaled so that H has a diagonal near 1 and each row a length near 1.
 
     The linear terms follow the last row as rows without limits, whose values `linear @ u` then come for free.
     """
 
-    first_row: int  # slot
-    last_row: int  # one past it
+    first_row: int  # the slot of the first constraint row
+    last_row: int  # one past the slot of the last
     slots: int  # arrays may be a vector longer, since a stride that is a power of two crowds a few cache sets
     slack: float  # by which a step may pass a limit unnoticed
     matrix: Array  # (slots, slots): [[H, Aᵀ], [A, 0]]
@@ -48,22 +50,68 @@ class WarmStarts(NamedTuple):
     work: Array  # (10, slots), shared by the sequences
 
 
-# The rows of a state: an asset's weight or a row's value; −1 at the lower limit, 1 at the upper and 0 between; minus
-# that, but 0 for an equality; and what the binding limits add to the right-hand side.
+# The rows of a state. LEVEL is an asset's weight or a row's value. SIDE is −1 at the lower limit, 1 at the upper and 0
+# between. INWARD is −SIDE, but 0 for an equality. OFFSET is what the binding limits add to the right-hand side.
 LEVEL, SIDE, INWARD, OFFSET = range(4)
 
 # The rows of WarmStarts.work. The first two go by slot, and the rest by place in the basis. TARGET is the optimum on
-# the basis, NOW a free asset's weight, LOW and HIGH its limits, and RELEASE a row's INWARD.
-# The last three are scratch.
+# the basis, NOW a free asset's weight, LOW and HIGH its limits, and RELEASE a row's INWARD. The others are scratch.
 RIGHT_SIDE, RESIDUAL, TARGET, NOW, LOW, HIGH, RELEASE, GATHERED, COLUMN, ERROR = range(10)
 
 
-def padded(count: int) -> int:
-    return -(-count // WIDTH) * WIDTH
+def scaled_program(curvature: Array, linear: Array, limits: Polyhedron) -> tuple[Program, Array]:
+    """The QP in scaled variables, and the unit in which each asset's weight is then measured."""
+    unit = _power_of_two(1 / np.sqrt(np.diag(curvature)))
+    assets, first_row = len(unit), _padded(len(unit) + 1)
+    last_row = first_row + len(limits.rows)
+    used_slots = _padded(last_row + len(linear))
+    slots = used_slots | WIDTH
+    if 2 * slots > TAGS:
+        raise InputError(
+            f"constraints: {assets:,} assets and {len(limits.rows):,} rows are too many for the QP. "
+            "Keep them under 32,000 together."
+        )
+    lengths = np.linalg.norm(limits.rows * unit, axis=1)
+    row_unit = _power_of_two(np.where(lengths > 0, lengths, 1.0))
+    terms = aligned_zeros((len(linear), slots))
+    terms[:, :assets] = linear * unit
+    matrix = aligned_zeros((slots, slots))
+    matrix[:assets, :assets] = curvature * unit * unit[:, None]
+    matrix[first_row:last_row, :assets] = limits.rows * unit / row_unit[:, None]
+    matrix[last_row : last_row + len(linear)] = terms
+    matrix[:assets, first_row:] = matrix[first_row:, :assets].T
+
+    lower, upper, releasable, magnify = table = aligned_zeros((4, slots))
+    lower[:], upper[:], magnify[:] = -np.inf, np.inf, 1.0
+    used, units = np.r_[:assets, first_row:last_row], np.r_[unit, row_unit]
+    lower[used] = np.r_[limits.lower, limits.row_lower] / units
+    upper[used] = np.r_[limits.upper, limits.row_upper] / units
+    releasable[used] = lower[used] < upper[used]
+    coefficients = np.abs(limits.rows).max(axis=1)
+    magnify[used] = np.maximum(np.r_[unit, row_unit / np.where(coefficients > 0, coefficients, 1.0)], 1.0)
+    return Program(first_row, last_row, used_slots, float(TOLERANCE / magnify.max()), matrix, terms, table), unit
+
+
+def feasible_start(program: Program, point: Array) -> WarmStarts:
+    """A warm start at a feasible point. The bounds that it touches bind; rows bind only once they block a step."""
+    starts, assets = blank_starts(1, len(program.matrix)), len(point)
+    state, lower, upper = starts.state[0], program.limits[LOWER, :assets], program.limits[UPPER, :assets]
+    point = np.clip(point, lower, upper)
+    side = np.where(point == lower, -1.0, np.where(point == upper, 1.0, 0.0))
+    free = np.flatnonzero(side == 0)
+    state[LEVEL] = program.matrix[:, :assets] @ point
+    state[LEVEL, :assets], state[SIDE, :assets] = point, side
+    state[INWARD] = -state[SIDE] * program.limits[RELEASABLE]
+    state[OFFSET] = -program.matrix[:, :assets] @ (point * np.abs(side))
+    starts.width[0], starts.basis[0] = _padded(len(free) + 1), program.first_row - 1
+    starts.basis[0, : len(free)] = free
+    inverse = np.linalg.inv(program.matrix[np.ix_(free, free)])
+    starts.inverse[0, : len(free), : len(free)] = (inverse + inverse.T) / 2
+    return starts
 
 
 def blank_starts(sequences: int, slots: int) -> WarmStarts:
-    """Only the corner of each inverse that a basis reaches is ever touched, so the rest costs no memory."""
+    """Zeroed warm starts. Only the corner of an inverse that a basis reaches is touched, and so takes memory."""
     return WarmStarts(
         state=aligned_zeros((sequences, 4, slots)),
         basis=np.zeros((sequences, slots), np.int64),
@@ -71,3 +119,12 @@ def blank_starts(sequences: int, slots: int) -> WarmStarts:
         inverse=aligned_zeros((sequences, slots, slots)),
         work=aligned_zeros((10, slots)),
     )
+
+
+def _padded(count: int) -> int:
+    return -(-count // WIDTH) * WIDTH
+
+
+def _power_of_two(scale: Array) -> Array:
+    """The nearest powers of two. Scaling by them rounds nothing, so a weight at its bound comes back exactly."""
+    return np.ldexp(1.0, np.round(np.log2(scale)).astype(int))

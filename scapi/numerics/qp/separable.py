@@ -11,7 +11,7 @@ from scapi.problem.polyhedron import Polyhedron
 
 @dataclass(frozen=True)
 class SeparableQP:
-    """Positions v = clip([1, p] @ linear, lower, upper) in uncorrelated funds of unit risk, so uᵀHu = |v|²."""
+    """A QP in uncorrelated funds of unit risk: the positions are v = clip([1, p] @ linear), and uᵀHu = |v|²."""
 
     linear: Array  # (1 + parameters, funds)
     lower: Array  # (funds,)

@@ -1,11 +1,8 @@
-"""One round of the primal method of active_set.py for a batch of paths, in PyTorch and with no branch on the data.
+"""The portfolio QP along a batch of paths, in PyTorch on any device.
 
-A round is `advance`, then `pivot`. Slots are those of layout.py without the padding, and the idle slot comes last.
-Steps are Newton steps on the true residual, so each also corrects the rounding of those before.
-
-The dense QP along a batch of paths, on any PyTorch device.
-
-The separable QP along a batch of paths, on any PyTorch device: a clip, with the interface of torch_dense.py.
+The dense QP runs the method of `active_set` on all paths at once, in rounds with no branch on the data. A round is
+`_advance`, then `_pivot`. Slots are those of `layout` without the padding, and the idle slot comes last. Steps are
+Newton steps on the true residual, so each also corrects the rounding of those before.
 """
 
 from typing import Any, NamedTuple
@@ -21,16 +18,23 @@ from scapi.numerics.qp.dense import DenseQP
 from scapi.numerics.qp.layout import CYCLING, GIVE_UP, LEVEL, RELEASABLE, SIDE, TOLERANCE
 from scapi.numerics.qp.separable import SeparableQP
 
-DEPENDENT = 1e-11  # a smaller pivot is the rounding noise of rank-one updates
-DEPENDENT_IF_CAREFUL = 1e-15
-
+ZERO_PIVOT = 1e-11  # a smaller pivot is the rounding noise of rank-one updates
+ZERO_PIVOT_IF_CAREFUL = 1e-15
 ILL_CONDITIONED = 1e6  # past this, rank-one updates lose too many digits, and every round inverts afresh
 REFRESH = 32  # rounds of one solve between fresh inverses otherwise
 WORTH_COPYING = 0.7  # the unfinished share of a batch below which it pays to leave the finished paths behind
-SPARE_PLACES = 4
+SPARE_PLACES = 4  # that a basis starts with, and grows by at least, where the host watches
 
 
-class Tables(NamedTuple):
+class RoundBudget(NamedTuple):
+    """The rounds and the width that a dense QP gets. They are fixed beforehand, so the time loop reads no data."""
+
+    cold_rounds: int  # at the first node
+    warm_rounds: int  # at each later node
+    width: int  # places in a basis
+
+
+class TensorProgram(NamedTuple):
     """The scaled program on a device, in float64."""
 
     assets: int
@@ -50,7 +54,7 @@ class TensorBatch(NamedTuple):
 
     unknown: Tensor  # an asset's weight, a row's multiplier
     right: Tensor  # an asset's linear term, a binding row's limit
-    residual: Tensor  # right − unknown @ matrix, as `advance` left it
+    residual: Tensor  # right − unknown @ matrix, as `_advance` left it
     outward: Tensor  # −1 at the lower limit, 1 at the upper; 0 between them, and for an equality
     held_until: Tensor  # the limit cannot block while `releases` is below this: it binds, or follows from those that do
     basis: Tensor  # (paths, width)
@@ -61,120 +65,16 @@ class TensorBatch(NamedTuple):
     drift: Tensor  # the largest error on this basis so far, scaled
     gap: Tensor
     unfinished: Tensor
-    crowded: Tensor  # stopped because its basis needs more places
-    slot: Tensor  # the limit that `pivot` is to bind or release; the idle slot for none
+    overflowed: Tensor  # stopped because its basis needs more places
+    slot: Tensor  # the limit that `_pivot` is to bind or release; the idle slot for none
     side: Tensor  # where it binds, or 0 to release it
 
 
-def advance(tables: Tables, batch: TensorBatch, *, lowest: bool) -> None:
-    """Go toward the optimum on the basis as far as the limits allow, then choose the limit to bind or to release."""
-    unknown, basis, assets, idle = batch.unknown, batch.basis, tables.assets, len(tables.matrix) - 1
-    step = _times(batch.inverse, batch.errors * batch.unfinished)
-    row_steps = batch.residual.zero_().scatter_(1, basis, step) @ tables.rows
-    rows = tables.row_slots.expand(len(basis), -1)
-    movers, direction = torch.cat([basis, rows], 1), torch.cat([step, row_steps], 1)
-    level = torch.cat([unknown.gather(1, basis), unknown @ tables.rows], 1)
-    target = level + direction
-    allowed = target.clamp(tables.lower.take(movers), tables.upper.take(movers))
-    harmless = (target.sub_(allowed).abs_() <= tables.slack) | (batch.held_until.gather(1, movers) > batch.releases)
-    reach = allowed.sub_(level).div_(direction).clamp_(0.0, 1.0).masked_fill_(harmless, 1.0)
-    # The slack breaks the ties of a degenerate vertex in favour of the limit hit hardest, whose pivot is safest.
-    first = (reach + tables.slack / direction.abs()).masked_fill_(harmless, torch.inf).min(1, True).indices
-    share = reach.gather(1, first)
-    blocked = (share < 1.0) & batch.unfinished
-    unknown.scatter_add_(1, basis, step.mul_(share))
-
-    torch.addmm(batch.right, unknown, tables.matrix, alpha=-1, out=batch.residual)
-    errors = torch.gather(batch.residual, 1, basis, out=batch.errors)
-    size = level.masked_fill_(movers >= assets, 1.0).abs_().amax(1, True).clamp_(min=1.0)
-    scale = torch.maximum(batch.scale, size)
-    drift = (errors * torch.where(basis < assets, 1 / scale, tables.magnify.take(basis) / size)).abs_().amax(1, True)
-    pushes = batch.residual * batch.outward
-    torch.mul(unknown[:, assets:], batch.outward[:, assets:], out=pushes[:, assets:])
-    push, worst = pushes.min(1, True)
-    if lowest:
-        worst = (pushes < -TOLERANCE * scale).max(1, True).indices
-    pull = push.div_(scale).neg_()
-
-    refining, releasing = (drift > TOLERANCE) & (drift < 0.5 * batch.drift), pull > TOLERANCE
-    torch.where(batch.unfinished, torch.maximum(drift, pull), batch.gap, out=batch.gap)
-    batch.unfinished.logical_and_(blocked | releasing | refining)
-    waits = ~(blocked | (batch.unfinished & ~refining))
-    batch.drift.copy_(drift.masked_fill_(~waits, torch.inf))
-    torch.where(blocked, movers.gather(1, first), worst, out=batch.slot).masked_fill_(waits, idle)
-    torch.mul(direction.gather(1, first).sign_(), blocked, out=batch.side)
-
-
-def pivot(tables: Tables, batch: TensorBatch, *, careful: bool) -> None:
-    """Bind or release the chosen limit, by one rank-one change of the inverse. `careful` inverts afresh."""
-    slot, basis, idle = batch.slot, batch.basis, len(tables.matrix) - 1
-    binds, is_row = batch.side != 0.0, slot >= tables.assets
-    releases, enters, leaves = ~binds, binds == is_row, binds != is_row
-    found, place = (basis == slot.masked_fill(enters, idle)).max(1, True)
-    here = torch.zeros_like(batch.errors).scatter_(1, place, 1.0)
-    coupling = tables.matrix.take(slot * (idle + 1) + basis)
-    source = torch.where(enters, coupling, here)
-    column = _times(batch.inverse, source)
-    if careful:
-        matrix = _basis_matrix(tables, basis)
-        for _ in range(2):
-            column += _times(batch.inverse, source - _times(matrix, column))
-    size = tables.matrix.take(slot * (idle + 2)) * enters - (source * column).sum(1, True)
-
-    chosen = slot != idle
-    batch.crowded.logical_or_(chosen & ~found)
-    batch.unfinished.logical_and_(~batch.crowded)
-    chosen &= found
-    unchosen = ~chosen
-    stays = unchosen | (binds & (size > -(DEPENDENT_IF_CAREFUL if careful else DEPENDENT)))
-    changed = slot.masked_fill(stays, idle)
-    basis.scatter_(1, place, torch.where(stays, basis.gather(1, place), slot.masked_fill(leaves, idle)))
-    if careful:
-        _invert(tables, batch)
-    else:
-        column.addcmul_(here, enters, value=-1)
-        batch.inverse.addcmul_(column[:, :, None], (column / size).masked_fill_(stays, 0.0)[:, None, :])
-
-    limit = torch.where(batch.side > 0.0, tables.upper.take(changed), tables.lower.take(changed))
-    limit.masked_fill_(stays | releases, 0.0)
-    leaving, entering = changed.masked_fill(enters, idle), changed.masked_fill(leaves, idle)
-    held_at = limit * leaves
-    batch.errors.addcmul_(coupling, batch.unknown.gather(1, leaving) - held_at)
-    own_error = (batch.residual.gather(1, entering) + limit) * enters
-    batch.errors.scatter_(1, place, torch.where(stays, batch.errors.gather(1, place), own_error))
-    batch.unknown.scatter_(1, leaving, held_at)
-    batch.right.scatter_(1, changed.masked_fill(~is_row, idle), limit * is_row)
-    batch.outward.scatter_(1, changed, batch.side * tables.releasable.take(changed))
-    batch.releases.add_(chosen & releases)
-    held_until = (batch.releases + 1).masked_fill_(~stays, torch.inf).masked_fill_(releases, 0.0)
-    batch.held_until.scatter_(1, slot.masked_fill(unchosen, idle), held_until)
-
-
-def _times(symmetric: Tensor, vectors: Tensor) -> Tensor:
-    return torch.bmm(vectors[:, None, :], symmetric)[:, 0]
-
-
-def _basis_matrix(tables: Tables, basis: Tensor) -> Tensor:
-    return tables.matrix[basis[:, :, None], basis[:, None, :]]
-
-
-def _invert(tables: Tables, batch: TensorBatch) -> None:
-    """Finished paths keep their inverse, or spare rounds would change how their next solve rounds."""
-    empty = torch.diag_embed((batch.basis == len(tables.matrix) - 1).double())
-    inverse = torch.linalg.inv_ex(_basis_matrix(tables, batch.basis) + empty).inverse.mT - empty
-    batch.inverse.copy_(torch.where(batch.unfinished[:, :, None], inverse, batch.inverse))
-
-
-class RoundBudget(NamedTuple):
-    """What is fixed before the time loop, so that nothing inside it has to look at the data."""
-
-    cold_rounds: int  # at the first node
-    warm_rounds: int  # at each later node
-    width: int  # places in a basis
-
-
 class TorchDenseQP:
-    """With `watch` the host looks at the paths after every round: free on the CPU, but a stall on an accelerator."""
+    """A `DenseQP` on a device.
+
+    With `watch` the host looks at the paths after every round: free on the CPU, but a stall on an accelerator.
+    """
 
     def __init__(self, qp: DenseQP, device: torch.device, *, watch: bool) -> None:
         program, assets = qp.program, len(qp.unit)
@@ -183,14 +83,14 @@ class TorchDenseQP:
         idle = [[-np.inf], [np.inf], [0.0], [1.0]]
         tables = matrix, matrix[:, assets:-1], program.linear[:, :assets], *np.hstack([program.limits[:, used], idle])
         parts = (torch.tensor(table).contiguous().to(device) for table in (*tables, np.arange(assets, len(used))))
-        self.tables = Tables(assets, program.slack, *parts)
+        self.program = TensorProgram(assets, program.slack, *parts)
         self.home = TensorBatch(**{name: torch.tensor(part)[None].to(device) for name, part in _home(qp, used).items()})
         self.slots, self.watch = len(used), watch
         spectrum = np.linalg.eigvalsh(matrix[:assets, :assets])
         spread = (qp.unit.max() / qp.unit.min()) ** 2  # a row over assets of unlike risk makes pivots this small
         self.careful = bool(max(spectrum[-1], spread * spectrum[0]) > ILL_CONDITIONED * spectrum[0])
         pivots = np.linalg.svd(matrix[assets:-1, :assets], compute_uv=False) ** 2  # as do rows that nearly repeat
-        self.careful |= bool(np.any((pivots > 0.01 * DEPENDENT) & (pivots * ILL_CONDITIONED < 1)))
+        self.careful |= bool(np.any((pivots > 0.01 * ZERO_PIVOT) & (pivots * ILL_CONDITIONED < 1)))
         rounds = (GIVE_UP * (self.slots + 1),) * 2
         self._ceiling = RoundBudget(*rounds, self.slots)
         width = min(max(32, 2 * self.home.basis.shape[1]), self.slots)
@@ -216,54 +116,54 @@ class DenseSequences:
     def __init__(self, qp: TorchDenseQP, paths: int, budget: RoundBudget) -> None:
         self._qp, self._budget, self._warm = qp, budget, False
         self._batch = TensorBatch(*(part.expand(paths, *part.shape[1:]).clone() for part in qp.home))
-        self._widen(SPARE_PLACES if qp.watch else budget.width)
-        self.gap = qp.tables.matrix.new_zeros(())  # the largest so far
-        self.shortfall = qp.tables.matrix.new_zeros(len(budget), dtype=torch.bool)  # for each part of the budget
+        self._grow_basis(SPARE_PLACES if qp.watch else budget.width)
+        self.gap = qp.program.matrix.new_zeros(())  # the largest so far
+        self.shortfall = qp.program.matrix.new_zeros(len(budget), dtype=torch.bool)  # for each part of the budget
 
     @property
     def levels(self) -> Tensor:
         """(paths, assets): the last weights, in units of DenseQP.unit."""
-        return self._batch.unknown[:, : self._qp.tables.assets]
+        return self._batch.unknown[:, : self._qp.program.assets]
 
     def solve(self, parameters: Tensor) -> Tensor:
         """From [1, p], (1 + parameters, paths), to the levels, (assets, paths), which the next solve overwrites."""
-        tables, batch, assets = self._qp.tables, self._batch, self._qp.tables.assets
-        term = parameters.T.double() @ tables.linear
+        program, batch, assets = self._qp.program, self._batch, self._qp.program.assets
+        term = parameters.T.double() @ program.linear
         batch.right[:, :assets] = term
         batch.scale.copy_(term.abs_().amax(1, True).clamp_(min=1.0))
-        batch.unfinished.copy_(~batch.crowded)
+        batch.unfinished.copy_(~batch.overflowed)
         batch.drift.fill_(torch.inf)
-        torch.addmm(batch.right, batch.unknown, tables.matrix, alpha=-1, out=batch.residual)
+        torch.addmm(batch.right, batch.unknown, program.matrix, alpha=-1, out=batch.residual)
         torch.gather(batch.residual, 1, batch.basis, out=batch.errors)
         rounds = self._budget.warm_rounds if self._warm else self._budget.cold_rounds
-        self._settle(batch, range(rounds))
-        while self._qp.watch and batch.crowded.any() and batch.basis.shape[1] < self._budget.width:
-            batch = self._widen(max(SPARE_PLACES, batch.basis.shape[1] // 4))
-            batch.unfinished.logical_or_(batch.crowded)
-            batch.crowded.zero_()
-            self._settle(batch, range(rounds))
+        self._run_rounds(batch, range(rounds))
+        while self._qp.watch and batch.overflowed.any() and batch.basis.shape[1] < self._budget.width:
+            batch = self._grow_basis(max(SPARE_PLACES, batch.basis.shape[1] // 4))
+            batch.unfinished.logical_or_(batch.overflowed)
+            batch.overflowed.zero_()
+            self._run_rounds(batch, range(rounds))
 
-        level = torch.cat([self.levels, batch.unknown @ tables.rows], 1)
-        excess = level.clamp(tables.lower[:-1], tables.upper[:-1]).sub_(level).abs_().mul_(tables.magnify[:-1])
+        level = torch.cat([self.levels, batch.unknown @ program.rows], 1)
+        excess = level.clamp(program.lower[:-1], program.upper[:-1]).sub_(level).abs_().mul_(program.magnify[:-1])
         violation = (excess.amax(1) / self.levels.abs().amax(1).clamp_(min=1.0)).amax()
         self.gap = torch.stack([self.gap, batch.gap.amax(), violation]).amax()
         self.shortfall[int(self._warm)] |= batch.unfinished.any()
-        self.shortfall[2] |= batch.crowded.any()
+        self.shortfall[2] |= batch.overflowed.any()
         self._warm = True
         return self.levels.T
 
     def expose(self, levels: Tensor) -> Tensor:
         """linear @ u and then uᵀHu/2, (2 + parameters, paths)."""
-        tables = self._qp.tables
-        risk = 0.5 * (tables.matrix[: tables.assets, : tables.assets] @ levels).mul_(levels).sum(0, True)
-        return torch.cat([tables.linear @ levels, risk])
+        program = self._qp.program
+        risk = 0.5 * (program.matrix[: program.assets, : program.assets] @ levels).mul_(levels).sum(0, True)
+        return torch.cat([program.linear @ levels, risk])
 
-    def _settle(self, batch: TensorBatch, rounds: range, *, advanced: bool = False) -> None:
-        """A finished path is left exactly as it is, so rounds to spare change nothing."""
+    def _run_rounds(self, batch: TensorBatch, rounds: range, *, advanced: bool = False) -> None:
+        """Advance and pivot. A finished path is left exactly as it is, so rounds to spare change nothing."""
         qp = self._qp
         for count in rounds:
             if not advanced:
-                advance(qp.tables, batch, lowest=count > CYCLING * qp.slots)
+                _advance(qp.program, batch, lowest=count > CYCLING * qp.slots)
             advanced = False
             if qp.watch:
                 left = batch.unfinished[:, 0].nonzero()[:, 0]
@@ -271,13 +171,13 @@ class DenseSequences:
                     return
                 if len(left) < WORTH_COPYING * len(batch.gap) - 16:
                     rest = TensorBatch(*(part.index_select(0, left) for part in batch))
-                    self._settle(rest, range(count, rounds.stop), advanced=True)
-                    for part, settled in zip(batch, rest, strict=True):
-                        part.index_copy_(0, left, settled)
+                    self._run_rounds(rest, range(count, rounds.stop), advanced=True)
+                    for part, solved in zip(batch, rest, strict=True):
+                        part.index_copy_(0, left, solved)
                     return
-            pivot(qp.tables, batch, careful=qp.careful or count % REFRESH == REFRESH - 1)
+            _pivot(qp.program, batch, careful=qp.careful or count % REFRESH == REFRESH - 1)
 
-    def _widen(self, places: int) -> TensorBatch:
+    def _grow_basis(self, places: int) -> TensorBatch:
         batch = self._batch
         places = min(places, self._budget.width - batch.basis.shape[1])
         self._batch = batch._replace(
@@ -288,29 +188,8 @@ class DenseSequences:
         return self._batch
 
 
-def _home(qp: DenseQP, used: Indices) -> dict[str, NDArray[Any]]:
-    """One path of a Batch, at DenseQP.home. `used` lists the slots that are not padding."""
-    home = qp.home
-    level, side = (np.r_[home.state[0, row, used], 0.0] for row in (LEVEL, SIDE))
-    is_row = np.arange(len(level)) >= len(qp.unit)
-    places = np.flatnonzero(home.basis[0, : home.width[0]] != qp.program.first_row - 1)
-    return {
-        "unknown": level * ~is_row,
-        "right": level * is_row * np.abs(side),
-        "residual": np.zeros_like(level),
-        "outward": side * np.r_[qp.program.limits[RELEASABLE, used], 0.0],
-        "held_until": np.where(side != 0, np.inf, 0.0),
-        "basis": np.searchsorted(used, home.basis[0, places]),
-        "errors": np.zeros(len(places)),
-        "inverse": home.inverse[0][np.ix_(places, places)],
-        "slot": np.zeros(1, np.int64),
-        **dict.fromkeys(("releases", "scale", "drift", "gap", "side"), np.zeros(1)),
-        **dict.fromkeys(("unfinished", "crowded"), np.zeros(1, bool)),
-    }
-
-
 class TorchSeparableQP:
-    """It has no state to keep along a path and needs no budget, so it serves as its own sequences."""
+    """A `SeparableQP` on a device. It keeps no state and needs no budget, so it serves as its own sequences."""
 
     first_budget = RoundBudget(0, 0, 0)
 
@@ -341,3 +220,123 @@ class TorchSeparableQP:
     def expose(self, positions: Tensor) -> Tensor:
         """linear @ u and then uᵀHu/2, (2 + parameters, paths)."""
         return torch.cat([self._tables[positions.dtype][0] @ positions, 0.5 * positions.square().sum(0, True)])
+
+
+def _advance(program: TensorProgram, batch: TensorBatch, *, lowest: bool) -> None:
+    """Go toward the optimum on the basis as far as the limits allow, then choose the limit to bind or to release."""
+    unknown, basis, assets, idle = batch.unknown, batch.basis, program.assets, len(program.matrix) - 1
+    step = _times(batch.inverse, batch.errors * batch.unfinished)
+    row_steps = batch.residual.zero_().scatter_(1, basis, step) @ program.rows
+    rows = program.row_slots.expand(len(basis), -1)
+    movers, direction = torch.cat([basis, rows], 1), torch.cat([step, row_steps], 1)
+    level = torch.cat([unknown.gather(1, basis), unknown @ program.rows], 1)
+    target = level + direction
+    allowed = target.clamp(program.lower.take(movers), program.upper.take(movers))
+    harmless = (target.sub_(allowed).abs_() <= program.slack) | (batch.held_until.gather(1, movers) > batch.releases)
+    reach = allowed.sub_(level).div_(direction).clamp_(0.0, 1.0).masked_fill_(harmless, 1.0)
+    # The slack breaks the ties of a degenerate vertex in favour of the limit hit hardest, whose pivot is safest.
+    first = (reach + program.slack / direction.abs()).masked_fill_(harmless, torch.inf).min(1, True).indices
+    share = reach.gather(1, first)
+    blocked = (share < 1.0) & batch.unfinished
+    unknown.scatter_add_(1, basis, step.mul_(share))
+
+    torch.addmm(batch.right, unknown, program.matrix, alpha=-1, out=batch.residual)
+    errors = torch.gather(batch.residual, 1, basis, out=batch.errors)
+    size = level.masked_fill_(movers >= assets, 1.0).abs_().amax(1, True).clamp_(min=1.0)
+    scale = torch.maximum(batch.scale, size)
+    drift = (errors * torch.where(basis < assets, 1 / scale, program.magnify.take(basis) / size)).abs_().amax(1, True)
+    pushes = batch.residual * batch.outward
+    torch.mul(unknown[:, assets:], batch.outward[:, assets:], out=pushes[:, assets:])
+    push, worst = pushes.min(1, True)
+    if lowest:
+        worst = (pushes < -TOLERANCE * scale).max(1, True).indices
+    pull = push.div_(scale).neg_()
+
+    refining, releasing = (drift > TOLERANCE) & (drift < 0.5 * batch.drift), pull > TOLERANCE
+    torch.where(batch.unfinished, torch.maximum(drift, pull), batch.gap, out=batch.gap)
+    batch.unfinished.logical_and_(blocked | releasing | refining)
+    waits = ~(blocked | (batch.unfinished & ~refining))
+    batch.drift.copy_(drift.masked_fill_(~waits, torch.inf))
+    torch.where(blocked, movers.gather(1, first), worst, out=batch.slot).masked_fill_(waits, idle)
+    torch.mul(direction.gather(1, first).sign_(), blocked, out=batch.side)
+
+
+def _pivot(program: TensorProgram, batch: TensorBatch, *, careful: bool) -> None:
+    """Bind or release the chosen limit, by one rank-one change of the inverse. `careful` inverts afresh."""
+    slot, basis, idle = batch.slot, batch.basis, len(program.matrix) - 1
+    binds, is_row = batch.side != 0.0, slot >= program.assets
+    releases, enters, leaves = ~binds, binds == is_row, binds != is_row
+    found, place = (basis == slot.masked_fill(enters, idle)).max(1, True)
+    here = torch.zeros_like(batch.errors).scatter_(1, place, 1.0)
+    coupling = program.matrix.take(slot * (idle + 1) + basis)
+    source = torch.where(enters, coupling, here)
+    column = _times(batch.inverse, source)
+    if careful:
+        matrix = _basis_matrix(program, basis)
+        for _ in range(2):
+            column += _times(batch.inverse, source - _times(matrix, column))
+    size = program.matrix.take(slot * (idle + 2)) * enters - (source * column).sum(1, True)
+
+    chosen = slot != idle
+    batch.overflowed.logical_or_(chosen & ~found)
+    batch.unfinished.logical_and_(~batch.overflowed)
+    chosen &= found
+    unchosen = ~chosen
+    stays = unchosen | (binds & (size > -(ZERO_PIVOT_IF_CAREFUL if careful else ZERO_PIVOT)))
+    changed = slot.masked_fill(stays, idle)
+    basis.scatter_(1, place, torch.where(stays, basis.gather(1, place), slot.masked_fill(leaves, idle)))
+    if careful:
+        _invert(program, batch)
+    else:
+        column.addcmul_(here, enters, value=-1)
+        batch.inverse.addcmul_(column[:, :, None], (column / size).masked_fill_(stays, 0.0)[:, None, :])
+
+    limit = torch.where(batch.side > 0.0, program.upper.take(changed), program.lower.take(changed))
+    limit.masked_fill_(stays | releases, 0.0)
+    leaving, entering = changed.masked_fill(enters, idle), changed.masked_fill(leaves, idle)
+    held_at = limit * leaves
+    batch.errors.addcmul_(coupling, batch.unknown.gather(1, leaving) - held_at)
+    own_error = (batch.residual.gather(1, entering) + limit) * enters
+    batch.errors.scatter_(1, place, torch.where(stays, batch.errors.gather(1, place), own_error))
+    batch.unknown.scatter_(1, leaving, held_at)
+    batch.right.scatter_(1, changed.masked_fill(~is_row, idle), limit * is_row)
+    batch.outward.scatter_(1, changed, batch.side * program.releasable.take(changed))
+    batch.releases.add_(chosen & releases)
+    held_until = (batch.releases + 1).masked_fill_(~stays, torch.inf).masked_fill_(releases, 0.0)
+    batch.held_until.scatter_(1, slot.masked_fill(unchosen, idle), held_until)
+
+
+def _times(symmetric: Tensor, vectors: Tensor) -> Tensor:
+    return torch.bmm(vectors[:, None, :], symmetric)[:, 0]
+
+
+def _basis_matrix(program: TensorProgram, basis: Tensor) -> Tensor:
+    return program.matrix[basis[:, :, None], basis[:, None, :]]
+
+
+def _invert(program: TensorProgram, batch: TensorBatch) -> None:
+    """Invert afresh. Finished paths keep their inverse, or spare rounds would change how their next solve rounds."""
+    empty = torch.diag_embed((batch.basis == len(program.matrix) - 1).double())
+    inverse = torch.linalg.inv_ex(_basis_matrix(program, batch.basis) + empty).inverse.mT - empty
+    batch.inverse.copy_(torch.where(batch.unfinished[:, :, None], inverse, batch.inverse))
+
+
+def _home(qp: DenseQP, used: Indices) -> dict[str, NDArray[Any]]:
+    """One path of a `TensorBatch`, at `DenseQP.home`. `used` lists the slots that are not padding."""
+    home = qp.home
+    level, side = (np.r_[home.state[0, row, used], 0.0] for row in (LEVEL, SIDE))
+    is_row = np.arange(len(level)) >= len(qp.unit)
+    places = np.flatnonzero(home.basis[0, : home.width[0]] != qp.program.first_row - 1)
+    return {
+        "unknown": level * ~is_row,
+        "right": level * is_row * np.abs(side),
+        "residual": np.zeros_like(level),
+        "outward": side * np.r_[qp.program.limits[RELEASABLE, used], 0.0],
+        "held_until": np.where(side != 0, np.inf, 0.0),
+        "basis": np.searchsorted(used, home.basis[0, places]),
+        "errors": np.zeros(len(places)),
+        "inverse": home.inverse[0][np.ix_(places, places)],
+        "slot": np.zeros(1, np.int64),
+        **dict.fromkeys(("releases", "scale", "drift", "gap", "side"), np.zeros(1)),
+        **dict.fromkeys(("unfinished", "overflowed"), np.zeros(1, bool)),
+    }
