@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from scapi.diffusion.model.definition import Diffusion
     from scapi.diffusion.opening import neural_policy
     from scapi.outputs.folders.loading import load_policy
+    from scapi.portfolio.analysis.oracle import oracle_fit
     from scapi.portfolio.policy import Policy
-    from scapi.portfolio.reference.yardstick import oracle_fit
     from scapi.portfolio.result import Result
     from scapi.problem import Constraints, Investor, Market, Problem
     from scapi.runs.solving import solve
@@ -54,7 +54,7 @@ _MODULES = {
     "load_policy": "scapi.outputs.folders.loading",
     "load_problem": "scapi.data.loading",
     "neural_policy": "scapi.diffusion.opening",
-    "oracle_fit": "scapi.portfolio.reference.yardstick",
+    "oracle_fit": "scapi.portfolio.analysis.oracle",
     "solve": "scapi.runs.solving",
 }
 _PUBLIC_MODULES = ("data", "problem", "reference")

@@ -13,7 +13,6 @@ from threadpoolctl import threadpool_limits
 
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.reference.grid import Grid, Region, unguarded
-from scapi.portfolio.reference.solution import states_of
 from scapi.portfolio.reference.stepping import Generator, March, Surface
 from scapi.reference import policy_iteration
 
@@ -55,8 +54,8 @@ class _WithPotential(Generator):
 
 def _weighted_sums(grid, policy, gain):
     model, x, sums = grid.model, grid.states, March(grid, 3)
-    z, coloring, curvature = states_of(model, x), np.linalg.inv(model.whitening), model.curvature
-    mean, loadings, cross = np.split(model.linear, [1, 1 + model.factors])
+    z, coloring, curvature = model.unwhiten(x), np.linalg.inv(model.whitening), model.curvature
+    mean, loadings, cross = model.premium[None], model.loadings, model.cross
     for remaining in grid.remaining[1:]:
         t = max(model.horizon - remaining, 0)
         held = policy(t, z)

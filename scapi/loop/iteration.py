@@ -1,4 +1,8 @@
-"""The one loop, for portfolios and for any diffusion: iterate until the engine is done, then let it finish."""
+"""The one loop of policy iteration, for portfolios and for any diffusion.
+
+An engine simulates its current policy, fits the adjoint and improves the policy, until it is done. The loop only
+drives it, and tells the observers.
+"""
 
 from __future__ import annotations
 
@@ -15,33 +19,36 @@ from scapi.problem.settings import Settings
 
 R_co = TypeVar("R_co", covariant=True)
 
-PLATEAU_LENGTH = 3  # iterates in a row
+# Both engines stop on a plateau: some iterates in a row that move the policy no more than noise would.
+PLATEAU_LENGTH = 3
 NOISE_SLACK = 1.5  # over the movement that noise alone would give
 NEGLIGIBLE_MOVEMENT = 0.25  # of the tolerance
 USELESS_ERROR = 0.02  # a noise floor above this, in shares of wealth, is no convergence
 
 
 class Engine(Protocol[R_co]):
-    """Its state is all that one iterate hands to the next, and has the `iterates` so far."""
+    """What the loop needs of an engine. Its state is all that one iterate hands to the next, with the `iterates`."""
 
     settings: Settings
 
-    def start(self) -> Any: ...
+    def start(self) -> Any:
+        """The state before the first iterate."""
 
-    def is_final(self, state: Any) -> bool: ...
+    def is_final(self, state: Any) -> bool:
+        """Whether to stop iterating at this state."""
 
     def path_steps_left(self, state: Any) -> float:
-        """A guess, with those of `finish`."""
+        """A guess at the work that remains, including that of `finish`. It drives the progress bar."""
 
     def advance(self, state: Any, runner: MeteredRunner, pool: Executor) -> Any:
-        """Raises FloatingPointError if the iteration cannot go on."""
+        """Run one iterate. Raises FloatingPointError if the iteration cannot go on."""
 
     def finish(self, state: Any, runner: MeteredRunner, breakdown: FloatingPointError | None) -> R_co:
         """Make the output policy from the last sound state, and value it."""
 
 
 def run_engine(engine: Engine[R_co], runner: Runner, observers: Sequence[Observer] = (), state: Any = None) -> R_co:
-    """Given the state after some iterate, it goes on exactly as the run that got there would have."""
+    """Iterate to the end and return the result. From a saved state, it goes on exactly as that run would have."""
     # Threaded BLAS rounds differently for each number of cores, so the driver spreads whole knots over them instead.
     with threadpool_limits(1), fitting_pool(engine.settings) as pool:
         state, metered, breakdown = state or engine.start(), MeteredRunner(runner, observers), None
@@ -62,6 +69,7 @@ def run_engine(engine: Engine[R_co], runner: Runner, observers: Sequence[Observe
 
 
 def fitting_pool(settings: Settings) -> ThreadPoolExecutor:
+    """The driver's threads, over which the fits of the knots are spread."""
     return ThreadPoolExecutor(settings.threads or available_cores(), "scapi-fit")
 
 

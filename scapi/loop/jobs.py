@@ -1,8 +1,7 @@
-"""The seam between the loop and whoever runs its shards.
+"""Jobs and runners: the seam between an engine and whoever simulates its paths.
 
-How much one shard holds. It depends on the job alone, never on the workers, and bounds a worker's memory.
-
-How much of the run is done, counted in path-steps.
+A job is a numbered list of shards. A shard's size depends on the job alone, never on the workers, so a seed gives
+the same result on any cluster, and a worker's memory is bounded.
 """
 
 from __future__ import annotations
@@ -16,13 +15,13 @@ T_co = TypeVar("T_co", covariant=True)
 
 SHARD_PATHS, MOST_SHARD_PATHS = 2048, 8192
 SHARD_GROUPS = 64  # where each has many paths, a shard grows to hold this many
-SHARD_NORMALS = 2**24
+SHARD_NORMALS = 2**24  # the most random numbers that a shard draws
 
 T = TypeVar("T")
 
 
 class Job(Protocol[T_co]):
-    """A numbered list of shards, small enough to send to every worker. Any worker can redo any shard."""
+    """Work that is cut into shards, and small enough to send to every worker. Any worker can redo any shard."""
 
     @property
     def path_steps(self) -> int: ...
@@ -37,7 +36,7 @@ class Job(Protocol[T_co]):
 
 
 class Runner(Protocol):
-    """Holds the workers of one problem."""
+    """Whatever runs the jobs of one problem: this process's threads, or Ray actors."""
 
     def map(self, job: Job[T_co]) -> Iterator[T_co]:
         """Yield each shard's result in index order, with a bounded number of results in flight."""
@@ -51,7 +50,7 @@ def groups_per_shard(paths_each: int, steps: int, factors: int) -> int:
 
 
 class MeteredRunner:
-    """A runner that tells the observers of every shard that comes back."""
+    """A runner that counts path-steps, and tells the observers how much is done as each shard comes back."""
 
     def __init__(self, runner: Runner, observers: Sequence[Observer]) -> None:
         self._runner, self._observers = runner, observers
@@ -60,6 +59,7 @@ class MeteredRunner:
         self.path_steps = 0
 
     def expect(self, stage: Stage, path_steps_left: float) -> None:
+        """Begin a stage, with a new guess at the work that remains."""
         self._stage, self._expected = stage, self.path_steps + path_steps_left
 
     def map(self, job: Job[T]) -> Iterator[T]:

@@ -1,7 +1,4 @@
-"""What the loop tells its observers and its caller.
-
-Ctrl-C reaches only the main thread. This passes it on to the threads that solve side by side.
-"""
+"""What the loop tells its observers: iterates, progress, and the `Observer` protocol itself."""
 
 from __future__ import annotations
 
@@ -42,15 +39,16 @@ class Iterate:
     error_tail: float | None = None
 
     def error_left(self, converged: bool) -> float:
-        """Off the plateau, a policy may be as far off as this iterate moved."""
+        """The policy's estimated error. Off the plateau, it may also be as far off as this iterate moved."""
         return math.hypot(self.weight_error, 0 if converged else self.movement)
 
     def measured(self) -> dict[str, float]:
+        """The numbers that this engine measured, by name."""
         return {name: value for name, value in vars(self).items() if value is not None}
 
 
 class Totals:
-    """Of a result's iterates."""
+    """The sums over a result's iterates, which both engines' results offer."""
 
     iterates: tuple[Iterate, ...]
 
@@ -69,7 +67,7 @@ class Totals:
 
 @dataclass(frozen=True)
 class Progress:
-    """Where the run stands. Sent often, as shards come back."""
+    """How far the run has come. Sent often, as shards come back."""
 
     stage: Stage
     share_done: float  # of the work now expected for the run, or for its audit; it can fall when a budget grows
@@ -98,7 +96,7 @@ class Observer:
 
 
 class Stop(Observer):
-    """Once it is set, each loop that it observes ends as its next shard comes back."""
+    """An observer that, once set, ends its loop as the next shard comes back. Ctrl-C reaches only the main thread."""
 
     def __init__(self) -> None:
         self._event = threading.Event()

@@ -1,7 +1,4 @@
-"""Random streams that replay: each is a pure function of the seed and of what it is for.
-
-The normal draws of the paths, by Box and Muller's transform: four times as fast as NumPy's own in float32.
-"""
+"""Random numbers that replay. Each stream is a pure function of the seed and of what it is for."""
 
 import math
 from enum import IntEnum
@@ -20,6 +17,8 @@ BITS = 30
 
 
 class Purpose(IntEnum):
+    """What a stream is drawn for. Streams of different purposes are independent. Changing a number changes results."""
+
     ANCHORS = 0
     FEATURES = 1
     MONITOR = 2
@@ -34,24 +33,28 @@ class Purpose(IntEnum):
 
 
 def stream(seed: int, purpose: Purpose, *place: int) -> np.random.Generator:
+    """The generator for one purpose and place, such as an iterate and a shard."""
     return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(int(purpose), *place))))
 
 
 def anchor_normals(
     count: int, factors: int, random: np.random.Generator, mix: Mix = HALF_BROAD, placed: int = 0
 ) -> tuple[Array, Array]:
-    """Standard normals for `on_policy`, and the broad anchors. Neither depends on the time."""
+    """Normal draws for a shard's anchors: standard ones for those on the policy's law, and wider ones for the broad."""
     near = near_count(count, mix, placed)
     return sobol_normals(near, factors, random), mix.spread * sobol_normals(count - near, factors, random)
 
 
 def near_count(count: int, mix: Mix, placed: int) -> int:
-    """Of a shard's anchors, those that are not broad."""
+    """How many of a shard's anchors follow the policy's own law, when earlier shards have placed some already."""
     return int((1 - mix.share) * (placed + count)) - int((1 - mix.share) * placed)
 
 
 def sobol_normals(count: int, factors: int, random: np.random.Generator) -> Array:
-    """One scrambled net serves every draw, since SciPy is slow to make one. A random digital shift keeps it a net."""
+    """Standard normals, (count, factors), from scrambled Sobol points.
+
+    One net serves every draw, since SciPy is slow to make one. A random digital shift keeps it a net.
+    """
     cells = _sobol_cells((count - 1).bit_length(), factors)[:count] ^ random.integers(2**BITS, size=factors)
     return ndtri((cells + 0.5) / 2**BITS)  # the centre of a cell is never 0 or 1
 
@@ -62,7 +65,10 @@ def _sobol_cells(doublings: int, factors: int) -> Indices:
 
 
 def path_normals(random: np.random.Generator, pairs: int, steps: int, factors: int) -> Array32:
-    """(pairs, steps, factors). The pairs come last in memory, as both back ends read them. None is beyond 6.7."""
+    """Standard normals for paths, (pairs, steps, factors), with the pairs last in memory as the back ends read them.
+
+    Box and Muller's transform in float32 is four times as fast as NumPy's own. No draw is beyond 6.7.
+    """
     count = pairs * steps * factors
     half = (count + 1) // 2
     bits = random.bit_generator.random_raw(half).view(np.int32).reshape(2, half)

@@ -1,4 +1,4 @@
-"""A policy after action damping: a weighted mean of greedy policies, at one QP each."""
+"""A blend: a weighted mean of greedy policies, at one QP each. Damping the action, not the field, makes one."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ class Blend:
         return cls.of(Field.zero(model.horizon, model.factors))
 
     def toward(self, other: "Blend", gain: float) -> "Blend":
-        """(1 − gain)·self + gain·other."""
+        """The blend (1 − gain)·self + gain·other."""
         fields, shares = list(self.fields), [(1 - gain) * share for share in self.shares]
         for field, share in zip(other.fields, other.shares, strict=True):
             place = next((place for place, known in enumerate(fields) if known.equals(field)), len(fields))
@@ -42,7 +42,7 @@ class Blend:
         return Blend(tuple(fields[place] for place in kept), tuple(shares[place] / total for place in kept))
 
     def weights(self, model: Dynamics, x: Array, values: Callable[[Field], Array]) -> tuple[Array, float]:
-        """(points, assets), and the largest KKT gap. `values` gives a field at the points, (points, factors)."""
+        """The weights, (points, assets), and the largest KKT gap. `values` gives a field at the points."""
         total, worst = np.zeros(()), 0.0
         for field, share in zip(self.fields, self.shares, strict=True):
             weights, kkt_gap = model.greedy(x, values(field))
@@ -51,6 +51,7 @@ class Blend:
 
 
 def blend_arrays(blend: Blend | None, prefix: str) -> dict[str, Any]:
+    """A blend as named arrays. The names are a stored format."""
     arrays = {f"{prefix}shares": np.array(blend.shares)} if blend else {}
     for term, field in enumerate(blend.fields if blend else ()):
         arrays |= field_arrays(field, f"{prefix}{term}.")

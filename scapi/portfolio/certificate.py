@@ -1,6 +1,7 @@
-"""How far a policy is from the optimum, with no reference solution.
+"""The certificate: how far a policy is from the optimum, with no reference solution.
 
-The certificate where the myopic policy is optimal: without factors, or with log utility.
+Paths value the policy from below, and convex duality bounds the optimum from above on the same paths (the formulas
+are in paths/valuation.py). Where the myopic policy is optimal, a quadrature gives its rate and no path is needed.
 """
 
 import math
@@ -12,7 +13,6 @@ from scipy.linalg import expm
 from scapi.arrays import Array
 from scapi.loop.jobs import Runner
 from scapi.loop.streams import Purpose, sobol_normals, stream
-from scapi.numerics.arithmetic import symmetric_root
 from scapi.numerics.fields.field import Field
 from scapi.portfolio.blend import Blend
 from scapi.portfolio.dynamics import Dynamics
@@ -49,6 +49,7 @@ HIDDEN_BY_GRIDS = 0.08
 HEAVY_TAIL = 0.25  # past this index the weights have no fourth moment, and their standard error is itself unknown
 HOPELESS_TAIL = 0.7  # past this one no affordable sample even estimates their mean (Vehtari et al.)
 
+# Where the myopic policy is optimal:
 DOUBLE_ROUNDING = 1e-12
 DATES = 32  # of the quadrature in time, whose error is judged by one with half as many
 REPEATS, STUDENT_SCORE = 32, 4.5  # Student's t, for 99.9% at whichever sample size is the last
@@ -71,8 +72,9 @@ def certify(
 
     def first_attempt(number: int) -> tuple[Valuation, int]:
         fewest = max(fewest_steps(model, valued, settings.seed) for valued in rows.values())
-        paths, grid = Valuation.sized(FIRST_SHARE * left / len(rows), FIRST_PATHS, max(steps, fewest), fewest)
-        paths = settings.certificate_paths or max(paths, ENOUGH_PATHS)
+        each = FIRST_SHARE * left / len(rows)
+        paths, grid = Valuation.sized(each, FIRST_PATHS, max(steps, fewest), fewest, ENOUGH_PATHS)
+        paths = settings.certificate_paths or paths
         return Valuation(tuple(rows.values()), paths, grid, settings.seed, Purpose.CERTIFICATE, number), fewest
 
     job, fewest = first_attempt(0)
@@ -97,7 +99,7 @@ def certify(
 
 
 def usual_path_steps(steps: int) -> int:
-    """For the forecast: two policies, and a second attempt on a grid twice as fine."""
+    """A forecast of the certificate's work: two policies, and a second attempt on a grid twice as fine."""
     return 2 * coupled_path_steps(FIRST_PATHS, 3 * steps)
 
 
@@ -124,8 +126,9 @@ def _sharpened(job: Valuation, rates: Rates, own: int, path_steps: float, paths_
 
 
 def _certificate(model: Dynamics, rates: Rates, policy: int, hidden: float) -> Certificate:
-    """Weight that a sample misses flatters the policy where γ > 1, and lowers the dual where γ < 1.
+    """One policy's bounds, left infinite where the path weights have too heavy a tail to trust.
 
+    Weight that a sample misses flatters the policy where γ > 1, and lowers the dual where γ < 1.
     hidden: the share of the gap to allow for time-step error that the two grids have in common.
     """
     own, dual, gap = rates.rate(policy), rates.rate(DUAL), rates.rate(DUAL, less=policy)
@@ -145,11 +148,12 @@ def _end(rate: Rate, side: int) -> float:
 
 
 def is_myopic_optimal(model: Dynamics) -> bool:
+    """Whether nothing is worth hedging: there are no factors, or utility is logarithmic."""
     return not model.factors or not model.chi
 
 
 def certify_myopic(model: Dynamics, seed: int) -> Certificate:
-    """The rate is the mean over time of the best growth at each state, and the states' law is a known normal one."""
+    """The certificate of an optimal myopic policy: the mean best growth, over time and the factors' normal law."""
     if not model.factors:
         return _exact_certificate(float(_best_growth(model, np.zeros((1, 0)))[0]), 0.0)
     random = stream(seed, Purpose.CERTIFICATE)
@@ -163,22 +167,18 @@ def certify_myopic(model: Dynamics, seed: int) -> Certificate:
 
 
 def _mean_growth(model: Dynamics, dates: int, normals: Array) -> Array:
-    """normals: (repeats, points, factors) -> (repeats,). The dates crowd toward today, when the law moves most."""
-    speed = float(np.linalg.norm(model.mean_reversion, 2))
-    nodes, weights = np.polynomial.legendre.leggauss(dates)
+    """The rate by each repeat of normals (repeats, points, factors). Dates crowd toward today, when the law moves."""
+    speed, (nodes, weights) = model.speed, np.polynomial.legendre.leggauss(dates)
     times = np.expm1((nodes + 1) / 2 * math.log1p(speed * model.horizon)) / speed
     weights, means = weights * (1 + speed * times), []
     for decay in expm(-model.mean_reversion * times[:, None, None]):
-        shocks = normals @ symmetric_root(np.eye(model.factors) - decay @ decay.T)
-        x = decay @ model.start + np.hstack([shocks, -shocks])
+        x = model.future_states(decay, np.hstack([normals, -normals]))
         means.append([_best_growth(model, repeat).mean() for repeat in x])
     return np.asarray(np.average(means, axis=0, weights=weights))
 
 
 def _best_growth(model: Dynamics, x: Array) -> Array:
-    weights, _ = model.greedy(x, np.zeros_like(x))
-    excess = model.linear[0] + x @ model.linear[1 : 1 + model.factors]
-    return np.asarray(model.risk_free + np.sum(weights * (excess - weights @ model.curvature / 2), axis=1))
+    return model.growth(x, model.exposures(model.greedy(x, np.zeros_like(x))[0]))
 
 
 def _exact_certificate(rate: float, error: float) -> Certificate:

@@ -1,4 +1,4 @@
-"""The reduced engine, for power-utility portfolios: iterate to the plateau, make the output policy, and certify it."""
+"""The portfolio engine as the loop sees it: iterate to the plateau, make the output policy, and certify it."""
 
 from __future__ import annotations
 
@@ -36,6 +36,8 @@ FAR_OUT = 1e3  # stationary standard deviations, where every limit that can bind
 
 
 class PortfolioEngine:
+    """The `Engine` of a power-utility portfolio problem."""
+
     def __init__(self, problem: Problem) -> None:
         self.problem, self.settings, self._recipe = problem, problem.solver, Recipe.of(problem.solver)
         self._seconds_to_start = 0.0  # they count as the first iterate's
@@ -46,7 +48,7 @@ class PortfolioEngine:
 
     @property
     def _needs_no_iterate(self) -> bool:
-        """With log utility the iterates change no weight, but a user may ask for a number of them."""
+        """Whether the myopic policy is the answer. With log utility a user may still ask for a number of iterates."""
         return is_myopic_optimal(self._model) and not (self._model.factors and self.settings.stop == "iterations")
 
     def start(self) -> State:
@@ -73,7 +75,7 @@ class PortfolioEngine:
         return replace(state, iterates=(*before, replace(last, **measured)))
 
     def finish(self, state: State, runner: MeteredRunner, breakdown: FloatingPointError | None) -> Result:
-        """After a breakdown the last sound field is still a feasible policy, and its certificate says how good."""
+        """Certify the output. After a breakdown, the last sound field is still a feasible policy."""
         model, policy, steps = self._model, self._policy(state), state.budget.steps
         if is_myopic_optimal(model):
             exact = certify_myopic(model, self.settings.seed)
@@ -129,7 +131,7 @@ def _loses_to_myopic(result: Result) -> bool:
 
 
 def _has_unbounded_weights(policy: Policy) -> bool:
-    """Whether they still grow far out along some factor. Only then can the expected utility be −∞."""
+    """Whether the weights still grow far out along some factor. Only then can the expected utility be −∞."""
     axes = FAR_OUT * np.vstack([np.eye(policy.model.factors), -np.eye(policy.model.factors)])
     far, farther = (np.abs(policy.model.greedy(x, policy.field.at_time(0.0, x))[0]).max() for x in (axes, 10 * axes))
     return bool(farther > 2 * far)
@@ -138,4 +140,5 @@ def _has_unbounded_weights(policy: Policy) -> bool:
 def run_loop(
     problem: Problem, runner: Runner, observers: Sequence[Observer] = (), state: State | None = None
 ) -> Result:
+    """Solve a portfolio problem on this runner."""
     return run_engine(PortfolioEngine(problem), runner, observers, state)

@@ -1,6 +1,6 @@
-"""What an audit reports. docs/audit.md defines each quantity; the names are a stored format.
+"""What an audit reports: its banks, the paper's other checks, and the split of the error.
 
-The paper's other checks, each a summary of the banks. A check that the design cannot support is left out.
+docs/audit.md defines each quantity. The names are a stored format.
 """
 
 from __future__ import annotations
@@ -23,6 +23,8 @@ COLUMNS = ("iterate", "time", "state", "seed", *VALUES, "verdict")
 
 
 class Place(NamedTuple):
+    """Where a bank starts: an iterate of the audited iteration, a time, a state and a seed."""
+
     iterate: int
     time: float
     state: tuple[float, ...]  # in the factors' own units
@@ -31,7 +33,7 @@ class Place(NamedTuple):
 
 @dataclass(frozen=True)
 class Bank:
-    """The paths of the damped update u⁺ from one place. The ends are one-sided, at 95%."""
+    """What the paths of the damped update u⁺ from one place show. The ends are one-sided, at 95%."""
 
     iterate: int
     time: float
@@ -61,7 +63,7 @@ class Bank:
         return Place(self.iterate, self.time, self.state, self.seed)
 
     def row(self) -> dict[str, object]:
-        """Of audit.csv."""
+        """The bank as a row of audit.csv."""
         state = self.state[0] if len(self.state) == 1 else str(list(self.state))
         return {name: getattr(self, name) for name in COLUMNS} | {"state": state}
 
@@ -83,6 +85,8 @@ class ErrorSplit:
 
 @dataclass(frozen=True)
 class Audit:
+    """A finished κ audit."""
+
     gain: float  # β
     banks: tuple[Bank, ...]
     checks: dict[str, float]
@@ -94,13 +98,13 @@ class Audit:
 
     @property
     def verdicts(self) -> dict[str, int]:
-        """The number of banks with each."""
+        """The number of banks with each verdict."""
         counts = Counter(bank.verdict for bank in self.banks)
         return {verdict: counts[verdict] for verdict in get_args(Verdict)}
 
     @property
     def largest(self) -> dict[str, float]:
-        """Of each κ and its upper end, over the banks that have one."""
+        """The largest of each κ and of its upper end, over the banks that have one."""
         columns = {name: [getattr(bank, name) for bank in self.banks] for name in VALUES[1:]}
         return {name: max(filter(math.isfinite, values), default=math.nan) for name, values in columns.items()}
 
@@ -115,18 +119,19 @@ class Audit:
 
 
 def threshold(gain: float) -> float:
-    """Below it, κ ensures that a step of this gain raises the value."""
+    """The κ below which a step of this gain is sure to raise the value."""
     return 1 - gain / 2
 
 
 @np.errstate(all="ignore")
 def run_checks(banks: Sequence[Bank]) -> dict[str, float]:
+    """The paper's other checks, each a summary of the banks. One that the design cannot support is left out."""
     checks = _against_differences(banks) | _joint_decay(banks) | _value_bound(banks)
     return {name: float(value) for name, value in checks.items() if math.isfinite(value)}
 
 
 def _against_differences(banks: Sequence[Bank]) -> dict[str, float]:
-    """At the first iterate, where the defect is largest: each adjoint regressed on the finite differences."""
+    """Regress each adjoint on the finite differences, at the first iterate, where the defect is largest."""
     first = [bank for bank in banks if bank.iterate == banks[0].iterate]
     truth, checks = np.ravel([bank.by_differences for bank in first]), {}
     for name in ("open_loop", "corrected"):

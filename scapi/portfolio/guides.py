@@ -1,6 +1,7 @@
-"""The job behind a policy's own guide: the slope of its guided growth in the start, at the anchors of every knot.
+"""The search for a guide that suits one policy, so that its certainty equivalent can be bounded.
 
-A guide made for one policy. Under another's, a far-off policy has a few paths that carry all the weight.
+Under another policy's guide, a far-off policy has a few paths that carry all the weight. Under the gradient of its own
+value the weights are even.
 """
 
 from dataclasses import dataclass, replace
@@ -13,7 +14,6 @@ from scapi.loop.streams import Purpose, path_normals, stream
 from scapi.numerics.fields import training
 from scapi.numerics.fields.features import Features
 from scapi.numerics.fields.field import Field
-from scapi.numerics.fields.ridge import fit_ridge
 from scapi.portfolio.blend import Blend
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.iteration import fitting, work
@@ -30,14 +30,15 @@ PROGRESS = 0.99  # of the tail index before
 EVEN_TAIL = 0.08  # a tail index that no guide need improve on
 MOST_ROUNDS, PATIENCE = 12, 3  # rounds in all, and in a row that do no better than the one before
 WIDE = Mix(spread=3.0, weight=0.3)  # a poor policy's weight lies far from where the factors usually are
-ANCHORS, PILOT_PATHS, FEWEST_PATHS, FEWEST_STEPS = 512, 512, 64, 16
+ANCHORS, PILOT_PATHS, FEWEST_STEPS = 512, 512, 16
 
 
 @dataclass(frozen=True)
 class Slopes(Continuations):
-    """`field` is the guide. The plain mean of the slopes is Newton's step toward the gradient of the policy's value.
+    """The job that estimates the slope of a policy's guided growth in its start. `field` is the guide.
 
-    The policy need not be greedy for anything, so the adjoint does not serve: the slopes are differences on one noise.
+    The plain mean of the slopes is Newton's step toward the gradient of the policy's value. The policy need not be
+    greedy for anything, so the adjoint does not serve: the slopes are differences on one noise.
     """
 
     @property
@@ -68,7 +69,7 @@ class GuideSearch:
         self._budget = first_budget(model, Recipe.of(Settings()))
 
     def best(self, guide: Field, tail: float) -> Field:
-        """Starting from a guide that gave this tail index. That guide, if no other is found to do better."""
+        """The best guide found, starting from one that gave this tail index. That one, if none does better."""
         best, last, failures, features = guide, tail, 0, self._features()
         for number in range(MOST_ROUNDS):
             try:
@@ -101,13 +102,11 @@ class GuideSearch:
         anchors = max(affordable, ANCHORS_PER_FEATURE * features.size // 2)
         job = replace(job, anchors=anchors, purpose=Purpose.GUIDE, pace=budget.pace)
         self._spent += each * job.path_steps
-        score = np.pad(model.volatility, ((0, 2 * model.factors), (0, 0)))
-        fits = [fit_ridge(kept.moments(features), features, score) for kept in fitting.first_anchors(job, self._runner)]
-        return job.field_of(features, np.array([fit.coefficients[:, : model.factors] for fit in fits]))
+        return fitting.fit_targets(job, features, fitting.first_anchors(job, self._runner), model.volatility)
 
     def _tail(self, guide: Field) -> float:
         each, steps = work.path_step_work(self._model, guide.features.units), self._steps(guide)
         paths, steps = Valuation.sized(work.MONITOR / each, PILOT_PATHS, max(2 * steps, FEWEST_STEPS), steps)
-        pilot = Valuation((Valued(guide, self._policy),), max(paths, FEWEST_PATHS), steps, self._seed, Purpose.MONITOR)
+        pilot = Valuation((Valued(guide, self._policy),), paths, steps, self._seed, Purpose.MONITOR)
         self._spent += each * pilot.path_steps
         return float(estimate_rates(self._model, self._runner.map(pilot)).tails[POLICY])

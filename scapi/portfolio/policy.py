@@ -1,9 +1,4 @@
-"""The output policy: one exact QP on the fitted field, or the mean of several.
-
-A policy's answer at one time and state, as a user's own simulation asks for it, in few NumPy calls.
-
-Models, fields and blends as plain arrays. Their names are a stored format: renaming one needs a migration.
-"""
+"""The output policy: one exact QP on the fitted field, or the mean of several."""
 
 from __future__ import annotations
 
@@ -18,11 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from scapi.arrays import Array, Arrays
-from scapi.errors import InputError, ScapiError
+from scapi.errors import InputError
 from scapi.numerics.fields.field import Field, field_arrays, read_field
-from scapi.numerics.qp import FAILED_GAP
 from scapi.portfolio.blend import Blend, blend_arrays, read_blend
-from scapi.portfolio.dynamics import FARTHEST_STATE, Dynamics, read_points
+from scapi.portfolio.dynamics import FARTHEST_STATE, Dynamics, trusted
 from scapi.problem.polyhedron import Polyhedron
 
 if TYPE_CHECKING:
@@ -61,7 +55,7 @@ class Policy:
         a DataFrame, Series or mapping is matched by name. The default is the start.
         """
         if not self.blend and (answer := self._one_state(t, self.start if z is None else z)):
-            return _trusted(*answer)
+            return trusted(*answer)
         times, x = self._points(t, z)
         parts = [slice(first, first + POINTS_AT_ONCE) for first in range(0, max(len(x), 1), POINTS_AT_ONCE)]
         return np.vstack([self._weights(times[part], x[part]) for part in parts])
@@ -69,7 +63,7 @@ class Policy:
     def myopic(self, t: ArrayLike = 0.0, z: Any = None) -> Array:
         """What an investor who looks one instant ahead would hold, under the same constraints."""
         _, x = self._points(t, z)
-        return _trusted(*self.model.greedy(x, np.zeros_like(x)))
+        return self.model.best_weights(x, np.zeros_like(x))
 
     def hedging_field(self, t: ArrayLike = 0.0, z: Any = None) -> Array:
         """The fitted R = ∇ log F, (points, factors), in the factors' own units."""
@@ -82,6 +76,10 @@ class Policy:
         """
         import pandas as pd
 
+        return pd.DataFrame(self.split(t, z), index=pd.Index(self.assets, name="asset"))
+
+    def split(self, t: float = 0.0, z: Any = None) -> dict[str, Array]:
+        """The columns of `holdings` as arrays, without the time that pandas takes to load."""
         if isinstance(z, Mapping):
             if unknown := [name for name in z if str(name) not in self.factors]:
                 raise InputError(f"z names {unknown}, but the factors are {list(self.factors)}.")
@@ -89,15 +87,14 @@ class Policy:
         weights, myopic = self(t, z), self.myopic(t, z)
         if len(weights) != 1:
             raise InputError(f"holdings takes one time and one state, not {len(weights)}. Call the policy for several.")
-        columns = {"weight": weights[0], "myopic": myopic[0], "hedging": weights[0] - myopic[0]}
-        return pd.DataFrame(columns, index=pd.Index(self.assets, name="asset"))
+        return {"weight": weights[0], "myopic": myopic[0], "hedging": weights[0] - myopic[0]}
 
     def __repr__(self) -> str:
         return f"Policy({len(self.assets)} assets, factors={list(self.factors)}, horizon={self.horizon:g})"
 
     def weights_at(self, x: Array, values: Callable[[Field], Array]) -> Array:
-        """At whitened states, at which `values` evaluates a field."""
-        return _trusted(*(self.blend or Blend.of(self.field)).weights(self.model, x, values))
+        """The weights at whitened states, at which `values` evaluates a field."""
+        return trusted(*(self.blend or Blend.of(self.field)).weights(self.model, x, values))
 
     @cached_property
     def _one_state(self) -> OneState:
@@ -107,8 +104,9 @@ class Policy:
         return self.weights_at(x, lambda field: self._read(field, times, x))
 
     def _read(self, field: Field, times: Array, x: Array) -> Array:
-        """Far out the true field is straight along each ray, while tanh units leave it a slope that nothing has fitted.
+        """The field at whitened states, extended in straight lines beyond the frontier.
 
+        Far out the true field is straight along each ray, while tanh units leave it a slope that nothing has fitted.
         Where weights are unbounded, that slope could make the expected utility infinitely bad.
         """
         values, radii = field(times, x), np.linalg.norm(x, axis=1, keepdims=True)
@@ -118,7 +116,7 @@ class Policy:
         return values
 
     def _points(self, t: ArrayLike, z: Any) -> tuple[Array, Array]:
-        return read_points(t, z, self.factors, self.start, self.model)
+        return self.model.read_points(t, z, self.factors, self.start)
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """The whole policy as plain arrays. These names are a stored format: renaming one needs a migration."""
@@ -143,17 +141,8 @@ class Policy:
         )
 
 
-def _trusted(weights: Array, kkt_gap: float) -> Array:
-    if not kkt_gap < FAILED_GAP:
-        raise ScapiError(
-            f"the portfolio QP could not be solved at one of these states (KKT gap {kkt_gap:.0e}). "
-            "Remove constraints that nearly repeat each other, or ask for a less extreme state."
-        )
-    return weights
-
-
 class OneState:
-    """For the policy that is greedy for a field."""
+    """The fast path of a greedy policy at one time and state, as a user's own simulation asks: few NumPy calls."""
 
     def __init__(self, model: Dynamics, field: Field, frontier: float) -> None:
         self._farthest = min(frontier, FARTHEST_STATE)
@@ -162,7 +151,7 @@ class OneState:
 
     @cached_property
     def _cubics(self) -> Array:
-        """Of the hedge. A policy that is only asked for batches never needs them."""
+        """The cubics of χG in time. A policy that is only asked for batches never needs them."""
         return self._model.chi * self._field.cubics()
 
     def __call__(self, t: object, z: object) -> tuple[Array, float] | None:
@@ -186,6 +175,7 @@ class OneState:
 
 
 def model_arrays(model: Dynamics) -> dict[str, Any]:
+    """The dynamics as named arrays. The names are a stored format: renaming one needs a migration."""
     arrays = {f"model.{name}": np.array(getattr(model, name), float) for name in (*MODEL_NUMBERS, *MODEL_ARRAYS)}
     arrays |= {f"limits.{name}": np.array(getattr(model.limits, name), float) for name in LIMITS_ARRAYS}
     return arrays | {"limits.row_names": np.array(model.limits.row_names, str)}
@@ -195,4 +185,7 @@ def read_model(arrays: Arrays) -> Dynamics:
     bounds = {name: arrays[f"limits.{name}"] for name in LIMITS_ARRAYS}
     parts: dict[str, Any] = {name: float(arrays[f"model.{name}"]) for name in MODEL_NUMBERS}
     parts |= {name: arrays[f"model.{name}"] for name in MODEL_ARRAYS}
-    return Dynamics(**parts, limits=Polyhedron(**bounds, row_names=tuple(arrays["limits.row_names"].tolist())))
+    (premium,), parts["loadings"], parts["cross"] = np.vsplit(parts.pop("linear"), [1, 1 + len(parts["start"])])
+    return Dynamics(
+        **parts, premium=premium, limits=Polyhedron(**bounds, row_names=tuple(arrays["limits.row_names"].tolist()))
+    )

@@ -18,7 +18,7 @@ Ending = Literal["plateau", "iterations", "work", "overflow"]
 
 
 def default_tolerance(is_affine: bool) -> float:
-    """Of a portfolio's weights. An affine field is exact and its noise vanishes, so a tighter one costs little."""
+    """The error in the weights to aim for. An affine field has no noise at its fixed point, so less costs little."""
     return 5e-6 if is_affine else 5e-5
 
 

@@ -1,1 +1,1 @@
-"""What a solved policy does, and whether two of them differ. Numbers only: the report and the comparison draw them."""
+"""What a solved policy does: numbers only, which the report and the comparison draw."""

@@ -16,6 +16,8 @@ FEWEST_POINTS, MOST_POINTS = 9, 121
 
 @dataclass(frozen=True)
 class Curve:
+    """The weights along one axis."""
+
     grid: Array  # (points,), rising
     today: float  # its place on the grid's axis
     weights: Array  # (points, assets)
@@ -33,14 +35,14 @@ def against_factor(policy: Policy, market: Market, factor: int) -> Curve:
 
 
 def against_horizon(policy: Policy) -> Curve:
-    """The grid is the years left. It is finest near 0, where the hedging demand builds up."""
+    """The weights against the years left. The grid is finest near 0, where the hedging demand builds up."""
     left = policy.horizon * np.linspace(0, 1, _points(policy)) ** 2
     weights = policy(policy.horizon - left)
     return Curve(left, policy.horizon, weights, np.broadcast_to(policy.myopic(), weights.shape))
 
 
 def strongest_factors(market: Market, most: int) -> list[int]:
-    """Those whose usual swings move the assets' Sharpe ratios most, in the market's order."""
+    """The factors whose usual swings move the assets' Sharpe ratios most, in the market's order."""
     swings = market.loadings * np.sqrt(np.diag(market.stationary_covariance) / np.diag(market.covariance)[:, None])
     return sorted(np.argsort(-np.linalg.norm(swings, axis=0), kind="stable")[:most].tolist())
 

@@ -1,13 +1,8 @@
-"""Which limits bind and what they cost. Arrays are (2, assets + rows), indexed as in `multipliers`.
-
-A price is the yearly certainty-equivalent rate gained for each unit by which that limit alone is loosened.
-
-What loosening each limit alone would add to the QP's value.
+"""Which limits bind, and their shadow prices: the yearly rate gained for each unit by which one alone is loosened.
 
 That is the smallest multiplier that the limit has in any solution of the optimality conditions. There are many at a
 degenerate vertex, such as ten assets at a cap of 10% under a budget of 100%, and a solver's own is an arbitrary one.
-
-Limits are indexed (side, limit): side 0 is a minimum and 1 a maximum, and the assets come before the rows.
+Arrays are (2, assets + rows): side 0 is a minimum and 1 a maximum, and the assets come before the rows.
 """
 
 import math
@@ -20,7 +15,7 @@ from scipy.optimize import linprog
 
 from scapi.arrays import Array, Flags
 from scapi.errors import ScapiError
-from scapi.portfolio.analysis.sampling import Transition, greedy, likely_states, mirrored_normals, sample_size
+from scapi.portfolio.analysis.sampling import Transition, likely_states, mirrored_normals, sample_size
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.iteration.budget import fewest_steps
 from scapi.portfolio.paths.valuation import Valued
@@ -41,6 +36,8 @@ FAR = 1e5  # stands for infinity in them, in units of the gradient
 
 @dataclass(frozen=True)
 class PlanPrices:
+    """The shadow prices of loosening each limit for the whole plan."""
+
     mean: Array
     standard_error: Array
 
@@ -49,7 +46,7 @@ def limits_today(policy: Policy) -> tuple[Flags, Array]:
     """Whether each limit binds now, and its price for as long as the state stays as it is."""
     model, x = policy.model, policy.model.start[None]
     field = policy.field.at_time(0.0, x)
-    weights = greedy(model, x, field)
+    weights = model.best_weights(x, field)
     return binding(model.limits, weights)[0], _prices(model, x, field, weights)[0]
 
 
@@ -80,9 +77,8 @@ def plan_prices(policy: Policy, seed: int, paths: int, steps: int) -> PlanPrices
         if not np.abs(x).max() < FARTHEST:
             raise ScapiError("the policy is too far from the optimum for its paths to be followed")
         field = policy.field.at_time(step * span, x)
-        weights = greedy(model, x, field)
-        drift = model.chi * (weights @ model.linear[1 + count :].T + field @ model.factor_covariance)
-        return field, weights, drift @ response
+        weights = model.best_weights(x, field)
+        return field, weights, model.drift(model.exposures(weights), field) @ response
 
     # Rounding evenly spread times to the grid gives its points the trapezoid rule's weights.
     spread = (np.arange(DATES) + (np.arange(paths)[:, None] // 2 + 0.5) / (paths // 2)) / DATES
@@ -101,7 +97,7 @@ def plan_prices(policy: Policy, seed: int, paths: int, steps: int) -> PlanPrices
 
 
 def _mean_prices(model: Dynamics, x: Array, field: Array, weights: Array) -> PlanPrices:
-    """Each is (pairs of paths, visits, ...). Where many limits coincide pricing is slow, and fewer pairs are used."""
+    """The mean over visits (pairs of paths, visits, ...). Where limits coincide pricing is slow, and takes fewer."""
     prices = _prices(model, *(part.reshape(-1, part.shape[2]) for part in (x, field, weights)))
     if np.isnan(prices).any() and len(x) >= 2 * FEWEST_PAIRS:
         return _mean_prices(model, x[::2], field[::2], weights[::2])
@@ -110,7 +106,7 @@ def _mean_prices(model: Dynamics, x: Array, field: Array, weights: Array) -> Pla
 
 
 def _prices(model: Dynamics, x: Array, field: Array, weights: Array) -> Array:
-    return shadow_prices(model.limits, weights, model.gradient(x, model.chi * field, weights))
+    return shadow_prices(model.limits, weights, model.marginal_value(x, field, weights))
 
 
 def binding(limits: Polyhedron, weights: Array) -> Flags:
@@ -123,7 +119,7 @@ def binding(limits: Polyhedron, weights: Array) -> Flags:
 
 
 def bounds(limits: Polyhedron) -> Array:
-    """(2, assets + rows)."""
+    """The level of each limit, (2, assets + rows)."""
     return np.array([np.r_[limits.lower, limits.row_lower], np.r_[limits.upper, limits.row_upper]])
 
 

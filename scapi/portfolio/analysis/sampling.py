@@ -1,6 +1,6 @@
-"""How many states an analysis may ask the policy about. It goes by size, not by the clock, so a report replays.
+"""The samples of an analysis: how many states it can afford, and the factors' exact law to draw them from.
 
-The exact law of the whitened factors over a span of time.
+A sample goes by the problem's size, not by the clock, so a report replays.
 """
 
 import math
@@ -14,7 +14,6 @@ from scipy.stats import qmc
 from scapi.arrays import Array
 from scapi.errors import ScapiError
 from scapi.numerics.arithmetic import symmetric_root
-from scapi.numerics.qp import FAILED_GAP
 from scapi.numerics.qp.dense import DenseQP
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.policy import Policy
@@ -28,7 +27,7 @@ class TooCostlyError(ScapiError):
 
 
 def solves_within(policy: Policy, seconds: float) -> int:
-    """Roughly, on one core, for states that are far apart. The constants fit timings of 4 to 2,000 assets."""
+    """About how many QPs one core solves in that time. The constants fit timings of 4 to 2,000 assets."""
     model = policy.model
     size = len(policy.assets) + len(model.limits.rows)
     qp = min(size**3 / 25_000, size**2 / 130) if isinstance(model.qp, DenseQP) else size**2 / 4000
@@ -43,17 +42,9 @@ def sample_size(policy: Policy, solves_each: int, seconds: float, fewest: int, m
     return min(max(solves_within(policy, seconds) // solves_each, fewest), most)
 
 
-def greedy(model: Dynamics, x: Array, field: Array) -> Array:
-    """The weights of `Dynamics.greedy`, or an error where they cannot be trusted."""
-    weights, kkt_gap = model.greedy(x, field)
-    if not kkt_gap < FAILED_GAP or not np.isfinite(weights).all():
-        raise ScapiError("the portfolio QP could not be solved at one of the states")
-    return weights
-
-
 @dataclass(frozen=True)
 class Transition:
-    """Over one step from x, the pair (next x, mean of x over the step) is x @ mean + standard normals @ root."""
+    """The factors' exact step: from x, (next x, mean of x over the step) is x @ mean + standard normals @ root."""
 
     mean: Array  # (factors, 2 factors)
     root: Array  # (2 factors, 2 factors)
@@ -76,13 +67,13 @@ class Transition:
         return cls(flow[:, :count].T, symmetric_root(covariance))
 
     def step(self, x: Array, normals: Array) -> tuple[Array, Array]:
-        """x: (paths, factors); normals: (paths, 2 factors). Returns the next x, and its mean over the step."""
+        """The next x and its mean over the step. x: (paths, factors); normals: (paths, 2 factors)."""
         after, mean = np.hsplit(x @ self.mean + normals @ self.root, 2)
         return after, mean
 
 
 def mirrored_normals(random: np.random.Generator, paths: int, width: int) -> Array:
-    """(paths, width), for an even number of paths. Paths 2k and 2k + 1 are an antithetic pair."""
+    """Normals (paths, width), for an even number of paths. Paths 2k and 2k + 1 are an antithetic pair."""
     half = random.standard_normal((paths // 2, 1, width))
     return np.concatenate([half, -half], axis=1).reshape(paths, width)
 
@@ -98,6 +89,6 @@ def likely_states(model: Dynamics, horizon: float, count: int, dates: int = 8) -
     x, decay = [], expm(-times[0] * model.mean_reversion)
     between = decay @ decay
     for draws in np.split(normals, dates):
-        x.append(decay @ model.start + draws @ symmetric_root(np.eye(model.factors) - decay @ decay.T))
+        x.append(model.future_states(decay, draws))
         decay = decay @ between
-    return np.repeat(times, count // dates), model.factor_mean + np.linalg.solve(model.whitening, np.vstack(x).T).T
+    return np.repeat(times, count // dates), model.unwhiten(np.vstack(x))

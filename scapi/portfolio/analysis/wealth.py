@@ -6,7 +6,7 @@ from operator import methodcaller
 import numpy as np
 
 from scapi.arrays import Array
-from scapi.portfolio.analysis.sampling import Transition, greedy, mirrored_normals, sample_size, solves_within
+from scapi.portfolio.analysis.sampling import Transition, mirrored_normals, sample_size, solves_within
 from scapi.portfolio.policy import Policy
 
 STREAM = 101  # apart from the solver's own random streams
@@ -26,7 +26,7 @@ class Wealth:
 
 
 def affordable_wealth(policy: Policy, seed: int) -> Wealth:
-    """With as many paths and steps as about half a second allows."""
+    """Simulated wealth, with as many paths and steps as about half a second allows."""
     if not policy.factors:
         return simulate_wealth(policy, seed, MOST_PATHS, MERTON_STEPS)
     room = solves_within(policy, SECONDS) // (2 * USUAL_PATHS)
@@ -36,22 +36,21 @@ def affordable_wealth(policy: Policy, seed: int) -> Wealth:
 
 
 def simulate_wealth(policy: Policy, seed: int, paths: int, steps: int) -> Wealth:
-    """Both policies choose their weights at each step and keep them until the next. Given that, the law is exact.
+    """Wealth when both policies choose their weights at each step and keep them until the next. That law is exact.
 
     A portfolio's shock is its regression on the factors' shocks, plus a rest that is independent of the factors.
     """
     model, random = policy.model, np.random.default_rng([STREAM, seed])
     span, count = model.horizon / steps, model.factors
     times, transition = np.linspace(0, model.horizon, steps + 1), Transition.over(model, span)
-    intercept, loadings, cross = np.vsplit(model.linear, [1, 1 + count])
     covariance = model.curvature / model.risk_aversion
-    betas = np.linalg.pinv(model.factor_covariance, hermitian=True) @ cross  # (factors, assets)
+    betas = model.factor_precision @ model.cross  # (factors, assets)
 
     x, logs = np.tile(model.start, (paths, 1)), np.zeros((2, steps + 1, paths))
     for step, time in enumerate(times[:-1]):
         distinct = x if count else x[:1]  # without factors all paths hold the same
         own = policy.weights_at(distinct, methodcaller("at_time", time, distinct))
-        held = np.array([own, greedy(model, distinct, np.zeros_like(distinct))])
+        held = np.array([own, model.best_weights(distinct, np.zeros_like(distinct))])
         normals = mirrored_normals(random, paths, 2 * count + 2)
         after, mean = transition.step(x, normals[:, 2:])
         shocks = after - x + span * mean @ model.mean_reversion.T
@@ -59,8 +58,8 @@ def simulate_wealth(policy: Policy, seed: int, paths: int, steps: int) -> Wealth
         exposures = held @ betas.T
         products = np.einsum("apn,bpn->abp", held @ covariance, held)
         rest = products - np.einsum("apf,bpf->abp", exposures @ model.factor_covariance, exposures)
-        growth = model.risk_free + held @ intercept[0] + np.sum(held @ loadings.T * mean, axis=2)
-        growth = growth - np.diagonal(products).T / 2
+        certain = np.array([model.growth(mean, model.exposures(weights)) for weights in held])
+        growth = certain - model.chi * np.diagonal(products).T / 2  # of log wealth, which pays half the variance
         noise = np.sum(exposures * shocks, axis=2) + np.sqrt(span) * _correlated(rest, normals[:, :2])
         logs[:, step + 1], x = logs[:, step] + span * growth + noise, after
     return Wealth(times, logs[0], logs[1])

@@ -1,7 +1,4 @@
-"""The job of an audit: each shard is one bank.
-
-Differences of a policy's value on common paths. They use no adjoint, so they can judge one.
-"""
+"""The job of an audit. Each shard is one bank: its κ, and the checks that differences of the value give."""
 
 import hashlib
 import math
@@ -34,7 +31,7 @@ NUDGE = 0.05  # stationary standard deviations: wide for float32, and narrow bes
 
 @dataclass(frozen=True)
 class Banks:
-    """Of one iterate and seed."""
+    """The job for the banks of one iterate and seed."""
 
     fields: PolicyFields
     gain: float
@@ -106,7 +103,7 @@ class Banks:
         )
 
     def _integrals(self, backend: Backend, times: Array, start: Array, random: np.random.Generator) -> Integrals:
-        """The means of antithetic pairs."""
+        """The occupation integrals, as means of antithetic pairs."""
         model, blocks = backend.model, []
         schedule = tabulate(model, self.fields.exact, times, policy=self.update)
         occupation, most = Occupation(model, self.fields, self.gain, times), groups_per_shard(2, len(times), len(start))
@@ -128,6 +125,8 @@ def _hedge(values: Array) -> tuple[float, ...]:
 
 
 class Rise(NamedTuple):
+    """The measured gain in value from one policy to another."""
+
     scale: float  # F^u
     value: float  # (F⁺ − F^u) / (χF^u)
     standard_error: float
@@ -136,6 +135,8 @@ class Rise(NamedTuple):
 
 @dataclass(frozen=True)
 class ValueDifferences:
+    """Differences of a policy's value on common paths. They use no adjoint, so they can judge one."""
+
     backend: Backend
     guide: Field
     times: Array  # the coarse grid

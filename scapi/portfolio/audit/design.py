@@ -15,6 +15,8 @@ from scapi.problem.audit_design import USUAL_COUNTS
 
 @dataclass(frozen=True)
 class Design:
+    """Which banks an audit runs, and with what budgets."""
+
     iterates: tuple[int, ...]
     times: tuple[float, ...]
     states: tuple[tuple[float, ...], ...]
@@ -31,7 +33,7 @@ class Design:
                 "audit. Run it without the audit."
             )
         given, model, times = problem.audit, Dynamics.of(problem), USUAL_COUNTS["times"]
-        states = model.factor_mean + np.linalg.solve(model.whitening, _spread_points(model.factors).T).T
+        states = model.unwhiten(_spread_points(model.factors))
         return cls(
             iterates=tuple(sorted(given.iterates or range(USUAL_COUNTS["iterates"]))),
             times=given.times or tuple(model.horizon * part / times for part in range(times)),
@@ -43,12 +45,12 @@ class Design:
         )
 
     def places(self) -> list[Place]:
-        """In the order of audit.csv."""
+        """Every bank's place, in the order of audit.csv."""
         return [Place(*parts) for parts in itertools.product(self.iterates, self.times, self.states, self.seeds)]
 
 
 def _spread_points(factors: int) -> Array:
-    """Whitened: the mean, and one and two standard deviations to either side, along two different diagonals."""
+    """Whitened states: the mean, and one and two standard deviations to either side, along two diagonals."""
     diagonal = np.full(factors, factors**-0.5)
     alternating = diagonal * (-1) ** np.arange(factors)
     return np.array([-2 * diagonal, -alternating, 0 * diagonal, alternating, 2 * diagonal])

@@ -27,7 +27,7 @@ ORACLE_ANCHORS, ORACLE_PATHS, ORACLE_REFINEMENT = 2048, 8, 2
 
 
 def split_error(result: Result, pilot: Result, runner: Runner, pool: Executor) -> ErrorSplit:
-    """pilot: a solution by the default recipe, which guides the oracle's paths and knows how many steps they need."""
+    """The causes of the error. pilot: a default solution, which guides the oracle's paths and sets their steps."""
     model, field = result.policy.model, result.policy.field
     if is_myopic_optimal(model):
         return ErrorSplit(0.0, 0.0, 0.0, 0.0, 0.0, "With log utility the myopic policy is exact.")
@@ -74,7 +74,7 @@ def split_error(result: Result, pilot: Result, runner: Runner, pool: Executor) -
 
 
 def _fits_averaged(result: Result, recipe: Recipe) -> int:
-    """A plateau that went on past its usual length has less noise than this says."""
+    """How many fits the output is the mean of. A plateau that went on longer has less noise than this says."""
     if recipe.settings.output == "last":
         return 1
     return result.iterations if recipe.pooled else PLATEAU_LENGTH if result.status == "converged" else 1

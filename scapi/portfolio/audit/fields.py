@@ -23,7 +23,7 @@ DEFECT_DRAWS = 16
 
 @dataclass(frozen=True)
 class PolicyFields:
-    """Fields in units of χ, on the same knots and features."""
+    """A policy's fitted fields, in units of χ, on the same knots and features."""
 
     policy: Blend
     adjoint: Field
@@ -34,12 +34,12 @@ class PolicyFields:
 
     @property
     def exact(self) -> Field:
-        """R^u."""
+        """R^u, the true gradient of the policy's value."""
         return plus(self.adjoint, self.defect)
 
 
 def evaluate(model: Dynamics, job: Continuations, runner: Runner, pool: Executor) -> PolicyFields:
-    """Of the job's policy, with the features of its field, which is the first guide."""
+    """Fit the fields of the job's policy, with the features of the job's field, which is the first guide."""
     assert job.policy
     features, key = job.field.features, MOST_ROUNDS * job.iterate
     for attempt in range(MOST_ROUNDS):

@@ -1,12 +1,10 @@
-"""The occupation integrals of one bank, along paths of the damped update u⁺ = u + βd that R^u guides.
+"""κ of one bank, from occupation integrals along paths of the damped update u⁺ = u + βd that R^u guides.
 
 The paper weighs physical paths by w = X^χ F^u. Under this guide, Itô's formula leaves of that weight only
 
     w = F^u(start) · exp(χ ∫ advantage ds),        advantage = βdᵀ(μ + C·R^u − γΣu) − β²‖d‖²/2,
 
 so it is nearly constant, and no field for F^u is needed.
-
-From a bank's integrals to κ, its confidence ends and its verdict.
 """
 
 from dataclasses import dataclass
@@ -28,7 +26,7 @@ USABLE_SHARE = 0.8  # with a smaller effective sample share, the fields may be b
 
 
 class Integrals(NamedTuple):
-    """By path, for F^u(start) = 1. Here d = A(u) − u and e = C(R_OL − R^u)."""
+    """The occupation integrals of each path, for F^u(start) = 1. Here d = A(u) − u and e = C(R_OL − R^u)."""
 
     movement: Array  # ‖d‖² in the norm of γΣ
     defect: Array  # ‖e‖² in the norm of its inverse
@@ -42,14 +40,16 @@ class Integrals(NamedTuple):
 
 @dataclass(frozen=True)
 class Occupation:
+    """Takes the integrals along recorded paths."""
+
     model: Dynamics
     fields: PolicyFields
     gain: float
     times: Array  # an odd number of nodes
 
     def along(self, states: Array) -> Integrals:
-        """states: (paths, nodes, factors)."""
-        reader, width = PathReader(self.times), max(self.model.linear.shape[1], self.fields.adjoint.features.size)
+        """The integrals along states (paths, nodes, factors)."""
+        reader, width = PathReader(self.times), max(self.model.assets, self.fields.adjoint.features.size)
         parts = [self._integrals(reader, x) for x in reader.chunks(states, width)]
         return Integrals(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -67,7 +67,7 @@ class Occupation:
 
         step = update - held
         movement = squared(step)
-        pull = np.einsum("pa,pa->p", step, model.gradient(x, model.chi * (adjoint + defect), held))
+        pull = np.einsum("pa,pa->p", step, model.marginal_value(x, adjoint + defect, held))
         advantage = (gain * pull - gain**2 / 2 * movement).reshape(states.shape[:2])
         weight = np.exp(model.chi * cumulative_trapezoid(advantage, self.times, initial=0))
 
@@ -75,7 +75,7 @@ class Occupation:
             weighted = np.moveaxis(integrand.reshape(*weight.shape, *integrand.shape[1:]), (0, 1), (-2, -1)) * weight
             return trapezoid(weighted[..., ::stride], self.times[::stride]).T
 
-        in_metric, along_step = defect @ model.hedge_metric, -model.chi * step @ model.linear[1 + model.factors :].T
+        in_metric, along_step = defect @ model.hedge_metric, -model.chi * step @ model.cross.T
         alignment = np.einsum("pf,pf->p", defect, along_step)
         bound = gain * ((1 - gain / 2) * movement - alignment)
         draws = values(fields.defect_errors).reshape(len(x), -1, model.factors)
@@ -92,6 +92,8 @@ class Occupation:
 
 
 class Ratio(NamedTuple):
+    """A κ with its confidence ends."""
+
     value: float
     lower: float
     upper: float
@@ -122,6 +124,7 @@ def kappas(pairs: Integrals) -> tuple[Ratio, Ratio]:
 
 
 def verdict(kappa_occ: Ratio, threshold: float, size: float, floor: float, effective_sample_share: float) -> Verdict:
+    """Whether κ_occ is below the threshold. It is undecided where the update is lost in the noise."""
     if not (size > CLEAR_OF_FLOOR * floor and effective_sample_share >= USABLE_SHARE):
         return "undecided"
     return "holds" if kappa_occ.upper < threshold else "fails" if kappa_occ.lower > threshold else "undecided"

@@ -88,7 +88,7 @@ def _pilot(result: Result, runner: Runner) -> Result:
 
 
 def _banks_at(places: list[Place], pilot: Result, design: Design, runner: Runner, pool: Executor) -> Iterator[Bank]:
-    """The places are of one seed."""
+    """Run the banks at these places, which are of one seed."""
     if not places:
         return
     model, steps = pilot.policy.model, pilot.iterates[-1].steps
@@ -120,7 +120,7 @@ def _banks_at(places: list[Place], pilot: Result, design: Design, runner: Runner
 
 
 def _with_spare_units(model: Dynamics, field: Field, seed: int) -> Field:
-    """The same field. The defect bends where each policy meets a limit, which is not where the optimum's field does."""
+    """The same field with more units. The defect bends where each policy meets a limit, not where the optimum does."""
     if not field.features.units:
         return field
     random = stream(seed, Purpose.FEATURES)

@@ -1,1 +1,1 @@
-"""The one loop, and what steers it: budgets, gains, the plateau, the certificate."""
+"""One iterate of the portfolio engine, and what steers it: budgets, features, the gain and the plateau."""

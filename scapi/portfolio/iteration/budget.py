@@ -1,6 +1,6 @@
 """What an iterate may spend. It starts small, and each part grows while its own error keeps the total too high.
 
-How the current policy's paths move, and how much of the horizon can be fitted on them.
+The paths' feedback sets two more things: how short a step must be, and how much of the horizon can be fitted yet.
 """
 
 import math
@@ -44,6 +44,8 @@ FAR_OUT = 8.0  # stationary standard deviations
 
 @dataclass(frozen=True)
 class Budget:
+    """The size of one iterate, and where its knots lie."""
+
     anchors: int  # at each knot
     features: int  # ridge functions that can be added to
     knots: int
@@ -54,7 +56,7 @@ class Budget:
     crowding: tuple[float, ...] = (1.0, 0.0)  # evenly spaced knots are moved to these places, before the grading
 
     def knot_times(self, horizon: float, reach: float) -> Array:
-        """Over the last `reach` years."""
+        """The knots, spread over the last `reach` years before the horizon."""
         shares = self._places()[:-1] ** self.grading
         if self.pace:
             shares = np.expm1(shares * math.log1p(self.pace * reach))
@@ -68,16 +70,16 @@ class Budget:
         return tuple(np.interp(even, np.r_[0, np.cumsum(wanted)], self._places()).tolist())
 
     def _places(self) -> Array:
-        """Of the knots and the horizon, from 1 down to 0."""
+        """The places of the knots and the horizon before the grading, from 1 down to 0."""
         return np.interp(np.linspace(0, 1, self.knots + 1), np.linspace(0, 1, len(self.crowding)), self.crowding)
 
     def path_steps(self, recipe: Recipe) -> float:
-        """Roughly."""
+        """An estimate of the path-steps of one iterate."""
         steps = round(self.length * self.steps + (1 - self.length) * min(FEWEST_STEPS, self.steps))
         return coupled_path_steps(self.anchors * recipe.paths * self.knots, steps, recipe.sampling)
 
     def work(self, model: Dynamics, recipe: Recipe) -> float:
-        """Of an iterate."""
+        """An estimate of the work of one iterate, in the unit of work.py."""
         each = path_step_work(model, self.features) + NODE_WORK / (self.anchors * recipe.paths)
         training = training_work(model, self.features, self.knots * min(self.anchors, KEPT_ANCHORS))
         return self.path_steps(recipe) * each + training
@@ -90,7 +92,7 @@ def allowance_of(model: Dynamics, recipe: Recipe) -> Allowance:
 def first_budget(model: Dynamics, recipe: Recipe) -> Budget:
     # The field forms within a few of the factors' time constants before the horizon, and is nearly still until then.
     is_graded = recipe.knot_spacing == "graded" and model.factors
-    grading, pace = (GRADING, PACE * float(np.linalg.norm(model.mean_reversion, 2))) if is_graded else (1.0, 0.0)
+    grading, pace = (GRADING, PACE * model.speed) if is_graded else (1.0, 0.0)
     opening, family = recipe.opening, family_of(recipe, model)
     units = {"affine": 0, "quadratic": 0, "table": TABLE_NODES}.get(family, opening.units_per_factor * model.factors)
     budget = Budget(opening.anchors, units, opening.knots, opening.steps, grading, pace)
@@ -98,17 +100,17 @@ def first_budget(model: Dynamics, recipe: Recipe) -> Budget:
 
 
 def with_features(budget: Budget, units: int, model: Dynamics, recipe: Recipe) -> Budget:
-    """With room for a field that has this many units already."""
+    """The budget with room for a field that has this many units already."""
     return _permitted(replace(budget, features=units), model, recipe.settings)
 
 
 def stable_steps(model: Dynamics, feedback: Feedback, scheme: Scheme = "trapezoid") -> int:
-    """The fewest over the horizon that can follow paths with this feedback."""
+    """The fewest steps over the horizon that can follow paths with this feedback."""
     return math.ceil(min(model.horizon * feedback.speed(model) / STEP_TIMES_SPEED[scheme], MOST_STEPS))
 
 
 def stabilized(budget: Budget, model: Dynamics, feedback: Feedback, recipe: Recipe) -> Budget:
-    """With steps short enough for paths with this feedback. Where that alone makes it dear, with fewer anchors."""
+    """The budget with steps short enough for this feedback, and with fewer anchors where that alone makes it dear."""
     span = feedback.memory(model) if recipe.closes_loop else math.inf
     lengths = np.minimum(model.horizon - budget.knot_times(model.horizon, model.horizon), span)
     budget = replace(budget, length=float(lengths.mean() / model.horizon))
@@ -121,7 +123,7 @@ def stabilized(budget: Budget, model: Dynamics, feedback: Feedback, recipe: Reci
 
 
 def scheduled(budget: Budget, recipe: Recipe, number: int) -> tuple[int, int]:
-    """Paths and steps of this iterate. With a fixed growth, the steps keep Euler's bias in line with the noise."""
+    """The paths and steps of this iterate. With a fixed growth, the steps keep Euler's bias in line with the noise."""
     rate = 1.0 if recipe.growth == "adaptive" else recipe.growth
     room = max(MOST_PATH_STEPS / budget.path_steps(recipe), 1) ** (2 / 3)
     factor = math.exp(min((number - 1) * math.log(rate), math.log(room)))
@@ -129,7 +131,7 @@ def scheduled(budget: Budget, recipe: Recipe, number: int) -> tuple[int, int]:
 
 
 def grown(budget: Budget, errors: Errors, model: Dynamics, recipe: Recipe, on_plateau: bool, units: int) -> Budget:
-    """Unchanged if the errors are small enough, or if what they call for is set or at its ceiling.
+    """The budget that these errors call for. It is unchanged if they are small, or if it is set or at its ceiling.
 
     units: those of the budget that the field has found worth using.
     """
@@ -172,7 +174,7 @@ def within(work: float, budget: Budget, wanted: Budget, errors: Errors, model: D
 
 
 def _permitted(budget: Budget, model: Dynamics, settings: Settings) -> Budget:
-    """What the user set stays as set, and the rest stays under its ceiling."""
+    """The budget with what the user set left as set, and the rest under its ceiling."""
     supported = max((settings.anchors or MOST_ANCHORS) // ANCHORS_PER_FEATURE, 1)
     features = settings.features or min(budget.features, supported, MOST_FEATURES, MOST_TRAINED // (1 + model.factors))
     needed = 2 ** math.ceil(math.log2(ANCHORS_PER_FEATURE * (1 + model.factors + features)))
@@ -186,6 +188,7 @@ def _permitted(budget: Budget, model: Dynamics, settings: Settings) -> Budget:
 
 
 def measure_feedback(model: Dynamics, field: Field, budget: Budget, seed: int, policy: Blend | None = None) -> Feedback:
+    """The feedback of a policy's guided paths, measured on a few states at each knot."""
     times = np.r_[budget.knot_times(model.horizon, model.horizon), model.horizon]
     near, broad = anchor_normals(64 + 8 * model.factors, model.factors, stream(seed, Purpose.FEEDBACK))
     states = [np.vstack([on_policy(model, time, near), broad]) for time in times]
@@ -193,13 +196,13 @@ def measure_feedback(model: Dynamics, field: Field, budget: Budget, seed: int, p
 
 
 def fewest_steps(model: Dynamics, valued: Valued, seed: int) -> int:
-    """Over the horizon, that can follow a policy's paths under its guide."""
+    """The fewest steps over the horizon that can follow a policy's paths under its guide."""
     budget = first_budget(model, Recipe.of(Settings()))
     return stable_steps(model, measure_feedback(model, valued.guide, budget, seed, valued.policy))
 
 
 def next_reach(model: Dynamics, field: Field, feedback: Feedback, reach: float, recipe: Recipe) -> float:
-    """Where the policy's paths fly apart, solve a shorter horizon first. The reach at least doubles each time."""
+    """The years before the horizon to fit next: fewer than all where paths fly apart, and at least twice the last."""
     if not recipe.is_self_guided or reach == model.horizon:
         return model.horizon
     steady = feedback.time_to_spread(model)

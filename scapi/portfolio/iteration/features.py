@@ -1,6 +1,4 @@
-"""The features that each family of fields fits with, and a guide for the fields that cannot be their own.
-
-The tanh units of an iterate's fit: where they go, and how many are worth having.
+"""The features of an iterate's fit: their family, where the tanh units go, and how many are worth having.
 
 Each unit lets a little more of the paths' noise into the field. The ridge penalty cannot keep it out, because training
 spreads the signal over all the units that it is given. So units are added in stages, while they lower the fit's risk.
@@ -19,10 +17,10 @@ from scapi.loop.streams import Purpose, stream
 from scapi.numerics.fields import training
 from scapi.numerics.fields.features import Features, View
 from scapi.numerics.fields.field import Field
-from scapi.numerics.fields.ridge import Moments, Ridge, fit_ridge
+from scapi.numerics.fields.ridge import Ridge, fit_ridge
 from scapi.numerics.fields.training import KnotSample
 from scapi.portfolio.dynamics import Dynamics
-from scapi.portfolio.iteration.fitting import Probes, target_score
+from scapi.portfolio.iteration.fitting import Probes, fit_known, target_score
 from scapi.portfolio.paths.continuations import Continuations, Estimates, place_anchors
 from scapi.problem.settings import Family, Recipe
 
@@ -37,7 +35,7 @@ TRAINED_FREEDOM = 1.5  # the degrees of freedom of a trained unit, where a fixed
 
 
 def family_of(recipe: Recipe, model: Dynamics) -> Family:
-    """Never `auto`. With equalities alone, and factors seen as they are, the exact field is affine."""
+    """The family of features, never `auto`. With equalities alone and unwarped factors, the exact field is affine."""
     if recipe.settings.field != "auto":
         return recipe.settings.field
     return "affine" if model.limits.equalities_only and not recipe.is_warped else recipe.opening.curved_family
@@ -52,7 +50,7 @@ def next_features(
     units: int,
     pool: Executor,
 ) -> Features:
-    """From those of the job's field, for a budget of this many units."""
+    """The features to fit with, made from those of the job's field, for a budget of this many units."""
     earlier, family = job.field.features, family_of(recipe, model)
     view = earlier.view or _view(recipe, np.vstack([estimates.x for estimates in kept]))
     features = replace(earlier, view=view)
@@ -80,16 +78,12 @@ def guide_for(model: Dynamics, field: Field) -> Field:
     count = GUIDE_POINTS_PER_FEATURE * (1 + model.factors + units)
     states = [place_anchors(model, time, count, random)[0] for time in field.knots]
     features = training.add_units(Features.affine(model.factors), units, np.vstack(states), random)
-    moments = (
-        Moments.of(features(x), field.at_time(time, x), np.ones(count))
-        for time, x in zip(field.knots, states, strict=True)
-    )
-    coefficients = [fit_ridge(each, features, np.eye(model.factors)).coefficients for each in moments]
-    return replace(field, features=features, coefficients=np.array(coefficients))
+    known = ((x, field.at_time(time, x), np.ones(count)) for time, x in zip(field.knots, states, strict=True))
+    return fit_known(field, features, known)
 
 
 def _view(recipe: Recipe, anchors: Array) -> View | None:
-    """A clamp holds the factors to the box that the first iterate's anchors span."""
+    """How the field observes the factors. A clamp holds them to the box that the first iterate's anchors span."""
     settings = recipe.settings
     if settings.outside == "clamp":
         box = np.clip([anchors.min(axis=0), anchors.max(axis=0)], -FARTHEST_WARPED, FARTHEST_WARPED)
@@ -109,18 +103,18 @@ class UnitChoice:
     pool: Executor
 
     def placed(self, features: Features, units: int) -> Features:
-        """With new units at random, up to this many."""
+        """The features with new units at random, up to this many."""
         centres = np.vstack(list(self.probes.x))
         return training.soften(training.add_units(features, units - features.units, centres, self._random), self._blur)
 
     def trained(self, features: Features, most: int) -> Features:
-        """With as many more units as pay, up to `most`."""
-        best = self._train(self.placed(features, features.units))
+        """The features trained, with as many more units as pay, up to `most`."""
+        best, least_risk = self._train(self.placed(features, features.units)), None
         while best.units < most:
             wider = self._train(self.placed(best, min(math.ceil(STAGE * best.units), most)))
-            if self._risk(wider) >= self._risk(best):
+            if (risk := self._risk(wider)) >= (least_risk or self._risk(best)):
                 break
-            best = wider
+            best, least_risk = wider, risk
         return best
 
     @cached_property
@@ -129,7 +123,7 @@ class UnitChoice:
 
     @property
     def _blur(self) -> Array:
-        """A unit that one step's noise can cross would put more noise into the control variate than it takes out."""
+        """The covariance of one step's noise. A unit that it can cross would add noise to the control variate."""
         return self.model.factor_covariance * self.model.horizon / self.job.steps
 
     def _train(self, features: Features) -> Features:
@@ -153,4 +147,4 @@ class UnitChoice:
         return float(np.average((1 + optimism) * np.sum(residual**2, axis=1), weights=estimates.weights))
 
     def _ridge(self, features: Features, estimates: Estimates) -> Ridge:
-        return fit_ridge(estimates.moments(features), features, target_score(self.probes))
+        return fit_ridge(estimates.moments(features), features, target_score(self.probes.metric))

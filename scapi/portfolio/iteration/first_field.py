@@ -1,7 +1,4 @@
-"""`first_field: auto`: where another solver is cheaper than the early iterates, start from its field.
-
-A first state for the loop, from the solution of a market with the same factors and nearby parameters.
-"""
+"""Where the iteration starts: the myopic policy, a cheaper solver's field, or the solution of a nearby market."""
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -12,12 +9,11 @@ from scapi.errors import ScapiError
 from scapi.loop.streams import Purpose, stream
 from scapi.numerics.fields.features import Features
 from scapi.numerics.fields.field import Field
-from scapi.numerics.fields.ridge import fit_ridge
 from scapi.portfolio.blend import Blend
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.iteration.budget import ANCHORS_PER_FEATURE, Budget, with_features
 from scapi.portfolio.iteration.features import family_of, next_features
-from scapi.portfolio.iteration.fitting import Probes, target_score
+from scapi.portfolio.iteration.fitting import Probes, fit_targets
 from scapi.portfolio.iteration.state import State
 from scapi.portfolio.iteration.step import continuations
 from scapi.portfolio.paths.continuations import Estimates, place_anchors
@@ -37,9 +33,9 @@ FEWEST_POINTS = 256  # at each knot
 
 
 def first_state(model: Dynamics, recipe: Recipe) -> State:
-    """Myopic if the settings ask for that, if no other solver applies, or if it fails."""
-    myopic, settings = State.myopic(model, recipe), recipe.settings
-    if settings.first_field == "myopic" or settings.recipe == "paper" or not (recipe.is_self_guided and model.factors):
+    """The state before the first iterate. It is myopic if the settings say so, or if no other solver serves."""
+    myopic = State.myopic(model, recipe)
+    if _starts_myopic(model, recipe) or recipe.settings.recipe == "paper":
         return myopic
     try:
         if model.limits.equalities_only:
@@ -52,8 +48,12 @@ def first_state(model: Dynamics, recipe: Recipe) -> State:
     return myopic
 
 
+def _starts_myopic(model: Dynamics, recipe: Recipe) -> bool:
+    return recipe.settings.first_field == "myopic" or not (recipe.is_self_guided and model.factors)
+
+
 def _on_grid(model: Dynamics, budget: Budget) -> ValueFunction | None:
-    """None if two grids disagree: a wrong field can be a worse start than none."""
+    """The value on a coarse grid, or None if two grids disagree: a wrong field can be a worse start than none."""
     region, steps = Region.of(model), max(budget.steps, 8)
     x = place_anchors(model, 0.0, 64, stream(0, Purpose.FEATURES))[0]
     values = [
@@ -80,18 +80,15 @@ def _fitted(model: Dynamics, recipe: Recipe, state: State, value: ValueFunction)
         for _ in ("place the units", "train them"):
             features = next_features(model, recipe, job, exact, probes, budget.features, pool)
             job = replace(job, field=replace(state.field, features=features))
-    score = target_score(probes)
-    fits = [fit_ridge(each.moments(features), features, score).coefficients[:, : model.factors] for each in exact]
-    return job.field_of(features, np.array(fits))
+    return fit_targets(job, features, exact, probes.metric)
 
 
 def warm_state(problem: Problem, earlier: Policy) -> State | None:
-    """None where the settings ask for the myopic start, or the earlier field is of no use to this problem."""
+    """A first state from the policy of a market with the same factors, or None where that is of no use."""
     recipe, model = Recipe.of(problem.solver), Dynamics.of(problem)
     alike = earlier.factors == problem.market.factors and earlier.horizon == model.horizon
-    if not (alike and model.factors and recipe.is_self_guided) or problem.solver.first_field == "myopic":
-        return None
-    if model.limits.equalities_only:  # the Riccati solution is the better start
+    # With equalities alone, the Riccati solution is the better start.
+    if not alike or _starts_myopic(model, recipe) or model.limits.equalities_only:
         return None
     cold, field = State.myopic(model, recipe), carried_over(earlier.field, earlier.model, model)
     if field.features.units <= cold.budget.features:

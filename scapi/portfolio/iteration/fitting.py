@@ -1,12 +1,10 @@
-"""The yardstick of an iterate: a few anchors at which QPs turn changes of the field into changes of the weights.
+"""From the shards' estimates to the next field, and to how wrong the weights still are.
 
-From the shards' estimates to the next field.
-
-How wrong the weights still are, and why. Every error is a root mean square over assets, in shares of wealth.
+Every error is a root mean square over assets, in shares of wealth.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,7 +16,7 @@ from scapi.loop.jobs import Runner
 from scapi.numerics.arithmetic import ceil_divide, symmetric_root
 from scapi.numerics.fields.features import Features
 from scapi.numerics.fields.field import Field
-from scapi.numerics.fields.ridge import Ridge, fit_ridge
+from scapi.numerics.fields.ridge import Moments, Ridge, fit_ridge
 from scapi.portfolio.blend import Blend
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.paths.continuations import Continuations, Estimates, Reduction
@@ -40,6 +38,8 @@ MOST_UNDERESTIMATE = 8  # a movement beyond this multiple of the sampling error 
 
 @dataclass(frozen=True)
 class Probes:
+    """A few anchors at which QPs turn changes of the field into changes of the weights."""
+
     knots: Array
     knot_shares: Array  # of time, adding to 1
     x: Array  # (knots, probes, factors)
@@ -57,7 +57,7 @@ class Probes:
         tolerance: float | None,
         blend: Blend | None = None,
     ) -> "Probes":
-        """blend: the policy to measure from, unless it is greedy for the estimates' `current`."""
+        """Pick probes among these anchors. blend: the policy to measure from, unless it is greedy for `current`."""
         spans = np.diff(np.r_[knots, model.horizon])
         knot_shares = (spans + np.r_[0, spans[:-1]]) / (2 * spans.sum() - spans[-1])
         anchors = len(by_knot[0].x)
@@ -78,7 +78,7 @@ class Probes:
         return cls(knots, knot_shares, x, shares, weights, tolerance, metric)
 
     def values(self, field: Field) -> Array:
-        """(knots × probes, factors)."""
+        """The field at the probes, (knots × probes, factors)."""
         return _values(self.knots, self.x, field)
 
     def opposed(self, first: Field, second: Field) -> bool:
@@ -123,7 +123,7 @@ def _sensitivity(model: Dynamics, x: Array, field: Array, shares: Array) -> Arra
 
 @dataclass(frozen=True)
 class Fit:
-    """Three responses regressed alike, so that they share their knots and features."""
+    """The regression of one iterate: three responses fitted alike, so that they share their knots and features."""
 
     target: Field
     simulated: Field
@@ -160,15 +160,28 @@ def regress(
             kkt_gap = max(kkt_gap, sums.kkt_gap)
     for each in moments:
         _require_finite(each.products, each.points * LARGEST_TARGET**2)
-    ridges = list(pool.map(partial(fit_ridge, features=features, score=target_score(probes)), moments))
+    ridges = list(pool.map(partial(fit_ridge, features=features, score=target_score(probes.metric)), moments))
     responses = np.split(np.array([ridge.coefficients for ridge in ridges]), 3, axis=2)
     target, simulated, grid_change = (job.field_of(features, part.copy()) for part in responses)
     return Fit(target, simulated, grid_change, ridges, kkt_gap)
 
 
-def target_score(probes: Probes) -> Array:
-    """The penalty is chosen for the target alone, by its effect on the weights."""
-    return np.pad(probes.metric, ((0, 2 * len(probes.metric)), (0, 0)))
+def fit_targets(job: Continuations, features: Features, kept: Sequence[Estimates], metric: Array) -> Field:
+    """The field that fits the targets of these anchors alone, with errors measured in this metric."""
+    fits = [fit_ridge(estimates.moments(features), features, target_score(metric)) for estimates in kept]
+    return job.field_of(features, np.array([fit.coefficients[:, : len(metric)] for fit in fits]))
+
+
+def fit_known(like: Field, features: Features, by_knot: Iterable[tuple[Array, Array, Array]]) -> Field:
+    """The field on the knots of `like` that fits a known function. by_knot: states, its values there, and weights."""
+    moments = (Moments.of(features(x), values, weights) for x, values, weights in by_knot)
+    coefficients = [fit_ridge(each, features, np.eye(like.factors)).coefficients for each in moments]
+    return replace(like, features=features, coefficients=np.array(coefficients))
+
+
+def target_score(metric: Array) -> Array:
+    """What the ridge penalty is chosen by: of the three responses the target alone, in this metric."""
+    return np.pad(metric, ((0, 2 * len(metric)), (0, 0)))
 
 
 def _kept_blocks(job: Continuations) -> int:
@@ -182,6 +195,8 @@ def _require_finite(values: Array, limit: float) -> None:
 
 @dataclass(frozen=True)
 class Errors:
+    """How wrong the weights still are, by cause."""
+
     tolerance: float
     movement: float  # from the simulated field to the fitted one
     sampling: float  # what more anchors would remove
@@ -198,7 +213,7 @@ class Errors:
 
     @property
     def fit(self) -> float:
-        """At a held-out anchor, less that anchor's own noise."""
+        """The error at a held-out anchor, less that anchor's own noise."""
         return math.hypot(self.sampling, self.representation)
 
     @property
@@ -218,13 +233,13 @@ class Errors:
 def diagnose(
     model: Dynamics, fit: Fit, kept: Sequence[Estimates], probes: Probes, last_step: Field | None, pool: Executor
 ) -> Errors:
-    """last_step: the full step of the iterate before, if it had the same budget."""
+    """Split the fit's error by cause. last_step: the full step of the iterate before, if it had the same budget."""
 
     def squared(values: Array) -> Array:
         return np.sum((values @ probes.metric) ** 2, axis=1)
 
     def variances(estimates: Estimates) -> Array:
-        """Leave-one-out, by each anchor's leverage."""
+        """One knot's parts of the squared errors, left-one-out by each anchor's leverage."""
         knot, weights = estimates.knot, estimates.weights
         design = fit.target.features.roughly(estimates.x)
         leverage = np.minimum(fit.ridges[knot].leverage(design, weights), 0.99)

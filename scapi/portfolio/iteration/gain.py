@@ -1,8 +1,6 @@
-"""The watch on the iteration: a small common sample values every policy, and the best one so far is kept.
+"""The gain: how far to step from the simulated policy toward the one that is greedy for the fit.
 
-How far to step toward the fit. `value` gives the rate of the policy after a step of that gain.
-
-From a fit to the next policy: damp the field or the action, by the recipe's gain.
+A small common sample values each candidate. In the rules below, `value` gives the rate after a step of some gain.
 """
 
 import math
@@ -28,7 +26,7 @@ from scapi.portfolio.paths.defects import Defects
 from scapi.portfolio.paths.valuation import DUAL, POLICY, Rate, Rates, Valuation, Valued, estimate_rates
 from scapi.problem.settings import Recipe
 
-MOST_PATHS, FEWEST_PATHS = 1024, 64
+MOST_PATHS = 1024  # of the monitor's sample
 REFINEMENT = 2  # a rate needs a finer grid than the field, or it seems to fall as the steps grow
 CLEARLY_WORSE = 3  # times the certified loss
 
@@ -42,18 +40,17 @@ DEFECT_ANCHORS_PER_FEATURE = 8
 
 
 class Monitor:
-    """Of one iterate. The noise is the same for every policy, and with one guide for all, so are the errors."""
+    """Values the candidates of one iterate. They share their noise, and with one guide for all, their errors too."""
 
     def __init__(self, model: Dynamics, runner: Runner, seed: int, steps: int, stable_steps: int, units: int) -> None:
         self._model, self._runner, self._seed = model, runner, seed
         self._each, self.spent = work.path_step_work(model, units), 0.0
         path_steps = work.MONITOR / self._each
-        paths, self._steps = Valuation.sized(path_steps, MOST_PATHS, REFINEMENT * steps, min(stable_steps, steps))
-        self._paths = max(paths, FEWEST_PATHS)
+        self._paths, self._steps = Valuation.sized(path_steps, MOST_PATHS, REFINEMENT * steps, min(stable_steps, steps))
         self._valued: list[tuple[Field, Rates]] = []
 
     def rates(self, field: Field, blend: Blend | None = None, draw: int = 0, guide: Field | None = None) -> Rates:
-        """Of the blend, or else of the policy that is greedy for the field."""
+        """The rates of the blend, or else of the policy that is greedy for the field."""
         is_plain = not (blend or draw or guide)
         if is_plain and (known := [rates for valued, rates in self._valued if valued.equals(field)]):
             return known[0]
@@ -81,10 +78,13 @@ class BestField:
     number: int  # of the iterate that made it; 0 for the first field
 
     def beats(self, loss: float, factor: float = CLEARLY_WORSE) -> bool:
+        """Whether a field of that loss is clearly worse than this one."""
         return loss > factor * self.loss + work.NEGLIGIBLE_LOSS
 
 
 class Step(NamedTuple):
+    """A gain, and the rate of the policy after it."""
+
     gain: float
     rate: Rate
 
@@ -126,7 +126,7 @@ def armijo_step(value: RateAtGain) -> Step:
 
 
 def certified_gain(movement: float, gradient_error: float, kkt_gap: float) -> float:
-    """It maximizes the paper's lower bound on the improvement, β[(1 − β/2)D² − ED − gap].
+    """The gain that maximizes the paper's lower bound on the improvement, β[(1 − β/2)D² − ED − gap].
 
     D = movement, in the norm of γΣ; E = gradient_error, of the Hamiltonian, in the norm of its inverse.
     """
@@ -160,6 +160,7 @@ class Line:
         return self.monitor.rates(*self.at(gain), draw, guide).rate(POLICY)
 
     def choose(self, before: Rate | None, probes: Probes, errors: Errors, pool: Executor) -> Step:
+        """The step that the recipe's rule takes. before: the rate at gain 0."""
         rule = self.recipe.gain
         if rule == "halving":
             return halving_step(self.value, before, worsening=self._worsening if self.recipe.is_self_guided else None)
@@ -174,7 +175,7 @@ class Line:
         return (self.monitor.loss(self.at(gain)[0]) + NEGLIGIBLE_LOSS) / (self.loss + NEGLIGIBLE_LOSS)
 
     def _certified(self, probes: Probes, errors: Errors, pool: Executor) -> float:
-        """The Hamiltonian's gradient is off by the defect of the open-loop adjoint, and by the fit's own errors."""
+        """The certified gain. The Hamiltonian's gradient is off by the adjoint's defect, and by the fit's errors."""
         model, job, adjoint = self.model, self.job, self.fit.target
         anchors = 2 ** math.ceil(math.log2(DEFECT_ANCHORS_PER_FEATURE * (adjoint.features.size + 16)))
         defects = Defects.following(replace(job, anchors=anchors), adjoint, guide_for(model, adjoint))

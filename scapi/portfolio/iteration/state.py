@@ -1,7 +1,4 @@
-"""When to stop, and what to return: the mean of the fields once the movement is at its noise floor.
-
-What one iterate hands to the next, and from that, whether to stop and which policy to return.
-"""
+"""What one iterate hands to the next, and from that, whether to stop and which policy to return."""
 
 import math
 import statistics
@@ -30,7 +27,7 @@ DAMPED_ITERATES = 9  # that half steps usually take to reach the plateau
 
 @dataclass(frozen=True)
 class Plateau:
-    """The latest fields at the noise floor. They share their knots and features, because neither changes here."""
+    """The latest fields that moved by noise alone. They share their knots and features, so they can be averaged."""
 
     fields: tuple[Field, ...] = ()
     last_floor: float = 0.0
@@ -43,7 +40,7 @@ class Plateau:
     def after(
         self, field: Field, blend: Blend | None, errors: Errors, setup_changes: bool, before: float, recipe: Recipe
     ) -> "Plateau":
-        """before: the movement of the iterate before."""
+        """The plateau after one more iterate: longer, or empty. before: the movement of the iterate before."""
         # Features that are still being trained move the field too, by about what they fail to represent.
         trained = field.features.units and not self.fields
         floor = math.hypot(errors.sampling, errors.representation if trained else 0)
@@ -92,7 +89,7 @@ class State:
         return cls(field, first_budget(model, recipe), Plateau())
 
     def has_converged(self, recipe: Recipe) -> bool:
-        """Estimates under the first policy alone cannot tell."""
+        """Whether the field has stopped moving. A pooled run never evaluates its policy again, so it cannot."""
         if not self.plateau.complete or recipe.pooled or (self.held and self.held.beats(self.loss)):
             return False
         return not self.stinted or self._plateau_error <= ACCEPTABLE_ERROR
@@ -112,7 +109,7 @@ class State:
         return self.held if is_better else None
 
     def weight_error(self, recipe: Recipe) -> float:
-        """Of the output. An earlier field was measured by the iterate after it."""
+        """The estimated error of the output. An earlier field was measured by the iterate after it."""
         if not self.iterates:
             return math.nan
         if held := self.better_held(recipe):
@@ -122,7 +119,7 @@ class State:
 
     @property
     def _plateau_error(self) -> float:
-        """The mean of the fields is no worse than their mean error, and less noisy."""
+        """The plateau's mean error. The mean of its fields is no worse than that, and less noisy."""
         return statistics.fmean(iterate.weight_error for iterate in self.iterates[-len(self.plateau.fields) :])
 
     def output(self, recipe: Recipe) -> tuple[Field, Blend | None]:
@@ -136,7 +133,7 @@ class State:
         return self.plateau.mean(), self.plateau.actions
 
     def path_steps_left(self, recipe: Recipe) -> float:
-        """A guess: the plateau, and before it a few iterates whose cost grows with the error still to remove."""
+        """A guess at the work left: the plateau, and before it a few iterates whose cost grows with the error."""
         iterates, growth = PLATEAU_LENGTH - len(self.plateau.fields), 1.0
         allowed = recipe.iterations - len(self.iterates)
         if recipe.pooled or recipe.settings.stop == "iterations":

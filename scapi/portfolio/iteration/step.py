@@ -63,7 +63,7 @@ def continuations(
 
 
 def advance(state: State, model: Dynamics, recipe: Recipe, runner: MeteredRunner, pool: Executor) -> State:
-    """Raises FloatingPointError if the paths overflow."""
+    """Run one iterate, and return the next state. Raises FloatingPointError if the paths overflow."""
     began, spent, number = time.perf_counter(), runner.path_steps, len(state.iterates) + 1
     settings, on_plateau = recipe.settings, bool(state.plateau.fields)
     feedback = measure_feedback(model, state.field, state.budget, settings.seed)

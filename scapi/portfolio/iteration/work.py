@@ -27,12 +27,13 @@ FEW_FACTORS = 3  # beyond these, a field needs more of everything
 
 
 def path_step_work(model: Dynamics, units: int) -> float:
+    """The work of one step of one path, for a field with this many units."""
     qp = 0.0 if isinstance(model.qp, SeparableQP) else DENSE_QP_WORK
     return qp + (1 + model.factors) * (FACTOR_WORK + UNIT_WORK * units)
 
 
 def training_work(model: Dynamics, units: int, anchors: int) -> float:
-    """anchors: of all knots, that the driver keeps."""
+    """The work of training the units on this many anchors, counted over all knots."""
     return TRAINING_WORK * anchors * (units * (1 + model.factors)) ** 2
 
 
@@ -45,7 +46,7 @@ class Allowance:
 
     @classmethod
     def of(cls, model: Dynamics, recipe: Recipe, opening_work: float) -> "Allowance":
-        """opening_work: of the first iterate, with the budgets that the user set."""
+        """The allowance of a run whose first iterate, with the budgets that the user set, takes `opening_work`."""
         settings = recipe.settings
         if settings.tolerance or recipe.growth != "adaptive":
             return cls(math.inf, False)
@@ -55,7 +56,7 @@ class Allowance:
         return cls(scale, not (sized or counted or recipe.pooled))
 
     def for_iterate(self, error: float, loss: float, spent: float) -> float:
-        """The larger the error in the weights, the more its removal is worth. loss: the certified one, so far."""
+        """The most work for the next iterate. Removing a larger error is worth more. loss: the certified one."""
         worth = CHEAP_ITERATE * max(error / GOOD_ERROR, 1) ** 2 if loss <= NEGLIGIBLE_LOSS else DEAREST_ITERATE
         left = WHOLE_RUN - spent / self.scale if self.limits_whole_run else math.inf
         return self.scale * min(worth, DEAREST_ITERATE, left / ITERATES_TO_SETTLE)

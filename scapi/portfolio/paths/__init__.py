@@ -1,1 +1,1 @@
-"""The reduced CRRA adjoint, estimated on guided paths by a CPU kernel or by PyTorch."""
+"""Paths of the factors: the back ends that simulate them, and the jobs that turn them into estimates."""

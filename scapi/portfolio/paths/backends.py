@@ -1,4 +1,4 @@
-"""The contract of the path loop, and the choice of who runs it."""
+"""The choice of a back end and a device for the path loop."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ def open_backend(model: Dynamics, name: Literal["numba", "torch"], device: str) 
 
 
 def _cuda_devices() -> int:
-    """PyTorch takes seconds to import, so it is asked only where there is a driver."""
+    """The number of CUDA devices. PyTorch takes seconds to import, so it is asked only where there is a driver."""
     try:
         ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
     except OSError:

@@ -1,8 +1,6 @@
 """The job of one iterate: estimate the adjoint at the anchors of every knot.
 
-The anchors that the driver need not see: their shards send only the sums of the regression.
-
-Where continuations start.
+An anchor is a state at a knot's time, and its continuations are the paths from there on.
 """
 
 import math
@@ -17,7 +15,7 @@ from scipy.linalg import expm
 from scapi.arrays import Array, Flags
 from scapi.loop.jobs import groups_per_shard
 from scapi.loop.streams import HALF_BROAD, ON_POLICY_FLOOR, Purpose, anchor_normals, stream
-from scapi.numerics.arithmetic import ceil_divide, richardson, symmetric_root
+from scapi.numerics.arithmetic import ceil_divide, richardson
 from scapi.numerics.fields.features import Features
 from scapi.numerics.fields.field import Field
 from scapi.numerics.fields.ridge import Moments
@@ -35,9 +33,26 @@ ENOUGH_SHARDS = 2**14
 MOST_BLOCKS = 256
 
 
+def place_anchors(
+    model: Dynamics, time: float, count: int, random: np.random.Generator, mix: Mix = HALF_BROAD, placed: int = 0
+) -> tuple[Array, Flags]:
+    """Scrambled-Sobol states, (count, factors), and which are broad, (count,).
+
+    The first follow the factors' law at that time, and the rest the widened stationary law. With the number `placed`
+    by earlier shards, the mix comes out right however small each shard is.
+    """
+    near, broad = anchor_normals(count, model.factors, random, mix, placed)
+    return np.vstack([on_policy(model, time, near), broad]), np.arange(count) >= len(near)
+
+
+def on_policy(model: Dynamics, time: float, normals: Array) -> Array:
+    """States from the factors' law at that time, widened a little so that it is never a single point."""
+    return model.future_states(expm(-model.mean_reversion * time), normals, ON_POLICY_FLOOR)
+
+
 @dataclass(frozen=True)
 class Estimates:
-    """One shard's result. The arrays are (anchors, factors) unless marked, in the units of the field."""
+    """The adjoint as one shard estimated it. The arrays are (anchors, factors) unless marked, in the field's units."""
 
     knot: int
     x: Array
@@ -51,7 +66,7 @@ class Estimates:
 
     @np.errstate(all="ignore")
     def moments(self, features: Features) -> Moments:
-        """With three responses side by side: `target`, `current` and `grid_change`."""
+        """The regression's sums for three responses side by side: `target`, `current` and `grid_change`."""
         responses = np.hstack([self.target, self.current, self.grid_change])
         return Moments.of(features.roughly(self.x), responses, self.weights)
 
@@ -70,7 +85,7 @@ class Estimates:
 
 @dataclass(frozen=True)
 class Continuations:
-    """Shards cycle through the knots, so any run of them from the first covers the knots evenly."""
+    """The job itself. Its shards cycle through the knots, so any run of them from the first covers the knots evenly."""
 
     field: Field
     knots: Array
@@ -157,6 +172,8 @@ class Continuations:
 
 
 class Sums(NamedTuple):
+    """What a shard of a `Reduction` sends back: the regression's sums, and no anchor."""
+
     knot: int
     moments: Moments
     kkt_gap: float
@@ -164,7 +181,10 @@ class Sums(NamedTuple):
 
 @dataclass(frozen=True)
 class Reduction:
-    """A block is a shard of `job`. This runs those after the first `skipped` of each knot."""
+    """The job for the anchors that the driver need not see.
+
+    A block is a shard of `job`, and this runs those after the first `skipped` of each knot.
+    """
 
     job: Continuations
     skipped: int
@@ -172,7 +192,7 @@ class Reduction:
 
     @property
     def _blocks(self) -> range:
-        """Of each knot."""
+        """The blocks to run at each knot."""
         return range(self.skipped, len(self.job) // len(self.job.knots))
 
     @property
@@ -196,21 +216,3 @@ class Reduction:
             total, kkt_gap = total + moments if total else moments, max(kkt_gap, estimates.kkt_gap)
         assert total
         return Sums(knot, total, kkt_gap)
-
-
-def place_anchors(
-    model: Dynamics, time: float, count: int, random: np.random.Generator, mix: Mix = HALF_BROAD, placed: int = 0
-) -> tuple[Array, Flags]:
-    """Scrambled-Sobol states, (count, factors), and which are broad, (count,).
-
-    The first follow the factors' law at that time, and the rest the widened stationary law. With the number `placed`
-    by earlier shards, the mix comes out right however small each shard is.
-    """
-    near, broad = anchor_normals(count, model.factors, random, mix, placed)
-    return np.vstack([on_policy(model, time, near), broad]), np.arange(count) >= len(near)
-
-
-def on_policy(model: Dynamics, time: float, normals: Array) -> Array:
-    decay = expm(-model.mean_reversion * time)
-    covariance = (1 + ON_POLICY_FLOOR) * np.eye(model.factors) - decay @ decay.T
-    return decay @ model.start + normals @ symmetric_root(covariance)

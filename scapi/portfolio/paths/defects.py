@@ -1,6 +1,4 @@
-"""The job behind R^u: estimate the defect of the open-loop adjoint at the anchors of every knot.
-
-What the open-loop adjoint leaves out: the defect δ = (R^u − R_OL)/χ, along recorded paths.
+"""The defect δ = (R^u − R_OL)/χ: what the open-loop adjoint leaves out, estimated along recorded paths.
 
 Differentiate the PDE of log F^u in x, and subtract that of R_OL. With ∂u the policy's slope in x, what is left is
 
@@ -24,18 +22,18 @@ from scapi.portfolio.paths.continuations import Continuations
 from scapi.portfolio.paths.schedule import Backend, PathSums, tabulate
 from scapi.problem.settings import Sampling
 
-PATHS = 4
+PATHS = 4  # from each anchor
 
 NUDGE = 1e-5  # of a factor, in stationary standard deviations; the QP is solved in float64
 
 
 @dataclass(frozen=True)
 class Defects(Continuations):
-    """`field` is the policy's open-loop adjoint, and the target is its defect, from guided paths on one grid."""
+    """The job that estimates the defect at the anchors of every knot. `field` is the policy's open-loop adjoint."""
 
     @classmethod
     def following(cls, job: Continuations, adjoint: Field, guide: Field) -> "Defects":
-        """Of the policy that `job` simulated, with steps enough for a single grid."""
+        """The job for the policy that `job` simulated, with steps enough for a single grid."""
         sampling, policy = Sampling(richardson=False), job.policy or Blend.of(job.field)
         grid = job.steps * (2 if job.sampling.scheme == "trapezoid" else 1)
         budget = job.knots, job.anchors, PATHS, grid, job.seed, job.iterate
@@ -57,7 +55,7 @@ class Defects(Continuations):
 def defect_along(model: Dynamics, policy: Blend, adjoint: Field, times: Array, states: Array) -> Array:
     """The integral above for each path, (paths, factors). adjoint: R_OL/χ. states: (paths, nodes, factors)."""
     _, nodes, factors = states.shape
-    reader, width = PathReader(times), (1 + factors) * max(model.linear.shape[1], adjoint.features.size)
+    reader, width = PathReader(times), (1 + factors) * max(model.assets, adjoint.features.size)
     parts = [_terms(model, policy, adjoint, reader, x) for x in reader.chunks(states, width)]
     slopes, sources = map(np.concatenate, zip(*parts, strict=True))
     total = np.zeros((len(states), factors))
@@ -76,9 +74,9 @@ def _terms(model: Dynamics, policy: Blend, adjoint: Field, reader: PathReader, x
     values = reader.on(nudged)
     weights = policy.weights(model, nudged.reshape(-1, factors), values)[0].reshape(*nudged.shape[:3], -1)
     held, slopes = weights[:, :, 0], (weights[:, :, 1:] - weights[:, :, :1]) / NUDGE
-    hedge = model.chi * values(adjoint).reshape(nudged.shape)[:, :, 0]
-    pull = model.gradient(x.reshape(-1, factors), hedge.reshape(-1, factors), held.reshape(-1, held.shape[2]))
-    by_cross = (slopes.reshape(-1, held.shape[2]) @ model.linear[1 + factors :].T).reshape(*x.shape, factors)
+    field = values(adjoint).reshape(nudged.shape)[:, :, 0]
+    pull = model.marginal_value(x.reshape(-1, factors), field.reshape(-1, factors), held.reshape(-1, held.shape[2]))
+    by_cross = (slopes.reshape(-1, held.shape[2]) @ model.cross.T).reshape(*x.shape, factors)
     return model.chi * by_cross, np.einsum("pnfa,pna->pnf", slopes, pull.reshape(held.shape))
 
 

@@ -1,4 +1,4 @@
-"""From paths to the open-loop adjoint: coupled grids, self-normalized weights, the control variate, Richardson."""
+"""From paths to the adjoint: two coupled time grids, self-normalized weights, and the control variate."""
 
 from functools import partial
 
@@ -51,6 +51,7 @@ def simulate_coupled(
 
 
 def coupled_path_steps(paths: int, steps: int, sampling: Sampling = GUIDED) -> int:
+    """The path-steps of `simulate_coupled`, whose fine grid has twice the steps."""
     return (3 if sampling.richardson else 1) * paths * steps
 
 
@@ -76,7 +77,7 @@ def sampling_error(sums: PathSums, anchors: int, power: float) -> Array:
 
 
 def tempered(grids: tuple[PathSums, PathSums], anchors: int, order: int) -> tuple[PathSums, PathSums]:
-    """With each factor's control scaled down to the share that takes out the most noise, for plain means.
+    """The sums with each factor's control scaled down to the share that takes out the most noise, for plain means.
 
     A fast factor shakes the field's own noise into a slow one's control, and the whole of it would feed on itself.
     """
@@ -96,18 +97,19 @@ def tempered(grids: tuple[PathSums, PathSums], anchors: int, order: int) -> tupl
 
 
 def effective_sample_share(sums: PathSums, anchors: int, chi: float) -> float:
+    """How even the weights are: the effective number of an anchor's paths, as a share of them all."""
     weights = _weights(sums, anchors, chi)
     return float(np.mean(_totals(weights, anchors) ** 2 / _totals(weights**2, anchors)) * anchors / weights.size)
 
 
 def _weights(sums: PathSums, anchors: int, power: float) -> Array:
-    """(2, pairs), scaled so that the largest of each anchor is 1. NumPy is quickest with the long axis last."""
+    """The paths' weights, (2, pairs), scaled so that each anchor's largest is 1. NumPy likes the long axis last."""
     logs = power * sums.growth.T
     by_pair = np.asfortranarray(np.maximum(*logs).reshape(anchors, -1))
     return np.exp(logs - by_pair.max(axis=1).repeat(by_pair.shape[1]))
 
 
 def _totals(values: Array, anchors: int) -> Array:
-    """(..., 2, pairs) -> (..., anchors)."""
+    """Sum over each anchor's paths: (..., 2, pairs) -> (..., anchors)."""
     by_pair, pairs = values[..., 0, :] + values[..., 1, :], values.shape[-1] // anchors
     return by_pair.reshape(*by_pair.shape[:-1], anchors, pairs) @ np.ones(pairs) if pairs > 1 else by_pair

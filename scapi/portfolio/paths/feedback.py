@@ -33,13 +33,12 @@ class Feedback:
     def measure(
         cls, model: Dynamics, field: Field, times: Array, states: Array, policy: Blend | None = None
     ) -> "Feedback":
-        """states: (times, points, factors). The field is the guide, and by default the policy is greedy for it."""
+        """Regress the drift on states (times, points, factors). By default the policy is greedy for the field."""
         slopes = []
         for time, x, values in zip(times, states, field.roughly(times, states), strict=True):
             read = partial(Field.at_time, time=time, x=x)
             weights, _ = policy.weights(model, x, read) if policy else model.greedy(x, values)
-            exposure = weights @ model.linear[1 + model.factors :].T
-            drift = model.chi * (exposure + values @ model.factor_covariance)
+            drift = model.drift(model.exposures(weights), values)
             slopes.append(np.linalg.lstsq(x - x.mean(axis=0), drift)[0].T)
         return cls(times, np.array(slopes))
 

@@ -1,14 +1,12 @@
-"""The policy's part of the CPU kernel: from the state of a block of paths to their exposures.
+"""The CPU back end: the recursion of schedule.py as one fused Numba kernel.
 
-The fused CPU kernel: the recursion of schedule.py on blocks of LANES paths, in float32 with float64 sums.
-
-The CPU back end: hands each thread its own workspace and calls the fused kernel.
+It works on blocks of LANES paths, in float32 with float64 sums. A block's arrays are (rows, LANES).
 """
 
 import math
 import threading
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,7 +45,7 @@ UNITS_AT_ONCE = 32  # keeps the activations in the first-level cache
 
 
 class PolicyArrays(NamedTuple):
-    """Blocks of LANES columns. Only a blend uses the last three, and its blocks step one at a time."""
+    """Work arrays of the policy's QPs. Only a blend uses the last three, and its blocks step one at a time."""
 
     parameters: Array32  # (blocks, 1 + 2 factors): 1, x, the hedge
     exposures: Array32  # (blocks, 2 + 2 factors): uᵀμ(0), Bᵀu, Cᵀu, γuᵀΣu/2
@@ -56,10 +54,35 @@ class PolicyArrays(NamedTuple):
     positions: Array32  # (funds)
 
 
+# The parts of dynamics.py, on one block. `held` is the block's exposures: uᵀμ₀, Bᵀu, Cᵀu and γuᵀΣu/2, by row.
+
+
+@inline
+def growth_at_mean(schedule: Schedule, held: Array32, factors: int) -> Any:
+    """c at x = 0. Elsewhere, add x·∇c."""
+    return schedule.risk_free + load(held, 0) - load(held, 1 + 2 * factors)
+
+
+@inline
+def growth_gradient(schedule: Schedule, held: Array32, i: int) -> Any:
+    """Component i of ∇c."""
+    return load(held, 1 + i)
+
+
+@inline
+def drift(schedule: Schedule, held: Array32, factors: int, i: int, guide: Any) -> Any:
+    """Component i of g, given that of QG."""
+    return schedule.chi * (load(held, 1 + factors + i) + guide)
+
+
+# The policy. The QP forms its linear term from the parameters [1, x, χG].
+
+
 @inline
 def _hold_greedy(
     policy: Greedy, qp: DenseBlock | SeparableBlock, held: PolicyArrays, guide: Array32, node: int
 ) -> float:
+    """Fill in the exposures of the policy that is greedy for the guide, and return the largest KKT gap."""
     blocks, factors, _ = guide.shape
     for own in range(blocks):
         for i in range(factors):
@@ -71,7 +94,7 @@ def _hold_greedy(
 def _hold_blend(
     policy: BlendTerms, qp: DenseBlock | SeparableBlock, held: PolicyArrays, guide: Array32, node: int
 ) -> float:
-    """The terms share one warm start: each solution is close to the one before."""
+    """The same for a blend. Its terms share one warm start, since each solution is close to the one before."""
     factors, parameters, gap = guide.shape[1], held.parameters[0], 0.0
     _observe(policy, parameters[1 : 1 + factors], held.seen)
     for fund in range(len(held.positions)):
@@ -95,7 +118,7 @@ def _hold_blend(
 
 @inline
 def _observe(policy: BlendTerms, x: Array32, seen: Array32) -> None:
-    """The kernel's copy of `View`."""
+    """Fill `seen` with [1, y], the factors as a field's `View` observes them."""
     store(seen, 0, 1.0)
     for i in range(len(x)):
         store(seen, 1 + i, minimum(maximum(load(x, i), policy.lower[i]), policy.upper[i]))
@@ -112,7 +135,7 @@ hold = by_first_argument({Greedy: _hold_greedy, BlendTerms: _hold_blend})
 
 
 class StepArrays(NamedTuple):
-    """Blocks that outlast no part of a step."""
+    """Work arrays of one time step, reused by every block of paths."""
 
     activation: Array32  # (UNITS_AT_ONCE, LANES)
     activation_change: Array32  # (UNITS_AT_ONCE, LANES)
@@ -121,7 +144,7 @@ class StepArrays(NamedTuple):
 
 
 class PathArrays(NamedTuple):
-    """What a block keeps while others take their turn: (blocks, factors, LANES), or one block's part of that."""
+    """What each block of paths keeps from step to step: (blocks, factors, LANES), or one block's part of that."""
 
     field: Array32  # G
     field_change: Array32  # ∇G·v less its mean
@@ -136,7 +159,7 @@ class PathArrays(NamedTuple):
 def simulate_blocks(
     schedule: Schedule,
     qp: DenseBlock | SeparableBlock,
-    scratch: StepArrays,
+    work: StepArrays,
     paths: PathArrays,
     held: PolicyArrays,
     starts: Array32,
@@ -161,14 +184,14 @@ def simulate_blocks(
                 if len(states):
                     _hand_over(x, states[node], pair)
                 _draw_push(schedule, block, noise[min(node, len(noise) - 1)], pair, node)
-                _evaluate_field(schedule, scratch, block, x, node)
+                _evaluate_field(schedule, work, block, x, node)
             gap = max(gap, hold(schedule.policy, qp, held, paths.field[:count], node))
             for own in range(count):
                 block, x = _block(paths, own), held.parameters[own, 1 : 1 + factors]
-                _add_to_sums(schedule, scratch, block, x, held.exposures[own], node)
+                _add_to_sums(schedule, work, block, x, held.exposures[own], node)
                 if schedule.physical:
-                    _add_return_noise(schedule, scratch, block, held.exposures[own], node)
-                _step(schedule, scratch, block, x, node)
+                    _add_return_noise(schedule, work, block, held.exposures[own], node)
+                _step(schedule, work, block, x, node)
         for own in range(count):
             _hand_over(paths.sums[own], sums, first + own * PAIRS)
     return gap
@@ -194,7 +217,7 @@ def _start(block: PathArrays, parameters: Array32, starts: Array32, pair: int) -
 
 @inline
 def _hand_over(block: Array | Array32, by_pair: Array | Array32, pair: int) -> None:
-    """by_pair: (rows, 2, pairs)."""
+    """Copy a block's rows into by_pair, (rows, 2, pairs), from this pair on."""
     for row in range(len(block)):
         for lane in range(PAIRS):
             by_pair[row, 0, pair + lane], by_pair[row, 1, pair + lane] = block[row, lane], block[row, PAIRS + lane]
@@ -202,7 +225,7 @@ def _hand_over(block: Array | Array32, by_pair: Array | Array32, pair: int) -> N
 
 @inline
 def _draw_push(schedule: Schedule, block: PathArrays, normals: Array32, pair: int, node: int) -> None:
-    """The last node has no step, and its volatility is 0."""
+    """Fill `push` and `mean_push` from the normals. The last node has no step, and its volatility is 0."""
     for i in range(len(normals)):
         push = combine_mirrored(schedule.volatility[node, i], normals, pair)
         store(block.mean_push, i, schedule.lag * load(block.push, i) + (1 - schedule.lag) * push)
@@ -210,9 +233,9 @@ def _draw_push(schedule: Schedule, block: PathArrays, normals: Array32, pair: in
 
 
 @inline
-def _evaluate_field(schedule: Schedule, scratch: StepArrays, block: PathArrays, x: Array32, node: int) -> None:
+def _evaluate_field(schedule: Schedule, work: StepArrays, block: PathArrays, x: Array32, node: int) -> None:
     """Fill `field`, `field_change` and `trace`. Short loops overlap in the pipeline better than one long one."""
-    activation, activation_change = scratch.activation, scratch.activation_change
+    activation, activation_change = work.activation, work.activation_change
     for i in range(len(x)):
         store(block.field, i, combine(schedule.gradient[node, i], x, schedule.intercept[node, i]))
         store(block.field_change, i, combine_mirrored(schedule.gradient[node, i], block.mean_push, 0))
@@ -236,34 +259,30 @@ def _evaluate_field(schedule: Schedule, scratch: StepArrays, block: PathArrays, 
 
 
 @inline
-def _add_to_sums(
-    schedule: Schedule, scratch: StepArrays, block: PathArrays, x: Array32, exposures: Array32, node: int
-) -> None:
-    """Also fills `drift`, which shares the product QG."""
+def _add_to_sums(schedule: Schedule, work: StepArrays, block: PathArrays, x: Array32, held: Array32, node: int) -> None:
+    """Add this node's terms to growth, adjoint and control. It also fills `drift`, which shares the product QG."""
     factors, weight, zero = len(x), schedule.weight[node], full(x, 0.0)
-    rate = schedule.risk_free + load(exposures, 0) - load(exposures, 1 + 2 * factors)
+    rate = growth_at_mean(schedule, held, factors)
     martingale = load(block.trace, 0)
     for i in range(factors):
         guide, answer = combine_twice(
             schedule.guide_covariance[i], schedule.feedback_t[node, i], block.field, zero, zero
         )
         field = load(block.field, i)
-        rate += load(x, i) * load(exposures, 1 + i) - (0.5 * schedule.chi) * field * guide
+        rate += load(x, i) * growth_gradient(schedule, held, i) - (0.5 * schedule.chi) * field * guide
         martingale -= field * load(block.mean_push, i)
-        store(scratch.drift, i, schedule.chi * (load(exposures, 1 + factors + i) + guide))
-        store(scratch.spare, i, load(exposures, 1 + i) - answer)
+        store(work.drift, i, drift(schedule, held, factors, i, guide))
+        store(work.spare, i, growth_gradient(schedule, held, i) - answer)
     for i in range(factors):
-        adjoint, control = combine_both(schedule.tangent_t[node, i], scratch.spare, block.field_change)
+        adjoint, control = combine_both(schedule.tangent_t[node, i], work.spare, block.field_change)
         accumulate(block.sums, 1 + i, weight * adjoint)
         accumulate(block.sums, 1 + factors + i, control)
     accumulate(block.sums, 0, weight * rate + schedule.guiding * martingale)
 
 
 @inline
-def _add_return_noise(
-    schedule: Schedule, scratch: StepArrays, block: PathArrays, exposures: Array32, node: int
-) -> None:
-    """Also takes the tilt out of `drift`."""
+def _add_return_noise(schedule: Schedule, work: StepArrays, block: PathArrays, exposures: Array32, node: int) -> None:
+    """On physical paths, add the return's noise to the sums, and take the tilt out of the drift."""
     factors, step = len(block.push), schedule.step[node]
     hedges, variance = exposures[1 + factors :], load(exposures, 1 + 2 * factors) * (2 / (1 - schedule.chi))
     growth = (-0.5 * schedule.chi * step) * variance
@@ -271,29 +290,32 @@ def _add_return_noise(
         beta = combine(schedule.factor_precision[i], hedges)
         growth += beta * load(block.push, i)
         variance -= beta * load(hedges, i)
-        store(scratch.drift, i, 0.0)
+        store(work.drift, i, 0.0)
     accumulate(block.sums, 0, growth)
     accumulate(block.sums, 1 + 2 * factors, step * variance)
 
 
 @inline
-def _step(schedule: Schedule, scratch: StepArrays, block: PathArrays, x: Array32, node: int) -> None:
-    factors, spare, drift = len(x), scratch.spare, scratch.drift
+def _step(schedule: Schedule, work: StepArrays, block: PathArrays, x: Array32, node: int) -> None:
+    """Correct the step before, and predict the next state."""
+    factors, spare, g = len(x), work.spare, work.drift
     if node:
         for i in range(factors):
-            store(spare, i, schedule.correction[node - 1] * (load(drift, i) - load(block.previous_drift, i)))
+            store(spare, i, schedule.correction[node - 1] * (load(g, i) - load(block.previous_drift, i)))
         for i in range(factors):
             store(x, i, load(x, i) + combine(schedule.half_decay[node - 1, i], spare))
     for i in range(factors):
-        store(block.previous_drift, i, load(drift, i))
-        store(drift, i, load(block.push, i) + schedule.step[node] * load(drift, i))
+        store(block.previous_drift, i, load(g, i))
+        store(g, i, load(block.push, i) + schedule.step[node] * load(g, i))
     for i in range(factors):
-        store(spare, i, combine(schedule.decay[node, i], x) + combine(schedule.half_decay[node, i], drift))
+        store(spare, i, combine(schedule.decay[node, i], x) + combine(schedule.half_decay[node, i], g))
     for i in range(factors):
         store(x, i, load(x, i) + load(spare, i))
 
 
 class NumbaBackend:
+    """The `Backend` that calls the kernel, with work arrays of its own for each thread."""
+
     def __init__(self, model: Dynamics) -> None:
         self.model = model
         self._qp = model.qp
@@ -302,24 +324,29 @@ class NumbaBackend:
     def simulate(self, schedule: Schedule, starts: Array, noise: Array32, record: bool = False) -> PathSums:
         pairs, factors = starts.shape
         if not hasattr(self._thread, "qp"):
-            self._thread.qp, self._thread.scratch = open_block(self._qp, factors), lru_cache(4)(self._scratch)
+            self._thread.qp, self._thread.work = open_block(self._qp, factors), lru_cache(4)(self._work_arrays)
         qp, blocks = self._thread.qp, -(-pairs // PAIRS)
         if isinstance(schedule.policy, BlendTerms):
-            scratch, paths, held = self._thread.scratch(1, schedule.policy.offsets.shape[1])
+            work, paths, held = self._thread.work(1, schedule.policy.offsets.shape[1])
         else:
-            scratch, paths, held = self._thread.scratch(blocks_together(qp, blocks, schedule.volatility[0]), 0)
+            work, paths, held = self._thread.work(blocks_together(qp, blocks, schedule.volatility[0]), 0)
         sums = np.empty((2 + 2 * factors, 2, blocks * PAIRS))
         states = np.empty((len(schedule.step) * record, factors, 2, blocks * PAIRS), np.float32)
         origins, normals = _whole_blocks(starts.T), _whole_blocks(noise.transpose(1, 2, 0))
-        gap = simulate_blocks(schedule, qp, scratch, paths, held, origins, normals, sums, states)
+        gap = simulate_blocks(schedule, qp, work, paths, held, origins, normals, sums, states)
         return PathSums.of(sums.T[:pairs], gap, states.transpose(3, 2, 0, 1)[:pairs])
 
-    def _scratch(self, together: int, blend_units: int) -> tuple[StepArrays, PathArrays, PolicyArrays]:
+    def _work_arrays(self, together: int, blend_units: int) -> tuple[StepArrays, PathArrays, PolicyArrays]:
         factors = self.model.factors
         shapes = (together, 1 + 2 * factors), (together, 2 + 2 * factors), (1 + factors,), (blend_units,)
         return (
             StepArrays(*_blocks(2, UNITS_AT_ONCE), *_blocks(2, factors)),
-            PathArrays._make([*_blocks(6, together, factors), aligned_zeros((together, 2 + 2 * factors, LANES))]),
+            PathArrays._make(
+                [
+                    *_blocks(len(PathArrays._fields) - 1, together, factors),
+                    aligned_zeros((together, 2 + 2 * factors, LANES)),
+                ]
+            ),
             PolicyArrays._make(_blocks(*shape) for shape in (*shapes, (fund_count(self._qp),))),
         )
 
@@ -329,7 +356,7 @@ def _blocks(*shape: int) -> Array32:
 
 
 def _whole_blocks(by_pair: Array | Array32) -> Array32:
-    """The last axis is the pairs. Lanes past the last pair repeat it."""
+    """The array in float32, with its last axis, the pairs, padded to whole blocks by repeating the last."""
     spare = -by_pair.shape[-1] % PAIRS
     padded = np.concatenate([by_pair, by_pair[..., -1:].repeat(spare, -1)], -1) if spare else by_pair
     return np.require(padded, np.float32, ["C", "W"])

@@ -1,13 +1,10 @@
-"""The policy of a continuation, tabulated for the back ends.
-
-Everything about a continuation that is the same for all its paths, tabulated for the back ends.
+"""The recursion that every back end runs, and its tables: all that is the same for all paths of a continuation.
 
 At node n a path holds a predicted state x, and `push` is the factor noise ΛΔW of the step that follows (0 at the last
-node). With u the policy's weights, G the guide, and v the mean of the pushes before and after the node:
+node). With c, ∇c and g as in dynamics.py, G the guide, and v the mean of the pushes before and after the node:
 
-    g        = χ(Cᵀu + QG)                                      the tilt and the guide
-    growth  += weight·(r + uᵀμ − γuᵀΣu/2 − χGᵀQG/2) − Gᵀv + tr(∇G·P)
-    adjoint += weight·tangentᵀ(Bᵀu − NᵀG)
+    growth  += weight·(c − χGᵀQG/2) − Gᵀv + tr(∇G·P)
+    adjoint += weight·tangentᵀ(∇c − NᵀG)
     control += tangentᵀ(∇G·v − Σᵢⱼ Pᵢⱼ ∂ᵢ∂ⱼG)
     x       += (step/2)·half_decay·(g − previous g)             corrects the step before (not at node 0)
     x       += decay·x + half_decay·(push + step·g)             predicts the next node
@@ -24,8 +21,6 @@ weights. Tilted paths leave G out of g and of the growth. Physical paths leave C
 
     growth   += φᵀpush − step·χuᵀΣu/2                            the part of the return noise that the factors span
     variance += step·(uᵀΣu − φᵀCᵀu)                              of the rest, which the estimator draws at the end
-
-The shards of a knot share their schedules. With few assets, tabulating one costs more than running it.
 """
 
 from __future__ import annotations
@@ -52,13 +47,13 @@ MOST_BYTES = 2**25
 
 
 class Greedy(NamedTuple):
-    """One QP, whose hedge is a multiple of the guide."""
+    """The tables of a policy of one QP, whose hedge is a multiple of the guide."""
 
     hedging: float  # χ, or 0 for the myopic policy
 
 
 class BlendTerms(NamedTuple):
-    """A blend: a QP for each term, whose hedge is affine @ [1, y] + loadings @ shape(slopes @ y + offsets).
+    """A blend's tables: for each term, a QP with the hedge affine @ [1, y] + loadings @ shape(slopes @ y + offsets).
 
     All terms share the view y and the shape. Units past a term's count are padding.
     """
@@ -77,36 +72,8 @@ class BlendTerms(NamedTuple):
     loadings: Array32  # (nodes, terms, factors, units)
 
 
-def tabulate_policy(model: Dynamics, policy: Blend | None, guide: Field, times: Array) -> Greedy | BlendTerms:
-    """None stands for the policy that is greedy for the guide."""
-    if policy is None or (len(policy.fields) == 1 and policy.fields[0].equals(guide)):
-        return Greedy(float(model.chi))
-    if not any(field.coefficients.any() for field in policy.fields):
-        return Greedy(0.0)
-    features, factors = [field.features for field in policy.fields], model.factors
-    units = [each.units for each in features]
-    new = [0 if term and each.equals(features[term - 1]) else each.units for term, each in enumerate(features)]
-    ridges = np.zeros((len(units), max(units), factors + 1))
-    hedges = np.zeros((len(times), len(units), factors, 1 + factors + max(units)))
-    for term, (field, each) in enumerate(zip(policy.fields, features, strict=True)):
-        ridges[term, : each.units] = np.column_stack([each.slopes, each.offsets])
-        hedges[:, term, :, : each.size] = model.chi * field.coefficients_at(times).transpose(0, 2, 1)
-    # Only the first field, which is zero, can be of another family.
-    latest = max(features, key=lambda each: not each.can_guide)
-    view = latest.view or View(np.full(factors, -np.inf), np.full(factors, np.inf), 0.0, 0.0)
-    lower, upper, shares, slopes, offsets, affine, loadings = (
-        np.array(table, np.float32, order="C")
-        for table in (
-            *(view.lower, view.upper, policy.shares, ridges[..., :-1], ridges[..., -1]),
-            *np.split(hedges, [1 + factors], axis=3),
-        )
-    )
-    numbers = int(latest.shape), float(view.warp), float(view.coupling)
-    return BlendTerms(*numbers, lower, upper, shares, np.array(units), np.array(new), slopes, offsets, affine, loadings)
-
-
 class Schedule(NamedTuple):
-    """A matrix M acts as M @ x. The tanh units are those of the guide's features."""
+    """The tables of one continuation. A matrix M acts as M @ x, and the tanh units are those of the guide."""
 
     risk_free: float
     chi: float
@@ -134,6 +101,34 @@ class Schedule(NamedTuple):
     half_decay: Array32  # exp(−K·step/2)
 
 
+class PathSums(NamedTuple):
+    """The recursion's sums at the last node. The second axis is the antithetic pair: +noise, then −noise."""
+
+    growth: Array  # (pairs, 2): log W / χ
+    adjoint: Array  # (pairs, 2, factors): S / χ
+    control: Array  # (pairs, 2, factors): M / χ
+    variance: Array  # (pairs, 2): of the part of log wealth that the factors' noise leaves open, on physical paths
+    kkt_gap: float  # the largest along the paths
+    states: Array32  # (pairs, 2, nodes, factors) if they were recorded, or else no nodes
+
+    @classmethod
+    def of(cls, sums: Array, kkt_gap: float, states: Array32) -> PathSums:
+        """From the first four side by side, (pairs, 2, 2 + 2 factors)."""
+        factors = states.shape[3]
+        return cls(
+            sums[..., 0], sums[..., 1 : 1 + factors], sums[..., 1 + factors : -1], sums[..., -1], kkt_gap, states
+        )
+
+
+class Backend(Protocol):
+    """What runs the recursion: Numba on a CPU, or PyTorch on any device."""
+
+    model: Dynamics
+
+    def simulate(self, schedule: Schedule, starts: Array, noise: Array32, record: bool = False) -> PathSums:
+        """Run antithetic pairs from starts (pairs, factors) on normals (pairs, steps, factors). It is thread-safe."""
+
+
 def tabulate(
     model: Dynamics,
     guide: Field,
@@ -143,7 +138,10 @@ def tabulate(
     sampling: Sampling = GUIDED,
     feedback: Feedback | None = None,
 ) -> Schedule:
-    """times: the nodes, up to the horizon unless there is feedback. By default the policy is greedy for the guide."""
+    """The schedule on these nodes, which reach the horizon unless there is feedback.
+
+    By default the policy is greedy for the guide.
+    """
     step, identity = np.r_[np.diff(times), 0.0], np.eye(model.factors)
     lag, guiding = 0.5 * (sampling.scheme == "trapezoid"), float(sampling.law == "guided")
     _, first, kind = np.unique(step.astype(np.float32), return_index=True, return_inverse=True)  # most steps are alike
@@ -190,8 +188,36 @@ def tabulate(
     return Schedule(float(model.risk_free), float(model.chi), guiding, physical, lag, held, **single)
 
 
+def tabulate_policy(model: Dynamics, policy: Blend | None, guide: Field, times: Array) -> Greedy | BlendTerms:
+    """The policy's tables at these times. None stands for the policy that is greedy for the guide."""
+    if policy is None or (len(policy.fields) == 1 and policy.fields[0].equals(guide)):
+        return Greedy(float(model.chi))
+    if not any(field.coefficients.any() for field in policy.fields):
+        return Greedy(0.0)
+    features, factors = [field.features for field in policy.fields], model.factors
+    units = [each.units for each in features]
+    new = [0 if term and each.equals(features[term - 1]) else each.units for term, each in enumerate(features)]
+    ridges = np.zeros((len(units), max(units), factors + 1))
+    hedges = np.zeros((len(times), len(units), factors, 1 + factors + max(units)))
+    for term, (field, each) in enumerate(zip(policy.fields, features, strict=True)):
+        ridges[term, : each.units] = np.column_stack([each.slopes, each.offsets])
+        hedges[:, term, :, : each.size] = model.chi * field.coefficients_at(times).transpose(0, 2, 1)
+    # Only the first field, which is zero, can be of another family.
+    latest = max(features, key=lambda each: not each.can_guide)
+    view = latest.view or View(np.full(factors, -np.inf), np.full(factors, np.inf), 0.0, 0.0)
+    lower, upper, shares, slopes, offsets, affine, loadings = (
+        np.array(table, np.float32, order="C")
+        for table in (
+            *(view.lower, view.upper, policy.shares, ridges[..., :-1], ridges[..., -1]),
+            *np.split(hedges, [1 + factors], axis=3),
+        )
+    )
+    numbers = int(latest.shape), float(view.warp), float(view.coupling)
+    return BlendTerms(*numbers, lower, upper, shares, np.array(units), np.array(new), slopes, offsets, affine, loadings)
+
+
 def _exponentials(matrices: Array) -> Array:
-    """Of thousands of small matrices at once. SciPy's `expm` takes them one by one, and longer than the paths do."""
+    """The exponentials of thousands of small matrices. SciPy takes them one by one, and longer than the paths do."""
     squarings = max(int(np.frexp(np.abs(matrices).sum(axis=2).max())[1]) + 1, 0)
     small, total = matrices / 2**squarings, np.eye(matrices.shape[1])
     for term in range(TAYLOR_TERMS, 0, -1):
@@ -200,7 +226,10 @@ def _exponentials(matrices: Array) -> Array:
 
 
 class KeptSchedules:
-    """Of one job, by their nodes. Threads that race only tabulate the same schedule twice."""
+    """One job's schedules, by their nodes. With few assets, tabulating one costs more than running it.
+
+    The shards of a knot share them. Threads that race only tabulate the same schedule twice.
+    """
 
     def __init__(self) -> None:
         self._by_nodes: dict[bytes, Schedule] = {}
@@ -215,29 +244,3 @@ class KeptSchedules:
         if self._bytes + size <= MOST_BYTES:
             self._by_nodes[key], self._bytes = schedule, self._bytes + size
         return schedule
-
-
-class PathSums(NamedTuple):
-    """The sums of schedule.py at the horizon. The second axis is the antithetic pair: +noise, then −noise."""
-
-    growth: Array  # (pairs, 2): log W / χ
-    adjoint: Array  # (pairs, 2, factors): S / χ
-    control: Array  # (pairs, 2, factors): M / χ
-    variance: Array  # (pairs, 2): of the part of log wealth that the factors' noise leaves open, on physical paths
-    kkt_gap: float  # the largest along the paths
-    states: Array32  # (pairs, 2, nodes, factors) if they were recorded, or else no nodes
-
-    @classmethod
-    def of(cls, sums: Array, kkt_gap: float, states: Array32) -> PathSums:
-        """sums: the first four side by side, (pairs, 2, 2 + 2 factors)."""
-        factors = states.shape[3]
-        return cls(
-            sums[..., 0], sums[..., 1 : 1 + factors], sums[..., 1 + factors : -1], sums[..., -1], kkt_gap, states
-        )
-
-
-class Backend(Protocol):
-    model: Dynamics
-
-    def simulate(self, schedule: Schedule, starts: Array, noise: Array32, record: bool = False) -> PathSums:
-        """starts: (pairs, factors). noise: (pairs, steps, factors) standard normals. Threads may call it at once."""

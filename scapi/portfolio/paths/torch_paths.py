@@ -1,6 +1,4 @@
-"""The policy's part of the PyTorch back end: from the states of the paths to their exposures.
-
-The PyTorch back end: the recursion of schedule.py on any device, in float32 with float64 sums.
+"""The PyTorch back end: the recursion of schedule.py on any device, in float32 with float64 sums.
 
 Tensors are (rows, paths). On an accelerator nothing returns to the host until a chunk of paths reaches the horizon.
 """
@@ -26,7 +24,7 @@ HISTORY_PER_NORMAL = 24  # numbers that a path keeps until its sums are taken, r
 
 
 class Sequences(Protocol):
-    """One sequence of QPs for each path."""
+    """A QP solver that keeps a warm start for each path."""
 
     def solve(self, parameters: Tensor) -> Tensor:
         """From [1, x, hedge], (1 + 2 factors, paths), to positions, (funds, paths), which are linear in the weights."""
@@ -35,8 +33,30 @@ class Sequences(Protocol):
         """uᵀμ(0), Bᵀu, Cᵀu and γuᵀΣu/2, (2 + 2 factors, paths)."""
 
 
+# The parts of dynamics.py. Tensors are (..., rows, paths), and `held` has the rows uᵀμ₀, Bᵀu, Cᵀu and γuᵀΣu/2.
+
+
+def growth_at_mean(tables: SimpleNamespace, held: Tensor) -> Tensor:
+    """c at x = 0. Elsewhere, add x·∇c."""
+    return tables.risk_free + held[..., :1, :] - held[..., -1:, :]
+
+
+def growth_gradient(tables: SimpleNamespace, held: Tensor) -> Tensor:
+    """∇c."""
+    return held[..., 1 : held.shape[-2] // 2, :]
+
+
+def drift(tables: SimpleNamespace, held: Tensor, field: Tensor) -> Tensor:
+    """g, at one node. Physical paths have none."""
+    tilt = 0.0 if tables.physical else tables.chi
+    return torch.addmm(held[1 + len(field) : -1], tables.guide_covariance, field, beta=tilt, alpha=tilt)
+
+
+# The policy. The QP forms its linear term from the parameters [1, x, χG].
+
+
 def hold(policy: SimpleNamespace, qp: Sequences, node: int, ones: Tensor, x: Tensor, guide: Tensor) -> Tensor:
-    """policy: the tables of a `Greedy` or of `Terms`."""
+    """The exposures of the policy at this node. policy: the tables of a `Greedy` or of `BlendTerms`."""
     if hasattr(policy, "hedging"):
         return qp.expose(qp.solve(torch.cat([ones, x, policy.hedging * guide]))).to(x.dtype)
     y = _observe(policy, x)
@@ -53,14 +73,14 @@ def hold(policy: SimpleNamespace, qp: Sequences, node: int, ones: Tensor, x: Ten
 
 
 def _observe(policy: SimpleNamespace, x: Tensor) -> Tensor:
-    """This back end's copy of `View`."""
+    """The factors as a field's `View` observes them."""
     x = x.clamp(policy.lower[:, None], policy.upper[:, None])
     stretched = torch.sinh(policy.warp * x) / policy.warp if policy.warp else x
     return stretched + policy.coupling * x.roll(1, 0).tanh() if policy.coupling else stretched
 
 
 class TorchBackend:
-    """`watch` lets the QP stop as soon as every path is solved; by default only the CPU does."""
+    """The `Backend` on PyTorch. `watch` lets the QP stop once every path is solved; by default only the CPU does."""
 
     def __init__(self, model: Dynamics, device: str, *, watch: bool | None = None) -> None:
         self.model, self.device = model, torch.device(device)
@@ -105,10 +125,9 @@ def to_device(schedule: Schedule | Greedy | BlendTerms, device: torch.device) ->
     """The schedule with tensors for arrays. What is one number a node or a term stays on the host, as a list."""
     tables, dtype = schedule._asdict(), path_precision()
     if isinstance(schedule, Schedule):
-        by_node = np.array([schedule.weight, schedule.step, schedule.affine_trace])
-        tables |= {"by_node": by_node[:, :, None, None], "one": np.ones(())}
+        tables |= {"spans": schedule.step, "one": np.ones(())}
     for name, table in tables.items():
-        if name in ("affine_trace", "weight", "step", "correction", "shares", "units", "new_units"):
+        if name in ("step", "correction", "shares", "units", "new_units"):
             tables[name] = table.tolist()
         elif name == "policy":
             tables[name] = to_device(table, device)
@@ -124,22 +143,21 @@ def run_paths(
 
     The state at each node is appended to `states`.
     """
-    factors = noise.shape[2]
     half = tables.volatility @ pad(noise.permute(1, 2, 0), (0, 0, 0, 0, 0, 1))  # the last node has no step
     pushes = torch.cat([half, -half], 2)
     mean_pushes = torch.lerp(pushes, pushes.roll(1, 0), tables.lag)
-    moves, tilt = tables.half_decay @ pushes, 0.0 if tables.physical else tables.chi
-    x = previous_drift = starts.T.repeat(1, 2)
+    moves = tables.half_decay @ pushes
+    x = previous = starts.T.repeat(1, 2)
     ones, visited = torch.ones_like(x[:1]), []
     for node, step in enumerate(tables.step):
         field, field_change, trace = _evaluate_field(tables, node, x, mean_pushes[node])
         exposures = hold(tables.policy, qp, node, ones, x, field)
         visited.append((x, field, field_change, trace, exposures))
-        drift = torch.addmm(exposures[1 + factors : -1], tables.guide_covariance, field, beta=tilt, alpha=tilt)
+        g = drift(tables, exposures, field)
         if node:
-            x = torch.addmm(x, tables.half_decay[node - 1], drift - previous_drift, alpha=tables.correction[node - 1])
-        x = torch.addmm(moves[node], tables.decay[node], x).addmm_(tables.half_decay[node], drift, alpha=step).add_(x)
-        previous_drift = drift
+            x = torch.addmm(x, tables.half_decay[node - 1], g - previous, alpha=tables.correction[node - 1])
+        x = torch.addmm(moves[node], tables.decay[node], x).addmm_(tables.half_decay[node], g, alpha=step).add_(x)
+        previous = g
     if states is not None:
         states += [x for x, *_ in visited]
     return _sums(tables, pushes, mean_pushes, *map(torch.stack, zip(*visited, strict=True)))
@@ -156,18 +174,18 @@ def _evaluate_field(tables: SimpleNamespace, node: int, x: Tensor, mean_push: Te
 
 
 def _sums(tables: SimpleNamespace, push: Tensor, mean_push: Tensor, *visited: Tensor) -> Tensor:
-    """No step needs them, so they are taken for all nodes at once. Tensors are (nodes, rows, paths)."""
+    """The recursion's sums, taken for all nodes at once since no step needs them. Tensors are (nodes, rows, paths)."""
     x, field, field_change, trace, exposures = visited
-    mean_return, timing, hedge, risk = exposures.split([1, x.shape[1], x.shape[1], 1], 1)
-    weight, step, affine_trace = tables.by_node
-    guide = tables.guide_covariance @ field
-    rate = tables.risk_free + mean_return - risk + (x * timing - (0.5 * tables.chi) * field * guide).sum(1, True)
+    weight, step, affine_trace = (table[:, None, None] for table in (tables.weight, tables.spans, tables.affine_trace))
+    guide, slope = tables.guide_covariance @ field, growth_gradient(tables, exposures)
+    rate = growth_at_mean(tables, exposures) + (x * slope - (0.5 * tables.chi) * field * guide).sum(1, True)
     growth = weight * rate + tables.guiding * (affine_trace + trace - (field * mean_push).sum(1, True))
     variance = torch.zeros_like(growth)
     if tables.physical:
+        hedge, risk = exposures[:, 1 + x.shape[1] : -1], exposures[:, -1:]
         beta, variance = tables.factor_precision @ hedge, risk * (2 / (1 - tables.chi))
         growth += (beta * push).sum(1, True) - (0.5 * tables.chi) * step * variance
         variance = step * (variance - (beta * hedge).sum(1, True))
-    adjoint = weight * (tables.tangent_t @ (timing - tables.feedback_t @ field))
+    adjoint = weight * (tables.tangent_t @ (slope - tables.feedback_t @ field))
     control = tables.tangent_t @ (field_change + tables.gradient @ mean_push)
     return torch.cat([growth, adjoint, control, variance], 1).sum(0, dtype=torch.float64)

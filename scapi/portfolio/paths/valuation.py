@@ -1,6 +1,4 @@
-"""The job behind a certainty equivalent: guided paths from the start.
-
-Certainty-equivalent rates from path weights, with their errors.
+"""Certainty-equivalent rates, from the weights W of guided paths that begin at the start.
 
     policy = log E[W] / (χT)   ≤   optimum   ≤   dual = γ log E[W^(1/γ)] / (χT)
 
@@ -40,7 +38,7 @@ class Valued(NamedTuple):
 
 @dataclass(frozen=True)
 class Valuation:
-    """Values some policies on the same noise."""
+    """The job that values some policies on the same noise."""
 
     policies: tuple[Valued, ...]
     paths: int
@@ -50,10 +48,10 @@ class Valuation:
     attempt: int = 0
 
     @staticmethod
-    def sized(path_steps: float, paths: int, steps: int, fewest_steps: int) -> tuple[int, int]:
-        """These paths and steps, or as many as the path-steps of one policy allow."""
+    def sized(path_steps: float, paths: int, steps: int, fewest_steps: int, fewest_paths: int = 64) -> tuple[int, int]:
+        """These paths and steps, or as many as the path-steps of one policy allow, but never under the fewest."""
         steps = min(steps, max(int(path_steps / estimator.coupled_path_steps(ENOUGH_PATHS, 1)), fewest_steps))
-        return min(paths, 2 * int(path_steps / estimator.coupled_path_steps(2, steps))), steps
+        return max(min(paths, 2 * int(path_steps / estimator.coupled_path_steps(2, steps))), fewest_paths), steps
 
     @property
     def path_steps(self) -> int:
@@ -91,7 +89,7 @@ class Rate:
 
 @dataclass(frozen=True)
 class Rates:
-    """DUAL and then a Valuation's policies, on the fine and the coarse grid of common paths."""
+    """The rates of a `Valuation`: DUAL and then its policies, on the fine and the coarse grid of common paths."""
 
     values: Array  # (rates, grid)
     covariance: Array  # (rates, grid, rates, grid), of the values
@@ -109,7 +107,7 @@ class Rates:
 
 @np.errstate(all="ignore")
 def estimate_rates(model: Dynamics, shards: Iterable[Array]) -> Rates:
-    """shards: what a Valuation yields. The covariance is by the delta method, on antithetic pairs."""
+    """The rates, from what a `Valuation` yields. Their covariance is by the delta method, on antithetic pairs."""
     pairs, sums, products = 0, np.zeros(()), np.zeros(())
     largest: list[Array] = []
     for shard in shards:
@@ -134,12 +132,15 @@ def estimate_rates(model: Dynamics, shards: Iterable[Array]) -> Rates:
 
 
 def _tail_indices(largest: Array, paths: int) -> Array:
-    """largest: (rates, some), the top log weights in rising order. The tail's length is that of Vehtari et al."""
+    """Hill's estimate from the top log weights, (rates, some), in rising order.
+
+    The tail's length is that of Vehtari et al.
+    """
     tail = largest[:, -1 - int(min(paths / 5, 3 * paths**0.5, LONGEST_TAIL - 1)) :]
     return np.asarray(np.nan_to_num(np.mean(tail[:, 1:] - tail[:, :1], axis=1), nan=np.inf, posinf=np.inf))
 
 
 def _rough_rates(growth: Array, powers: Array) -> Array:
-    """Near enough to centre the exponentials on, even when a few paths carry all the weight."""
+    """Rates that are near enough to centre the exponentials on, even when a few paths carry all the weight."""
     tilted = logsumexp(powers[..., None] * growth, axis=(0, 3), b=0.5 / len(growth)) / powers
     return np.where(np.abs(powers) * np.ptp(growth, axis=(0, 3)) < 1, growth.mean(axis=(0, 3)), tilted)

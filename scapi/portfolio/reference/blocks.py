@@ -21,6 +21,8 @@ NEGLIGIBLE = 1e-9  # a relative coupling that is taken for rounding
 
 @dataclass(frozen=True)
 class Subproblem:
+    """Some assets and factors that have nothing to do with the rest."""
+
     assets: Flags
     basis: Array  # (all factors, own factors), orthonormal: x @ basis is the block's state
     model: Dynamics  # without interest, which the sum of the blocks earns once
@@ -28,7 +30,7 @@ class Subproblem:
 
 @dataclass(frozen=True)
 class BlockSum:
-    """φ is the interest plus the sum of the blocks' own."""
+    """The whole problem's φ: the interest, plus the sum of the blocks' own."""
 
     risk_free: float
     parts: list[tuple[Array, ValueFunction]]  # each block's basis and value
@@ -46,7 +48,7 @@ class BlockSum:
 def split(model: Dynamics) -> list[Subproblem]:
     """The smallest blocks. Assets that no factor touches share one, and a factor that touches no asset is in none."""
     groups = _asset_groups(model)
-    ties = _unit(model.linear[1:].T.reshape(len(groups), 2, model.factors))  # each asset's rows of B and C
+    ties = _unit(np.stack([model.loadings.T, model.cross.T], axis=1))  # each asset's rows of B and C
     blocks, left = [], np.ones(len(groups), bool)
     while (tied := np.flatnonzero(left & ties.any(axis=(1, 2)))).size:
         assets, grown = np.zeros_like(left), groups == groups[tied[0]]
@@ -92,7 +94,6 @@ def _unit(vectors: Array) -> Array:
 def _block(model: Dynamics, assets: Flags, basis: Array) -> Subproblem:
     limits = model.limits
     rows = _limiting(limits) & limits.rows[:, assets].any(axis=1)
-    mean, loadings, cross = np.split(model.linear[:, assets], [1, 1 + model.factors])
     own_limits = Polyhedron(
         lower=limits.lower[assets],
         upper=limits.upper[assets],
@@ -111,7 +112,9 @@ def _block(model: Dynamics, assets: Flags, basis: Array) -> Subproblem:
         mean_reversion=basis.T @ model.mean_reversion @ basis,
         factor_covariance=basis.T @ model.factor_covariance @ basis,
         curvature=model.curvature[np.ix_(assets, assets)],
-        linear=np.vstack([mean, basis.T @ loadings, basis.T @ cross]),
+        premium=model.premium[assets],
+        loadings=basis.T @ model.loadings[:, assets],
+        cross=basis.T @ model.cross[:, assets],
         limits=own_limits,
     )
     return Subproblem(assets, basis, own)

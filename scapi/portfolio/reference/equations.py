@@ -1,13 +1,11 @@
-"""The PDEs, in φ = log F / χ and its gradient G, with τ the time that remains.
+"""The equations of the value, in φ = log F / χ and its gradient G, and their solutions with and without a grid.
 
-Under weights u, with the growth rate c = r + uᵀμ − γuᵀΣu/2 and the drift b = −Kx + χCᵀu + χQG:
+With τ the time that remains, c and g as in dynamics.py, and the drift b = g − Kx:
 
     ∂φ/∂τ = b·∇φ + tr(Q∇²φ)/2 + c − χGᵀQG/2
-    ∂g/∂τ = b·∇g + tr(Q∇²g)/2 − Kᵀg + Bᵀu        for g = R_OL / χ
+    ∂a/∂τ = b·∇a + tr(Q∇²a)/2 − Kᵀa + ∇c        for the open-loop adjoint a = R_OL / χ
 
 The HJB equation is the first, with u greedy for G. Freezing u and G in b and the source is Newton's method.
-
-The values that need no grid: constant in the factors (Merton), or quadratic in them (Riccati).
 """
 
 from collections.abc import Callable
@@ -17,8 +15,7 @@ from scipy.integrate import solve_ivp
 
 from scapi.arrays import Array, Flags
 from scapi.errors import ScapiError
-from scapi.numerics.qp import FAILED_GAP
-from scapi.portfolio.dynamics import Dynamics
+from scapi.portfolio.dynamics import Dynamics, Exposures, row_products
 from scapi.portfolio.reference.grid import Grid
 from scapi.portfolio.reference.stepping import BreakdownError, Generator, March
 
@@ -27,32 +24,15 @@ NEWTON_TOLERANCE = 1e-6  # on what a Newton step leaves out, as a share of the e
 WEIGHTS_AT_ONCE = 2**16  # so that a part's weights stay in the cache
 
 
-def greedy(model: Dynamics, x: Array, field: Array) -> Array:
-    weights, kkt_gap = model.greedy(x, field)
-    if not kkt_gap < FAILED_GAP:
-        raise ScapiError(
-            f"the portfolio QP could not be solved at one of the reference's states (KKT gap {kkt_gap:.0e}). "
-            "Remove constraints that nearly repeat each other."
-        )
-    return weights
-
-
-def exposures(model: Dynamics, x: Array, weights: Array) -> Array:
-    """All that the PDEs need of the weights: c, Bᵀu and Cᵀu side by side, (points, 1 + 2 factors)."""
-    terms = weights @ model.linear.T
-    terms[:, 0] += model.risk_free + _dot(terms[:, 1 : 1 + model.factors], x)
-    terms[:, 0] -= _dot(weights @ model.curvature, weights) / 2
-    return terms
-
-
 def solve_hjb(grid: Grid) -> March:
+    """The optimal φ at every node and time."""
     model, value = grid.model, March(grid, 1)
-    size = max(WEIGHTS_AT_ONCE // len(model.curvature), 1)
+    size = max(WEIGHTS_AT_ONCE // model.assets, 1)
     parts = [slice(first, first + size) for first in range(0, len(grid.states), size)]
 
-    def best(field: Array) -> Array:
-        x = grid.states
-        return np.vstack([exposures(model, x[part], greedy(model, x[part], field[part])) for part in parts])
+    def best(field: Array) -> Exposures:
+        by_part = (model.exposures(model.best_weights(grid.states[part], field[part])) for part in parts)
+        return Exposures(*map(np.concatenate, zip(*by_part, strict=True)))
 
     for _ in grid.remaining[1:]:
         _step_value(value, best)
@@ -60,55 +40,52 @@ def solve_hjb(grid: Grid) -> March:
 
 
 class FixedPolicy:
-    """φ and g of a policy whose weights at the nodes arrive one time after another."""
+    """φ and the adjoint of a policy whose weights at the nodes arrive one time after another."""
 
     def __init__(self, grid: Grid) -> None:
         self.grid, self.value, self.adjoint = grid, March(grid, 1), March(grid, grid.model.factors)
 
     def step(self, weights: Array) -> None:
         grid, model = self.grid, self.grid.model
-        terms = exposures(model, grid.states, weights)
-        field = _step_value(self.value, lambda _: terms)
+        held = model.exposures(weights)
+        field = _step_value(self.value, lambda _: held)
         if model.factors:
             self.adjoint.begin_step()
-            generator = Generator(grid, _drift(grid, terms, field), model.mean_reversion.T)
-            self.adjoint.correct(generator, terms[:, 1 : 1 + model.factors].T)
+            generator = Generator(grid, _drift(grid, held, field), model.mean_reversion.T)
+            self.adjoint.correct(generator, model.growth_gradient(held).T)
 
 
-def _step_value(value: March, terms_for: Callable[[Array], Array]) -> Array:
+def _step_value(value: March, held_for: Callable[[Array], Exposures]) -> Array:
     """Advance φ by one step, and return G."""
     grid, model = value.grid, value.grid.model
     value.begin_step()
     field = grid.gradient(value.latest)
     for _ in range(NEWTON_STEPS):
-        terms = terms_for(field)
-        penalty = model.chi * _dot(field @ model.factor_covariance, field) / 2
-        generator = Generator(grid, _drift(grid, terms, field), np.zeros((1, 1)))
-        change = grid.gradient(value.correct(generator, terms[:, 0] - penalty))
+        held = held_for(field)
+        growth = model.growth(grid.states, held)
+        penalty = model.chi * row_products(field @ model.factor_covariance, field) / 2
+        generator = Generator(grid, _drift(grid, held, field), np.zeros((1, 1)))
+        change = grid.gradient(value.correct(generator, growth - penalty))
         field = field + change
         # This bounds the curvature of the Hamiltonian in G, the part that comes from the weights included.
-        left_out = abs(model.chi) * max(1, 1 / model.risk_aversion) * _dot(change @ model.factor_covariance, change)
-        if left_out.mean() <= NEWTON_TOLERANCE * (np.abs(terms[:, 0]) + np.abs(penalty)).mean():
+        left_out = (
+            abs(model.chi) * max(1, 1 / model.risk_aversion) * row_products(change @ model.factor_covariance, change)
+        )
+        if left_out.mean() <= NEWTON_TOLERANCE * (np.abs(growth) + np.abs(penalty)).mean():
             return field
     raise BreakdownError
 
 
-def _drift(grid: Grid, terms: Array, field: Array) -> Array:
-    model = grid.model
-    tilt = terms[:, 1 + model.factors :] + field @ model.factor_covariance
-    return model.chi * tilt - grid.states @ model.mean_reversion.T
-
-
-def _dot(left: Array, right: Array) -> Array:
-    return np.einsum("ij,ij->i", left, right)
+def _drift(grid: Grid, held: Exposures, field: Array) -> Array:
+    return grid.model.drift(held, field) - grid.states @ grid.model.mean_reversion.T
 
 
 class Constant:
-    """No factor predicts a return, so wealth grows at one best rate."""
+    """Merton's φ: no factor moves the best growth, so wealth grows at one rate."""
 
     def __init__(self, model: Dynamics) -> None:
         origin = np.zeros((1, model.factors))
-        self.rate = float(exposures(model, origin, greedy(model, origin, origin))[0, 0])
+        self.rate = float(model.growth(origin, model.exposures(model.best_weights(origin, origin)))[0])
 
     def covers(self, x: Array) -> Flags:
         return np.ones(len(x), bool)
@@ -121,7 +98,7 @@ class Constant:
 
 
 class Quadratic:
-    """φ = yᵀA(τ)y/2 with y = [1, x], which solves the HJB equation when no constraint is an inequality."""
+    """Riccati's φ = yᵀA(τ)y/2 with y = [1, x], which solves the HJB equation when no constraint is an inequality."""
 
     def __init__(self, model: Dynamics) -> None:
         self.size = size = 1 + model.factors

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from scapi.arrays import Array
 from scapi.errors import InputError
 from scapi.portfolio.dynamics import Dynamics
-from scapi.portfolio.reference.equations import FixedPolicy, greedy
+from scapi.portfolio.reference.equations import FixedPolicy
 from scapi.portfolio.reference.grid import REACH, Grid, unguarded
-from scapi.portfolio.reference.refinement import FIXED_POLICY, MOST_FACTORS, Nodes, Resolution, refine, require_count
-from scapi.portfolio.reference.solution import AnyPolicy, Solution, require_problem, states_of, weights_of
+from scapi.portfolio.reference.refinement import FIXED_POLICY, MOST_FACTORS, Nodes, Resolution, refine
+from scapi.portfolio.reference.solution import AnyPolicy, Solution, require_count, require_problem, weights_of
 from scapi.portfolio.reference.stepping import Surface
 from scapi.problem import Problem
 
@@ -32,7 +32,7 @@ class Evaluation(Solution):
     def __call__(self, t: ArrayLike = 0.0, z: Any = None) -> Array:
         """Shares of wealth, (points, assets)."""
         remaining, x = self._points(t, z)
-        return np.asarray(self.policy(self.model.horizon - remaining, states_of(self.model, x)), float)
+        return np.asarray(self.policy(self.model.horizon - remaining, self.model.unwhiten(x)), float)
 
     def adjoint_field(self, t: ArrayLike = 0.0, z: Any = None) -> Array:
         """R_OL, (points, factors): what ∇ log F^u would be if later weights did not respond to the state."""
@@ -56,10 +56,10 @@ def evaluate(
     wanted = Resolution(nodes, steps, tolerance, reach, functions=1 + model.factors)
 
     def solve(grid: Grid) -> list[_Fields]:
-        equations, z = FixedPolicy(grid), states_of(model, grid.states)
+        equations, z = FixedPolicy(grid), model.unwhiten(grid.states)
         for remaining in grid.remaining[1:]:
             with unguarded():
-                weights = weights_of(policy, max(model.horizon - remaining, 0.0), z, len(model.curvature))
+                weights = weights_of(policy, max(model.horizon - remaining, 0.0), z, model.assets)
             equations.step(weights)
         return [_Fields(equations)]
 
@@ -93,13 +93,13 @@ def policy_iteration(
     def solve(grid: Grid) -> list[_Fields]:
         # At each time an iterate needs only the one before it at that time, so all march together and store no weights.
         iterates = [FixedPolicy(grid) for _ in range(iterations + 1)]
-        myopic = greedy(model, grid.states, 0 * grid.states)
+        myopic = model.best_weights(grid.states, 0 * grid.states)
         for _ in grid.remaining[1:]:
             weights = myopic
             for equations in iterates[:-1]:
                 equations.step(weights)
                 field = grid.gradient(equations.value.latest) if operator == "hjb" else equations.adjoint.latest.T
-                weights = weights + gain * (greedy(model, grid.states, field) - weights)
+                weights = weights + gain * (model.best_weights(grid.states, field) - weights)
             iterates[-1].step(weights)
         return [_Fields(equations) for equations in iterates]
 
@@ -118,7 +118,7 @@ class _Fields:
 
 
 def _measure(model: Dynamics, solved: list[_Fields], remaining: Array, x: Array) -> list[Array]:
-    """The first iterate and the last stand for those between."""
+    """What two grids must agree on. The first iterate and the last stand for those between."""
     ends = solved[:1] + solved[1:][-1:]
     values = [fields.phi.value(remaining, x) / model.horizon for fields in ends]
     return values + [field(remaining, x) for fields in ends for field in (fields.phi.gradient, fields.adjoint)]
@@ -126,9 +126,9 @@ def _measure(model: Dynamics, solved: list[_Fields], remaining: Array, x: Array)
 
 def _damped(model: Dynamics, gain: float, steering: list[Field], t: Array, z: Array) -> Array:
     x = model.whiten(z)
-    weights = greedy(model, x, 0 * x)
+    weights = model.best_weights(x, 0 * x)
     for field in steering[-1:] if gain == 1 else steering:
-        weights += gain * (greedy(model, x, field(model.horizon - t, x)) - weights)
+        weights += gain * (model.best_weights(x, field(model.horizon - t, x)) - weights)
     return weights
 
 

@@ -1,9 +1,4 @@
-"""The states that a grid is built for.
-
-Nodes along one factor, and differences on them.
-
-A tensor grid in the whitened factors and in time.
-"""
+"""The finite-difference grid: the region of states that it covers, its axes, and its times."""
 
 import math
 from collections.abc import Iterator
@@ -48,6 +43,7 @@ class Region:
         return cls(rotation, np.maximum(variances, 0), path.min(axis=0), path.max(axis=0), reach)
 
     def covers(self, x: Array) -> Flags:
+        """Whether each state is inside the widened box."""
         along = x @ self.rotation
         inside = (along >= self.low - self.reach) & (along <= self.high + self.reach)
         return np.logical_or(inside.all(axis=1), _UNGUARDED.get())
@@ -73,7 +69,7 @@ def stretched_length(low: float, high: float, margin: float) -> float:
 
 
 def stretched_nodes(low: float, high: float, margin: float, count: int) -> Array:
-    """Even on the core from `low` to `high`, and ever sparser for `margin` beyond each end."""
+    """Nodes that are even on the core from `low` to `high`, and ever sparser for `margin` beyond each end."""
     overhang = STRETCH * math.asinh(margin / STRETCH)
     even = np.linspace(low - overhang, high + overhang, count)
     core = np.clip(even, low, high)
@@ -89,7 +85,7 @@ def polynomial_weights(offsets: Array) -> Array:
 
 
 class GridAxis:
-    """Seven-point differences. Past each end a function goes on as a parabola, as log F does far from the mean.
+    """Seven-point differences along one axis. Past each end a function goes on as a parabola, as log F does.
 
     `damping` times the speed of a drift turns the central slope into the upwind one of fifth order. Without it,
     ripples would last wherever the drift outruns the noise.
@@ -130,7 +126,10 @@ def _diagonals(matrix: sparse.csr_array) -> Array:
 
 
 class Grid:
-    """A function on it is an array (components, nodes). Vectors are in whitened factors, not in the region's axes."""
+    """A tensor grid in the whitened factors and in time.
+
+    A function on it is an array (components, nodes). Vectors are in whitened factors, not in the region's axes.
+    """
 
     def __init__(self, model: Dynamics, region: Region, nodes: tuple[int, ...], steps: int, margin: float) -> None:
         self.model, self.region, self.shape = model, region, nodes
@@ -145,7 +144,7 @@ class Grid:
         self.diffusions = [self.fastest(axis.diffusion) for axis in self.axes]
 
     def fastest(self, matrix: Any) -> Any:
-        """Several axes are each short and have many lines, where a dense product beats a sparse one."""
+        """The matrix in its quicker form. With several axes each is short, and a dense product beats a sparse one."""
         return matrix if len(self.shape) == 1 else matrix.toarray()
 
     def along(self, axis: int, matrix: Any, values: Array) -> Array:
@@ -157,13 +156,13 @@ class Grid:
         return ((matrix @ lines.T).T if len(self.shape) == 1 else lines @ matrix.T).reshape(values.shape)
 
     def gradient(self, values: Array) -> Array:
-        """Of a function with one component. Returns (nodes, factors)."""
+        """The gradient, (nodes, factors), of a function with one component."""
         slopes = [self.along(axis, slope, values) for axis, slope in enumerate(self.slopes)]
         return np.reshape(slopes, self.states.T.shape).T @ self.region.rotation.T
 
 
 def _stable_order(model: Dynamics) -> int:
-    """The formulas of order 4, 3 and 2 damp the modes within 73°, 86° and 90° of the real axis, whatever the step."""
+    """The highest stable order in time. Orders 4, 3 and 2 damp the modes within 73°, 86° and 90° of the real axis."""
     angle = np.abs(np.angle(np.linalg.eigvals(model.mean_reversion), deg=True)).max(initial=0)
     return 4 if angle < 70 else 3 if angle < 86 else 2
 
@@ -173,7 +172,6 @@ def _remaining_times(model: Dynamics, steps: int) -> Array:
 
     The first is of the order of 1/steps², because it is taken by a formula of first order.
     """
-    speed = np.linalg.norm(model.mean_reversion, 2) if model.factors else 0.0
-    growth = math.log(2 + model.horizon * speed)
+    growth = math.log(2 + model.horizon * model.speed)
     even = np.linspace(0, 1, steps + 1)
     return model.horizon * np.expm1(growth * even**2 * (2 - even) ** 0.5) / math.expm1(growth)

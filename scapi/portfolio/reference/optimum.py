@@ -1,7 +1,4 @@
-"""The four ways to the optimal policy.
-
-Which reference applies to a problem.
-"""
+"""The four ways to the optimal policy, and which of them apply to a problem."""
 
 import numpy as np
 
@@ -9,7 +6,7 @@ from scapi.arrays import Array
 from scapi.errors import InputError
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.reference.blocks import BlockSum, split
-from scapi.portfolio.reference.equations import Constant, Quadratic, greedy, solve_hjb
+from scapi.portfolio.reference.equations import Constant, Quadratic, solve_hjb
 from scapi.portfolio.reference.grid import REACH
 from scapi.portfolio.reference.refinement import MOST_FACTORS, OPTIMUM, Nodes, Resolution, refine
 from scapi.portfolio.reference.solution import Reference, ValueFunction, require_problem
@@ -73,7 +70,7 @@ def _cheapest(model: Dynamics, wanted: Resolution) -> tuple[ValueFunction, float
 
 def _on_grid(model: Dynamics, wanted: Resolution) -> tuple[ValueFunction, float | None]:
     def measure(phi: Surface, remaining: Array, x: Array) -> list[Array]:
-        return [greedy(model, x, phi.gradient(remaining, x)), phi.value(remaining, x) / model.horizon]
+        return [model.best_weights(x, phi.gradient(remaining, x)), phi.value(remaining, x) / model.horizon]
 
     return refine(model, wanted, OPTIMUM, lambda grid: Surface(solve_hjb(grid)), measure)
 
@@ -98,7 +95,7 @@ def choose(problem: Problem, method: str = "auto") -> str:
 
 
 def is_unpredictable(model: Dynamics) -> bool:
-    return not model.linear[1 : 1 + model.factors].any()
+    return not model.loadings.any()
 
 
 def _against_merton(model: Dynamics) -> str | None:

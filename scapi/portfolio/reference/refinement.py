@@ -1,28 +1,23 @@
-"""The caller's options for a grid, checked at the door.
-
-Choose a grid: refine until two in a row agree.
-
-Seeded points (t, x) on the three laws that errors are measured on.
-"""
+"""The choice of a grid: as the caller fixed it, or refined until two in a row agree."""
 
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count
-from numbers import Integral, Real
+from numbers import Real
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy.linalg import expm
 from threadpoolctl import threadpool_limits
 
-from scapi.arrays import Array, Flags
+from scapi.arrays import Array
 from scapi.errors import InputError, ScapiError
-from scapi.numerics.arithmetic import symmetric_root
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.reference.grid import REACH, Grid, Region, stretched_length
+from scapi.portfolio.reference.solution import require_count
 from scapi.portfolio.reference.stepping import BreakdownError
+from scapi.portfolio.reference.yardstick import draw_points, rmse_by_law
 
 Nodes = int | Sequence[int] | None
 
@@ -35,10 +30,6 @@ MOST_FACTORS = 3
 REFINEMENT, WIDENING = 1.5, 1.1  # of the nodes and steps, and of the margin, from one grid to the next
 DOUBTFUL, USELESS = 1e-4, 1e-3  # errors, relative to the size of the answer if that is over 1
 PROBES = 200  # on each law
-
-LAWS = ("on_policy", "broad", "tail")
-# In stationary standard deviations. The last two apply to the factor that is farthest from its mean.
-BROAD_SPREAD, TAIL_SPREAD, TAIL_FROM, FARTHEST = 1.8, 2.2, 1.5, 5.0
 
 
 @dataclass(frozen=True)
@@ -70,11 +61,6 @@ class Resolution:
                 f"{nodes} nodes at {steps} steps make {values:,} values in all, which is over the limit of "
                 f"{MOST_VALUES:,}. Give fewer nodes or steps."
             )
-
-
-def require_count(name: str, value: object, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} is {value!r}. Give a whole number, at least {least}.")
 
 
 class Smoothness(NamedTuple):
@@ -152,7 +138,7 @@ def _worst(arrays: Iterable[Array]) -> float:
 
 
 def _finer_grids(model: Dynamics, region: Region, wanted: Resolution) -> Iterator[Grid]:
-    """Each is wider too, so that the effect of the boundary shows in their difference."""
+    """Ever finer grids. Each is wider too, so that the effect of the boundary shows in their difference."""
     ladder = LADDERS[model.factors]
     margin, most = ladder.margin * region.reach, min(ladder.most_values, MOST_VALUES / wanted.functions)
     lengths = np.array([stretched_length(*ends, margin) for ends in zip(region.low, region.high, strict=True)])
@@ -180,47 +166,8 @@ def _fixed_grid(model: Dynamics, region: Region, wanted: Resolution) -> Grid:
 
 
 def _first_steps(model: Dynamics) -> float:
-    """More for a long plan, and for factors that cycle for as long as their cycles last."""
+    """The steps of the first grid: more for a long plan, and for factors that cycle, while their cycles last."""
     speeds = np.linalg.eigvals(model.mean_reversion)
     settling = math.log1p(model.horizon * np.abs(speeds).max(initial=0))
     turning = np.max(np.abs(speeds.imag) * np.minimum(model.horizon, 1 / speeds.real), initial=0)
     return LADDERS[model.factors].steps * (0.75 + (settling + turning) / 8)
-
-
-def draw_points(model: Dynamics, count: int, seed: int, covers: Callable[[Array], Flags]) -> tuple[Array, Array]:
-    """Times (3 × count,) and whitened states (3 × count, factors), one law after another.
-
-    The times are even over the plan. A widened law keeps only the states that `covers` accepts.
-    """
-    random = np.random.default_rng(seed)
-    times = model.horizon * np.arange(count) / count
-    if not model.factors:
-        return np.tile(times, len(LAWS)), np.empty((len(LAWS) * count, 0))
-    coloring = np.linalg.pinv(model.whitening / np.linalg.norm(model.whitening, axis=0))
-    marginals = coloring / np.linalg.norm(coloring, axis=1)[:, None]
-
-    def widened(spread: float, nearest: float) -> Array:
-        kept = np.empty((0, model.factors))
-        while len(kept) < count:
-            x = spread * random.standard_normal((count, model.factors))
-            farthest = np.abs(x @ marginals.T).max(axis=1)
-            kept = np.vstack([kept, x[(farthest >= nearest) & (farthest <= FARTHEST) & covers(x)]])
-        return kept[:count]
-
-    on_policy = _from_the_start(model, random.standard_normal((count, model.factors)))
-    states = [on_policy, widened(BROAD_SPREAD, 0.0), widened(TAIL_SPREAD, TAIL_FROM)]
-    return np.tile(times, len(LAWS)), np.vstack(states)
-
-
-def rmse_by_law(errors: Array) -> dict[str, float]:
-    """errors: (points, columns), at the points of `draw_points`."""
-    return dict(zip(LAWS, np.sqrt(np.mean(errors.reshape(len(LAWS), -1) ** 2, axis=1)).tolist(), strict=True))
-
-
-def _from_the_start(model: Dynamics, normals: Array) -> Array:
-    identity, step = np.eye(model.factors), expm(-model.mean_reversion * model.horizon / len(normals))
-    decay, states = identity, []
-    for normal in normals:
-        states.append(decay @ model.start + symmetric_root(identity - decay @ decay.T) @ normal)
-        decay = step @ decay
-    return np.array(states)

@@ -1,7 +1,8 @@
-"""What the solvers return, in the problem's own units."""
+"""What the reference solvers return, in the problem's own units, and the checks of what they are given."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,8 +10,7 @@ from numpy.typing import ArrayLike
 
 from scapi.arrays import Array, Flags
 from scapi.errors import InputError
-from scapi.portfolio.dynamics import Dynamics, read_points
-from scapi.portfolio.reference.equations import greedy
+from scapi.portfolio.dynamics import Dynamics
 from scapi.problem import Problem
 from scapi.problem.differences import differing_keys
 
@@ -53,7 +53,7 @@ class Solution:
         return self.model.chi * self.phi.gradient(*self._points(t, z)) @ self.model.whitening
 
     def _points(self, t: ArrayLike, z: Any) -> tuple[Array, Array]:
-        times, x = read_points(t, z, self.problem.market.factors, self.problem.start, self.model)
+        times, x = self.model.read_points(t, z, self.problem.market.factors, self.problem.start)
         if (outside := np.flatnonzero(~self.phi.covers(x))).size:
             raise InputError(
                 f"a state is off the reference's grid, {np.linalg.norm(x[outside[0]]):.3g} stationary standard "
@@ -71,7 +71,7 @@ class Reference(Solution):
     def __call__(self, t: ArrayLike = 0.0, z: Any = None) -> Array:
         """Shares of wealth, (points, assets)."""
         remaining, x = self._points(t, z)
-        return greedy(self.model, x, self.phi.gradient(remaining, x))
+        return self.model.best_weights(x, self.phi.gradient(remaining, x))
 
     def __repr__(self) -> str:
         return f"Reference({self.method}, certainty_equivalent={self.certainty_equivalent:.6g})"
@@ -93,7 +93,7 @@ def require_reference(reference: object, problem: Problem) -> None:
 
 
 def weights_of(policy: AnyPolicy, t: float | Array, z: Array, assets: int) -> Array:
-    """Ask a policy that may be the caller's own function."""
+    """The weights of a policy that may be the caller's own function, checked."""
     if not callable(policy):
         raise InputError(f"policy is a {type(policy).__name__}. Pass a function of (t, z), such as `result.policy`.")
     weights = np.asarray(policy(t, z), float)
@@ -104,6 +104,6 @@ def weights_of(policy: AnyPolicy, t: float | Array, z: Array, assets: int) -> Ar
     return weights
 
 
-def states_of(model: Dynamics, x: Array) -> Array:
-    """Whitened states in the factors' own units."""
-    return model.factor_mean + np.linalg.solve(model.whitening, x.T).T
+def require_count(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} is {value!r}. Give a whole number, at least {least}.")

@@ -1,8 +1,6 @@
-"""The differenced generator of a diffusion, and the linear system of one implicit step.
+"""Stepping a linear PDE back from the horizon on a grid, and reading its solution between the nodes.
 
-Backward differentiation formulas of order up to four, from the horizon back to today.
-
-A grid solution between its nodes.
+The steps are implicit: backward differentiation formulas of order up to four.
 """
 
 import numpy as np
@@ -32,7 +30,7 @@ class BreakdownError(ScapiError):
 
 
 class Generator:
-    """L f = drift·∇f + tr(Q∇²f)/2 − decay @ f, with drift (nodes, factors) and decay (components, components)."""
+    """The operator L f = drift·∇f + tr(Q∇²f)/2 − decay @ f. drift: (nodes, factors); decay: a square matrix."""
 
     def __init__(self, grid: Grid, drift: Array, decay: Array) -> None:
         self.grid, self.decay = grid, decay

@@ -1,32 +1,25 @@
-"""A policy's true error, on fixed points.
+"""A policy's true error, on seeded points from three laws: the policy's own, a broad one, and its tail."""
 
-The best that a run's features can do, which tells a poor basis from poor estimates.
-"""
-
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import expm
 
-from scapi.errors import InputError
-from scapi.loop.streams import Purpose, stream
-from scapi.numerics.fields.ridge import Moments, fit_ridge
+from scapi.arrays import Array, Flags
 from scapi.portfolio.dynamics import Dynamics
-from scapi.portfolio.paths.continuations import place_anchors
-from scapi.portfolio.policy import Policy
-from scapi.portfolio.reference.refinement import draw_points, require_count, rmse_by_law
 from scapi.portfolio.reference.solution import (
     AnyPolicy,
     Reference,
+    require_count,
     require_problem,
     require_reference,
-    states_of,
     weights_of,
 )
-from scapi.portfolio.result import Result
 from scapi.problem import Problem
-from scapi.problem.settings import Recipe
 
-FEWEST_ANCHORS, ANCHORS_PER_FEATURE = 512, 4
+LAWS = ("on_policy", "broad", "tail")
+# In stationary standard deviations. The last two apply to the factor that is farthest from its mean.
+BROAD_SPREAD, TAIL_SPREAD, TAIL_FROM, FARTHEST = 1.8, 2.2, 1.5, 5.0
 
 
 class Yardstick:
@@ -39,7 +32,7 @@ class Yardstick:
         model = Dynamics.of(require_problem(problem))
         require_reference(reference, problem)
         self.t, x = draw_points(model, points, seed, reference.phi.covers)
-        self.z = states_of(model, x)
+        self.z = model.unwhiten(x)
         self.weights = reference(self.t, self.z)
 
     def errors(self, policy: AnyPolicy) -> dict[str, float]:
@@ -47,24 +40,40 @@ class Yardstick:
         return rmse_by_law(weights_of(policy, self.t, self.z, self.weights.shape[1]) - self.weights)
 
 
-def oracle_fit(result: Result, reference: Reference) -> Policy:
-    """The policy that is greedy for the reference's own field, fitted without noise as the run fitted its own.
+def draw_points(model: Dynamics, count: int, seed: int, covers: Callable[[Array], Flags]) -> tuple[Array, Array]:
+    """Times (3 × count,) and whitened states (3 × count, factors), one law after another.
 
-    It has the run's features, knots, mix of anchors and ridge regression.
+    The times are even over the plan. A widened law keeps only the states that `covers` accepts.
     """
-    if not isinstance(result, Result):
-        raise InputError(f"result is a {type(result).__name__}. Pass what scapi.solve returns for a portfolio.")
-    require_reference(reference, result.problem)
-    model, field, settings = result.policy.model, result.policy.field, result.problem.solver
+    random = np.random.default_rng(seed)
+    times = model.horizon * np.arange(count) / count
     if not model.factors:
-        return result.policy
-    mix, random = Recipe.of(settings).mix, stream(settings.seed, Purpose.ERROR_SPLIT)
-    count, coefficients = max(FEWEST_ANCHORS, ANCHORS_PER_FEATURE * field.features.size), []
-    for time in field.knots:
-        x, broad = place_anchors(model, time, count, random, mix)
-        covered = reference.phi.covers(x)
-        x, weights = x[covered], np.where(broad, mix.weight, 1.0)[covered]
-        exact = reference.phi.gradient(np.full(len(x), model.horizon - time), x)
-        moments = Moments.of(field.features(x), exact, weights)
-        coefficients.append(fit_ridge(moments, field.features, np.eye(model.factors)).coefficients)
-    return replace(result.policy, field=replace(field, coefficients=np.array(coefficients)), blend=None)
+        return np.tile(times, len(LAWS)), np.empty((len(LAWS) * count, 0))
+    coloring = np.linalg.pinv(model.whitening / np.linalg.norm(model.whitening, axis=0))
+    marginals = coloring / np.linalg.norm(coloring, axis=1)[:, None]
+
+    def widened(spread: float, nearest: float) -> Array:
+        kept = np.empty((0, model.factors))
+        while len(kept) < count:
+            x = spread * random.standard_normal((count, model.factors))
+            farthest = np.abs(x @ marginals.T).max(axis=1)
+            kept = np.vstack([kept, x[(farthest >= nearest) & (farthest <= FARTHEST) & covers(x)]])
+        return kept[:count]
+
+    on_policy = _from_the_start(model, random.standard_normal((count, model.factors)))
+    states = [on_policy, widened(BROAD_SPREAD, 0.0), widened(TAIL_SPREAD, TAIL_FROM)]
+    return np.tile(times, len(LAWS)), np.vstack(states)
+
+
+def rmse_by_law(errors: Array) -> dict[str, float]:
+    """errors: (points, columns), at the points of `draw_points`."""
+    return dict(zip(LAWS, np.sqrt(np.mean(errors.reshape(len(LAWS), -1) ** 2, axis=1)).tolist(), strict=True))
+
+
+def _from_the_start(model: Dynamics, normals: Array) -> Array:
+    step = expm(-model.mean_reversion * model.horizon / len(normals))
+    decay, states = np.eye(model.factors), []
+    for normal in normals:
+        states.append(model.future_states(decay, normal))
+        decay = step @ decay
+    return np.array(states)

@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import scapi
 from scapi import reference
@@ -42,7 +43,7 @@ def assert_matches_the_pdes(result):
     np.testing.assert_allclose(found["D"], exact["D"], rtol=0.06)
     for name in "kappa_dir", "kappa_occ":
         np.testing.assert_allclose(found[name], exact[name], rtol=0.05, atol=0.003)
-        assert np.mean(found[f"{name}_upper"] >= exact[name]) >= 0.75
+        assert np.all(exact[name] < found[name] + 2 * (found[f"{name}_upper"] - found[name]))  # 3.3 standard errors
         assert np.all(found[f"{name}_upper"] - found[name] < 0.003 + 0.1 * exact["kappa_occ"])
 
 
@@ -50,6 +51,20 @@ def test_the_banks_of_a_short_horizon_hold():
     assert_matches_the_pdes(short_audit())
     assert short_audit().audit.verdicts == {"holds": 12, "fails": 0, "undecided": 0}
     assert all(bank.kappa_dir > 0 for bank in short_audit().audit.banks)  # the correlation is positive
+
+
+def test_the_upper_ends_cover_the_truth_as_often_as_they_claim_and_no_more():
+    result = audited(SHORT, iterates=[0, 1, 2], times=[0, 1], states=[-2, 0.5], seeds=list(range(8)))
+    design, found = Design.of(result.problem), result.audit.table()
+    exact = exact_banks(SHORT, design.iterates, design.gain, design.times, design.states)
+    reaches = np.concatenate(  # how far the truth lies toward the upper end, which is at 1
+        [
+            (np.repeat(exact[name].to_numpy(), 8) - found[name].to_numpy()) / (found[f"{name}_upper"] - found[name])
+            for name in ("kappa_dir", "kappa_occ")
+        ]
+    )
+    assert np.mean(reaches <= 1) >= 0.89  # of 192 ends at 95%, which share their fields in part
+    assert 0.7 < norm.ppf(0.95) * reaches.std() < 1.2
 
 
 def test_a_full_step_over_thirty_years_fails():

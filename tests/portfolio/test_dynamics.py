@@ -1,0 +1,64 @@
+"""The NumPy dynamics against their definitions, and each back end against them."""
+
+import numpy as np
+import pytest
+
+from scapi.numerics.fields.features import Features
+from scapi.numerics.fields.field import Field
+from scapi.portfolio.dynamics import Dynamics
+from scapi.portfolio.paths.backends import open_backend
+from scapi.portfolio.paths.schedule import tabulate
+from scapi.problem import Constraints
+from scapi.problem.settings import Sampling
+from tests.problems import random_problem
+
+PROBLEMS = {
+    "free": random_problem(0, 5, 3, 4.0),
+    "box": random_problem(1, 5, 2, 0.8, constraints=Constraints(-0.05, 0.2), correlated=False),
+    "dense": random_problem(2, 6, 3, 7.0, constraints=Constraints(0, 0.3, {"max": 1})),
+}
+
+
+@pytest.fixture(params=PROBLEMS)
+def problem(request):
+    return PROBLEMS[request.param]
+
+
+def test_the_parts_are_those_of_the_market_in_its_own_units(problem):
+    model, market, gamma = Dynamics.of(problem), problem.market, problem.investor.risk_aversion
+    random = np.random.default_rng(0)
+    x, field = random.standard_normal((2, 7, model.factors))
+    weights = random.standard_normal((7, model.assets))
+    z, hedge, held = model.unwhiten(x), (1 - gamma) * field @ model.whitening, model.exposures(weights)
+
+    returns = market.excess_return + z @ market.loadings.T
+    growth = market.risk_free + np.sum(weights * (returns - gamma / 2 * weights @ market.covariance), axis=1)
+    tilt = (1 - gamma) * weights @ market.cross_covariance + hedge @ market.factor_covariance
+    np.testing.assert_allclose(model.growth(x, held), growth)
+    np.testing.assert_allclose(model.growth_gradient(held) @ model.whitening, weights @ market.loadings)
+    np.testing.assert_allclose(model.drift(held, field), tilt @ model.whitening.T)
+    np.testing.assert_allclose(model.linear_term(x, field), returns + hedge @ market.cross_covariance.T)
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_one_step_of_each_back_end_is_made_of_the_same_parts(problem, backend):
+    """One Euler step without noise shows each part alone. The weights bring in the QP's linear term."""
+    model, random, step = Dynamics.of(problem), np.random.default_rng(0), 0.5
+    features = Features(random.standard_normal((4, model.factors)), random.standard_normal(4))
+    guide = Field(
+        np.zeros(1), model.horizon, features, 0.05 * random.standard_normal((1, features.size, model.factors))
+    )
+    x = random.standard_normal((9, model.factors))
+    schedule = tabulate(model, guide, np.array([0, step]), sampling=Sampling(scheme="euler"))
+    sums = open_backend(model, backend, "cpu").simulate(schedule, x, np.zeros((9, 1, model.factors), np.float32), True)
+
+    field = guide.at_time(0.0, x)
+    held = model.exposures(model.best_weights(x, field))
+    guiding = model.chi * np.sum(field @ model.factor_covariance * field, axis=1) / 2
+    for found, expected in (
+        (sums.growth[:, 0] / step + guiding, model.growth(x, held)),
+        (sums.adjoint[:, 0] / step, model.growth_gradient(held)),
+        ((sums.states[:, 0, 1] - x) / step + x @ model.mean_reversion.T, model.drift(held, field)),
+    ):
+        assert np.abs(expected).max() > 1e-3
+        np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
