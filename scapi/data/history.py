@@ -1,8 +1,7 @@
 """Returns and predictors on one calendar, with each predictor placed where it was known."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
+from typing import Self
 
 import pandas as pd
 
@@ -11,7 +10,7 @@ from scapi.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """Consecutive periods. NaN is a missing value; the first and last rows of `states` have none."""
+    """Returns and predictors over consecutive periods. NaN is missing; `states` has none in its first or last row."""
 
     periods: pd.PeriodIndex
     periods_per_year: float
@@ -22,7 +21,7 @@ class History:
     states: Array  # (periods + 1, factors): row t was known when period t began, and the last row after them all
     understood: tuple[str, ...] = ()  # lines for the user: each source's table, unit, frequency, span and rows dropped
 
-    def first(self, count: int) -> History:
+    def first(self, count: int) -> Self:
         """What was known when period `count` began."""
         past = {name: getattr(self, name)[:count] for name in ("periods", "returns", "risk_free")}
         return replace(self, states=self.states[: count + 1], **past)

@@ -9,10 +9,10 @@ from scapi.problem.portfolio import Problem
 
 
 class Listener:
-    """Hears of the calibration of a `data:` file."""
+    """Receives the remarks of a `data:` file's calibration. This one only logs the warnings."""
 
     def tell(self, understood: Sequence[str]) -> None:
-        """How the sources were read. It comes before the estimate, which may fail."""
+        """Receive the lines on how the sources were read. They come before the estimate, which may fail."""
 
     def warn(self, warning: str) -> None:
         logging.getLogger("scapi").warning(warning)
@@ -28,6 +28,7 @@ def load_problem(source: str | Path, overrides: Sequence[str] = ()) -> Problem:
 
 
 def narrated_problem(source: str | Path, listener: Listener, overrides: Sequence[str]) -> Problem:
+    """`load_problem`, with the remarks of a calibration going to `listener`."""
     document, origin = read_document(source, overrides)
     if "data" not in document and all(change.path[0] != "data" for change in origin.changes):
         return changed_problem(document, origin.changes, origin.source, Path(source).stem)

@@ -1,7 +1,5 @@
 """A problem file with `data:` in place of `market:`: a history, and the investor who would act on it."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,11 +12,11 @@ from threadpoolctl import threadpool_limits
 from scapi.data.calibration import Calibration, estimate, read_shrinkage
 from scapi.data.history import History
 from scapi.problem.constraints import Constraints, resolve
-from scapi.problem.file.reading import Origin, read_document
+from scapi.problem.file.reading import Origin, read_document, read_investor_and_constraints
 from scapi.problem.investor import Investor
 from scapi.problem.messages import BadKeyError, shown
 from scapi.problem.portfolio import Problem
-from scapi.problem.schema import ConstraintsBlock, DataFileBlock, InvestorBlock, read_block, read_settings
+from scapi.problem.schema import DataFileBlock, read_block, read_settings
 from scapi.problem.settings import Settings
 from scapi.problem.values import Axis, vector
 
@@ -27,6 +25,8 @@ logger = logging.getLogger("scapi")
 
 @dataclass(frozen=True, eq=False)
 class Mandate:
+    """A checked `data:` file, which gives a problem for any market that is estimated from its history."""
+
     name: str
     history: History
     shrinkage: str
@@ -35,10 +35,10 @@ class Mandate:
     constraints: Constraints  # checked against all the history's assets
     solver: Settings
     audit: Any
-    origin: Origin  # `with origin.blamed():` adds the file or the `--set` to a BadKeyError
+    origin: Origin
 
     def calibrate(self, warn: Callable[[str], None] = logger.warning) -> Calibration:
-        """The estimate from the whole history."""
+        """Estimate the market from the whole history, and pass each warning to `warn`."""
         # On one thread the bits do not depend on the cores, so --resume finds the same market.
         with self.origin.blamed(), threadpool_limits(1):
             calibration = estimate(self.history, self.shrinkage)
@@ -47,7 +47,10 @@ class Mandate:
         return calibration
 
     def problem(self, calibration: Calibration) -> Problem:
-        """An asset that the market lacks is held at 0. A factor that the file gives no start has the calibration's."""
+        """The problem in an estimated market.
+
+        An asset that the market lacks is held at 0. A factor that the file gives no start has the calibration's.
+        """
         market, start = calibration.market, calibration.start
         with self.origin.blamed():
             if self.investor.start is not None:
@@ -57,12 +60,26 @@ class Mandate:
             return Problem(market, investor, constraints, self.solver, self.name, self.audit)
 
 
+def calibrate(data: Mapping[str, Any], shrinkage: str | None = None) -> Calibration:
+    """Estimate a market from returns and predictors.
+
+    data: the keys of a problem file's `data:` block. A source may be a DataFrame or a Series, and paths are relative
+    to the working directory.
+    shrinkage: "auto", or "none" for least squares. By default the block's own, or else "auto".
+    """
+    history, stated = _read_data(data, Path())
+    calibration = estimate(history, stated if shrinkage is None else shrinkage)
+    for warning in calibration.warnings:
+        logger.warning(warning)
+    return calibration
+
+
 def read_mandate(source: str | Path, overrides: Sequence[str] = ()) -> Mandate:
     return mandate_of(*read_document(source, overrides))
 
 
 def mandate_of(document: dict[str, Any], origin: Origin) -> Mandate:
-    """document: the file as it was parsed, before the origin's changes."""
+    """Apply the origin's changes to a parsed file, read its sources, and check its other blocks."""
     with origin.blamed():
         for change in origin.changes:
             if change.path[0] in ("data", "market"):
@@ -71,23 +88,22 @@ def mandate_of(document: dict[str, Any], origin: Origin) -> Mandate:
             raise BadKeyError("data", "is missing. Name the files of returns and predictors under `data:`.")
         if document.get("market") is not None:
             raise BadKeyError("market", "cannot stand beside `data:`, from which it is estimated. Keep one of the two.")
-        history, shrinkage = read_data(document["data"], Path(origin.source).expanduser().parent)
+        history, shrinkage = _read_data(document["data"], Path(origin.source).expanduser().parent)
         # A change such as constraints.upper.Oil=5% looks the names up in the market.
         document = document | {"market": {"assets": list(history.assets), "factors": list(history.factors)}}
         for change in origin.changes:
             if change.path[0] not in ("data", "market"):
                 document = change.applied_to(document)
         file = read_block(DataFileBlock, {key: block for key, block in document.items() if key != "market"}, "")
-        investor = Investor(**dict(read_block(InvestorBlock, file.investor, "investor")))
-        limits = read_block(ConstraintsBlock, {} if file.constraints is None else file.constraints, "constraints")
-        constraints, _ = resolve(Constraints(**dict(limits)), Axis("asset", history.assets))
+        investor, constraints = read_investor_and_constraints(file)
+        constraints, _ = resolve(constraints, Axis("asset", history.assets))
         solver, name = read_settings(file.solver), Path(origin.source).stem
         return Mandate(name, history, shrinkage, file.backtest, investor, constraints, solver, file.audit, origin)
 
 
-def read_data(block: Any, folder: Path) -> tuple[History, str]:
+def _read_data(block: Any, folder: Path) -> tuple[History, str]:
     """A `data:` block's history and shrinkage."""
-    from scapi.data.series import read_history
+    from scapi.data.series import read_history  # A backtest's workers import this module, and read no file.
 
     if not isinstance(block, Mapping):
         raise BadKeyError("data", f"expected `key: value` pairs such as `returns:`, but got {shown(block)}.")
@@ -95,21 +111,8 @@ def read_data(block: Any, folder: Path) -> tuple[History, str]:
     return read_history({key: value for key, value in block.items() if key != "shrinkage"}, folder), shrinkage
 
 
-def calibrate(data: Mapping[str, Any], shrinkage: str | None = None) -> Calibration:
-    """Estimate a market from returns and predictors.
-
-    data: the keys of a problem file's `data:` block. A source may be a DataFrame or a Series, and paths are relative
-    to the working directory.
-    shrinkage: "auto", or "none" for least squares. By default the block's own, or else "auto".
-    """
-    history, stated = read_data(data, Path())
-    calibration = estimate(history, stated if shrinkage is None else shrinkage)
-    for warning in calibration.warnings:
-        logger.warning(warning)
-    return calibration
-
-
 def _restricted(constraints: Constraints, assets: tuple[str, ...], kept: tuple[str, ...]) -> Constraints:
+    """Constraints on `assets` as constraints on the `kept` ones, with the others held at 0."""
     if kept == assets:
         return constraints
     names = set(kept)

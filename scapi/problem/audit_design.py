@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from scapi.errors import InputError
 from scapi.problem.investor import read_state
 from scapi.problem.market import Market
-from scapi.problem.messages import BadKeyError, digits
+from scapi.problem.messages import BadKeyError, at_key, digits
 from scapi.problem.schema import AuditBlock, read_typed_block
 from scapi.problem.values import is_collection, to_float, to_integer
 
@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class AuditDesign:
-    """None stands for the default, which depends on the problem."""
+    """The banks of an audit: all combinations of the four lists. None is a default that depends on the problem."""
 
     iterates: tuple[int, ...] | None = None
     times: tuple[float, ...] | None = None
@@ -33,11 +33,12 @@ class AuditDesign:
     paths: int = AuditBlock().paths  # of each bank
 
     def stated(self) -> dict[str, Any]:
-        """What differs from the defaults."""
+        """The keys whose values differ from the defaults."""
         return {item.name: value for item in fields(self) if (value := getattr(self, item.name)) != item.default}
 
 
 def read_design(audit: AuditDesign | Mapping[str, Any] | None, market: Market, horizon: float) -> AuditDesign:
+    """Check an `audit:` block against the market and the horizon."""
     given = audit.stated() if isinstance(audit, AuditDesign) else {} if audit is None else audit
     block = read_typed_block(AuditBlock, given, "audit")
 
@@ -84,7 +85,7 @@ def _whole_number_up_to(most: int) -> Callable[[Any, str], int]:
 
 
 def _listed(values: Any, name: str, read: Callable[[Any, str], T]) -> tuple[T, ...] | None:
-    """One value stands for a list of one."""
+    """Read a list of distinct values, each by `read`. One value stands for a list of one."""
     if values is None:
         return None
     if hasattr(values, "columns"):
@@ -95,12 +96,8 @@ def _listed(values: Any, name: str, read: Callable[[Any, str], T]) -> tuple[T, .
     items: dict[T, None] = {}
     for index, value in enumerate(values):
         key = f"audit.{name}[{index}]"
-        try:
+        with at_key(key):
             item = read(value, key)
-        except BadKeyError:
-            raise
-        except InputError as error:
-            raise BadKeyError(key, str(error)) from None
         if item in items:
             raise BadKeyError(key, "repeats an earlier value, and would repeat its banks. List each once.")
         items[item] = None

@@ -1,4 +1,4 @@
-"""An exception from the user's own code, told by its file and line and without our traceback."""
+"""Locate and describe an exception from the user's own code, without scapi's traceback."""
 
 import sys
 import sysconfig
@@ -11,7 +11,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 
 @lru_cache(2**14)
 def is_users_file(file: str) -> bool:
-    """Whether it is neither Python's, nor an installed library's, nor ours. The examples count as the user's."""
+    """Whether a source file is outside Python, the installed libraries and scapi. The examples are the user's."""
     if file.startswith("<frozen"):
         return False
     path = Path(file).resolve()
@@ -23,7 +23,7 @@ def is_users_file(file: str) -> bool:
 
 
 def place_of(error: BaseException) -> str | None:
-    """`model.py, line 12`: the user's innermost line that led to the error."""
+    """The user's innermost line that led to the error, as `model.py, line 12`."""
     if isinstance(error, SyntaxError) and error.filename:
         return f"{Path(error.filename).name}, line {error.lineno}"
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if is_users_file(frame.filename)]
@@ -31,6 +31,6 @@ def place_of(error: BaseException) -> str | None:
 
 
 def told(error: BaseException) -> str:
-    """`NameError: name 'x' is not defined`, on one line."""
+    """The error's type and message on one line, as `NameError: name 'x' is not defined`."""
     text = " ".join((error.msg if isinstance(error, SyntaxError) else str(error)).split()).rstrip(".")
     return f"{type(error).__name__}: {text[:400]}" if text else type(error).__name__

@@ -8,23 +8,13 @@ from typing import Any
 import numpy as np
 
 from scapi.arrays import Array
-from scapi.errors import InputError
+from scapi.problem import values
 from scapi.problem.checks.feasibility import with_feasible_point
 from scapi.problem.limits import MAX_POSITION, MAX_ROWS
-from scapi.problem.messages import BadKeyError, digits, shown
+from scapi.problem.messages import BadKeyError, at_key, digits, shown
 from scapi.problem.polyhedron import Polyhedron
 from scapi.problem.schema import BudgetBlock, GroupBlock, LinearBlock, read_block
-from scapi.problem.values import (
-    Axis,
-    as_given,
-    distinct_names,
-    is_collection,
-    is_null,
-    read_only,
-    to_float,
-    to_name,
-    vector,
-)
+from scapi.problem.values import Axis, read_only
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +41,8 @@ class Constraints:
 
 @dataclass(frozen=True)
 class _Row:
+    """The budget, a group or a linear row, as low ≤ coefficients·u ≤ high."""
+
     name: str
     label: str  # what a message calls it
     coefficients: Array
@@ -70,7 +62,7 @@ def resolve(constraints: Constraints, assets: Axis) -> tuple[Constraints, Polyhe
     budget = [] if constraints.budget is None else [_budget(constraints.budget, assets)]
     groups = [_group(item, index, assets) for index, item in enumerate(group_items)]
     linear = [_linear(item, index, assets) for index, item in enumerate(linear_items)]
-    distinct_names([row.name for row in budget + groups + linear], "constraints")
+    values.distinct_names([row.name for row in budget + groups + linear], "constraints")
 
     rows = [
         row for row in budget + groups + linear if np.isfinite([row.low, row.high]).any() and row.coefficients.any()
@@ -96,26 +88,68 @@ def resolve(constraints: Constraints, assets: Axis) -> tuple[Constraints, Polyhe
 
 
 def _bounds(value: Any, assets: Axis, key: str, free: float) -> tuple[Any, Array]:
-    if not is_collection(value):
-        side = _side(value, key, free)
+    """`lower` or `upper` as the user stated it, and as a vector (assets,). `free` is the ±inf of no bound."""
+    if not values.is_collection(value):
+        side = _read_bound(value, key, free)
         return (None if side == free else side), read_only(np.full(len(assets), side))
-    sides = vector(value, assets, key, default=np.full(len(assets), free))
+    sides = values.vector(value, assets, key, default=np.full(len(assets), free))
     if (bad := np.flatnonzero((sides != free) & (np.abs(sides) > MAX_POSITION))).size:
-        raise BadKeyError(key, f"at {assets.describe(bad[:1])}: {_unusable(sides[bad[0]], MAX_POSITION)}")
-    return as_given(value, sides, assets), sides
+        raise BadKeyError(key, f"at {assets.describe(bad[:1])}: {_bad_bound_reason(sides[bad[0]], MAX_POSITION)}")
+    return values.as_given(value, sides, assets), sides
 
 
-def _side(value: Any, key: str, free: float, most: float = MAX_POSITION) -> float:
-    try:
-        side = free if is_null(value) else to_float(value)
-    except InputError as error:
-        raise BadKeyError(key, str(error)) from None
+def _budget(value: Any, assets: Axis) -> _Row:
+    key = "constraints.budget"
+    if not isinstance(value, Mapping):
+        fix = "Write {max: 1} to forbid borrowing, or {min: 1, max: 1} to be fully invested."
+        raise BadKeyError(key, f"expected min, max or both, but got {shown(value)}. {fix}")
+    return _row(read_block(BudgetBlock, value, key), assets, key, "budget", "budget", np.ones(len(assets)), {})
+
+
+def _group(item: Any, index: int, assets: Axis) -> _Row:
+    key = _item_key(item, index, "groups")
+    block = read_block(GroupBlock, item, key)
+    name = f"groups[{index}]" if block.name is None else values.to_name(block.name, f"{key}.name")
+    if not (members := values.distinct_names(block.assets, f"{key}.assets")):
+        raise BadKeyError(f"{key}.assets", "is empty. Name at least one asset, or remove the group.")
+    coefficients = np.zeros(len(assets))
+    coefficients[[assets.position(member, f"{key}.assets") for member in members]] = 1
+    return _row(block, assets, key, name, f"group {shown(name)}", coefficients, {"name": name, "assets": members})
+
+
+def _linear(item: Any, index: int, assets: Axis) -> _Row:
+    key = _item_key(item, index, "linear")
+    block = read_block(LinearBlock, item, key)
+    name = f"linear[{index}]" if block.name is None else values.to_name(block.name, f"{key}.name")
+    coefficients = values.vector(block.coefficients, assets, f"{key}.coefficients", default=np.zeros(len(assets)))
+    stated = {"name": name, "coefficients": values.as_given(block.coefficients, coefficients, assets)}
+    return _row(block, assets, key, name, f"row {shown(name)}", coefficients, stated)
+
+
+def _row(
+    block: BudgetBlock, assets: Axis, key: str, name: str, label: str, coefficients: Array, stated: dict[str, Any]
+) -> _Row:
+    most = MAX_POSITION * (np.abs(coefficients).max() or 1)
+    low, high = _read_bound(block.min, f"{key}.min", -np.inf, most), _read_bound(block.max, f"{key}.max", np.inf, most)
+    if low > high:
+        reason = f"{assets.infeasible}: min ({low!r}) is above max ({high!r}). Lower min, or raise max."
+        raise BadKeyError(key, reason)
+    if not coefficients.any() and not low <= 0 <= high:
+        reason = f"{assets.infeasible}: every coefficient is 0, and the range leaves out 0. Correct the row."
+        raise BadKeyError(key, reason)
+    sides = {word: side for word, side in (("min", low), ("max", high)) if np.isfinite(side)}
+    return _Row(name, label, coefficients, low, high, stated | sides)
+
+
+def _read_bound(value: Any, key: str, free: float, most: float = MAX_POSITION) -> float:
+    with at_key(key):
+        side = free if values.is_null(value) else values.to_float(value)
     if side != free and not abs(side) <= most:
-        raise BadKeyError(key, _unusable(side, most))
+        raise BadKeyError(key, _bad_bound_reason(side, most))
     return side
 
 
-def _unusable(side: float, most: float) -> str:
+def _bad_bound_reason(side: float, most: float) -> str:
     found = "NaN" if np.isnan(side) else digits(side)
     return f"{found} cannot be this bound. Give a number of at most {most:g} in size, or null for no bound."
 
@@ -130,46 +164,3 @@ def _items(value: Any, name: str) -> list[Any]:
 def _item_key(item: Any, index: int, section: str) -> str:
     name = item.get("name") if isinstance(item, Mapping) else None
     return f"constraints.{section}[{name[:60] if isinstance(name, str) and name else index}]"
-
-
-def _row(
-    block: BudgetBlock, assets: Axis, key: str, name: str, label: str, coefficients: Array, stated: dict[str, Any]
-) -> _Row:
-    most = MAX_POSITION * (np.abs(coefficients).max() or 1)
-    low, high = _side(block.min, f"{key}.min", -np.inf, most), _side(block.max, f"{key}.max", np.inf, most)
-    if low > high:
-        reason = f"{assets.infeasible}: min ({low!r}) is above max ({high!r}). Lower min, or raise max."
-        raise BadKeyError(key, reason)
-    if not coefficients.any() and not low <= 0 <= high:
-        reason = f"{assets.infeasible}: every coefficient is 0, and the range leaves out 0. Correct the row."
-        raise BadKeyError(key, reason)
-    sides = {word: side for word, side in (("min", low), ("max", high)) if np.isfinite(side)}
-    return _Row(name, label, coefficients, low, high, stated | sides)
-
-
-def _budget(value: Any, assets: Axis) -> _Row:
-    key = "constraints.budget"
-    if not isinstance(value, Mapping):
-        fix = "Write {max: 1} to forbid borrowing, or {min: 1, max: 1} to be fully invested."
-        raise BadKeyError(key, f"expected min, max or both, but got {shown(value)}. {fix}")
-    return _row(read_block(BudgetBlock, value, key), assets, key, "budget", "budget", np.ones(len(assets)), {})
-
-
-def _group(item: Any, index: int, assets: Axis) -> _Row:
-    key = _item_key(item, index, "groups")
-    block = read_block(GroupBlock, item, key)
-    name = f"groups[{index}]" if block.name is None else to_name(block.name, f"{key}.name")
-    if not (members := distinct_names(block.assets, f"{key}.assets")):
-        raise BadKeyError(f"{key}.assets", "is empty. Name at least one asset, or remove the group.")
-    coefficients = np.zeros(len(assets))
-    coefficients[[assets.position(member, f"{key}.assets") for member in members]] = 1
-    return _row(block, assets, key, name, f"group {shown(name)}", coefficients, {"name": name, "assets": members})
-
-
-def _linear(item: Any, index: int, assets: Axis) -> _Row:
-    key = _item_key(item, index, "linear")
-    block = read_block(LinearBlock, item, key)
-    name = f"linear[{index}]" if block.name is None else to_name(block.name, f"{key}.name")
-    coefficients = vector(block.coefficients, assets, f"{key}.coefficients", default=np.zeros(len(assets)))
-    stated = {"name": name, "coefficients": as_given(block.coefficients, coefficients, assets)}
-    return _row(block, assets, key, name, f"row {shown(name)}", coefficients, stated)

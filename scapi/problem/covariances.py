@@ -1,6 +1,7 @@
-"""Checks of the covariance matrices. They work on correlations, so that no verdict depends on a unit.
+"""Checks of the market's covariances, and the factors' stationary covariance.
 
-The long-run law of the factors, which must exist and have full rank: the solver whitens by it.
+The checks work on correlations, so that no verdict depends on a unit. The stationary covariance must exist and have
+full rank, because the solver whitens the factors by it.
 """
 
 from bisect import bisect_left
@@ -30,7 +31,7 @@ def asset_covariance(covariance: Array, assets: Axis) -> Array:
         raise BadKeyError(key, f"{found}, but must be between {low:g} and {high:g}. {fix}")
     covariance = _symmetric(covariance, assets, key)
     correlation = correlation_of(covariance)
-    if collinear := culprits(correlation, COLLINEAR):
+    if collinear := degenerate_subset(correlation, COLLINEAR):
         _require_semidefinite(correlation, assets, key, floor=-1e-5)  # Rounding adds up over many null directions.
         raise BadKeyError(
             key,
@@ -57,7 +58,7 @@ def check_joint_covariance(returns: Array, noise: Array, cross: Array, assets: A
     key, count = "market.cross_covariance", len(assets)
     _require_no_covariance_without_noise(cross, np.diag(noise), factors, key)
     correlation = correlation_of(np.block([[returns, cross], [cross.T, noise]]))
-    if not (members := culprits(correlation, _INDEFINITE)):
+    if not (members := degenerate_subset(correlation, _INDEFINITE)):
         return
     who = (
         f"{assets.describe(member for member in members if member < count)} and "
@@ -66,13 +67,34 @@ def check_joint_covariance(returns: Array, noise: Array, cross: Array, assets: A
     raise BadKeyError(
         key,
         "the joint covariance of returns and factors is not positive semidefinite: "
-        f"{_impossible(correlation, members, who)}. Make these cross covariances smaller, or estimate "
+        f"{_why_indefinite(correlation, members, who)}. Make these cross covariances smaller, or estimate "
         "covariance, factor_covariance and cross_covariance from the same periods.",
     )
 
 
+def stationary_covariance(reversion: Array, noise: Array, factors: Axis) -> Array:
+    """The V that solves KV + VKᵀ = Q, for K = `reversion` and Q = `noise`. All are (factors, factors)."""
+    _require_reversion(reversion, factors)
+    scales = _rough_scales(reversion, noise)
+    _require_movement(scales > 0, factors)
+    # The Lyapunov solver is accurate relative to its largest entry, so solve again in the units it finds.
+    for _ in range(2):
+        units = np.outer(scales, scales)
+        scaled = scipy.linalg.solve_continuous_lyapunov(reversion * scales / scales[:, None], noise / units)
+        covariance = (scaled + scaled.T) / 2 * units
+        _require_movement(np.diag(scaled) > 1e-12, factors)
+        scales = np.sqrt(np.diag(covariance))
+    if collinear := degenerate_subset(correlation_of(covariance), COLLINEAR):
+        raise BadKeyError(
+            "market.factor_covariance",
+            f"{factors.describe(collinear)} are collinear: a combination of them never moves, so their stationary "
+            "covariance is singular. Remove one of them, and add its loadings to those of the others.",
+        )
+    return read_only(covariance)
+
+
 def correlation_of(covariance: Array) -> Array:
-    """A variable with no variance comes out uncorrelated with the rest."""
+    """The correlation matrix, in which a variable with no variance is uncorrelated with the rest."""
     deviations = np.sqrt(np.diag(covariance))
     deviations[deviations == 0] = 1
     correlation = covariance / np.outer(deviations, deviations)
@@ -80,15 +102,11 @@ def correlation_of(covariance: Array) -> Array:
     return correlation
 
 
-def culprits(correlation: Array, floor: float) -> list[int]:
+def degenerate_subset(correlation: Array, floor: float) -> list[int]:
     """A few variables whose own correlation matrix has an eigenvalue below `floor`. Empty if the whole has none."""
 
     def fails(members: list[int]) -> bool:
-        try:
-            np.linalg.cholesky(correlation[np.ix_(members, members)] - floor * np.eye(len(members)))
-        except np.linalg.LinAlgError:
-            return True
-        return False
+        return not is_positive_definite(correlation[np.ix_(members, members)] - floor * np.eye(len(members)))
 
     def shortest_failing_prefix(order: list[int]) -> list[int]:
         return order[: bisect_left(range(len(order)), True, key=lambda size: fails(order[:size]))]
@@ -108,6 +126,14 @@ def culprits(correlation: Array, floor: float) -> list[int]:
             if fails(rest := [other for other in members if other != member]):
                 members = rest
     return sorted(members)
+
+
+def is_positive_definite(matrix: Array) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def _symmetric(covariance: Array, axis: Axis, key: str) -> Array:
@@ -133,39 +159,18 @@ def _require_no_covariance_without_noise(columns: Array, variances: Array, facto
 
 
 def _require_semidefinite(correlation: Array, axis: Axis, key: str, floor: float) -> None:
-    if members := culprits(correlation, floor):
+    if members := degenerate_subset(correlation, floor):
         raise BadKeyError(
             key,
-            f"is not positive semidefinite: {_impossible(correlation, members, axis.describe(members))}. "
+            f"is not positive semidefinite: {_why_indefinite(correlation, members, axis.describe(members))}. "
             "Check these entries, and estimate them all from the same periods.",
         )
 
 
-def _impossible(correlation: Array, members: list[int], who: str) -> str:
+def _why_indefinite(correlation: Array, members: list[int], who: str) -> str:
     if len(members) == 2:
         return f"{who} have a correlation of {correlation[members[0], members[1]]:.8g}, outside [-1, 1]"
     return f"a combination of {who} has a negative variance"
-
-
-def stationary_covariance(reversion: Array, noise: Array, factors: Axis) -> Array:
-    """The V that solves KV + VKᵀ = Q, for K = `reversion` and Q = `noise`. All are (factors, factors)."""
-    _require_reversion(reversion, factors)
-    scales = _rough_scales(reversion, noise)
-    _require_movement(scales > 0, factors)
-    # The Lyapunov solver is accurate relative to its largest entry, so solve again in the units it finds.
-    for _ in range(2):
-        units = np.outer(scales, scales)
-        scaled = scipy.linalg.solve_continuous_lyapunov(reversion * scales / scales[:, None], noise / units)
-        covariance = (scaled + scaled.T) / 2 * units
-        _require_movement(np.diag(scaled) > 1e-12, factors)
-        scales = np.sqrt(np.diag(covariance))
-    if collinear := culprits(correlation_of(covariance), COLLINEAR):
-        raise BadKeyError(
-            "market.factor_covariance",
-            f"{factors.describe(collinear)} are collinear: a combination of them never moves, so their stationary "
-            "covariance is singular. Remove one of them, and add its loadings to those of the others.",
-        )
-    return read_only(covariance)
 
 
 def _require_reversion(reversion: Array, factors: Axis) -> None:

@@ -15,7 +15,7 @@ from scapi.problem.values import Axis, number_within, vector
 
 @dataclass(frozen=True, eq=False)
 class Investor:
-    """Maximizes the expected power utility of wealth at the horizon.
+    """An investor who maximizes the expected power utility of wealth at the horizon.
 
     risk_aversion: γ > 0, where 1 is log utility. horizon: in years.
     start: today's factors, as a list, or a Series or mapping by name. What is left out starts at `factor_mean`.
@@ -43,7 +43,7 @@ def starting_state(investor: Investor, market: Market) -> Array:
 
 
 def read_state(value: Any, market: Market, key: str, farthest: float) -> Array:
-    """farthest: from the factors' mean, in stationary standard deviations."""
+    """Read a value for each factor, at most `farthest` stationary standard deviations from its mean. (factors,)."""
     factors = Axis("factor", market.factors)
     start = vector(value, factors, key, default=market.factor_mean)
     deviations = np.abs(start - market.factor_mean) / np.sqrt(np.diag(market.stationary_covariance))

@@ -21,6 +21,6 @@ MAX_START_DEVIATIONS = 100.0
 MAX_MAGNITUDE = 1e50
 MIN_FACTOR_VARIANCE = 1e-50
 
-# A Diffusion's. docs/diffusions-running.md lists them.
+# The limits of a Diffusion. docs/diffusions-running.md lists them.
 MAX_STATES, MAX_NOISES, MAX_ACTIONS = 32, 512, 512
 MODEL_HORIZON = (1e-9, 1e9)  # in the model's own unit of time

@@ -1,8 +1,9 @@
-"""The parts that messages about bad input share."""
+"""The error for bad input at a key, and the phrases from which its messages are built."""
 
 import difflib
 import reprlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -19,6 +20,17 @@ class BadKeyError(InputError):
 
     def __str__(self) -> str:
         return f"{self.key}: {self.reason}" if self.key else self.reason
+
+
+@contextmanager
+def at_key(key: str) -> Iterator[None]:
+    """Report bad input in the block at `key`, unless the error already names a key."""
+    try:
+        yield
+    except BadKeyError:
+        raise
+    except InputError as error:
+        raise BadKeyError(key, str(error)) from None
 
 
 def shown(value: object) -> str:
@@ -41,7 +53,7 @@ def shown(value: object) -> str:
 
 
 def digits(number: float) -> str:
-    """Enough digits to show a miss of 1e-10, and too few to show rounding."""
+    """A number with enough digits to show a miss of 1e-10, and too few to show rounding."""
     return f"{number + 0.0:.12g}"
 
 

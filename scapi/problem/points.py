@@ -1,4 +1,4 @@
-"""The times and states at which a user asks a policy, checked and whitened."""
+"""The times and states at which a user evaluates a policy, checked and broadcast together."""
 
 from typing import Any
 
@@ -18,6 +18,7 @@ def read_times_and_states(
     argument: str = "z",
     noun: str = "factors",
 ) -> tuple[Array, Array]:
+    """Times (points,) and states (points, names). z=None means `start`. Messages use `argument` and `noun`."""
     times, states = np.atleast_1d(_numbers("t", t)), start[None] if z is None else _states(z, names, argument, noun)
     if times.ndim > 1 or (len(times) != len(states) and 1 not in (len(times), len(states))):
         raise InputError(f"t has shape {times.shape} for {len(states)} states. Give one time, or one for each.")

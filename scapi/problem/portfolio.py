@@ -1,4 +1,4 @@
-"""A whole portfolio problem, checked once at the door."""
+"""A whole portfolio problem, which is checked once, when it is built."""
 
 from collections.abc import Mapping
 from copy import copy
@@ -13,7 +13,7 @@ from scapi.problem.investor import Investor, starting_state
 from scapi.problem.market import Market
 from scapi.problem.messages import BadKeyError, shown
 from scapi.problem.polyhedron import Polyhedron
-from scapi.problem.schema import read_settings, require_fit_for
+from scapi.problem.schema import check_portfolio_settings, read_settings
 from scapi.problem.settings import Settings
 from scapi.problem.values import Axis, as_given
 
@@ -50,7 +50,7 @@ class Problem:
             if not isinstance(part, kind):
                 raise BadKeyError(kind.__name__.lower(), f"got {shown(part)}. Pass a scapi.{kind.__name__}(...).")
         settings = read_settings(solver)
-        require_fit_for(settings, len(market.factors))
+        check_portfolio_settings(settings, len(market.factors))
         start = starting_state(investor, market)
         if investor.start is not None:
             investor = replace(investor, start=as_given(investor.start, start, Axis("factor", market.factors)))
@@ -71,7 +71,7 @@ class Problem:
         """The same problem with some solver settings changed. None restores a default."""
         changed = copy(self)
         vars(changed)["solver"] = read_settings(self.solver.model_dump(exclude_unset=True) | changes)
-        require_fit_for(changed.solver, len(self.market.factors))
+        check_portfolio_settings(changed.solver, len(self.market.factors))
         return changed
 
 

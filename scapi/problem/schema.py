@@ -1,6 +1,6 @@
-"""The keys of each block of a problem file, and pydantic's complaints about them put in plain words.
+"""The keys of each block of a problem file, and their validation, with pydantic's errors put in plain words.
 
-Settings from the text of a `solver:` block, from `--set`, or from Python values.
+A block may come from the text of a file, from `--set`, or from Python values.
 """
 
 from collections.abc import Mapping
@@ -26,7 +26,7 @@ _RULES = {
 
 
 class Block(BaseModel):
-    """Values stay as they are given: only the market knows the names and shapes to check them against."""
+    """A block whose keys are checked here. Its values are checked later, against the market's names and shapes."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
@@ -120,10 +120,56 @@ def read_block(model: type[Model], value: Any, key: str) -> Model:
 
 
 def read_typed_block(model: type[Model], value: Any, key: str) -> Model:
-    """For a block of settings, whose numbers may still be text."""
+    """`read_block` for a block with typed fields, whose numbers may still be text."""
     if isinstance(value, Mapping):
         value = {name: _typed(model, name, item, key) for name, item in value.items()}
     return read_block(model, value, key)
+
+
+def read_settings(solver: Settings | Mapping[str, Any] | None) -> Settings:
+    """Validate the `solver:` block, and refuse settings that contradict each other."""
+    if isinstance(solver, Settings):
+        solver = solver.model_dump(exclude_unset=True)
+    settings = read_typed_block(Settings, {} if solver is None else solver, "solver")
+    if conflict := _contradiction(settings):
+        raise BadKeyError("solver", conflict)
+    return settings
+
+
+def check_portfolio_settings(settings: Settings, factors: int) -> None:
+    """Refuse settings that a portfolio problem with this many factors cannot use."""
+    if settings.first_field == "neural" or settings.training_steps:
+        raise BadKeyError(
+            "solver.first_field" if settings.first_field == "neural" else "solver.training_steps",
+            "a neural warm start is for a Diffusion. Leave it out, or solve scapi.Diffusion.from_portfolio(problem).",
+        )
+    if settings.field == "table" and factors > 1:
+        raise BadKeyError(
+            "solver.field",
+            f"a table spans one factor, and the market has {counted(factors, 'factor')}. Use fixed_tanh or tanh.",
+        )
+
+
+def _contradiction(settings: Settings) -> str | None:
+    recipe = Recipe.of(settings)
+    if settings.backend == "numba" and settings.device.startswith("cuda"):
+        return (
+            f"backend is numba, which runs on the CPU only, but device is {settings.device}. "
+            "Set backend to torch, or device to cpu."
+        )
+    if settings.field in ("affine", "quadratic") and settings.features is not None:
+        return (
+            f"field is {settings.field}, which has no features, but features is {settings.features}. "
+            "Set field to tanh, or leave features out."
+        )
+    if settings.law == "physical" and settings.scheme == "trapezoid":
+        return "law is physical, whose return noise only Euler's scheme can follow. Set scheme to euler, or drop it."
+    if settings.tangent == "closed" and not recipe.is_self_guided:
+        return (
+            "tangent is closed, which needs guided paths, the control variate, field damping, evaluation under the "
+            "current policy, and an affine or tanh field that is neither clamped nor warped. Set tangent to auto."
+        )
+    return None
 
 
 def _typed(model: type[BaseModel], name: str, value: Any, key: str) -> Any:
@@ -186,47 +232,3 @@ def _where_it_belongs(name: str, model: type[BaseModel]) -> str:
     if ":" in name:
         return "Put a space after the colon."
     return suggestion(name, model.model_fields, "keys")
-
-
-def read_settings(solver: Settings | Mapping[str, Any] | None) -> Settings:
-    if isinstance(solver, Settings):
-        solver = solver.model_dump(exclude_unset=True)
-    settings = read_typed_block(Settings, {} if solver is None else solver, "solver")
-    if conflict := _conflict(settings):
-        raise BadKeyError("solver", conflict)
-    return settings
-
-
-def require_fit_for(settings: Settings, factors: int) -> None:
-    if settings.first_field == "neural" or settings.training_steps:
-        raise BadKeyError(
-            "solver.first_field" if settings.first_field == "neural" else "solver.training_steps",
-            "a neural warm start is for a Diffusion. Leave it out, or solve scapi.Diffusion.from_portfolio(problem).",
-        )
-    if settings.field == "table" and factors > 1:
-        raise BadKeyError(
-            "solver.field",
-            f"a table spans one factor, and the market has {counted(factors, 'factor')}. Use fixed_tanh or tanh.",
-        )
-
-
-def _conflict(settings: Settings) -> str | None:
-    recipe = Recipe.of(settings)
-    if settings.backend == "numba" and settings.device.startswith("cuda"):
-        return (
-            f"backend is numba, which runs on the CPU only, but device is {settings.device}. "
-            "Set backend to torch, or device to cpu."
-        )
-    if settings.field in ("affine", "quadratic") and settings.features is not None:
-        return (
-            f"field is {settings.field}, which has no features, but features is {settings.features}. "
-            "Set field to tanh, or leave features out."
-        )
-    if settings.law == "physical" and settings.scheme == "trapezoid":
-        return "law is physical, whose return noise only Euler's scheme can follow. Set scheme to euler, or drop it."
-    if settings.tangent == "closed" and not recipe.is_self_guided:
-        return (
-            "tangent is closed, which needs guided paths, the control variate, field damping, evaluation under the "
-            "current policy, and an affine or tanh field that is neither clamped nor warped. Set tangent to auto."
-        )
-    return None

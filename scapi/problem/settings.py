@@ -1,6 +1,7 @@
-"""The `solver:` block. What is left at None is the recipe's to choose; a budget that is set stays as set.
+"""The `solver:` block, and the recipe that fills in what it leaves open.
 
-A recipe is a set of defaults. Whatever the user sets replaces that one part and leaves the others.
+A recipe is a set of defaults. Whatever the user sets replaces that one part and leaves the others, and a budget that
+is set stays as set.
 """
 
 from dataclasses import dataclass
@@ -15,29 +16,17 @@ Scheme = Literal["trapezoid", "euler"]
 Family = Literal["auto", "affine", "quadratic", "table", "fixed_tanh", "tanh"]
 GainRule = Literal["halving", "armijo", "certificate"]
 
-_PARTS: dict[str, dict[str, Any]] = {
-    "default": {
-        "paths": 4,
-        "growth": "adaptive",
-        "broad_weight": 0.1,
-        "knot_spacing": "graded",
-        "law": "guided",
-        "control_variate": True,
-        "scheme": "trapezoid",
-        "damping": "field",
-        "gain": "halving",
-    },
-    "paper": {
-        "paths": 128,
-        "growth": 1.0,
-        "broad_weight": 1.0,
-        "knot_spacing": "even",
-        "law": "tilted",
-        "control_variate": False,
-        "scheme": "euler",
-        "damping": "action",
-        "gain": 0.5,
-    },
+# The value of a key that is left at None: in the default recipe, and in the paper's.
+_DEFAULTS: dict[str, tuple[Any, Any]] = {
+    "paths": (4, 128),
+    "growth": ("adaptive", 1.0),
+    "broad_weight": (0.1, 1.0),
+    "knot_spacing": ("graded", "even"),
+    "law": ("guided", "tilted"),
+    "control_variate": (True, False),
+    "scheme": ("trapezoid", "euler"),
+    "damping": ("field", "action"),
+    "gain": ("halving", 0.5),
 }
 
 
@@ -115,13 +104,13 @@ class Sampling:
 
     @property
     def order(self) -> int:
-        """Of the scheme's weak error in the time step."""
+        """The order of the scheme's weak error in the time step."""
         return 2 if self.scheme == "trapezoid" else 1
 
 
 @dataclass(frozen=True)
 class Mix:
-    """The broad anchors, beside those that follow the factors' law."""
+    """The share, spread and weight of the broad anchors, which are drawn wider than the factors' own law."""
 
     share: float = 0.5
     spread: float = 1.8  # in stationary standard deviations
@@ -175,11 +164,13 @@ class Recipe:
 
     @property
     def closes_loop(self) -> bool:
-        """Whether the tangent follows the policy's answer to the state. The open loop is unstable where κ is large."""
+        """Whether the tangent includes the policy's response to the state. Without it, a large κ is unstable."""
         return self.is_self_guided and self.settings.tangent != "open"
 
 
 def resolved(settings: Settings) -> dict[str, Any]:
     """Every key's value. None is left only for a budget that the solver chooses."""
-    defaults = _PARTS[settings.recipe] | ({"scheme": "euler"} if settings.law == "physical" else {})
+    defaults = {name: paper if settings.recipe == "paper" else usual for name, (usual, paper) in _DEFAULTS.items()}
+    if settings.law == "physical":
+        defaults["scheme"] = "euler"
     return {name: defaults.get(name) if value is None else value for name, value in settings}

@@ -1,6 +1,7 @@
-"""Numbers and names as people write them. A file's scalars are text until one of these functions reads them.
+"""Numbers, names, vectors and matrices, read from what a user writes or passes.
 
-Vectors and matrices from lists, arrays, mappings and pandas objects. Whatever has labels is aligned by them.
+A file's scalars are text until one of these functions reads them. Vectors and matrices may be lists, arrays,
+mappings or pandas objects, and whatever has labels is aligned by them.
 """
 
 import math
@@ -18,7 +19,7 @@ import numpy as np
 from scapi.arrays import Array
 from scapi.errors import InputError
 from scapi.problem.limits import MAX_MAGNITUDE
-from scapi.problem.messages import BadKeyError, counted, digits, named, shown, suggestion
+from scapi.problem.messages import BadKeyError, at_key, counted, digits, named, shown, suggestion
 
 NULL_WORDS = frozenset({"", "~", "null", "Null", "NULL"})
 
@@ -72,29 +73,36 @@ def to_integer(value: object) -> int:
     return int(number)
 
 
-def is_null(value: object) -> bool:
-    return value is None or (isinstance(value, str) and value in NULL_WORDS)
-
-
 def number_within(value: object, key: str, limits: tuple[float, float], advice: str) -> float:
-    try:
+    with at_key(key):
         number = to_float(value)
-    except InputError as error:
-        raise BadKeyError(key, str(error)) from None
     low, high = limits
     if not low <= number <= high:
         raise BadKeyError(key, f"must be between {low:g} and {high:g}, but is {digits(number)}. {advice}")
     return number
 
 
+def is_null(value: object) -> bool:
+    return value is None or (isinstance(value, str) and value in NULL_WORDS)
+
+
 def to_name(value: object, key: str) -> str:
-    """A name is kept exactly as written. Labels from pandas may be integers or dates."""
+    """Read a name, which is kept exactly as written. Labels from pandas may be integers or dates."""
     unfit = (
         value is None or isinstance(value, bool | list | dict | set) or (isinstance(value, float) and value != value)
     )
     if unfit or not str(value).strip():
         raise BadKeyError(key, f"{shown(value)} is not a name. Write some text, in quotes if it has punctuation.")
     return str(value)
+
+
+def distinct_names(values: Any, key: str) -> tuple[str, ...]:
+    if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
+        raise BadKeyError(key, f"expected a list of names, but got {shown(values)}. Write it as [first, second].")
+    names = tuple(to_name(value, key) for value in values)
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise BadKeyError(key, f"repeats the {named('name', repeated)}. Each name may appear once.")
+    return names
 
 
 @dataclass(frozen=True)
@@ -113,6 +121,7 @@ class Axis:
 
     @property
     def infeasible(self) -> str:
+        """The words with which a message says that the constraints cannot be met."""
         return f"no {'portfolio' if self.owner == 'market' else 'action'} is feasible"
 
     @cached_property
@@ -126,77 +135,8 @@ class Axis:
         return self._positions[name]
 
     def describe(self, positions: Iterable[Any]) -> str:
+        """The names at some positions, for a message: `assets 'a' and 'b'`."""
         return named(self.noun, (self.names[position] for position in positions))
-
-
-def read_only(values: Any) -> Array:
-    array = np.array(values, dtype=np.float64, order="C")
-    array.flags.writeable = False
-    return array
-
-
-def is_collection(value: object) -> bool:
-    if hasattr(value, "ndim"):
-        return bool(value.ndim)
-    return isinstance(value, Sequence | Mapping) and not isinstance(value, str | bytes)
-
-
-def _is_pandas(value: object) -> bool:
-    return hasattr(value, "iloc")
-
-
-def distinct_names(values: Any, key: str) -> tuple[str, ...]:
-    if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
-        raise BadKeyError(key, f"expected a list of names, but got {shown(values)}. Write it as [first, second].")
-    names = tuple(to_name(value, key) for value in values)
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise BadKeyError(key, f"repeats the {named('name', repeated)}. Each name may appear once.")
-    return names
-
-
-def row_labels(value: Any, axis: Axis | None = None) -> list[Any] | None:
-    """The labels of a vector's entries or a matrix's rows, or None when they go by position."""
-    if isinstance(value, Mapping):
-        return list(value)
-    if not _is_pandas(value):
-        return None
-    labels = list(value.index)
-    # pandas counts 0, 1, 2, … when it has no labels. Those are labels only if they are the names.
-    counts = labels == list(range(len(labels)))
-    return None if counts and (axis is None or set(map(str, labels)) != set(axis.names)) else labels
-
-
-def column_labels(value: Any) -> list[Any] | None:
-    if _is_pandas(value):
-        return row_labels(value.T) if value.ndim == 2 else None
-    rows = _entries(value)
-    return row_labels(rows[0]) if len(rows) else None
-
-
-def _entries(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return list(value.values())
-    if _is_pandas(value):
-        return value.to_numpy() if value.ndim == 1 else [row for _, row in value.iterrows()]
-    if not is_collection(value):
-        return [value]
-    return np.asarray(value) if hasattr(value, "ndim") else value
-
-
-def _aligned(value: Any, axis: Axis, key: str, entry: str, where: str = "", partial: bool = False) -> Any:
-    """The entries of `value` in the order of `axis`, with None for those that a partial mapping leaves out."""
-    entries, labels = _entries(value), row_labels(value, axis)
-    if labels is None:
-        if len(entries) != len(axis):
-            wanted = f"the {axis.owner} has {counted(len(axis), axis.noun)}"
-            found = f"{where}has {counted(len(entries), entry)}, but {wanted}"
-            fix = f"Give one for each of the {axis.describe(range(len(axis)))}." if len(axis) > 1 else "Give one."
-            raise BadKeyError(key, f"{found}. {fix if len(axis) else 'Remove the key.'}")
-        return entries
-    found_at = {axis.position(name, key): at for at, name in enumerate(distinct_names(labels, key))}
-    if not partial and (missing := [position for position in range(len(axis)) if position not in found_at]):
-        raise BadKeyError(key, f"{where}has no {entry} for {axis.describe(missing)}. Give one for every {axis.noun}.")
-    return [entries[found_at[position]] if position in found_at else None for position in range(len(axis))]
 
 
 def vector(value: Any, axis: Axis, key: str, default: Array | None = None, where: str = "") -> Array:
@@ -230,18 +170,6 @@ def vector(value: Any, axis: Axis, key: str, default: Array | None = None, where
     return read_only(numbers)
 
 
-def _plain_numbers(entries: Any) -> Array | None:
-    """The quick way, for the millions of entries of a large covariance. None if an entry needs a closer look."""
-    if isinstance(entries, np.ndarray) and entries.ndim == 1 and entries.dtype.kind in "fiu":
-        return entries.astype(np.float64)
-    if not set(map(type, entries)) <= {str, float, int, np.float64}:
-        return None
-    try:
-        return np.fromiter(map(float, entries), np.float64, len(entries))
-    except (ValueError, OverflowError):
-        return None
-
-
 def matrix(value: Any, rows: Axis, columns: Axis, key: str) -> Array:
     """Read a matrix row by row. One with a single row or column may be flat. Returns (len(rows), len(columns))."""
     if len(rows) == 1 < len(columns) and not any(map(is_collection, _entries(value))):
@@ -260,3 +188,76 @@ def as_given(value: Any, numbers: Array, axis: Axis) -> Array | dict[str, float]
     if labels is None:
         return numbers
     return {name: float(numbers[axis.position(name, "")]) for name in map(str, labels)}
+
+
+def row_labels(value: Any, axis: Axis | None = None) -> list[Any] | None:
+    """The labels of a vector's entries or a matrix's rows, or None when they go by position."""
+    if isinstance(value, Mapping):
+        return list(value)
+    if not _is_pandas(value):
+        return None
+    labels = list(value.index)
+    # pandas counts 0, 1, 2, … when it has no labels. Those are labels only if they are the names.
+    counts = labels == list(range(len(labels)))
+    return None if counts and (axis is None or set(map(str, labels)) != set(axis.names)) else labels
+
+
+def column_labels(value: Any) -> list[Any] | None:
+    if _is_pandas(value):
+        return row_labels(value.T) if value.ndim == 2 else None
+    rows = _entries(value)
+    return row_labels(rows[0]) if len(rows) else None
+
+
+def read_only(values: Any) -> Array:
+    array = np.array(values, dtype=np.float64, order="C")
+    array.flags.writeable = False
+    return array
+
+
+def is_collection(value: object) -> bool:
+    if hasattr(value, "ndim"):
+        return bool(value.ndim)
+    return isinstance(value, Sequence | Mapping) and not isinstance(value, str | bytes)
+
+
+def _is_pandas(value: object) -> bool:
+    return hasattr(value, "iloc")
+
+
+def _entries(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return list(value.values())
+    if _is_pandas(value):
+        return value.to_numpy() if value.ndim == 1 else [row for _, row in value.iterrows()]
+    if not is_collection(value):
+        return [value]
+    return np.asarray(value) if hasattr(value, "ndim") else value
+
+
+def _aligned(value: Any, axis: Axis, key: str, entry: str, where: str = "", partial: bool = False) -> Any:
+    """The entries of `value` in the order of `axis`, with None for those that a partial mapping leaves out."""
+    entries, labels = _entries(value), row_labels(value, axis)
+    if labels is None:
+        if len(entries) != len(axis):
+            wanted = f"the {axis.owner} has {counted(len(axis), axis.noun)}"
+            found = f"{where}has {counted(len(entries), entry)}, but {wanted}"
+            fix = f"Give one for each of the {axis.describe(range(len(axis)))}." if len(axis) > 1 else "Give one."
+            raise BadKeyError(key, f"{found}. {fix if len(axis) else 'Remove the key.'}")
+        return entries
+    found_at = {axis.position(name, key): at for at, name in enumerate(distinct_names(labels, key))}
+    if not partial and (missing := [position for position in range(len(axis)) if position not in found_at]):
+        raise BadKeyError(key, f"{where}has no {entry} for {axis.describe(missing)}. Give one for every {axis.noun}.")
+    return [entries[found_at[position]] if position in found_at else None for position in range(len(axis))]
+
+
+def _plain_numbers(entries: Any) -> Array | None:
+    """Convert all entries at once, as a large covariance needs. None if one needs a closer look."""
+    if isinstance(entries, np.ndarray) and entries.ndim == 1 and entries.dtype.kind in "fiu":
+        return entries.astype(np.float64)
+    if not set(map(type, entries)) <= {str, float, int, np.float64}:
+        return None
+    try:
+        return np.fromiter(map(float, entries), np.float64, len(entries))
+    except (ValueError, OverflowError):
+        return None

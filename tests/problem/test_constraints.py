@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from scapi.problem.checks.feasibility import Conflict, Inequalities, smallest
+from scapi.problem.checks.feasibility import Conflict, Inequalities, smallest_conflict
 from scapi.problem.polyhedron import Polyhedron
 from tests.problem.builders import constrained, refusal
 
@@ -94,7 +94,7 @@ def test_against_cvxpy_a_point_is_feasible_or_the_conflict_is_a_smallest(seed):
     system = Inequalities.of(polyhedron)
     outcome = system.solve()
     if isinstance(outcome, Conflict):
-        conflict = smallest(system, outcome)
+        conflict = smallest_conflict(system, outcome)
         assert not feasible(np.flatnonzero(np.append(conflict.rows, conflict.bounds)))
         assert all(map(feasible, itertools.combinations(range(8), conflict.size - 1)))
     else:

@@ -1,11 +1,6 @@
-"""The factors' VAR(1): z' = z̄ + Φ(z − z̄) + shock, in standardized predictors.
+"""The factors' VAR(1), z' = z̄ + Φ(z − z̄) + shock, in standardized predictors.
 
-Predictors that may not revert to a mean, or that revert too fast for the data to show.
-
-The continuous model whose law over one period is that of the regressions. Time is counted in periods here.
-
-With Φ = exp(−K) and Γ = K⁻¹(I − Φ), a period's return has the slopes BΓ. Its surprise is the return's own noise plus
-B times the surprise in ∫z, which is what ties the covariances together.
+Its checks find predictors that may not revert to a mean, or that revert too fast for the data to show.
 """
 
 from dataclasses import dataclass
@@ -15,7 +10,7 @@ import scipy.linalg
 
 from scapi.arrays import Array
 from scapi.data.calibration.sample import COLLINEAR, Sample
-from scapi.problem.covariances import culprits
+from scapi.problem.covariances import degenerate_subset
 from scapi.problem.messages import BadKeyError
 
 # A root of Φ at or below 0 has no real logarithm, and one near 0 has an enormous one.
@@ -26,6 +21,8 @@ _FIX = "Use a ratio, a spread or a growth rate in place of a level"
 
 @dataclass(frozen=True, eq=False)
 class Autoregression:
+    """The fitted VAR, with Φ at each stage of its correction."""
+
     least_squares: Array  # Φ as fitted (factors, factors)
     residuals: Array  # of that fit (rows, factors)
     corrected: Array  # less its bias if that is asked for, and stationary
@@ -34,7 +31,8 @@ class Autoregression:
     shocks: Array  # (rows, factors): the residuals, taken again if a root was raised
 
 
-def autoregression(sample: Sample, corrected: bool) -> Autoregression:
+def fit_autoregression(sample: Sample, corrected: bool) -> Autoregression:
+    """Fit by least squares, remove the small-sample bias if `corrected`, and keep the roots in range."""
     count, size = sample.before.shape
     coefficients = np.asarray(np.linalg.lstsq(sample.design, sample.after)[0], np.float64)
     drift, fitted = coefficients[0], coefficients[1:].T
@@ -57,54 +55,17 @@ def autoregression(sample: Sample, corrected: bool) -> Autoregression:
 
 
 def require_shocks(sample: Sample, residuals: Array) -> None:
-    if culprit := culprits(residuals.T @ residuals / len(residuals), COLLINEAR**2):
+    """Refuse predictors that the period before determines exactly."""
+    if foreseen := degenerate_subset(residuals.T @ residuals / len(residuals), COLLINEAR**2):
         raise BadKeyError(
             "data.factors",
-            f"{sample.factors.describe(culprit)} can be foreseen exactly from the period before, as a trend or "
+            f"{sample.factors.describe(foreseen)} can be foreseen exactly from the period before, as a trend or "
             "another predictor's lag can. A factor needs shocks of its own, so remove it.",
         )
 
 
-def _bias(persistence: Array, noise: Array) -> Array:
-    """The number of periods times E[Φ̂ − Φ] (Nicholls and Pope, 1988). For one factor it is −(1 + 3Φ)."""
-    identity, turned, inverse = np.eye(len(noise)), persistence.T, np.linalg.inv
-    terms = inverse(identity - turned) + turned @ inverse(identity - turned @ turned)
-    terms = terms + sum(root * inverse(identity - root * turned) for root in np.linalg.eigvals(persistence))
-    return -noise @ terms.real @ inverse(scipy.linalg.solve_discrete_lyapunov(persistence, noise))
-
-
-def too_fast(roots: np.ndarray) -> np.ndarray:
-    return roots.real < SMALLEST_ROOT
-
-
-def _capped(persistence: Array, largest: float) -> Array:
-    roots, vectors = np.linalg.eig(persistence)
-    return _with_roots(persistence, vectors, roots * largest / np.maximum(np.abs(roots), largest) - roots)
-
-
-def _floored(persistence: Array) -> Array:
-    roots, vectors = np.linalg.eig(persistence)
-    return _with_roots(persistence, vectors, np.where(too_fast(roots), SMALLEST_ROOT - roots, 0))
-
-
-def _with_roots(persistence: Array, vectors: np.ndarray, moves: np.ndarray) -> Array:
-    return persistence + (vectors * moves @ np.linalg.pinv(vectors)).real
-
-
-def own_persistence(sample: Sample) -> tuple[Array, Array]:
-    """Each predictor's slope on its own lag alone, and that slope's standard error."""
-    slopes = np.mean(sample.before * sample.after, axis=0)
-    variances = np.var(sample.after - slopes * sample.before, axis=0) / (len(sample.rows) - 2)
-    return slopes, np.sqrt(np.maximum(variances, 1e-24))
-
-
-def dickey_fuller(sample: Sample) -> tuple[Array, float]:
-    """Each predictor's statistic, with a constant and no lags, and the 5% critical value (MacKinnon's surface)."""
-    count, (slopes, errors) = len(sample.rows), own_persistence(sample)
-    return (slopes - 1) / errors, -2.86154 - 2.8903 / count - 4.234 / count**2 - 40.04 / count**3
-
-
 def require_reversion(sample: Sample, factors: Autoregression) -> None:
+    """Refuse predictors with a trend or an explosive root."""
     statistics, critical = dickey_fuller(sample)
     changes, time = sample.after - sample.before, (sample.rows - sample.rows.mean()) / sample.rows.std()
     explained = (time @ sample.before / len(time)) ** 2
@@ -126,7 +87,7 @@ def require_reversion(sample: Sample, factors: Autoregression) -> None:
         )
 
 
-def doubts(sample: Sample, factors: Autoregression) -> list[str]:
+def reversion_warnings(sample: Sample, factors: Autoregression) -> list[str]:
     statistics, critical = dickey_fuller(sample)
     found = [
         f"A unit root in {sample.factors.describe([factor])} cannot be rejected (Dickey-Fuller "
@@ -134,13 +95,49 @@ def doubts(sample: Sample, factors: Autoregression) -> list[str]:
         for factor in np.flatnonzero(statistics > critical)
     ]
     roots, shares = _modes(factors.corrected)
-    if (fast := too_fast(roots)).any():
+    if (fast := roots.real < SMALLEST_ROOT).any():
         found.append(
             f"Almost nothing of {_involved(sample, shares, fast)} lasts from one period to the next (persistence "
             f"{roots.real.min():.2f}). Continuous time needs some, so {SMALLEST_ROOT:g} is used. Its worth to an "
             "investor who trades once a period is overstated: smooth it, or remove it."
         )
     return found
+
+
+def own_persistence(sample: Sample) -> tuple[Array, Array]:
+    """Each predictor's slope on its own lag alone, and that slope's standard error."""
+    slopes = np.mean(sample.before * sample.after, axis=0)
+    variances = np.var(sample.after - slopes * sample.before, axis=0) / (len(sample.rows) - 2)
+    return slopes, np.sqrt(np.maximum(variances, 1e-24))
+
+
+def dickey_fuller(sample: Sample) -> tuple[Array, float]:
+    """Each predictor's statistic, with a constant and no lags, and the 5% critical value (MacKinnon's surface)."""
+    count, (slopes, errors) = len(sample.rows), own_persistence(sample)
+    return (slopes - 1) / errors, -2.86154 - 2.8903 / count - 4.234 / count**2 - 40.04 / count**3
+
+
+def _bias(persistence: Array, noise: Array) -> Array:
+    """The number of periods times E[Φ̂ − Φ] (Nicholls and Pope, 1988). For one factor it is −(1 + 3Φ)."""
+    identity, turned, inverse = np.eye(len(noise)), persistence.T, np.linalg.inv
+    terms = inverse(identity - turned) + turned @ inverse(identity - turned @ turned)
+    terms = terms + sum(root * inverse(identity - root * turned) for root in np.linalg.eigvals(persistence))
+    return -noise @ terms.real @ inverse(scipy.linalg.solve_discrete_lyapunov(persistence, noise))
+
+
+def _capped(persistence: Array, largest: float) -> Array:
+    """Φ with its roots scaled down to at most `largest` in size."""
+    roots, vectors = np.linalg.eig(persistence)
+    return _with_roots(persistence, vectors, roots * largest / np.maximum(np.abs(roots), largest) - roots)
+
+
+def _floored(persistence: Array) -> Array:
+    roots, vectors = np.linalg.eig(persistence)
+    return _with_roots(persistence, vectors, np.where(roots.real < SMALLEST_ROOT, SMALLEST_ROOT - roots, 0))
+
+
+def _with_roots(persistence: Array, vectors: np.ndarray, moves: np.ndarray) -> Array:
+    return persistence + (vectors * moves @ np.linalg.pinv(vectors)).real
 
 
 def _modes(persistence: Array) -> tuple[np.ndarray, Array]:
@@ -152,61 +149,3 @@ def _modes(persistence: Array) -> tuple[np.ndarray, Array]:
 def _involved(sample: Sample, shares: Array, modes: np.ndarray) -> str:
     large = shares[:, modes] >= 0.3 * shares[:, modes].max(axis=0)
     return sample.factors.describe(np.flatnonzero(large.any(axis=1)))
-
-
-@dataclass(frozen=True, eq=False)
-class Continuous:
-    loadings: Array
-    covariance: Array
-    mean_reversion: Array
-    factor_covariance: Array
-    cross_covariance: Array
-
-
-def continuous(persistence: Array, noise: Array, slopes: Array, betas: Array, remainder: Array) -> Continuous:
-    """The arguments are those of a `Regression`, with `remainder` as a covariance."""
-    size = len(persistence)
-    reversion = -scipy.linalg.logm(persistence).real
-    average = np.linalg.solve(reversion, np.eye(size) - persistence)
-    loadings = slopes @ np.linalg.inv(average)
-    diffusion = _diffusion(persistence, reversion, average, noise)
-
-    # The surprises in z and in ∫z, and the factors' own noise, which is the first plus K times the second.
-    moments = _surprises(reversion, diffusion)
-    own_noise, integral = np.hstack([np.eye(size), reversion]), np.hstack([np.zeros((size, size)), np.eye(size)])
-    with_shocks = moments[:, :size]
-    exposures = (betas @ noise - loadings @ integral @ with_shocks) @ np.linalg.inv(own_noise @ with_shocks)
-    carried = exposures @ own_noise + loadings @ integral
-    independent = remainder + betas @ noise @ betas.T - carried @ moments @ carried.T
-    if not _is_positive(independent - remainder / 2):
-        # No diffusion has this law, or only one that is nearly riskless. Keep the risk that was seen.
-        independent = remainder
-    cross = exposures @ diffusion
-    covariance = independent + cross @ exposures.T
-    return Continuous(loadings, (covariance + covariance.T) / 2, reversion, diffusion, cross)
-
-
-def _diffusion(persistence: Array, reversion: Array, average: Array, noise: Array) -> Array:
-    stationary = scipy.linalg.solve_discrete_lyapunov(persistence, noise)
-    exact = reversion @ stationary + stationary @ reversion.T
-    # Not every VAR is a sampled diffusion. Spreading the shock evenly over the period always gives a valid one.
-    even = np.linalg.solve(average, np.linalg.solve(average, noise).T)
-    chosen = exact if _is_positive(exact - even / 10) else even
-    return (chosen + chosen.T) / 2
-
-
-def _surprises(reversion: Array, diffusion: Array) -> Array:
-    """The covariance of (z, ∫z) after one period, by Van Loan's exponential. Returns (2 factors, 2 factors)."""
-    size, zero = 2 * len(reversion), np.zeros_like(reversion)
-    drift = np.block([[-reversion, zero], [np.eye(len(zero)), zero]])
-    noise = scipy.linalg.block_diag(diffusion, zero)
-    exponential = scipy.linalg.expm(np.block([[-drift, noise], [np.zeros_like(drift), drift.T]]))
-    return exponential[size:, size:].T @ exponential[:size, size:]
-
-
-def _is_positive(matrix: Array) -> bool:
-    try:
-        np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        return False
-    return True

@@ -1,7 +1,4 @@
-"""The steps of a calibration, in order, and their result.
-
-Other histories that the same market could have produced: a residual bootstrap.
-"""
+"""`estimate`, which takes the steps of a calibration in order, and the `Calibration` that it returns."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,16 +8,10 @@ import numpy as np
 import pandas as pd
 
 from scapi.arrays import Array
-from scapi.data.calibration import report
-from scapi.data.calibration.autoregression import (
-    Autoregression,
-    autoregression,
-    continuous,
-    doubts,
-    require_reversion,
-    require_shocks,
-)
-from scapi.data.calibration.regression import Regression, regression, remainder_covariance
+from scapi.data.calibration import autoregression, report
+from scapi.data.calibration.autoregression import Autoregression, fit_autoregression
+from scapi.data.calibration.continuous import to_continuous
+from scapi.data.calibration.regression import Regression, fit_regression, remainder_covariance
 from scapi.data.calibration.sample import Sample, sample_of
 from scapi.data.history import History
 from scapi.problem.market import Market
@@ -49,32 +40,46 @@ class Calibration:
     @cached_property
     def assets(self) -> pd.DataFrame:
         """By asset: periods, mean, mean_error, mean_used, volatility (yearly), r2 and r2_out_of_sample."""
-        return report.assets(self._history, self._sample, self._returns, self.market, self.shrinkage == "auto")
+        return report.asset_table(self._history, self._sample, self._returns, self.market, self.shrinkage == "auto")
 
     @cached_property
     def slopes(self) -> pd.DataFrame:
         """By asset and factor, for one period: least_squares, standard_error and used."""
-        return report.slopes(self._sample, self._returns)
+        return report.slope_table(self._sample, self._returns)
 
     @cached_property
     def factors(self) -> pd.DataFrame:
         """By factor: mean, last, persistence, standard_error, persistence_used, half_life, dickey_fuller, unit_root."""
-        return report.factors(self._history, self._sample, self._factors, self.market)
+        return report.factor_table(self._history, self._sample, self._factors, self.market)
 
     def resampled(self, random: np.random.Generator) -> History:
-        """One draw of the bootstrap."""
-        return resampled(self._history, self._sample, self._factors, self._returns, random)
+        """Another history that the same market could have produced: one draw of a residual bootstrap.
 
-
-def read_shrinkage(value: Any) -> str:
-    word = "auto" if value is None else value.lower() if isinstance(value, str) else None
-    if word not in ("auto", "none"):
-        raise BadKeyError("data.shrinkage", f"{shown(value)} is not a choice. Write auto, or none for least squares.")
-    return word
+        Each period takes all the residuals of one drawn period, missing values too, and the factors are rebuilt. The
+        draws come from the fit before shrinkage. From the shrunk fit they would be shrunk twice, and agree too well.
+        """
+        history, sample, factors, returns = self._history, self._sample, self._factors, self._returns
+        fitted, count = returns.least_squares, len(sample.rows)
+        rows = random.integers(count, size=count)
+        shocks, states = factors.shocks[rows], np.empty((count + 1, len(sample.factors)))
+        states[0] = sample.before[0]
+        for period, shock in enumerate(shocks):
+            states[period + 1] = factors.mean + factors.persistence @ (states[period] - factors.mean) + shock
+        residuals = sample.excess - sample.design @ fitted.T
+        excess = fitted[:, 0] + states[:-1] @ returns.unshrunk_slopes.T + residuals[rows]
+        risk_free = history.risk_free[sample.rows]
+        return replace(
+            history,
+            periods=history.periods[:count],
+            assets=sample.assets.names,
+            returns=excess + risk_free[:, None],
+            risk_free=risk_free,
+            states=sample.centre + sample.spread * states,
+        )
 
 
 def estimate(history: History, shrinkage: str = "auto", *, hold_roots: bool = False) -> Calibration:
-    """Nothing is logged: the caller shows `warnings`.
+    """Estimate a market from a history. Nothing is logged: the caller shows `warnings`.
 
     hold_roots: make a predictor that does not revert do so very slowly, where it would be refused. This is for the
     windows of a backtest and the draws of a bootstrap, in which a sound predictor can wander by chance.
@@ -88,13 +93,13 @@ def estimate(history: History, shrinkage: str = "auto", *, hold_roots: bool = Fa
             f"least squares gives a singular covariance for {counted(len(sample.assets), 'asset')} and "
             f"{counted(size, 'predictor')} over {counted(count, 'period')}. Write auto, or give a longer history.",
         )
-    factors, warnings = autoregression(sample, shrink), list(sample.warnings)
+    factors, warnings = fit_autoregression(sample, shrink), list(sample.warnings)
     if size:
         if not hold_roots:
-            require_reversion(sample, factors)
-        require_shocks(sample, factors.residuals)
-        warnings += doubts(sample, factors)
-    returns = regression(sample, factors, history.periods_per_year, shrink)
+            autoregression.require_reversion(sample, factors)
+        autoregression.require_shocks(sample, factors.residuals)
+        warnings += autoregression.reversion_warnings(sample, factors)
+    returns = fit_regression(sample, factors, history.periods_per_year, shrink)
     try:
         market = _market(history, sample, factors, returns, remainder_covariance(returns, count, shrink))
     except BadKeyError as error:
@@ -103,8 +108,15 @@ def estimate(history: History, shrinkage: str = "auto", *, hold_roots: bool = Fa
     return Calibration(market, start, shrinkage, tuple(warnings), history, sample, factors, returns)
 
 
+def read_shrinkage(value: Any) -> str:
+    word = "auto" if value is None else value.lower() if isinstance(value, str) else None
+    if word not in ("auto", "none"):
+        raise BadKeyError("data.shrinkage", f"{shown(value)} is not a choice. Write auto, or none for least squares.")
+    return word
+
+
 def _market(history: History, sample: Sample, factors: Autoregression, returns: Regression, remainder: Array) -> Market:
-    """Per year, and in the predictors' own units."""
+    """The market of the two fits, per year and in the predictors' own units."""
     yearly, rate = history.periods_per_year, history.risk_free[sample.rows].mean()
     # A simple return compounds within its period, which scales its surprises by its expected growth.
     growth = 1 + rate + returns.mean
@@ -115,7 +127,7 @@ def _market(history: History, sample: Sample, factors: Autoregression, returns: 
     if not sample.factors:
         return Market(yearly * rate, yearly * mean, yearly * remainder, assets=sample.assets.names)
     slopes, betas = returns.slopes / growth[:, None], returns.betas / growth[:, None]
-    model, spread = continuous(factors.persistence, returns.noise, slopes, betas, remainder), sample.spread
+    model, spread = to_continuous(factors.persistence, returns.noise, slopes, betas, remainder), sample.spread
     loadings, factor_mean = yearly * model.loadings / spread, sample.centre + spread * factors.mean
     return Market(
         risk_free=yearly * rate,
@@ -128,30 +140,4 @@ def _market(history: History, sample: Sample, factors: Autoregression, returns: 
         cross_covariance=yearly * model.cross_covariance * spread,
         assets=sample.assets.names,
         factors=sample.factors.names,
-    )
-
-
-def resampled(
-    history: History, sample: Sample, factors: Autoregression, returns: Regression, random: np.random.Generator
-) -> History:
-    """Each period takes all the residuals of one drawn period, missing values too, and the factors are rebuilt.
-
-    The draws come from the fit before shrinkage. From the shrunk fit they would be shrunk twice, and agree too well.
-    """
-    fitted, count = returns.least_squares, len(sample.rows)
-    rows = random.integers(count, size=count)
-    shocks, states = factors.shocks[rows], np.empty((count + 1, len(sample.factors)))
-    states[0] = sample.before[0]
-    for period, shock in enumerate(shocks):
-        states[period + 1] = factors.mean + factors.persistence @ (states[period] - factors.mean) + shock
-    residuals = sample.excess - sample.design @ fitted.T
-    excess = fitted[:, 0] + states[:-1] @ returns.unshrunk_slopes.T + residuals[rows]
-    risk_free = history.risk_free[sample.rows]
-    return replace(
-        history,
-        periods=history.periods[:count],
-        assets=sample.assets.names,
-        returns=excess + risk_free[:, None],
-        risk_free=risk_free,
-        states=sample.centre + sample.spread * states,
     )

@@ -1,17 +1,12 @@
-"""How well the parameters are known, and how well they predict."""
+"""The tables of a calibration's report: how well the parameters are known, and how well they predict."""
 
 import numpy as np
 import pandas as pd
 
 from scapi.arrays import Array
-from scapi.data.calibration.autoregression import (
-    Autoregression,
-    autoregression,
-    dickey_fuller,
-    own_persistence,
-    require_shocks,
-)
-from scapi.data.calibration.regression import Regression, regression
+from scapi.data.calibration import autoregression
+from scapi.data.calibration.autoregression import Autoregression, dickey_fuller, own_persistence
+from scapi.data.calibration.regression import Regression, fit_regression
 from scapi.data.calibration.sample import Sample, fewest_periods, sample_of
 from scapi.data.history import History
 from scapi.errors import InputError
@@ -22,7 +17,7 @@ _REFITS = (3, 400)
 _REFITTED_VALUES = 5e6
 
 
-def assets(history: History, sample: Sample, fit: Regression, market: Market, shrink: bool) -> pd.DataFrame:
+def asset_table(history: History, sample: Sample, fit: Regression, market: Market, shrink: bool) -> pd.DataFrame:
     yearly, excess = history.periods_per_year, sample.excess
     forecasts, benchmarks = _walk_forward(history, shrink)
     cells = np.ix_(sample.rows, sample.columns)
@@ -38,13 +33,13 @@ def assets(history: History, sample: Sample, fit: Regression, market: Market, sh
     return pd.DataFrame(columns, pd.Index(sample.assets.names, name="asset"))
 
 
-def slopes(sample: Sample, fit: Regression) -> pd.DataFrame:
+def slope_table(sample: Sample, fit: Regression) -> pd.DataFrame:
     columns = {"least_squares": fit.least_squares[:, 1:], "standard_error": fit.errors[:, 1:], "used": fit.slopes}
     index = pd.MultiIndex.from_product([sample.assets.names, sample.factors.names], names=["asset", "factor"])
     return pd.DataFrame({name: (values / sample.spread).ravel() for name, values in columns.items()}, index)
 
 
-def factors(history: History, sample: Sample, fit: Autoregression, market: Market) -> pd.DataFrame:
+def factor_table(history: History, sample: Sample, fit: Autoregression, market: Market) -> pd.DataFrame:
     (persistence, errors), (statistics, critical) = own_persistence(sample), dickey_fuller(sample)
     stationary = market.stationary_covariance / np.outer(sample.spread, sample.spread)
     columns = {
@@ -78,11 +73,11 @@ def _walk_forward(history: History, shrink: bool) -> tuple[Array, Array]:
     for begin in range(first, count, step):
         try:
             past = sample_of(history.first(begin))
-            dynamics = autoregression(past, shrink)
-            require_shocks(past, dynamics.residuals)
+            dynamics = autoregression.fit_autoregression(past, shrink)
+            autoregression.require_shocks(past, dynamics.residuals)
         except InputError:
             continue  # nobody could have made a forecast then
-        fit = regression(past, dynamics, history.periods_per_year, shrink)
+        fit = fit_regression(past, dynamics, history.periods_per_year, shrink)
         ahead = slice(begin, min(begin + step, count))
         forecasts[ahead, past.columns] = fit.mean + (history.states[ahead] - past.centre) / past.spread @ fit.slopes.T
         benchmarks[ahead, past.columns] = np.nanmean(past.excess, axis=0)

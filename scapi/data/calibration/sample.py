@@ -7,7 +7,7 @@ import numpy as np
 from scapi.arrays import Array, Indices
 from scapi.data.history import History
 from scapi.problem import limits
-from scapi.problem.covariances import correlation_of, culprits
+from scapi.problem.covariances import correlation_of, degenerate_subset
 from scapi.problem.messages import BadKeyError, counted, named
 from scapi.problem.values import Axis
 
@@ -17,21 +17,22 @@ _FLAT = 1e-9  # a spread this small, against the size of the values, is rounding
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """The predictors are standardized, so that nothing later depends on their units."""
+    """The usable part of a history. Its predictors are standardized, so nothing later depends on their units."""
 
     rows: Indices  # the history's periods with every predictor known at both ends
     columns: Indices  # the history's assets that are kept
     assets: Axis
     factors: Axis
     excess: Array  # (rows, assets), with NaN where there is no return
-    before: Array  # (rows, factors)
-    after: Array  # (rows, factors)
-    centre: Array  # (factors,)
-    spread: Array  # (factors,)
+    before: Array  # the predictors when each period begins (rows, factors)
+    after: Array  # and when it ends
+    centre: Array  # their mean in their own units (factors,)
+    spread: Array  # and their standard deviation
     warnings: tuple[str, ...]
 
     @property
     def design(self) -> Array:
+        """The regressors, a constant and the predictors: (rows, 1 + factors)."""
         return np.column_stack([np.ones(len(self.rows)), self.before])
 
 
@@ -71,7 +72,7 @@ def _require_distinct(states: Array, factors: Axis) -> None:
             "and a constant predicts nothing. Remove it, or check its column.",
         )
     centred = states - states.mean(axis=0)
-    if len(factors) and (collinear := culprits(correlation_of(centred.T @ centred), COLLINEAR)):
+    if len(factors) and (collinear := degenerate_subset(correlation_of(centred.T @ centred), COLLINEAR)):
         raise BadKeyError(
             "data.factors",
             f"{factors.describe(collinear)} are collinear: one is a combination of the others. Remove one of them.",

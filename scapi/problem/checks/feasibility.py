@@ -1,8 +1,6 @@
-"""One linear program that finds either a feasible portfolio or an irreducible conflict.
+"""Find a feasible portfolio, or raise an error that names a smallest set of constraints in conflict.
 
-A feasible portfolio, or an error that names the constraints in conflict.
-
-A smallest set of constraints that no portfolio meets, and the message that names it.
+One linear program gives either a feasible point or an irreducible conflict. More of them search for a smaller one.
 """
 
 from collections import deque
@@ -120,13 +118,11 @@ def with_feasible_point(polyhedron: Polyhedron, assets: Axis, row_labels: Sequen
         )
     point = _obvious_point(polyhedron)
     if point is None:
-        # scipy.optimize is slow to import, and most problems never get here.
-
         system = Inequalities.of(polyhedron)
         outcome = system.solve()
         if isinstance(outcome, Conflict):
-            fewest = smallest(system, outcome)
-            raise BadKeyError("constraints", explain(fewest, polyhedron, assets, row_labels))
+            fewest = smallest_conflict(system, outcome)
+            raise BadKeyError("constraints", _conflict_message(fewest, polyhedron, assets, row_labels))
         point = outcome
     return replace(polyhedron, point=read_only(point))
 
@@ -142,13 +138,13 @@ def _obvious_point(polyhedron: Polyhedron) -> Array | None:
     return None
 
 
-def smallest(system: Inequalities, first: Conflict) -> Conflict:
+def smallest_conflict(system: Inequalities, first: Conflict) -> Conflict:
     """Search for a conflict with fewer constraints than `first`.
 
     Any other conflict leaves out a member of a known one, so drop each member in turn and solve again. The
     problem is NP-hard, so the number of programs is capped. The result is irreducible in every case.
     """
-    best = min([first, *_single_rows(system)], key=lambda conflict: conflict.size)
+    best = min([first, *_single_row_conflicts(system)], key=lambda conflict: conflict.size)
     programs = min(150, 400_000 // (system.rows.nnz + 2 * len(system.low)))
     queue = deque(_branches(first))
     seen = set(queue)
@@ -166,7 +162,7 @@ def smallest(system: Inequalities, first: Conflict) -> Conflict:
     return best
 
 
-def _single_rows(system: Inequalities) -> Iterator[Conflict]:
+def _single_row_conflicts(system: Inequalities) -> Iterator[Conflict]:
     """The rows that the bounds alone put out of reach."""
     count = len(system.scales)
     positive, negative = system.rows.maximum(0), system.rows.minimum(0)
@@ -180,6 +176,7 @@ def _single_rows(system: Inequalities) -> Iterator[Conflict]:
 
 
 def _branches(conflict: Conflict) -> list[frozenset[Side]]:
+    """The sets of sides to drop next in the search, each of which breaks this conflict."""
     weights = np.concatenate([conflict.rows, conflict.bounds])
     sides = [(int(place), bool(weights[place] > 0)) for place in np.flatnonzero(weights)]
     rows = int(np.count_nonzero(conflict.rows))
@@ -190,9 +187,9 @@ def _branches(conflict: Conflict) -> list[frozenset[Side]]:
     return [every_bound] * (len(sides) > rows) + [frozenset([side]) for side in sides[: rows + 8]]
 
 
-def explain(conflict: Conflict, polyhedron: Polyhedron, assets: Axis, row_labels: Sequence[str]) -> str:
-    floors, required = _members(conflict, -1, polyhedron.row_lower, polyhedron.lower, assets, row_labels)
-    caps, allowed = _members(conflict, 1, polyhedron.row_upper, polyhedron.upper, assets, row_labels)
+def _conflict_message(conflict: Conflict, polyhedron: Polyhedron, assets: Axis, row_labels: Sequence[str]) -> str:
+    floors, required = _describe_sides(conflict, -1, polyhedron.row_lower, polyhedron.lower, assets, row_labels)
+    caps, allowed = _describe_sides(conflict, 1, polyhedron.row_upper, polyhedron.upper, assets, row_labels)
     weights = np.abs(np.concatenate([conflict.rows, conflict.bounds]))
     # With equal weights the proof is a plain sum, which the reader can check.
     if floors and caps and np.allclose(weights[weights > 0], weights.max(), rtol=1e-9, atol=0):
@@ -203,7 +200,7 @@ def explain(conflict: Conflict, polyhedron: Polyhedron, assets: Axis, row_labels
     return f"{assets.infeasible}. {reason}. Relax or remove one of them."
 
 
-def _members(
+def _describe_sides(
     conflict: Conflict, sign: int, row_sides: Array, bound_sides: Array, assets: Axis, labels: Sequence[str]
 ) -> tuple[list[str], str]:
     """The conflict's upper (sign 1) or lower (sign −1) sides in words, and their sum."""

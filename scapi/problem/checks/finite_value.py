@@ -1,16 +1,13 @@
-"""When the value of an investor with γ < 1 explodes, if positions are free within a subspace.
-
-Refuse a problem whose value is infinite.
+"""Refuse a problem whose value is infinite.
 
 That takes γ < 1, predictable returns, and positions that can grow without bound. Only the recession cone of the
-constraints matters: the directions in which a feasible portfolio can move for ever. If the cone is a subspace the
-Riccati equation decides. Otherwise a problem is refused only on a proof, so a finite one never is.
+constraints matters: the directions in which a feasible portfolio can move for ever. If the cone is a subspace, the
+value is infinite from the horizon at which the Riccati equation explodes.
 
-A proof that the value is infinite when positions are free in some directions only, as with `lower: 0`.
-
-Hold s·u(t) more than a feasible portfolio, for a fixed schedule u(t) of unbounded directions. Log wealth is then
-Gaussian, and log E[wealth^(1 − γ)] grows like s² (1 − γ)((1 − γ)·ratio − 1) ∫uᵀΣu / 2, where the schedule's variance
-ratio is Var(log wealth) / ∫uᵀΣu. So one schedule with a ratio over 1 / (1 − γ) makes the value infinite.
+Otherwise, as with `lower: 0`, a problem is refused only on a proof that its value is infinite, so a finite one never
+is. Hold s·u(t) more than a feasible portfolio, for a fixed schedule u(t) of directions in the cone. Log wealth is
+then Gaussian, and log E[wealth^(1 − γ)] grows like s² (1 − γ)((1 − γ)·ratio − 1) ∫uᵀΣu / 2, where the schedule's
+variance ratio is Var(log wealth) / ∫uᵀΣu. So one schedule with a ratio over 1 / (1 − γ) is such a proof.
 """
 
 import math
@@ -27,15 +24,12 @@ from scapi.problem.messages import BadKeyError, digits
 from scapi.problem.polyhedron import Polyhedron
 from scapi.problem.values import Axis
 
-# Each step of the search for a proof solves a least-squares problem of this size.
-_SEARCHED_ASSETS = 64
-
-_STEPS = 32
-_ITERATIONS = 100
+# The size of the search for a proof. Each time step of each iteration solves a least-squares problem in the assets.
+_PROOF_ASSETS, _PROOF_STEPS, _PROOF_ITERATIONS = 64, 32, 100
 
 
 @dataclass(frozen=True)
-class UnitMarket:
+class _WhitenedMarket:
     """Some of a market's assets, in coordinates where Σ and the factors' stationary covariance are the identity."""
 
     loadings: Array  # B (assets, factors)
@@ -62,7 +56,7 @@ class UnitMarket:
         normals = scipy.linalg.solve_triangular(self.root, rows[rows.any(axis=1)].T, lower=True)
         return normals / np.linalg.norm(normals, axis=0)
 
-    def where_zero(self, rows: Array) -> Self:
+    def restricted(self, rows: Array) -> Self:
         """The market of the portfolios with rows·u = 0."""
         if not rows.any():
             return self
@@ -74,7 +68,73 @@ class UnitMarket:
         )
 
 
-def explosion_time(market: UnitMarket, risk_aversion: float, horizon: float) -> float:
+def require_finite_value(market: Market, investor: Investor, polyhedron: Polyhedron) -> None:
+    if investor.risk_aversion >= 1 or not market.loadings.any():
+        return
+    rises, falls = _unbounded_assets(polyhedron)
+    critical = _critical_horizon(market, investor, polyhedron, rises, falls)
+    if critical <= investor.horizon:
+        unbounded = Axis("asset", market.assets).describe(np.flatnonzero(rises | falls))
+        raise BadKeyError(
+            "investor",
+            f"the value is infinite, so no policy is optimal. With risk_aversion {digits(investor.risk_aversion)} "
+            f"and unbounded positions in {unbounded}, expected utility explodes at a horizon of about "
+            f"{critical:.4g} years, and horizon is {digits(investor.horizon)}. Bound the positions with "
+            "constraints.lower and constraints.upper, raise risk_aversion to 1 or more, or shorten the horizon.",
+        )
+
+
+def _unbounded_assets(polyhedron: Polyhedron) -> tuple[np.ndarray, np.ndarray]:
+    """Which positions can rise, and which can fall, without end: two masks (assets,). In doubt, they can."""
+    rises, falls = np.isinf(polyhedron.upper), np.isinf(polyhedron.lower)
+    for row in _outward_normals(polyhedron.rows, polyhedron.row_lower, polyhedron.row_upper):
+        # With nothing to offset them, the row's assets are all bounded: long only with a budget is the usual case.
+        if not ((row > 0) & falls | (row < 0) & rises).any():
+            rises, falls = rises & (row == 0), falls & (row == 0)
+    return rises, falls
+
+
+def _outward_normals(rows: Array, low: Array, high: Array) -> Array:
+    return np.vstack([rows[np.isfinite(high)], -rows[np.isfinite(low)]])
+
+
+def _critical_horizon(
+    market: Market, investor: Investor, polyhedron: Polyhedron, rises: np.ndarray, falls: np.ndarray
+) -> float:
+    """The shortest horizon at which the value is known to be infinite, or inf if none is within the investor's."""
+
+    def in_subspace(assets: Indices, zero_rows: Array) -> float:
+        if not assets.size:
+            return math.inf
+        whitened = _WhitenedMarket.of(market, assets).restricted(zero_rows[:, assets])
+        return _riccati_explosion_horizon(whitened, investor.risk_aversion, investor.horizon)
+
+    # The cone lies between two subspaces: ignore the one-sided constraints, or hold them all as equalities.
+    two_sided = np.isfinite(polyhedron.row_lower) & np.isfinite(polyhedron.row_upper)
+    movable = np.flatnonzero(rises | falls)
+    earliest = in_subspace(movable, polyhedron.rows[two_sided])
+    if math.isinf(earliest):
+        return math.inf
+    latest = in_subspace(np.flatnonzero(rises & falls), polyhedron.rows)
+    if latest <= earliest * (1 + 1e-6):
+        return latest
+
+    variances = np.sum(market.loadings @ market.stationary_covariance * market.loadings, axis=1)
+    predictability = variances / np.diag(market.covariance)
+    chosen = movable[np.argsort(-predictability[movable], kind="stable")[:_PROOF_ASSETS]]
+    outward = np.vstack(
+        [
+            _outward_normals(np.eye(len(chosen)), polyhedron.lower[chosen], polyhedron.upper[chosen]),
+            _outward_normals(polyhedron.rows[:, chosen], polyhedron.row_lower, polyhedron.row_upper),
+        ]
+    )
+    whitened = _WhitenedMarket.of(market, chosen)
+    horizon = min(latest, investor.horizon)
+    proven = _proven_infinite_horizon(whitened, whitened.normals(outward), investor.risk_aversion, earliest, horizon)
+    return min(latest, proven)
+
+
+def _riccati_explosion_horizon(market: _WhitenedMarket, risk_aversion: float, horizon: float) -> float:
     """The horizon in years from which the unconstrained value is infinite, or inf if that is past `horizon`.
 
     With log F = zᵀAz/2 + …, A(0) = 0 and dA/dτ = (1 − γ)/γ (B + CA)ᵀ(B + CA) − KᵀA − AK + AQA.
@@ -82,18 +142,19 @@ def explosion_time(market: UnitMarket, risk_aversion: float, horizon: float) -> 
     b, c, tilt = market.loadings, market.cross, (1 - risk_aversion) / risk_aversion
     drift = tilt * c.T @ b - market.reversion
     hamiltonian = np.block([[-drift, -market.noise - tilt * c.T @ c], [tilt * b.T @ b, drift.T]])
-    if not _explodes(hamiltonian, horizon):
+    if not _riccati_explodes(hamiltonian, horizon):
         return math.inf
     safe, exploded = 0.0, horizon
     while exploded - safe > 1e-7 * exploded:
         middle = (safe + exploded) / 2
-        safe, exploded = (safe, middle) if _explodes(hamiltonian, middle) else (middle, exploded)
+        safe, exploded = (safe, middle) if _riccati_explodes(hamiltonian, middle) else (middle, exploded)
     return exploded
 
 
-def _explodes(hamiltonian: Array, horizon: float) -> bool:
-    """Double a short step up to the horizon, so that neither fast factors nor a repeated pole can be stepped over.
+def _riccati_explodes(hamiltonian: Array, horizon: float) -> bool:
+    """Whether the Riccati equation meets a pole before `horizon`.
 
+    A short step is doubled up to the horizon, so that neither fast factors nor a repeated pole can be stepped over.
     Over a step, A ↦ A₁ + ΦᵀA(I − GA)⁻¹Φ, which meets no pole as long as every eigenvalue of GA is under 1.
     """
     size = len(hamiltonian) // 2
@@ -110,83 +171,23 @@ def _explodes(hamiltonian: Array, horizon: float) -> bool:
     return False
 
 
-def require_finite_value(market: Market, investor: Investor, polyhedron: Polyhedron) -> None:
-    if investor.risk_aversion >= 1 or not market.loadings.any():
-        return
-    rises, falls = _free_moves(polyhedron)
-    critical = _critical_horizon(market, investor, polyhedron, rises, falls)
-    if critical <= investor.horizon:
-        unbounded = Axis("asset", market.assets).describe(np.flatnonzero(rises | falls))
-        raise BadKeyError(
-            "investor",
-            f"the value is infinite, so no policy is optimal. With risk_aversion {digits(investor.risk_aversion)} "
-            f"and unbounded positions in {unbounded}, expected utility explodes at a horizon of about "
-            f"{critical:.4g} years, and horizon is {digits(investor.horizon)}. Bound the positions with "
-            "constraints.lower and constraints.upper, raise risk_aversion to 1 or more, or shorten the horizon.",
-        )
-
-
-def _free_moves(polyhedron: Polyhedron) -> tuple[np.ndarray, np.ndarray]:
-    """Which assets may rise, and which may fall, without end: two masks (assets,). It errs toward may."""
-    rises, falls = np.isinf(polyhedron.upper), np.isinf(polyhedron.lower)
-    for row in _outward(polyhedron.rows, polyhedron.row_lower, polyhedron.row_upper):
-        # With nothing to offset them, the row's assets are all bounded: long only with a budget is the usual case.
-        if not ((row > 0) & falls | (row < 0) & rises).any():
-            rises, falls = rises & (row == 0), falls & (row == 0)
-    return rises, falls
-
-
-def _outward(rows: Array, low: Array, high: Array) -> Array:
-    return np.vstack([rows[np.isfinite(high)], -rows[np.isfinite(low)]])
-
-
-def _critical_horizon(
-    market: Market, investor: Investor, polyhedron: Polyhedron, rises: np.ndarray, falls: np.ndarray
+def _proven_infinite_horizon(
+    market: _WhitenedMarket, normals: Array, risk_aversion: float, earliest: float, horizon: float
 ) -> float:
-    def in_subspace(assets: Indices, zero_rows: Array) -> float:
-        if not assets.size:
-            return math.inf
-        unit = UnitMarket.of(market, assets).where_zero(zero_rows[:, assets])
-        return explosion_time(unit, investor.risk_aversion, investor.horizon)
-
-    # The cone lies between two subspaces: ignore the one-sided constraints, or hold them all as equalities.
-    two_sided = np.isfinite(polyhedron.row_lower) & np.isfinite(polyhedron.row_upper)
-    movable = np.flatnonzero(rises | falls)
-    earliest = in_subspace(movable, polyhedron.rows[two_sided])
-    if math.isinf(earliest):
-        return math.inf
-    latest = in_subspace(np.flatnonzero(rises & falls), polyhedron.rows)
-    if latest <= earliest * (1 + 1e-6):
-        return latest
-
-    variances = np.sum(market.loadings @ market.stationary_covariance * market.loadings, axis=1)
-    predictability = variances / np.diag(market.covariance)
-    chosen = movable[np.argsort(-predictability[movable], kind="stable")[:_SEARCHED_ASSETS]]
-    outward = np.vstack(
-        [
-            _outward(np.eye(len(chosen)), polyhedron.lower[chosen], polyhedron.upper[chosen]),
-            _outward(polyhedron.rows[:, chosen], polyhedron.row_lower, polyhedron.row_upper),
-        ]
-    )
-    unit = UnitMarket.of(market, chosen)
-    horizon = min(latest, investor.horizon)
-    return min(latest, runaway_time(unit, unit.normals(outward), investor.risk_aversion, earliest, horizon))
-
-
-def runaway_time(market: UnitMarket, normals: Array, risk_aversion: float, earliest: float, horizon: float) -> float:
-    """The shortest horizon in [earliest, horizon] at which such a schedule was found, or inf if none was.
+    """The shortest horizon in [earliest, horizon] at which a schedule proves the value infinite, or else inf.
 
     The unbounded directions v are those with normalsᵀv ≤ 0, for `normals` (assets, constraints).
     """
     needed = 1 / (1 - risk_aversion)
     most_predictable = np.linalg.svd(market.loadings, full_matrices=False).U.T[:4]
-    starts = [np.tile(sign * direction, (_STEPS, 1)) for direction in most_predictable for sign in (1, -1)]
-    ratio, schedule = max((_ascend(market, normals, start, horizon) for start in starts), key=lambda found: found[0])
+    starts = [np.tile(sign * direction, (_PROOF_STEPS, 1)) for direction in most_predictable for sign in (1, -1)]
+    searches = (_maximize_variance_ratio(market, normals, start, horizon) for start in starts)
+    ratio, schedule = max(searches, key=lambda found: found[0])
     if ratio <= needed:
         return math.inf
     while horizon - earliest > 1e-3 * horizon:
         middle = math.sqrt(earliest * horizon)
-        ratio, shorter = _ascend(market, normals, schedule, middle, enough=needed)
+        ratio, shorter = _maximize_variance_ratio(market, normals, schedule, middle, enough=needed)
         if ratio > needed:
             horizon, schedule = middle, shorter
         else:
@@ -194,25 +195,25 @@ def runaway_time(market: UnitMarket, normals: Array, risk_aversion: float, earli
     return horizon
 
 
-def _ascend(
-    market: UnitMarket, normals: Array, schedule: Array, horizon: float, enough: float = math.inf
+def _maximize_variance_ratio(
+    market: _WhitenedMarket, normals: Array, schedule: Array, horizon: float, enough: float = math.inf
 ) -> tuple[float, Array]:
     """Raise the variance ratio by projected power iteration. schedule: (steps, assets), from the horizon back."""
-    step = _step_matrices(market, horizon / _STEPS)
+    step = _step_matrices(market, horizon / _PROOF_STEPS)
     ratio, ascent = 0.0, schedule
-    for _ in range(_ITERATIONS):
-        schedule = np.array([_project(direction, normals) for direction in ascent])
+    for _ in range(_PROOF_ITERATIONS):
+        schedule = np.array([_project_on_cone(direction, normals) for direction in ascent])
         if not schedule.any():
             break
         schedule /= np.linalg.norm(schedule)
-        ascent = schedule + _extra_variance(market, schedule, *step)
+        ascent = schedule + _extra_variance_gradient(market, schedule, *step)
         previous, ratio = ratio, float(np.sum(schedule * ascent))
         if ratio > enough or ratio - previous < 1e-5 * ratio:
             break
     return ratio, schedule
 
 
-def _project(direction: Array, normals: Array) -> Array:
+def _project_on_cone(direction: Array, normals: Array) -> Array:
     """The nearest unbounded direction. It is 0 when in doubt: a proof must not rest on rounding."""
     if not normals.size:
         return direction
@@ -227,7 +228,7 @@ def _project(direction: Array, normals: Array) -> Array:
     return nearest if sound else np.zeros_like(direction)
 
 
-def _step_matrices(market: UnitMarket, years: float) -> tuple[Array, Array]:
+def _step_matrices(market: _WhitenedMarket, years: float) -> tuple[Array, Array]:
     """One step back in time for s = (p, Bᵀu, Cᵀu), with dp = (Bᵀu − Kᵀp)dτ: the exposure to a factor shock.
 
     Returns the flow of s, and the matrix of the step's mean of 2uᵀCp + pᵀQp as a quadratic form in s (Van Loan, 1978).
@@ -245,13 +246,13 @@ def _step_matrices(market: UnitMarket, years: float) -> tuple[Array, Array]:
     return flow, integral / years
 
 
-def _extra_variance(market: UnitMarket, schedule: Array, flow: Array, form: Array) -> Array:
+def _extra_variance_gradient(market: _WhitenedMarket, schedule: Array, flow: Array, form: Array) -> Array:
     """Half the gradient of the variance that predictability adds to log wealth. Returns (steps, assets)."""
     factors = len(market.noise)
-    states = np.hstack([np.zeros((_STEPS, factors)), schedule @ market.loadings, schedule @ market.cross])
-    for step in range(1, _STEPS):
+    states = np.hstack([np.zeros((_PROOF_STEPS, factors)), schedule @ market.loadings, schedule @ market.cross])
+    for step in range(1, _PROOF_STEPS):
         states[step, :factors] = flow[:factors] @ states[step - 1]
     gradient = states @ form
-    for step in range(_STEPS - 1, 0, -1):
+    for step in range(_PROOF_STEPS - 1, 0, -1):
         gradient[step - 1] += gradient[step, :factors] @ flow[:factors]
     return gradient[:, factors:] @ np.hstack([market.loadings, market.cross]).T

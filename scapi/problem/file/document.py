@@ -1,9 +1,7 @@
-"""The text of a problem file, in whichever Unicode form it was saved.
+"""From the bytes of a problem file, in any Unicode form, to its YAML as plain lists, dicts and text.
 
-YAML as plain lists, dicts and text.
-
-It is built from the parser's events. PyYAML's own loaders turn the tickers ON and 0700 into True and 448, let a
-repeated key win silently, and take gigabytes for the covariance of 2,000 assets.
+The document is built from the parser's events. PyYAML's own loaders turn the tickers ON and 0700 into True and 448,
+let a repeated key win silently, and take gigabytes for the covariance of 2,000 assets.
 """
 
 import codecs
@@ -19,21 +17,24 @@ from scapi.problem.messages import shown
 from scapi.problem.values import NULL_WORDS
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0e-\x1f]")
-
 _Parser = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _TOO_DEEP = f"is nested more than {MAX_DEPTH} levels deep. Remove the extra brackets."
 _PLAIN_TAGS = {None, "!"} | {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "null", "seq", "map")}
 
 
 def read_text(path: Path) -> str:
-    """Bytes of a legacy code page become U+FFFD. That is harmless in a comment, and the parser refuses it elsewhere."""
+    """The text of a problem file.
+
+    Bytes of a legacy code page become U+FFFD. That is harmless in a comment, and the parser refuses it elsewhere.
+    """
     try:
         with path.open("rb") as file:
             too_large = path.stat().st_size > MAX_FILE_BYTES
@@ -50,7 +51,8 @@ def read_text(path: Path) -> str:
 
 
 def unicode_form(data: bytes) -> str:
-    for mark, encoding in _MARKS:
+    """The encoding of a file that is in UTF-8, UTF-16 or UTF-32."""
+    for mark, encoding in BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return encoding
     # With no mark, YAML tells the encoding by the zero bytes of the first character, which is ASCII.
@@ -59,7 +61,10 @@ def unicode_form(data: bytes) -> str:
 
 
 def parse_document(text: str) -> Any:
-    """Scalars stay text, but for a null that is a key's value or the whole document. Aliases share their object."""
+    """Parse YAML into lists, dicts and text.
+
+    Scalars stay text, except for a null that is a key's value or the whole document. Aliases share their object.
+    """
     try:
         return _Builder(text).document()
     except yaml.MarkedYAMLError as error:
@@ -70,6 +75,8 @@ def parse_document(text: str) -> Any:
 
 
 class _Builder:
+    """Builds one document from the parser's events, within the limits on its size and depth."""
+
     def __init__(self, text: str) -> None:
         self.next_event = _Parser(text).get_event
         self.damaged = "\ufffd" in text

@@ -15,7 +15,7 @@ def example_names() -> dict[str, str]:
 
 
 def model_names() -> dict[str, str]:
-    """The same for the models, from their docstrings."""
+    """Each packaged model's name and one-line description."""
     return {name: example_text(name).partition("\n")[0].strip('"') for name in MODELS}
 
 

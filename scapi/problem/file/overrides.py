@@ -21,6 +21,8 @@ _BY_NAME = {
 
 @dataclass(frozen=True)
 class Override:
+    """One `--set key=value`: its text, the parts of its key, and its parsed value."""
+
     text: str
     path: tuple[str, ...]
     value: Any
@@ -44,7 +46,7 @@ class Override:
         return _label(self.text)
 
     def applied_to(self, document: dict[str, Any]) -> dict[str, Any]:
-        """A changed copy. The original stays as it is, because aliases may share its parts."""
+        """A changed copy of the document. The original stays as it is, because aliases may share its parts."""
         try:
             if self.path[:2] in _BY_NAME and len(self.path) > 2:
                 entries = _by_name(document, self.path[0], self.path[1])
@@ -64,6 +66,8 @@ def _label(text: str) -> str:
 
 
 def _by_name(document: dict[str, Any], section: str, key: str) -> dict[str, Any]:
+    """The entries of a key by asset or factor, also if the file gives a list or one number for all."""
+
     def look_up(section: str, key: str) -> Any:
         block = document.get(section)
         return block.get(key) if isinstance(block, dict) else None

@@ -22,12 +22,12 @@ _SOURCE = re.compile(r"(.*\.py)(?::(.*))?", re.IGNORECASE | re.DOTALL)
 
 
 def is_model_source(source: str) -> bool:
-    """`model.py`, `model.py:problem`, or a packaged model that no file hides."""
+    """Whether `source` is `model.py`, `model.py:problem`, or a packaged model that no file hides."""
     return bool(_SOURCE.fullmatch(source)) or (source in MODELS and not Path(source).is_file())
 
 
 def load_model(source: str) -> Any:
-    """Returns a `Diffusion` or a `Problem`. One that has no name of its own takes the file's."""
+    """Run the file and return its `Diffusion` or `Problem`. One that has no name of its own takes the file's."""
     if match := _SOURCE.fullmatch(source):
         path, attribute = Path(match[1]).expanduser(), match[2] or USUAL_NAME
         name = path.stem if attribute == USUAL_NAME else f"{path.stem}-{attribute}"
@@ -85,7 +85,7 @@ def _executed(text: str, path: Path) -> ModuleType:
 
 @contextmanager
 def _as_a_script(path: Path) -> Iterator[None]:
-    """It finds the modules beside it, sees none of our arguments, prints to stderr, and its errors are bad input."""
+    """Let user code find the modules beside it, see no arguments and print to stderr. Its errors are bad input."""
     folder, arguments = str(path.absolute().parent), sys.argv
     sys.path.insert(0, folder)
     sys.argv = [str(path)]

@@ -1,4 +1,4 @@
-"""From a file or a packaged example to a checked problem."""
+"""From a file or a packaged example, and its `--set` changes, to a checked problem."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from scapi.errors import InputError
+from scapi.problem import schema
 from scapi.problem.constraints import Constraints
 from scapi.problem.file.document import parse_document, read_text
 from scapi.problem.file.examples import MODELS, example_names, example_text, model_path
@@ -15,24 +16,40 @@ from scapi.problem.investor import Investor
 from scapi.problem.market import Market
 from scapi.problem.messages import BadKeyError, joined, nearest, shown
 from scapi.problem.portfolio import Problem
-from scapi.problem.schema import ConstraintsBlock, FileBlock, InvestorBlock, MarketBlock, read_block, read_settings
+from scapi.problem.schema import read_block
 
 _SHOW_EXAMPLE = "`scapi example stocks-bonds` prints a problem to start from."
+# The blocks that can cause a fault in a block. Any other block is checked alone.
+_DEPENDS_ON = {
+    **dict.fromkeys(("investor", "constraints"), ("investor", "constraints", "market", "data")),
+    "audit": ("audit", "investor", "market"),
+}
 
 
 @dataclass(frozen=True)
 class Origin:
-    """A file, and the `--set` changes to it."""
+    """Where a problem comes from: a file, and the `--set` changes to it."""
 
     source: str
     changes: Sequence[Override]
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
+        """Prefix a `BadKeyError` in the block with the file or the `--set` that caused it."""
         try:
             yield
         except BadKeyError as error:
-            raise InputError(f"{_origin(error.key, self.source, self.changes)}: {error}") from None
+            raise InputError(f"{self._source_of(error.key)}: {error}") from None
+
+    def _source_of(self, key: str) -> str:
+        """Name the `--set` that wrote `key`, or else the file along with each `--set` that bears on the key."""
+        path = key_path(key)
+        for change in reversed(self.changes):
+            if path[: len(change.path)] == change.path:
+                return change.label
+        sections = _DEPENDS_ON.get(path[0], path[:1])
+        involved = [change.label for change in self.changes if change.path[0] in sections]
+        return f"{self.source} with {' '.join(involved)}" if involved else self.source
 
 
 def read_document(source: str | Path, overrides: Sequence[str]) -> tuple[dict[str, Any], Origin]:
@@ -47,10 +64,24 @@ def read_document(source: str | Path, overrides: Sequence[str]) -> tuple[dict[st
 
 
 def changed_problem(document: dict[str, Any], changes: Sequence[Override], source: str, name: str) -> Problem:
+    """The problem of a parsed file that has `market:`, after its changes."""
     for change in changes:
         document = change.applied_to(document)
     with Origin(source, changes).blamed():
-        return _problem(document, name)
+        if "backtest" in document:
+            raise BadKeyError("backtest", "needs a history, and this file has `market:`. Remove it, or give `data:`.")
+        file = read_block(schema.FileBlock, document, "")
+        market = read_block(schema.MarketBlock, file.market, "market")
+        investor, constraints = read_investor_and_constraints(file)
+        settings = schema.read_settings(file.solver)
+        return Problem(Market(**dict(market)), investor, constraints, settings, name, file.audit)
+
+
+def read_investor_and_constraints(file: schema.FileBlock | schema.DataFileBlock) -> tuple[Investor, Constraints]:
+    """The two blocks, checked as far as they can be without a market."""
+    investor = Investor(**dict(read_block(schema.InvestorBlock, file.investor, "investor")))
+    block = read_block(schema.ConstraintsBlock, {} if file.constraints is None else file.constraints, "constraints")
+    return investor, Constraints(**dict(block))
 
 
 def _document(source: str | Path) -> dict[str, Any]:
@@ -82,27 +113,3 @@ def _text(source: str | Path) -> str:
     match = nearest(path.name, [*examples, *MODELS, *neighbours])
     guess = f"Did you mean {str(path.with_name(match)) if match in neighbours else match!r}? " if match else ""
     raise InputError(f"no such file or example. {guess}The examples are {joined([*examples, *MODELS])}.")
-
-
-def _problem(document: dict[str, Any], name: str) -> Problem:
-    if "backtest" in document:
-        raise BadKeyError("backtest", "needs a history, and this file has `market:`. Remove it, or give `data:`.")
-    file = read_block(FileBlock, document, "")
-    market = read_block(MarketBlock, file.market, "market")
-    investor = Investor(**dict(read_block(InvestorBlock, file.investor, "investor")))
-    constraints = read_block(ConstraintsBlock, {} if file.constraints is None else file.constraints, "constraints")
-    settings = read_settings(file.solver)
-    return Problem(Market(**dict(market)), investor, Constraints(**dict(constraints)), settings, name, file.audit)
-
-
-def _origin(key: str, source: str, changes: Sequence[Override]) -> str:
-    """Blame the `--set` that wrote `key`, or else the file along with each `--set` that bears on the key."""
-    path = key_path(key)
-    for change in reversed(changes):
-        if path[: len(change.path)] == change.path:
-            return change.label
-    # The market and the settings are each checked alone. The investor and the constraints depend on the rest.
-    sections = {"investor", "constraints", "market", "data"} if path[0] in ("investor", "constraints") else {path[0]}
-    sections |= {"investor", "market"} if path[0] == "audit" else set()
-    involved = [change.label for change in changes if change.path[0] in sections]
-    return f"{source} with {' '.join(involved)}" if involved else source

@@ -12,7 +12,7 @@ _PLAIN = re.compile(r"(?!(?:y|n|yes|no|on|off|true|false|null)\Z)[a-z][a-z0-9_.-
 
 
 def dump_problem(problem: Problem) -> str:
-    """The problem with its names, start and settings spelled out."""
+    """The problem as YAML, with its names, start and settings spelled out."""
     investor = problem.investor
     sections = {
         "market": problem.market.stated(),
@@ -25,7 +25,7 @@ def dump_problem(problem: Problem) -> str:
 
 
 def _section(name: str, block: Mapping[str, Any]) -> Iterator[str]:
-    # A writer by hand, because PyYAML's takes minutes and gigabytes for the largest covariance.
+    # PyYAML's writer takes minutes and gigabytes for the largest covariance.
     stated = {key: value for key, value in block.items() if _is_set(value)}
     if stated:
         yield f"{name}:"
@@ -45,6 +45,7 @@ def _is_set(value: Any) -> bool:
 
 
 def _flow(value: Any) -> str:
+    """A value in YAML's one-line flow style."""
     if isinstance(value, np.ndarray):
         return f"[{', '.join(map(_float, value.tolist()))}]"
     if isinstance(value, Mapping):
