@@ -103,7 +103,7 @@ def mandate_of(document: dict[str, Any], origin: Origin) -> Mandate:
 
 def _read_data(block: Any, folder: Path) -> tuple[History, str]:
     """A `data:` block's history and shrinkage."""
-    from scapi.data.series import read_history  # A backtest's workers import this module, and read no file.
+    from scapi.data.series import read_history  # The readers are slow to import, so they wait for a file.
 
     if not isinstance(block, Mapping):
         raise BadKeyError("data", f"expected `key: value` pairs such as `returns:`, but got {shown(block)}.")

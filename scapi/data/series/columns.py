@@ -16,16 +16,15 @@ from scapi.data.tables.table import Table
 from scapi.problem.messages import BadKeyError, counted, digits, joined, named, shown
 
 CLOSING_PRICES = ("adjclose", "adjustedclose", "close", "closelast", "price", "last")
+# Numbers that often stand for a missing value.
 _CODES = [-0.9999, -9.99, -66, -77, -88, -99, -99.9, 99.99, -99.99]
 _CODES += [sign * code for sign in (1, -1) for code in (999, 999.9, 999.99, 9999, 9999.99, 99999, 999999)]
 
 
-def bare(name: str) -> str:
-    return "".join(filter(str.isalnum, name.casefold()))
-
-
 @dataclass(eq=False)
 class Columns:
+    """The columns that one source picks, or the one that its formula gives, on its table's own dates."""
+
     source: Source
     table: Table
     names: list[str]  # in the history
@@ -37,6 +36,10 @@ class Columns:
     @property
     def dates(self) -> pd.DatetimeIndex:
         return self.table.dates
+
+    @property
+    def calendar(self) -> Calendar:
+        return Calendar(self.table.frequency)
 
     @property
     def signed(self) -> NDArray[np.bool_]:
@@ -53,19 +56,21 @@ class Columns:
         return f"the formula{f' ({number:.4g})' if np.isfinite(number) else ''} at {cells}"
 
     def typical_place(self, column: int = 0) -> str:
+        """A cell of a typical size, as an example for a message."""
         sizes = np.abs(self.numbers[:, column])
         rows = np.flatnonzero(np.isfinite(sizes))
         return self.place(rows[np.argsort(sizes[rows])[len(rows) * 3 // 4]], column)
 
     def refuse_failures(self, rows: NDArray[np.int64]) -> None:
+        """Raise if the formula failed in one of these rows, and name the cell that caused it."""
         if self.failed_at is not None and len(failed := rows[np.isinf(self.numbers[rows, 0])]):
             place = self.place(int(self.failed_at[failed[0]]))
             fix = "Change the formula or the cell, or leave that period out with `from` or `to`."
             raise BadKeyError(f"{self.source.key}.formula", f"{place} is not a finite number. {fix}")
 
     def lines(self, role: str, unit: str) -> list[str]:
-        """What was understood of this source."""
-        own = Calendar(self.table.frequency)
+        """The lines that tell the user how this source was read."""
+        own = self.calendar
         filled = own.of(self.dates[np.isfinite(self.numbers).any(axis=1)])
         what = counted(len(self.names), "column") if len(self.names) > 1 else f"column {self.headers[0]}"
         dropped = [f"{count:,} ({reason})" for reason, count in self.table.dropped.items() if count]
@@ -78,36 +83,8 @@ class Columns:
         return [f"{role}: {'; '.join(parts)}", *(f"  {remark}" for remark in self.remarks)]
 
 
-def inputs(source: Source, table: Table) -> list[str]:
-    """The headers that `column`, `columns` or `formula` asks for."""
-    if source.formula and not table.find(source.formula):
-        key = f"{source.key}.formula"
-        return [_header(table, name, key, source.formula) for name in Formula(source.formula, key).names]
-    return [
-        _header(table, name, source.columns_key) for name in ([source.formula] if source.formula else source.columns)
-    ]
-
-
-def candidates(source: Source, table: Table) -> list[str]:
-    """The headers to take when none is asked for: the closing price of a table of quotes, or all that hold numbers."""
-    numeric = [header for header in table.columns if table.is_numeric(header)]
-    if not numeric:
-        raise BadKeyError(source.key, f"{table.label} has no column of numbers. Check `sheet`, `table` and `decimal`.")
-    by_name = {bare(header): header for header in numeric}
-    closing = [by_name[name] for name in CLOSING_PRICES if name in by_name]
-    quotes = {"open", "high", "low", "volume", "vol", "change", "close", "adjclose"} & by_name.keys()
-    return closing[:1] if closing and len(quotes) >= 2 else numeric
-
-
-def only_column(source: Source, table: Table) -> str:
-    found = candidates(source, table)
-    if len(found) > 1:
-        choices = joined(map(shown, found), most=20, word="or")
-        raise BadKeyError(source.key, f"{table.label} has several columns. Add `column:` with one of {choices}.")
-    return found[0]
-
-
 def pick(source: Source, table: Table, headers: Sequence[str]) -> Columns:
+    """Read these columns of the table, and evaluate the source's formula if it has one."""
     headers = list(headers)
     numbers = table.values(list(dict.fromkeys(headers)))[headers].to_numpy(dtype=float)
     picked = Columns(source, table, _names(source, table, headers), headers, numbers)
@@ -119,6 +96,38 @@ def pick(source: Source, table: Table, headers: Sequence[str]) -> Columns:
         what = "the formula gives" if source.formula else f"{named('column', headers)}: there is"
         raise BadKeyError(source.key, f"{table.label}, {what} no number. Check the names and any windows.")
     return picked
+
+
+def requested_headers(source: Source, table: Table) -> list[str]:
+    """The headers that `column`, `columns` or `formula` asks for."""
+    if source.formula and not table.find(source.formula):
+        key = f"{source.key}.formula"
+        return [_header(table, name, key, source.formula) for name in Formula(source.formula, key).names]
+    names = [source.formula] if source.formula else source.columns
+    return [_header(table, name, source.columns_key) for name in names]
+
+
+def default_headers(source: Source, table: Table) -> list[str]:
+    """The headers to take when none is asked for: the closing price of a table of quotes, or all that hold numbers."""
+    numeric = [header for header in table.columns if table.is_numeric(header)]
+    if not numeric:
+        raise BadKeyError(source.key, f"{table.label} has no column of numbers. Check `sheet`, `table` and `decimal`.")
+    by_name = {letters_and_digits(header): header for header in numeric}
+    closing = [by_name[name] for name in CLOSING_PRICES if name in by_name]
+    quotes = {"open", "high", "low", "volume", "vol", "change", "close", "adjclose"} & by_name.keys()
+    return closing[:1] if closing and len(quotes) >= 2 else numeric
+
+
+def only_header(source: Source, table: Table) -> str:
+    found = default_headers(source, table)
+    if len(found) > 1:
+        choices = joined(map(shown, found), most=20, word="or")
+        raise BadKeyError(source.key, f"{table.label} has several columns. Add `column:` with one of {choices}.")
+    return found[0]
+
+
+def letters_and_digits(name: str) -> str:
+    return "".join(filter(str.isalnum, name.casefold()))
 
 
 def _header(table: Table, name: str, key: str, formula: str = "") -> str:
@@ -138,18 +147,18 @@ def _names(source: Source, table: Table, headers: list[str]) -> list[str]:
         raise BadKeyError(f"{source.key}.name", reason)
     if source.name or source.columns:
         return [source.name] if source.name else list(source.columns)
-    if len(headers) == 1 and bare(headers[0]) in (*CLOSING_PRICES, "return", "ret", "value"):
+    if len(headers) == 1 and letters_and_digits(headers[0]) in (*CLOSING_PRICES, "return", "ret", "value"):
         return [source.file.stem] if isinstance(source.file, Path) else headers
     return headers
 
 
 def _evaluate(picked: Columns, formula: Formula) -> None:
-    """On a row for every period, so that `lag` does not step over a period that the file lacks."""
+    """Evaluate a formula with a row for every period, so that `lag` does not step over one that the file lacks."""
     if picked.table.frequency == "daily":  # Empty rows are the days on which the market was closed.
         rows = np.flatnonzero(~np.isnan(picked.numbers).all(axis=1))
         slots = np.arange(len(rows))
     else:
-        periods = Calendar(picked.table.frequency).of(picked.dates)
+        periods = picked.calendar.of(picked.dates)
         rows = np.flatnonzero(np.diff(periods, append=periods[-1] + 1))
         slots = periods[rows] - periods[0]
     grid = np.full((slots.max(initial=0) + 1, len(picked.headers)), np.nan)
@@ -162,7 +171,7 @@ def _evaluate(picked: Columns, formula: Formula) -> None:
 
 
 def _refuse_codes(picked: Columns) -> None:
-    """A run of nines far from the rest of its column is a code for a missing value that the table did not know."""
+    """Refuse a number such as 9999 that is far from the rest of its column: it may stand for a missing value."""
     for column, numbers in enumerate(picked.numbers.T):
         infinite = np.flatnonzero(np.isinf(numbers))
         if len(infinite):

@@ -18,7 +18,7 @@ MAX_BEHIND_ROWS = 3  # between an asset's last daily price of a period and the t
 
 def closing_days(picked: Columns) -> pd.DatetimeIndex:
     """The day by which each row was known. A month, or a week dated by its Monday, is known when it ends."""
-    dates, own = picked.dates.normalize(), Calendar(picked.table.frequency)
+    dates, own = picked.dates.normalize(), picked.calendar
     if own.frequency == "daily":
         return dates
     if own.frequency == "weekly":
@@ -27,7 +27,7 @@ def closing_days(picked: Columns) -> pd.DatetimeIndex:
 
 
 def from_prices(picked: Columns, prices: Array, calendar: Calendar) -> pd.DataFrame:
-    """Close to close, indexed by consecutive ordinals. A period with no close has no return, and nor has the next."""
+    """Returns from close to close, by consecutive ordinals. A period with no close has none, nor has the next."""
     rows = np.flatnonzero(~np.isnan(prices).all(axis=1))
     days = closing_days(picked)[rows]
     periods = calendar.of(days)
@@ -48,8 +48,8 @@ def from_prices(picked: Columns, prices: Array, calendar: Calendar) -> pd.DataFr
 
 
 def from_returns(picked: Columns, returns: Array, calendar: Calendar) -> pd.DataFrame:
-    """Compounded, indexed by consecutive ordinals. A period that lacks one of its returns has none."""
-    own = Calendar(picked.table.frequency)
+    """Returns compounded over each period, by consecutive ordinals. A period that lacks one of its rows has none."""
+    own = picked.calendar
     rows = _open_rows(picked, returns)
     days = closing_days(picked)[rows]
     if own.frequency not in ("daily", "weekly") or own == calendar:
@@ -68,8 +68,8 @@ def from_returns(picked: Columns, returns: Array, calendar: Calendar) -> pd.Data
 
 
 def refuse_shifted_periods(picked: Columns) -> None:
-    """A year to June would meet the predictors of December, half-way through it."""
-    own, dates = Calendar(picked.table.frequency), picked.dates
+    """Refuse fiscal quarters and years: a year to June would meet the predictors of December, half-way through it."""
+    own, dates = picked.calendar, picked.dates
     if own.frequency in ("quarterly", "yearly"):
         periods = own.of(dates)
         inside = ((dates - own.first_days(periods)).days > 6) & ((own.last_days(periods) - dates).days > 30)
@@ -83,7 +83,7 @@ def _consecutive(numbers: Array, periods: Ordinals) -> pd.DataFrame:
 
 
 def _open_rows(picked: Columns, returns: Array) -> Ordinals:
-    """Without the empty rows at either end, and the days on which the market was closed."""
+    """The rows without the empty ones at either end, and without the days on which the market was closed."""
     empty = np.asarray(np.isnan(returns).all(axis=1))
     rows = np.arange(empty.argmin(), len(empty) - empty[::-1].argmin())
     if picked.table.frequency != "daily" or not empty[rows].any():
@@ -114,7 +114,8 @@ def _holes(days: pd.DatetimeIndex, own: Calendar, calendar: Calendar) -> tuple[O
 
 
 def _stops_early(picked: Columns, rows: Ordinals, calendar: Calendar) -> bool:
-    own, days = Calendar(picked.table.frequency), closing_days(picked)[rows]
+    """Whether the table ends before its last period does."""
+    own, days = picked.calendar, closing_days(picked)[rows]
     end, one_day = calendar.last_days(calendar.of(days[-1:]))[0], pd.Timedelta(days=1)
     if own.frequency == "daily":
         return _working_days(days[-1] + one_day, end + one_day) > 0
@@ -144,7 +145,7 @@ def _as_days(dates: pd.DatetimeIndex) -> np.ndarray:
 def _refuse_repeats(picked: Columns, rows: Ordinals, periods: Ordinals) -> None:
     if len(repeated := np.flatnonzero(np.diff(periods) == 0)):
         one, other = (picked.place(rows[repeated[0] + step]) for step in (0, 1))
-        noun = Calendar(picked.table.frequency).noun
+        noun = picked.calendar.noun
         raise BadKeyError(picked.source.key, f"{one} and {other} are returns of the same {noun}. Remove one row.")
 
 

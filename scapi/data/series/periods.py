@@ -1,7 +1,4 @@
-"""Periods as consecutive integers, and the periods that `from` and `to` name.
-
-The periods of the history: `from` to `to`, or those that every source covers.
-"""
+"""Periods as consecutive integers, and the choice of those that a history spans: `from` to `to`, or all it can."""
 
 import re
 from dataclasses import dataclass
@@ -36,6 +33,8 @@ _SPELLINGS = [
 
 @dataclass(frozen=True)
 class Calendar:
+    """The periods of one frequency, numbered by pandas' ordinals."""
+
     frequency: str
 
     @property
@@ -47,6 +46,7 @@ class Calendar:
         return NOUNS[self.frequency]
 
     def of(self, dates: pd.DatetimeIndex) -> Ordinals:
+        """The period in which each date falls."""
         return dates.to_period(_CODES[self.frequency]).asi8
 
     def periods(self, ordinals: Ordinals) -> pd.PeriodIndex:
@@ -91,39 +91,7 @@ class Window:
         return (periods >= first) & (periods <= (self.end[1] if self.end else np.inf))
 
 
-def _period(value: object, key: str) -> pd.Period:
-    try:
-        if isinstance(value, pd.Period):
-            return value
-        if isinstance(value, date | np.datetime64) and not pd.isna(value):
-            return pd.Period(pd.Timestamp(value).date(), "D")
-        if period := _spelt(str(value).strip().casefold()[:60], key):
-            return period
-    except BadKeyError:
-        raise
-    except (ValueError, OverflowError):
-        pass
-    raise BadKeyError(key, f"{shown(value)} is not a period. Write one such as 1969-07, 1969Q3, 1969 or 1969-07-31.")
-
-
-def _spelt(text: str, key: str) -> pd.Period | None:
-    for code, pattern in _SPELLINGS:
-        if match := re.fullmatch(pattern, text):
-            parts = {name: int(digits) for name, digits in match.groupdict().items()}
-            month = parts.get("month", 3 * parts.get("quarter", 1))
-            return pd.Period(date(parts["year"], month, parts.get("day", 1)), code)
-    if match := re.fullmatch(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})", text):
-        one, two, year = map(int, match.groups())
-        if one != two and max(one, two) <= 12:
-            both = f"{year}-{one:02}-{two:02} or {year}-{two:02}-{one:02}"
-            raise BadKeyError(key, f"{shown(text)} may have the day or the month first. Write {both}.")
-        return pd.Period(date(year, min(one, two), max(one, two)), "D")
-    if re.search(r"\d{4}", text) and re.search(r"[a-z]{3}", text):
-        return pd.Period(text)
-    return None
-
-
-class Cover(NamedTuple):
+class Coverage(NamedTuple):
     """The periods of returns that one source can serve."""
 
     label: str
@@ -132,7 +100,8 @@ class Cover(NamedTuple):
     grace: int = 0  # periods for which its last value may be carried, when `to` asks for them
 
 
-def choose_periods(covers: list[Cover], window: Window) -> Ordinals:
+def choose_periods(covers: list[Coverage], window: Window) -> Ordinals:
+    """The periods from `from` to `to` that every source covers."""
     calendar, start, end = window.calendar, window.start, window.end
     if start and end and start[0] > end[1]:
         raise BadKeyError("data.from", f"{calendar.name(start[0])} is after `to`, {calendar.name(end[1])}. Swap them.")
@@ -152,3 +121,35 @@ def choose_periods(covers: list[Cover], window: Window) -> Ordinals:
             reason = f"{earliest.label} can serve no {calendar.noun} after {calendar.name(last)}."
             raise BadKeyError(key, f"is {calendar.name(named[0])}, but {reason} {fix}")
     return np.arange(max(first, start[0]) if start else first, (min(last, end[1]) if end else last) + 1)
+
+
+def _period(value: object, key: str) -> pd.Period:
+    try:
+        if isinstance(value, pd.Period):
+            return value
+        if isinstance(value, date | np.datetime64) and not pd.isna(value):
+            return pd.Period(pd.Timestamp(value).date(), "D")
+        if period := _parse_period(str(value).strip().casefold()[:60], key):
+            return period
+    except BadKeyError:
+        raise
+    except (ValueError, OverflowError):
+        pass
+    raise BadKeyError(key, f"{shown(value)} is not a period. Write one such as 1969-07, 1969Q3, 1969 or 1969-07-31.")
+
+
+def _parse_period(text: str, key: str) -> pd.Period | None:
+    for code, pattern in _SPELLINGS:
+        if match := re.fullmatch(pattern, text):
+            parts = {name: int(digits) for name, digits in match.groupdict().items()}
+            month = parts.get("month", 3 * parts.get("quarter", 1))
+            return pd.Period(date(parts["year"], month, parts.get("day", 1)), code)
+    if match := re.fullmatch(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})", text):
+        one, two, year = map(int, match.groups())
+        if one != two and max(one, two) <= 12:
+            both = f"{year}-{one:02}-{two:02} or {year}-{two:02}-{one:02}"
+            raise BadKeyError(key, f"{shown(text)} may have the day or the month first. Write {both}.")
+        return pd.Period(date(year, min(one, two), max(one, two)), "D")
+    if re.search(r"\d{4}", text) and re.search(r"[a-z]{3}", text):
+        return pd.Period(text)
+    return None

@@ -14,8 +14,8 @@ MAX_CARRIED = 2  # periods for which a value stands in, after the next one was d
 
 
 @dataclass(frozen=True, eq=False)
-class Known:
-    """Value i holds from period `since[i]` to `until[i]`, unless a later one has come."""
+class KnownSeries:
+    """A series by when it was known: value i holds from period `since[i]` to `until[i]`, or until the next comes."""
 
     picked: Columns
     label: str
@@ -29,7 +29,7 @@ class Known:
         return int(self.since[0]), int(self.until[-1])
 
     def at(self, periods: Ordinals, calendar: Calendar) -> tuple[Array, list[str]]:
-        """The values, and a line on those that were carried forward."""
+        """The values in these periods, and a line for the user on those that were carried forward."""
         latest = np.searchsorted(self.since, periods, side="right") - 1
         overdue = periods - self.until[latest]
         if len(late := np.flatnonzero(overdue > MAX_CARRIED)):
@@ -47,20 +47,9 @@ class Known:
         return self.values[latest], [line] if carried else []
 
 
-def as_known(picked: Columns, column: int, label: str, calendar: Calendar, delay: int, factor: float = 1.0) -> Known:
-    """The last value known at the end of each period, placed `delay` periods later and multiplied by `factor`."""
-    rows = np.flatnonzero(~np.isnan(picked.numbers[:, column]))
-    if not len(rows):
-        raise BadKeyError(picked.source.key, f"{picked.table.label} has no number for {label}. Pick another column.")
-    own, days = Calendar(picked.table.frequency), closing_days(picked)[rows]
-    since = until = calendar.of(days)
-    if own.per_year < calendar.per_year:
-        until = calendar.of(own.last_days(own.of(days) + 1)) - 1
-    return Known(picked, label, since + delay, until + delay, picked.numbers[rows, column] * factor, rows)
-
-
-def read_predictors(picked: Columns, calendar: Calendar) -> tuple[list[Known], list[str]]:
-    source, own = picked.source, Calendar(picked.table.frequency)
+def read_predictors(picked: Columns, calendar: Calendar) -> tuple[list[KnownSeries], list[str]]:
+    """The predictors of one source, and the lines that tell how it was read."""
+    source, own = picked.source, picked.calendar
     known = [as_known(picked, column, name, calendar, source.lag) for column, name in enumerate(picked.names)]
     if own.per_year > calendar.per_year:
         picked.remarks.append(f"the last value of each {calendar.noun} is taken")
@@ -70,3 +59,17 @@ def read_predictors(picked: Columns, calendar: Calendar) -> tuple[list[Known], l
         picked.remarks.append(f"taken as known {calendar.count(source.lag)} later")
     unit = "5% read as 0.05" if picked.signed.any() else f"{str(source.unit) or 'its own unit'}, not rescaled"
     return known, picked.lines(f"factor{'s' * (len(known) > 1)} {joined(picked.names)}", unit)
+
+
+def as_known(
+    picked: Columns, column: int, label: str, calendar: Calendar, delay: int, factor: float = 1.0
+) -> KnownSeries:
+    """The last value known at the end of each period, placed `delay` periods later and multiplied by `factor`."""
+    rows = np.flatnonzero(~np.isnan(picked.numbers[:, column]))
+    if not len(rows):
+        raise BadKeyError(picked.source.key, f"{picked.table.label} has no number for {label}. Pick another column.")
+    own, days = picked.calendar, closing_days(picked)[rows]
+    since = until = calendar.of(days)
+    if own.per_year < calendar.per_year:
+        until = calendar.of(own.last_days(own.of(days) + 1)) - 1
+    return KnownSeries(picked, label, since + delay, until + delay, picked.numbers[rows, column] * factor, rows)

@@ -1,9 +1,8 @@
-"""The risk-free rate that was earned in each period.
+"""The risk-free rate that was earned in each period, and the inference of its unit.
 
-The unit of a risk-free rate. Its four readings differ by factors near ten, and so do real rates.
-
-A reading is taken only when the others are ruled out: by the yearly rate that they imply, given the dates, or by a
-column's name that has a settled meaning.
+A rate has four readings: decimal or percent, per period or per year. They differ by factors near ten, and so do real
+rates. So a reading is taken only when the others are ruled out: by the yearly rate that they imply, given the dates,
+or by a column's name that has a settled meaning.
 """
 
 import re
@@ -12,9 +11,9 @@ from numbers import Number
 
 import numpy as np
 
-from scapi.data.series.columns import Columns, bare
-from scapi.data.series.periods import PER_YEAR, Calendar, Window
-from scapi.data.series.predictors import Known, as_known
+from scapi.data.series.columns import Columns, letters_and_digits
+from scapi.data.series.periods import Window
+from scapi.data.series.predictors import KnownSeries, as_known
 from scapi.data.series.returns import period_returns
 from scapi.data.series.schema import SCALES, Unit
 from scapi.errors import InputError
@@ -28,7 +27,7 @@ _YEARLY_LIMITS = (-0.25, 5.0)  # of any one period
 MOST_NEGATIVE, HIGHEST, ABSURD = -0.015, 0.20, 1.0
 ORDINARY = (0.009, 0.08)
 LOWEST, LOWEST_IN_ZERO_YEARS = 0.001, 0.0001
-DEAR_YEARS = (1955, 1994)  # No major currency paid under 1% for long.
+HIGH_RATE_YEARS = (1955, 1994)  # No major currency paid under 1% for long.
 ZERO_YEARS, PEGGED_YEARS = (2008, 2022), (1931, 1954)
 
 _YIELD = re.compile(
@@ -55,11 +54,12 @@ def constant_rate(value: object, key: str) -> float | None:
     return rate
 
 
-def read_rate(picked: Columns, window: Window) -> tuple[Known, list[str]]:
+def read_rate(picked: Columns, window: Window) -> tuple[KnownSeries, list[str]]:
+    """The rate of each period, from a yield or from the returns of cash, and the lines that tell how it was read."""
     calendar, lag = window.calendar, picked.source.lag
     if len(picked.names) > 1:
         raise BadKeyError(picked.source.columns_key, f"{LABEL} is one column. Keep one.")
-    unit, how = unit_of_rate(picked)
+    unit, how = _unit_of_rate(picked)
     if unit.per == "yearly":
         scale = 1.0 if picked.signed[0] else SCALES[str(unit.scale)]
         known = as_known(picked, 0, LABEL, calendar, 1 + lag, 1 / (scale * calendar.per_year))
@@ -73,11 +73,11 @@ def read_rate(picked: Columns, window: Window) -> tuple[Known, list[str]]:
     return known, picked.lines("risk-free rate", f"{unit} ({how})")
 
 
-def _earned(picked: Columns, unit: Unit, window: Window) -> Known:
-    calendar, own, lag = window.calendar, Calendar(picked.table.frequency), picked.source.lag
+def _earned(picked: Columns, unit: Unit, window: Window) -> KnownSeries:
+    calendar, own, lag = window.calendar, picked.calendar, picked.source.lag
     if own.per_year >= calendar.per_year:
         rates = period_returns(picked, unit, window)[0].dropna()
-        return Known(picked, LABEL, rates.index.to_numpy(), rates.index.to_numpy(), rates.to_numpy())
+        return KnownSeries(picked, LABEL, rates.index.to_numpy(), rates.index.to_numpy(), rates.to_numpy())
     start, end = (
         None if named is None else (int(own.of(calendar.first_days(np.array(named) - lag))[0]) + lag,) * 2
         for named in (window.start and window.start[:1], window.end and window.end[1:])
@@ -86,11 +86,11 @@ def _earned(picked: Columns, unit: Unit, window: Window) -> Known:
     periods = rates.index.to_numpy() - lag
     since, after = (calendar.of(own.first_days(periods + step)) + lag for step in (0, 1))
     picked.remarks.append(f"each {own.noun}'s return is spread evenly over its {calendar.noun}s")
-    return Known(picked, LABEL, since, after - 1, (1 + rates.to_numpy()) ** (1 / (after - since)) - 1)
+    return KnownSeries(picked, LABEL, since, after - 1, (1 + rates.to_numpy()) ** (1 / (after - since)) - 1)
 
 
-def _refuse_outliers(known: Known, window: Window) -> None:
-    """One cell in another unit, such as 5.2 among decimals."""
+def _refuse_outliers(known: KnownSeries, window: Window) -> None:
+    """Refuse a cell that seems to be in another unit, such as 5.2 among decimals."""
     calendar, picked = window.calendar, known.picked
     yearly = known.values * calendar.per_year
     finite = np.isfinite(yearly)
@@ -105,33 +105,70 @@ def _refuse_outliers(known: Known, window: Window) -> None:
         raise BadKeyError(picked.source.key, f"{reason}: see {picked.place(row)}. Correct it, or add it to `missing`.")
 
 
-class _Rate:
+def _unit_of_rate(picked: Columns) -> tuple[Unit, str]:
+    """The unit, in which `per` is period or yearly, and how it is known."""
+    declared, frequency, key = picked.source.unit, picked.table.frequency, f"{picked.source.key}.unit"
+    if declared.kind in ("price", "gross"):
+        return declared, "as declared"
+    if declared.per not in (None, "period", "yearly", frequency):
+        reason = f"is {declared}, but {picked.table.label} is {frequency}."
+        raise BadKeyError(key, f"{reason} Write per period or per year, and convert the rate with a `formula`.")
+    rate = _RateEvidence(picked)
+    scales = ["percent"] if rate.signed else [declared.scale] if declared.scale else list(SCALES)
+    pers = [declared.per if declared.per == "yearly" else "period"] if declared.per else ["period", "yearly"]
+    if frequency == "yearly" and not declared.per:  # The two have one size, and differ only in timing.
+        pers = ["yearly" if _YIELD.search(rate.name) else "period"]
+    readings = [Unit(declared.kind, scale, per) for scale in scales for per in pers]
+    if rate.high == 0:
+        return readings[0], "all zero"
+    if len(readings) == 1:
+        _check_unit(rate, readings[0], key)
+        return readings[0], "as declared" if declared.per else "inferred"
+    if not declared.scale and rate.like_an_index():
+        fix = "Write price for the value of a deposit, gross for 1 + r, or a unit such as percent per year."
+        raise BadKeyError(key, f"{picked.typical_place()} may not be a rate. {fix}")
+    possible = [unit for unit in readings if rate.possible(unit)]
+    if len(left := rate.by_name(possible)) == 1:
+        return left[0], "inferred" if len(possible) == 1 else "inferred, with its name"
+    sane = [unit for unit in readings if LOWEST <= rate.high * rate.yearly(unit) <= ABSURD]
+    if len(sane) == 1 and not possible:
+        _check_unit(rate, sane[0], key)
+        return sane[0], "inferred"
+    choices = possible if len(possible) > 1 else readings
+    effects = [f"`unit: {unit}` if rates reached {_percent(rate.high * rate.yearly(unit))} a year" for unit in choices]
+    raise BadKeyError(key, f"the unit of {picked.typical_place()} is not plain. Write {joined(effects, word='or')}.")
+
+
+class _RateEvidence:
+    """What the sizes, dates and name of a column say about the unit of its rate."""
+
     def __init__(self, picked: Columns) -> None:
         self.picked = picked
         finite = np.isfinite(picked.numbers[:, 0])
         self.numbers = picked.numbers[finite, 0]
         self.sizes, self.years = np.abs(self.numbers), picked.dates.year[finite]
-        self.per_year = PER_YEAR[picked.table.frequency]
+        self.per_year = picked.calendar.per_year
         self.high = float(np.quantile(self.sizes, 0.95)) or float(self.sizes.max())
         self.low, self.usual = np.quantile(self.numbers, [0.05, 0.5])
-        dear = self.sizes[(self.years >= DEAR_YEARS[0]) & (self.years <= DEAR_YEARS[1])]
-        self.when_dear = float(np.median(dear)) if len(dear) >= self.per_year else None
+        early = self.sizes[(self.years >= HIGH_RATE_YEARS[0]) & (self.years <= HIGH_RATE_YEARS[1])]
+        self.in_high_rate_years = float(np.median(early)) if len(early) >= self.per_year else None
         within = self.years[0] >= ZERO_YEARS[0] and self.years[-1] <= ZERO_YEARS[1]
         pegged = self.years[0] >= PEGGED_YEARS[0] and self.years[-1] <= PEGGED_YEARS[1]
         self.may_be_zero = pegged or (within and np.ptp(self.numbers) > self.high / 2)
         self.signed = bool(picked.signed[0])
-        self.name = "" if picked.source.formula else bare(picked.headers[0])
+        self.name = "" if picked.source.formula else letters_and_digits(picked.headers[0])
 
     def yearly(self, unit: Unit) -> float:
-        """What turns a number into a yearly rate in decimals."""
+        """The factor that turns a number in this unit into a yearly rate in decimals."""
         return (1 if unit.per == "yearly" else self.per_year) / (1 if self.signed else SCALES[str(unit.scale)])
 
     def possible(self, unit: Unit) -> bool:
+        """Whether rates in this unit are plausible for their years."""
         high = self.high * self.yearly(unit)
         if self.low * self.yearly(unit) < MOST_NEGATIVE:
             return False
-        if self.when_dear is not None:
-            return high <= HIGHEST and self.when_dear * self.yearly(unit) >= ORDINARY[0]
+        if self.in_high_rate_years is not None:
+            return high <= HIGHEST and self.in_high_rate_years * self.yearly(unit) >= ORDINARY[0]
         if self.years[-1] - self.years[0] > 30 and self.usual > self.high / 5:  # The yen stayed near zero as long.
             return ORDINARY[0] <= high <= HIGHEST
         return (LOWEST_IN_ZERO_YEARS if self.may_be_zero else LOWEST) <= high <= HIGHEST
@@ -145,10 +182,10 @@ class _Rate:
         if _YIELD.search(self.name):
             return [unit for unit in readings if unit.per == "yearly"]
         # A name such as RF is weaker: it only decides against a rate that never reaches 1%.
-        lively = [unit for unit in readings if self.high * self.yearly(unit) >= ORDINARY[0]]
-        earned = len(lively) == 1 and lively[0].per == "period" and _EARNED.search(self.name)
-        if earned and not self.may_be_zero and ORDINARY[0] <= self.usual * self.yearly(lively[0]) <= ORDINARY[1]:
-            return lively
+        ordinary = [unit for unit in readings if self.high * self.yearly(unit) >= ORDINARY[0]]
+        earned = len(ordinary) == 1 and ordinary[0].per == "period" and _EARNED.search(self.name)
+        if earned and not self.may_be_zero and ORDINARY[0] <= self.usual * self.yearly(ordinary[0]) <= ORDINARY[1]:
+            return ordinary
         return readings
 
     def like_an_index(self) -> bool:
@@ -157,41 +194,7 @@ class _Rate:
         return bool(grows or (np.ptp(self.numbers) > 0 and 0.998 < self.numbers.min() < self.numbers.max() < 1.02))
 
 
-def unit_of_rate(picked: Columns) -> tuple[Unit, str]:
-    """The unit, in which `per` is period or yearly, and how it is known."""
-    declared, frequency, key = picked.source.unit, picked.table.frequency, f"{picked.source.key}.unit"
-    if declared.kind in ("price", "gross"):
-        return declared, "as declared"
-    if declared.per not in (None, "period", "yearly", frequency):
-        reason = f"is {declared}, but {picked.table.label} is {frequency}."
-        raise BadKeyError(key, f"{reason} Write per period or per year, and convert the rate with a `formula`.")
-    rate = _Rate(picked)
-    scales = ["percent"] if rate.signed else [declared.scale] if declared.scale else list(SCALES)
-    pers = [declared.per if declared.per == "yearly" else "period"] if declared.per else ["period", "yearly"]
-    if frequency == "yearly" and not declared.per:  # The two have one size, and differ only in timing.
-        pers = ["yearly" if _YIELD.search(rate.name) else "period"]
-    readings = [Unit(declared.kind, scale, per) for scale in scales for per in pers]
-    if rate.high == 0:
-        return readings[0], "all zero"
-    if len(readings) == 1:
-        _check(rate, readings[0], key)
-        return readings[0], "as declared" if declared.per else "inferred"
-    if not declared.scale and rate.like_an_index():
-        fix = "Write price for the value of a deposit, gross for 1 + r, or a unit such as percent per year."
-        raise BadKeyError(key, f"{picked.typical_place()} may not be a rate. {fix}")
-    possible = [unit for unit in readings if rate.possible(unit)]
-    if len(left := rate.by_name(possible)) == 1:
-        return left[0], "inferred" if len(possible) == 1 else "inferred, with its name"
-    sane = [unit for unit in readings if LOWEST <= rate.high * rate.yearly(unit) <= ABSURD]
-    if len(sane) == 1 and not possible:
-        _check(rate, sane[0], key)
-        return sane[0], "inferred"
-    choices = possible if len(possible) > 1 else readings
-    effects = [f"`unit: {unit}` if rates reached {_percent(rate.high * rate.yearly(unit))} a year" for unit in choices]
-    raise BadKeyError(key, f"the unit of {picked.typical_place()} is not plain. Write {joined(effects, word='or')}.")
-
-
-def _check(rate: _Rate, unit: Unit, key: str) -> None:
+def _check_unit(rate: _RateEvidence, unit: Unit, key: str) -> None:
     high = rate.high * rate.yearly(unit)
     effect = f"as {unit}, the rate often reaches {_percent(high)} a year"
     if high > ABSURD or (high < LOWEST_IN_ZERO_YEARS and not rate.may_be_zero):

@@ -9,9 +9,9 @@ import pandas as pd
 
 from scapi.arrays import Array
 from scapi.data.history import History
-from scapi.data.series.columns import Columns, candidates, inputs, only_column, pick
-from scapi.data.series.periods import PER_YEAR, Calendar, Cover, Window, choose_periods
-from scapi.data.series.predictors import Known, read_predictors
+from scapi.data.series.columns import Columns, default_headers, only_header, pick, requested_headers
+from scapi.data.series.periods import PER_YEAR, Calendar, Coverage, Window, choose_periods
+from scapi.data.series.predictors import KnownSeries, read_predictors
 from scapi.data.series.rates import constant_rate, read_rate
 from scapi.data.series.returns import Returns, pick_assets, read_returns
 from scapi.data.series.schema import DataBlock, Source, read_source, read_sources
@@ -21,7 +21,7 @@ from scapi.problem.schema import read_block
 
 
 def read_history(block: Mapping[str, Any], folder: Path) -> History:
-    """block: the `data:` mapping. folder: what its paths are relative to."""
+    """Read the sources of a `data:` block, whose paths are relative to `folder`, onto one calendar."""
     data, folder = dict(read_block(DataBlock, block, "data")), Path(folder)
     asset_sources = read_sources(data["returns"], "data.returns", folder)
     if not asset_sources:
@@ -44,7 +44,7 @@ def read_history(block: Mapping[str, Any], folder: Path) -> History:
     else:
         rate, rate_lines = None, [f"risk-free rate: {100 * constant:.6g}% a year, in every {calendar.noun}"]
     lines += rate_lines
-    predictors: list[Known] = []
+    predictors: list[KnownSeries] = []
     for picked in factors:
         known, factor_lines = read_predictors(picked, calendar)
         predictors, lines = predictors + known, lines + factor_lines
@@ -75,10 +75,10 @@ def read_history(block: Mapping[str, Any], folder: Path) -> History:
 
 def _series(source: Source, whole_frame: bool = False) -> Columns:
     table = read_table(source.file, source.hints, source.key)
-    headers = inputs(source, table)
+    headers = requested_headers(source, table)
     if not headers and whole_frame and isinstance(source.file, pd.DataFrame):
-        headers = candidates(source, table)
-    return pick(source, table, headers or [only_column(source, table)])
+        headers = default_headers(source, table)
+    return pick(source, table, headers or [only_header(source, table)])
 
 
 def _assets(source: Source, others: list[Columns]) -> Columns:
@@ -110,15 +110,15 @@ def _calendar(frequency: str | None, assets: list[Columns]) -> Calendar:
     return Calendar(frequency or min("monthly", coarsest.frequency, key=PER_YEAR.__getitem__))
 
 
-def _covers(returns: list[Returns], rate: Known | None, predictors: list[Known]) -> list[Cover]:
+def _covers(returns: list[Returns], rate: KnownSeries | None, predictors: list[KnownSeries]) -> list[Coverage]:
     # The files of single assets count as one table, in which some assets have shorter histories.
     filled = np.concatenate([part.frame.index[part.frame.notna().any(axis=1)] for part in returns])
-    covers = [Cover("data.returns", filled.min(), filled.max())]
+    covers = [Coverage("data.returns", filled.min(), filled.max())]
     if rate is not None:
-        covers.append(Cover(f"{rate.label} ({rate.picked.table.label})", *rate.cover))
+        covers.append(Coverage(f"{rate.label} ({rate.picked.table.label})", *rate.cover))
     for known in predictors:
         label = f"factor {shown(known.label)} ({known.picked.table.label}), which must be known beforehand,"
-        covers.append(Cover(label, known.cover[0] + 1, known.cover[1], grace=1))
+        covers.append(Coverage(label, known.cover[0] + 1, known.cover[1], grace=1))
     return covers
 
 

@@ -1,7 +1,4 @@
-"""What `unit:` can say.
-
-The keys of the `data:` block and of each source. A file's scalars arrive as text.
-"""
+"""The keys of the `data:` block and of each source, and the words of `unit:`. A file's scalars arrive as text."""
 
 import re
 from collections.abc import Mapping
@@ -13,7 +10,7 @@ from typing import Any, Literal
 import pandas as pd
 from pydantic import create_model
 
-from scapi.data.tables.table import Hints
+from scapi.data.tables import Hints
 from scapi.errors import InputError
 from scapi.problem.messages import BadKeyError, joined, nearest, shown
 from scapi.problem.schema import Block, read_block
@@ -53,7 +50,7 @@ DataBlock = create_model("DataBlock", __base__=Block, **_KEYS)
 
 @dataclass(frozen=True)
 class Unit:
-    """None is a part that is left to inference."""
+    """The unit of a source's numbers. A part that is None is left to inference."""
 
     kind: str | None = None  # simple, log, gross (1.05 for 5%) or price
     scale: str | None = None  # decimal or percent
@@ -62,27 +59,6 @@ class Unit:
     def __str__(self) -> str:
         per = {None: None, "period": "per period", "daily": "per day"}.get(self.per, f"per {str(self.per)[:-2]}")
         return " ".join(filter(None, [None if self.kind == "simple" else self.kind, self.scale, per]))
-
-
-def read_unit(value: object, key: str) -> Unit:
-    if value is None:
-        return Unit()
-    text = value[:200].casefold().replace("per cent", "percent") if isinstance(value, str) else ""
-    parts: dict[str, str] = {}
-    for word in re.findall(r"%|[^\W_]+", text):
-        if word in _FILLERS:
-            continue
-        if word not in _MEANINGS:
-            match = nearest(word, _MEANINGS)
-            guess = "Excess returns take `excess: true`. " if word == "excess" else ""
-            guess = guess or (f"Did you mean {match!r}? " if match else "")
-            raise BadKeyError(key, f"{shown(value)} is not a unit. {guess}{_CHOICES}")
-        part, meaning = _MEANINGS[word]
-        if parts.setdefault(part, meaning) != meaning:
-            raise BadKeyError(key, f"{shown(value)} names two units. {_CHOICES}")
-    if not parts or (parts.get("kind") in ("price", "gross") and len(parts) > 1):
-        raise BadKeyError(key, f"{shown(value)} is not a unit. {_CHOICES}")
-    return Unit(**parts)
 
 
 class SourceBlock(Block):
@@ -106,6 +82,8 @@ class SourceBlock(Block):
 
 @dataclass(frozen=True, eq=False)
 class Source:
+    """One checked source: a file or a frame, how to read it, and what to take from it."""
+
     key: str  # such as data.factors[1]
     file: Path | pd.DataFrame | pd.Series
     hints: Hints
@@ -146,10 +124,37 @@ def read_source(value: Any, key: str, folder: Path) -> Source:
         columns_key=columns_key,
         formula=_text(block.formula, f"{key}.formula"),
         name=_text(block.name, f"{key}.name"),
-        unit=read_unit(block.unit, f"{key}.unit"),
+        unit=_read_unit(block.unit, f"{key}.unit"),
         excess=block.excess,
         lag=_lag(block.lag, f"{key}.lag"),
     )
+
+
+def offer(word: str, known: list[str], plural: str) -> str:
+    """A sentence that suggests the nearest name, if one is near, and lists the known ones."""
+    match = nearest(word, known)
+    return f"{f'Did you mean {shown(match)}? ' if match else ''}The {plural} are {joined(map(shown, known), most=20)}."
+
+
+def _read_unit(value: object, key: str) -> Unit:
+    if value is None:
+        return Unit()
+    text = value[:200].casefold().replace("per cent", "percent") if isinstance(value, str) else ""
+    parts: dict[str, str] = {}
+    for word in re.findall(r"%|[^\W_]+", text):
+        if word in _FILLERS:
+            continue
+        if word not in _MEANINGS:
+            match = nearest(word, _MEANINGS)
+            guess = "Excess returns take `excess: true`. " if word == "excess" else ""
+            guess = guess or (f"Did you mean {match!r}? " if match else "")
+            raise BadKeyError(key, f"{shown(value)} is not a unit. {guess}{_CHOICES}")
+        part, meaning = _MEANINGS[word]
+        if parts.setdefault(part, meaning) != meaning:
+            raise BadKeyError(key, f"{shown(value)} names two units. {_CHOICES}")
+    if not parts or (parts.get("kind") in ("price", "gross") and len(parts) > 1):
+        raise BadKeyError(key, f"{shown(value)} is not a unit. {_CHOICES}")
+    return Unit(**parts)
 
 
 def _file(value: Any, key: str, folder: Path) -> Path | pd.DataFrame | pd.Series:
@@ -173,12 +178,6 @@ def _file(value: Any, key: str, folder: Path) -> Path | pd.DataFrame | pd.Series
         raise BadKeyError(key, f"{shown(str(value))} cannot be read: {reason}. Check the path.") from None
     advice = offer(path.name, beside, "files there") if beside else ""
     raise BadKeyError(key, f"there is no file {path}. Paths are relative to the problem file. {advice}".strip())
-
-
-def offer(word: str, known: list[str], plural: str) -> str:
-    """The nearest name, if one is near, and the list."""
-    match = nearest(word, known)
-    return f"{f'Did you mean {shown(match)}? ' if match else ''}The {plural} are {joined(map(shown, known), most=20)}."
 
 
 def _hints(block: SourceBlock, key: str) -> Hints:

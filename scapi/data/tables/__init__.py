@@ -1,6 +1,11 @@
-"""Any file of dated numbers becomes one `Table`."""
+"""Read any file of dated numbers as one `Table`.
 
+`formats` and `text_files` turn the file into a grid of cells. `reading` then finds the dated rows (`rows`), their
+names (`header`) and the cells of each series (`selection`), and refuses a misleading `layout`.
+"""
+
+from scapi.data.tables.dates import Frequency
 from scapi.data.tables.reading import read_table
-from scapi.data.tables.table import Frequency, Hints, Table
+from scapi.data.tables.table import Hints, Table
 
 __all__ = ["Frequency", "Hints", "Table", "read_table"]

@@ -1,8 +1,7 @@
-"""The ways in which one date is written.
+"""Dates as people write them, read a column at a time.
 
-Dates written as plain numbers: 202001, 20201, 2020, 20200131, 1871.1, 43861. The whole column says which.
-
-A column of dates, read as a whole: its order of day and month, its centuries and its frequency.
+One cell seldom says all. The whole column settles the order of day and month, the centuries, the frequency, and what
+a plain number means: 202001, 20201, 2020, 20200131, 1871.1 or 43861.
 """
 
 import re
@@ -14,7 +13,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from scapi.data.tables.table import Frequency, TableError
+from scapi.data.tables.errors import TableError
+
+Frequency = Literal["daily", "weekly", "monthly", "quarterly", "yearly"]
 
 _MONTH_NAMES = (
     "january januar jänner janvier enero gennaio janeiro januari",
@@ -47,7 +48,7 @@ _FORMS = [
     (kind, re.compile(pattern))
     for kind, pattern in (
         ("day", rf"(?:\d{{4}}-\d\d-\d\d/)?{_YEAR}[-/. 年] ?{_MONTH}[-/. 月] ?{_DAY}[.日z]?"),  # a week is its end
-        ("open", rf"{_DAY}[-/. ] ?{_MONTH}[-/. ] ?{_SHORT}"),
+        ("unordered", rf"{_DAY}[-/. ] ?{_MONTH}[-/. ] ?{_SHORT}"),
         ("day", rf"{_DAY}{_GAP}?{_NAME}{_GAP}?{_SHORT}"),
         ("day", rf"{_NAME}{_GAP}{_DAY}{_GAP}{_SHORT}"),
         ("day", rf"{_YEAR}{_GAP}{_NAME}{_GAP}{_DAY}"),
@@ -72,31 +73,70 @@ _GAPS: dict[Frequency, tuple[float, float, float]] = {
     "quarterly": (84, 91.3, 98),
     "yearly": (355, 365.25, 376),
 }
-Place = Callable[[int], str]
+Place = Callable[[int], str]  # from the index of a date to its cell, for a message
 
 
-class Spelled(NamedTuple):
-    """`open` is 01/02/2020, held as if its day came first. A `number` has a meaning only among its neighbours."""
+class DateParts(NamedTuple):
+    """One date as it is written.
 
-    kind: Literal["day", "open", "month", "quarter", "year", "number"]
+    An `unordered` one, such as 01/02/2020, is held as if its day came first. A `number` has a meaning only among its
+    neighbours.
+    """
+
+    kind: Literal["day", "unordered", "month", "quarter", "year", "number"]
     year: int = 0  # below 100 if written with two digits
     month: int = 1
     day: int = 1
 
 
-def tidy(text: str) -> str:
-    if not text.isascii():
-        text = re.sub("[‐‑–−]", "-", unicodedata.normalize("NFKC", text))
-    return " ".join(text.lower().lstrip("'").split())
+_NO_DATE = DateParts("day", 2000, 0, 0)
 
 
-def spelled(text: str) -> Spelled | None:
+def read_dates(texts: list[str], order: str | None, place: Place) -> tuple[np.ndarray, bool]:
+    """The days of texts that all have the shape of a date, and whether they name periods rather than days."""
+    known = {text: date_parts(text) or DateParts("number") for text in set(texts)}
+    parts = [known[text] for text in texts]
+    numbers = [index for index, part in enumerate(parts) if part.kind == "number"]
+    for index, part in zip(numbers, _numeric_dates([texts[index] for index in numbers]), strict=True):
+        parts[index] = part
+    kinds = ["day" if part.kind == "unordered" else part.kind for part in parts]
+    usual = Counter(kinds).most_common(1)[0][0]
+    if odd := [index for index, kind in enumerate(kinds) if kind != usual]:
+        raise TableError(
+            f"{place(odd[0])} is a {kinds[odd[0]]}, but the other dates are {usual}s. Correct or remove the row."
+        )
+    written = np.array([part[1:] for part in parts])
+    unordered = np.array([part.kind == "unordered" for part in parts])
+    days = _settle_day_and_month(written, unordered, order, place) if unordered.any() else _days(written)
+    if np.isnat(days).any():
+        wrong = int(np.isnat(days).argmax())
+        how = f" in the order {order}" if order and unordered[wrong] else " as the column's others are written"
+        raise TableError(f"{place(wrong)} is not a date{how}. Correct it.")
+    return days, usual != "day"
+
+
+def frequency_of(days: np.ndarray) -> Frequency | None:
+    gap = usual_gap(days)
+    return next((name for name, (least, _, most) in _GAPS.items() if least <= gap <= most), None)
+
+
+def usual_gap(days: np.ndarray) -> int:
+    """The median number of days between two dates."""
+    gaps = np.sort(np.diff(np.unique(days)).astype(int))
+    return int(gaps[(len(gaps) - 1) // 2]) if len(gaps) else 0
+
+
+def is_date(text: str) -> bool:
+    return date_parts(text) is not None
+
+
+def date_parts(text: str) -> DateParts | None:
     """The parts of a text that has the shape of a date, whether or not the calendar has such a day."""
     if not 4 <= len(text) <= 50 or text.startswith(("-", "0.", "0,")):
         return None
     text = tidy(text)
     if _NUMBER.fullmatch(text):
-        return Spelled("number")
+        return DateParts("number")
     text = _TIME.sub("", _WEEKDAY.sub("", text))
     for kind, form in _FORMS:
         if not (match := form.fullmatch(text)):
@@ -108,51 +148,51 @@ def spelled(text: str) -> Spelled | None:
             month = 3 * int(parts["q"]) - 2
         else:
             month = MONTHS[parts["name"]] if "name" in parts else int(parts["m"])
-        return Spelled(kind, int(parts["y"]), month, int(parts.get("d", 1)))  # type: ignore[arg-type]
+        return DateParts(kind, int(parts["y"]), month, int(parts.get("d", 1)))  # type: ignore[arg-type]
     return None
 
 
-def is_date(text: str) -> bool:
-    return spelled(text) is not None
+def tidy(text: str) -> str:
+    if not text.isascii():
+        text = re.sub("[‐‑–−]", "-", unicodedata.normalize("NFKC", text))
+    return " ".join(text.lower().lstrip("'").split())
 
 
-_NO_DATE = Spelled("day", 2000, 0, 0)
-
-
-def numeric_dates(texts: list[str]) -> list[Spelled]:
+def _numeric_dates(texts: list[str]) -> list[DateParts]:
+    """Read a column of plain numbers as years, quarters, months, days, serial numbers or Unix times."""
     parts = [tidy(text).replace(",", ".").partition(".") for text in texts]
     wholes = [int(whole) for whole, _, _ in parts]
     fractions = [fraction for _, _, fraction in parts]
     if all(1500 <= whole <= 2200 for whole in wholes):
-        return _within_years(wholes, fractions)
+        return _fractional_years(wholes, fractions)
     # As serial numbers these are days of 1941 to 1960, which would end in other digits too.
     if all(15000 <= whole <= 22000 for whole in wholes) and _are_quarters(wholes):
-        return [Spelled("quarter", whole // 10, 3 * (whole % 10) - 2) for whole in wholes]
+        return [DateParts("quarter", whole // 10, 3 * (whole % 10) - 2) for whole in wholes]
     are_months = sum(whole >= 150000 for whole in wholes) > len(wholes) / 2
-    return [Spelled("year", whole) if are_months and whole <= 2200 else _alone(whole) for whole in wholes]
+    return [DateParts("year", whole) if are_months and whole <= 2200 else _whole_number_date(whole) for whole in wholes]
 
 
 def _are_quarters(wholes: list[int]) -> bool:
-    """One mistyped quarter must end in an error, not turn the column into serial numbers."""
+    """Whether most end in 1 to 4. One mistyped quarter must raise, not turn the column into serial numbers."""
     return sum(1 <= whole % 10 <= 4 for whole in wholes) >= 0.8 * len(wholes)
 
 
-def _alone(whole: int) -> Spelled:
+def _whole_number_date(whole: int) -> DateParts:
     if whole < 100_000:
         day = _SERIAL_ZERO + timedelta(days=whole)
     elif whole < 1_000_000:
-        return Spelled("month", whole // 100, whole % 100) if whole >= 150000 else _NO_DATE
+        return DateParts("month", whole // 100, whole % 100) if whole >= 150000 else _NO_DATE
     elif whole < 100_000_000:
-        return Spelled("day", whole // 10_000, whole // 100 % 100, whole % 100) if whole >= 15000000 else _NO_DATE
+        return DateParts("day", whole // 10_000, whole // 100 % 100, whole % 100) if whole >= 15000000 else _NO_DATE
     else:
         day = _UNIX_ZERO + timedelta(seconds=whole if whole < 10**10 else whole // 1000)
-    return Spelled("day", day.year, day.month, day.day)
+    return DateParts("day", day.year, day.month, day.day)
 
 
-def _within_years(years: list[int], fractions: list[str]) -> list[Spelled]:
+def _fractional_years(years: list[int], fractions: list[str]) -> list[DateParts]:
     shares = [round(float(f"0.{fraction}"), 6) for fraction in fractions]
     if not any(shares):
-        return [Spelled("year", year) for year in years]
+        return [DateParts("year", year) for year in years]
     if set(shares) <= {0.1, 0.2, 0.3, 0.4} and set(shares) != {0.1}:
         months, is_quarter = [3 * round(10 * share) - 2 for share in shares], True
     elif set(shares) <= {0, 0.25, 0.5, 0.75}:
@@ -163,84 +203,49 @@ def _within_years(years: list[int], fractions: list[str]) -> list[Spelled]:
         months, is_quarter = [int(fraction[:3] or 0) for fraction in fractions], False  # 2020.9, 2020.10
     else:
         months, is_quarter = [round(100 * share) * (round(share, 2) == share) for share in shares], False
-    return [Spelled("quarter" if is_quarter else "month", *pair) for pair in zip(years, months, strict=True)]
+    return [DateParts("quarter" if is_quarter else "month", *pair) for pair in zip(years, months, strict=True)]
 
 
-def read_dates(texts: list[str], order: str | None, place: Place) -> tuple[np.ndarray, bool]:
-    """The days of texts that all have the shape of a date, and whether they name periods rather than days."""
-    known = {text: spelled(text) or Spelled("number") for text in set(texts)}
-    parts = [known[text] for text in texts]
-    numbers = [index for index, part in enumerate(parts) if part.kind == "number"]
-    for index, part in zip(numbers, numeric_dates([texts[index] for index in numbers]), strict=True):
-        parts[index] = part
-    kinds = ["day" if part.kind == "open" else part.kind for part in parts]
-    usual = Counter(kinds).most_common(1)[0][0]
-    if odd := [index for index, kind in enumerate(kinds) if kind != usual]:
-        raise TableError(
-            f"{place(odd[0])} is a {kinds[odd[0]]}, but the other dates are {usual}s. Correct or remove the row."
-        )
-    written = np.array([part[1:] for part in parts])
-    is_open = np.array([part.kind == "open" for part in parts])
-    days = _in_plain_order(written, is_open, order, place) if is_open.any() else _days(written)
-    if np.isnat(days).any():
-        wrong = int(np.isnat(days).argmax())
-        how = f" in the order {order}" if order and is_open[wrong] else " as the column's others are written"
-        raise TableError(f"{place(wrong)} is not a date{how}. Correct it.")
-    return days, usual != "day"
-
-
-def frequency_of(days: np.ndarray) -> Frequency | None:
-    gap = usual_gap(days)
-    return next((name for name, (least, _, most) in _GAPS.items() if least <= gap <= most), None)
-
-
-def usual_gap(days: np.ndarray) -> int:
-    gaps = np.sort(np.diff(np.unique(days)).astype(int))
-    return int(gaps[(len(gaps) - 1) // 2]) if len(gaps) else 0
-
-
-def _in_plain_order(written: np.ndarray, is_open: np.ndarray, order: str | None, place: Place) -> np.ndarray:
+def _settle_day_and_month(written: np.ndarray, unordered: np.ndarray, order: str | None, place: Place) -> np.ndarray:
+    """The days in the given order, or else in the one order that is valid and leaves far fewer gaps."""
     orders = {"dmy": [0, 1, 2], "mdy": [0, 2, 1]}
-    if order is None and (written[is_open, 0] < 100).all():
+    if order is None and (written[unordered, 0] < 100).all():
         orders["ymd"] = [2, 1, 0]
-    readings = {name: _days(np.where(is_open[:, None], written[:, swap], written)) for name, swap in orders.items()}
+    readings = {name: _days(np.where(unordered[:, None], written[:, swap], written)) for name, swap in orders.items()}
     if order:
         return readings[order]
     valid = {name: days for name, days in readings.items() if not np.isnat(days).any()}
-    if "ymd" in valid and _fullness(valid["ymd"]) < max(0.8, 1.6 * max(map(_fullness, _usual(valid)), default=0)):
+    year_last = max((_coverage(days) for name, days in valid.items() if name != "ymd"), default=0)
+    if "ymd" in valid and _coverage(valid["ymd"]) < max(0.8, 1.6 * year_last):
         del valid["ymd"]
     if not valid:
         return min(readings["dmy"], readings["mdy"], key=lambda days: np.isnat(days).sum())
-    best, *others = sorted(valid.values(), key=_fullness, reverse=True)
+    best, *others = sorted(valid.values(), key=_coverage, reverse=True)
     for other in others:
-        if (best != other).any() and not (_fullness(best) >= 0.7 and _fullness(other) <= 0.5 * _fullness(best)):
+        if (best != other).any() and not (_coverage(best) >= 0.7 and _coverage(other) <= 0.5 * _coverage(best)):
             first = int((best != other).argmax())
             raise TableError(
                 f"{place(first)} may be {best[first]} or {other[first]}.",
                 "date_order",
                 "dmy (day first) or mdy (month first)",
             )
-    _check_not_half_converted(written, is_open, best, place)
+    _check_not_half_converted(written, unordered, best, place)
     return best
 
 
-def _usual(readings: dict[str, np.ndarray]) -> list[np.ndarray]:
-    return [days for name, days in readings.items() if name != "ymd"]
-
-
-def _check_not_half_converted(written: np.ndarray, is_open: np.ndarray, days: np.ndarray, place: Place) -> None:
-    """A spreadsheet of another country swaps day and month where it can, and leaves the other dates as text."""
-    if is_open.all() or written[~is_open, 2].max() > 12:
+def _check_not_half_converted(written: np.ndarray, unordered: np.ndarray, days: np.ndarray, place: Place) -> None:
+    """Refuse dates of which a spreadsheet of another country swapped day and month where it could."""
+    if unordered.all() or written[~unordered, 2].max() > 12:
         return
-    swapped = np.where(is_open, days, _days(written[:, [0, 2, 1]]))
-    if _fullness(swapped) > _fullness(days):
+    swapped = np.where(unordered, days, _days(written[:, [0, 2, 1]]))
+    if _coverage(swapped) > _coverage(days):
         raise TableError(
-            f"{place(int(((swapped != days) & ~is_open).argmax()))} seems to have had its day and month swapped by a "
+            f"{place(int(((swapped != days) & ~unordered).argmax()))} seems to have had its day and month swapped by a "
             "spreadsheet, which left other dates as text. Import the dates again as text."
         )
 
 
-def _fullness(days: np.ndarray) -> float:
+def _coverage(days: np.ndarray) -> float:
     """The share of the periods from the first date to the last that have a row."""
     frequency = frequency_of(days)
     if frequency is None:
@@ -249,7 +254,7 @@ def _fullness(days: np.ndarray) -> float:
 
 
 def _days(written: np.ndarray) -> np.ndarray:
-    """From rows of year, month and day. NaT where the calendar has no such day."""
+    """The days of rows of year, month and day. NaT where the calendar has no such day."""
     years, months, days = written.T.copy()
     if (short := years < 100).any():
         years[short] = _with_centuries(years[short])

@@ -1,8 +1,7 @@
-"""A file's format is told by its first bytes, since suffixes lie.
+"""From a file or a DataFrame to grids of cells: archives, Parquet, and xlsx, xls and ods workbooks.
 
-A DataFrame or a Parquet file becomes a grid, with its names as the first rows and its index as the first columns.
-
-The sheets of an xlsx, xls or ods workbook become grids.
+A file's format is told by its first bytes, since its suffix may be wrong. What is none of these goes to
+`text_files`.
 """
 
 import gzip
@@ -21,18 +20,11 @@ import pyarrow.parquet as pq
 from pandas.api.types import is_bool_dtype, is_complex_dtype, is_numeric_dtype
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
+from scapi.data.tables.errors import MOST_BYTES, MOST_CELLS, MOST_COLUMNS, MOST_SHEET_CELLS, TableError, check_size
 from scapi.data.tables.grid import CellGrid, Column
-from scapi.data.tables.table import (
-    MOST_BYTES,
-    MOST_CELLS,
-    MOST_COLUMNS,
-    MOST_SHEET_CELLS,
-    Hints,
-    TableError,
-    check_size,
-    folded,
-)
+from scapi.data.tables.table import Hints
 from scapi.data.tables.text_files import text_grid
+from scapi.data.tables.words import folded
 from scapi.problem.messages import joined, shown
 
 _ZIP, _GZIP, _XLS, _PARQUET = b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"PAR1"
@@ -49,58 +41,19 @@ def file_grids(path: Path, hints: Hints) -> Iterator[CellGrid]:
     try:
         content, label = _unpacked(path.read_bytes(), path.name)
         if content.startswith((_ZIP, _XLS)):
-            yield from sheet_grids(content, label, hints.sheet)
+            yield from _sheet_grids(content, label, hints.sheet)
         elif hints.sheet is not None:
             raise TableError(f"{label} is not a workbook, so it has no sheet {shown(hints.sheet)}. Remove `sheet`.")
         elif content.startswith(_PARQUET):
-            yield parquet_grid(content, label)
+            yield _parquet_grid(content, label)
         else:
             yield text_grid(content, label, hints.encoding)
     except _DAMAGE as error:
         raise TableError(f"{path.name} is damaged or locked ({error}). Download or save it again.") from None
 
 
-def _unpacked(content: bytes, label: str) -> tuple[bytes, str]:
-    if content.startswith(_GZIP):
-        with gzip.GzipFile(fileobj=BytesIO(content)) as stream:
-            size = 0
-            while piece := stream.read(1 << 22):  # counted first, so that a refusal takes no memory
-                size += len(piece)
-                check_size(label, size, MOST_BYTES, "bytes when unpacked")
-        return gzip.decompress(content), label
-    if not content.startswith(_ZIP):
-        return content, label
-    archive = zipfile.ZipFile(BytesIO(content))
-    check_size(label, sum(member.file_size for member in archive.infolist()), MOST_BYTES, "bytes when unpacked")
-    if {"[Content_Types].xml", "content.xml"} & set(archive.namelist()):
-        return content, label
-    members = [member for member in archive.infolist() if not member.is_dir() and not _is_aside(member.filename)]
-    if len(members) != 1:
-        names = joined(shown(member.filename) for member in members) or "no table"
-        raise TableError(f"{label} holds {names}. Unpack it, and name the file that you want.")
-    with archive.open(members[0]) as packed:
-        return packed.read(members[0].file_size), f"{label} ({members[0].filename})"
-
-
-def _is_aside(member: str) -> bool:
-    name = PurePosixPath(member).name.casefold()
-    return member.startswith("__MACOSX/") or name.startswith((".", "readme", "license"))
-
-
-def parquet_grid(content: bytes, label: str) -> CellGrid:
-    try:
-        file = pq.ParquetFile(pa.BufferReader(content))
-        about = file.metadata
-        check_size(label, about.num_rows * about.num_columns, MOST_CELLS, "cells")
-        size = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
-        check_size(label, size, MOST_BYTES, "bytes when unpacked")
-        frame = file.read().to_pandas()
-    except (pa.ArrowException, OSError, ValueError, TypeError, KeyError) as error:
-        raise TableError(f"{label} cannot be read as Parquet ({error}). Download or save it again.") from None
-    return frame_grid(frame, label)
-
-
 def frame_grid(source: pd.DataFrame | pd.Series, label: str) -> CellGrid:
+    """The grid of a DataFrame, with its names as the first rows and its index as the first columns."""
     frame = source
     if isinstance(source, pd.Series):
         frame = source.to_frame("value") if source.name is None else source.to_frame()
@@ -138,18 +91,58 @@ def _plain(cell: object) -> object:
     return str(cell.asfreq("M", "end") if unit in ("Q", "Y", "A") and anchor != "DEC" else cell)
 
 
-def sheet_grids(content: bytes, label: str, wanted: str | int | None) -> Iterator[CellGrid]:
+def _unpacked(content: bytes, label: str) -> tuple[bytes, str]:
+    if content.startswith(_GZIP):
+        with gzip.GzipFile(fileobj=BytesIO(content)) as stream:
+            size = 0
+            while piece := stream.read(1 << 22):  # counted first, so that a refusal takes no memory
+                size += len(piece)
+                check_size(label, size, MOST_BYTES, "bytes when unpacked")
+        return gzip.decompress(content), label
+    if not content.startswith(_ZIP):
+        return content, label
+    archive = zipfile.ZipFile(BytesIO(content))
+    check_size(label, sum(member.file_size for member in archive.infolist()), MOST_BYTES, "bytes when unpacked")
+    if {"[Content_Types].xml", "content.xml"} & set(archive.namelist()):
+        return content, label
+    members = [member for member in archive.infolist() if not member.is_dir() and not _is_side_file(member.filename)]
+    if len(members) != 1:
+        names = joined(shown(member.filename) for member in members) or "no table"
+        raise TableError(f"{label} holds {names}. Unpack it, and name the file that you want.")
+    with archive.open(members[0]) as packed:
+        return packed.read(members[0].file_size), f"{label} ({members[0].filename})"
+
+
+def _is_side_file(member: str) -> bool:
+    name = PurePosixPath(member).name.casefold()
+    return member.startswith("__MACOSX/") or name.startswith((".", "readme", "license"))
+
+
+def _parquet_grid(content: bytes, label: str) -> CellGrid:
+    try:
+        file = pq.ParquetFile(pa.BufferReader(content))
+        about = file.metadata
+        check_size(label, about.num_rows * about.num_columns, MOST_CELLS, "cells")
+        size = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
+        check_size(label, size, MOST_BYTES, "bytes when unpacked")
+        frame = file.read().to_pandas()
+    except (pa.ArrowException, OSError, ValueError, TypeError, KeyError) as error:
+        raise TableError(f"{label} cannot be read as Parquet ({error}). Download or save it again.") from None
+    return frame_grid(frame, label)
+
+
+def _sheet_grids(content: bytes, label: str, wanted: str | int | None) -> Iterator[CellGrid]:
     """The sheet that is wanted, or else each visible one."""
     if content.startswith(b"PK"):
         _check_extent(zipfile.ZipFile(BytesIO(content)), label)
-    with _explained(label):
+    with _workbook_errors(label):
         book = CalamineWorkbook.from_filelike(BytesIO(content))
     sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     names = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
     if wanted is not None:
-        names = [_named(wanted, [sheet.name for sheet in sheets], label)]
+        names = [_sheet_name(wanted, [sheet.name for sheet in sheets], label)]
     for name in names:
-        with _explained(label):
+        with _workbook_errors(label):
             sheet = book.get_sheet_by_name(name)
             last_row, last_column = sheet.end or (0, 0)
             check_size(label, (last_row + 1) * (last_column + 1), MOST_SHEET_CELLS, "cells in a sheet")
@@ -160,7 +153,7 @@ def sheet_grids(content: bytes, label: str, wanted: str | int | None) -> Iterato
 
 
 @contextmanager
-def _explained(label: str) -> Iterator[None]:
+def _workbook_errors(label: str) -> Iterator[None]:
     try:
         yield
     except BaseException as error:
@@ -172,7 +165,7 @@ def _explained(label: str) -> Iterator[None]:
         ) from None
 
 
-def _named(wanted: str | int, names: list[str], label: str) -> str:
+def _sheet_name(wanted: str | int, names: list[str], label: str) -> str:
     for name in names:
         if folded(name) == folded(str(wanted)):
             return name
@@ -182,7 +175,7 @@ def _named(wanted: str | int, names: list[str], label: str) -> str:
 
 
 def _check_extent(archive: zipfile.ZipFile, label: str) -> None:
-    """The library lays out a sheet's whole rectangle, so one far cell in a small file could take all memory."""
+    """Refuse a sheet with a far cell: the library lays out the whole rectangle, which could take all memory."""
     check_size(label, sum(member.file_size for member in archive.infolist()), MOST_BYTES, "bytes when unpacked")
     for member in archive.infolist():
         if member.filename == "xl/workbook.bin":

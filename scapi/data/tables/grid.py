@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import date
 from decimal import Decimal
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
@@ -16,12 +16,10 @@ import pyarrow.compute as pc
 from scapi.problem.messages import shown
 
 
-def as_numpy(array: pa.Array) -> np.ndarray:
-    return array.to_numpy(zero_copy_only=False)
-
-
 @dataclass(frozen=True, eq=False)
 class Column:
+    """One column of a grid, whose cells are text or stored numbers."""
+
     text: pa.Array  # trimmed; "" where the cell is empty or stored as a number
     stored: np.ndarray | None = None  # cells stored as numbers, whose decimal mark is beyond doubt; else NaN
 
@@ -70,6 +68,8 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class CellGrid:
+    """The cells of one text file, sheet or DataFrame, before any of them is taken for a date, a name or a number."""
+
     label: str
     columns: list[Column]
     row_numbers: np.ndarray  # as the user counts them
@@ -98,5 +98,15 @@ class CellGrid:
         return f"{self.row_word} {self.row_numbers[row]}"
 
     def place(self, row: int, column: int, name: str = "") -> str:
+        """A cell for a message, with its text."""
         text = shown(self.columns[column].cell(row))
         return f"{self.label}, {self.line(row)}, column {name or column + 1} ({text})"
+
+
+def as_numpy(array: pa.Array) -> np.ndarray:
+    return array.to_numpy(zero_copy_only=False)
+
+
+def thinned(items: Any, count: int) -> Any:
+    """An evenly spaced sample of a list or an array: `count` to 2 `count` items, or all if there are fewer."""
+    return items[:: max(1, len(items) // count)]

@@ -31,24 +31,57 @@ _REWRITES = (
 )
 _SPACED = r"^[-+]?\d{1,3}([ '’]\d{3})+([.,]\d*)?$"
 _FLOAT = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
-_EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
-
-
-def _grouped(mark: str) -> str:
-    group = "," if mark == "." else r"\."
-    return rf"^[-+]?[1-9]\d{{0,2}}({group}\d\d)*({group}\d{{3}})+([{mark}]\d*)?$"
+_DIGITS = r"^[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?$"
+_EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # 1.234, whose mark may be for decimals or for thousands
 
 
 class Tidied(NamedTuple):
+    """A column's text without its currencies, spaces, brackets and percent signs."""
+
     rows: np.ndarray  # those with text that is no missing code
     text: pa.Array  # nothing but sign, digits, exponent, points and commas, if it is a number at all
     is_percent: np.ndarray
 
 
 class Numbers(NamedTuple):
+    """A parsed column, with an entry for each row."""
+
     values: np.ndarray  # NaN where missing or bad
     is_bad: np.ndarray
     is_percent: np.ndarray
+
+
+def read_numbers(column: Column, missing: tuple[str, ...], mark_for: Callable[[Tidied, int | None], str]) -> Numbers:
+    """Parse a column. `mark_for` gives the decimal mark, and is told the first row that could be read with either."""
+    cells = tidied(column, missing)
+    mark = mark_for(cells, _first_with_two_readings(cells))
+    size = len(column.text)
+    values = np.full(size, np.nan) if column.stored is None else column.stored.copy()
+    values[cells.rows] = _floats(cells.text, mark)
+    is_bad, is_percent = np.isinf(values), np.zeros(size, bool)
+    is_bad[cells.rows] |= np.isnan(values[cells.rows])
+    is_percent[cells.rows] = cells.is_percent
+    values[is_bad | _is_code(values, missing)] = np.nan
+    values[is_percent] /= 100
+    return Numbers(values, is_bad, is_percent & ~np.isnan(values))
+
+
+def read_roughly(column: Column, missing: tuple[str, ...] = ()) -> Numbers:
+    """Parse a column for comparing, not for computing: the decimal mark is a point unless it shows only commas."""
+    return read_numbers(column, missing, lambda cells, _: max(marks_shown(cells.text) or "."))
+
+
+def is_numeric(column: Column, missing: tuple[str, ...] = ()) -> bool:
+    """Whether a column holds numbers. A few are enough, so that one with faults raises and is not taken for text."""
+    text = tidied(column, missing).text
+    stored = 0 if column.stored is None else int(np.count_nonzero(~np.isnan(column.stored)))
+    numbers = stored + int(_matches(text, _DIGITS).sum())
+    return numbers > 0 and numbers >= 0.2 * (stored + len(text))
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell looks like a number: enough to tell a row of numbers from a row of words."""
+    return bool(re.fullmatch(rf"[-−+(. ]*({_CURRENCY})?[-−( ]*\d[\d.,'’\s]*([eE][-+]?\d+)?[-%) ]*({_CURRENCY})?", cell))
 
 
 def tidied(column: Column, missing: tuple[str, ...] = ()) -> Tidied:
@@ -87,33 +120,10 @@ def marks_shown(text: pa.Array) -> set[str]:
     }
 
 
-def count_numbers(text: pa.Array) -> int:
-    return int(_matches(text, r"^[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?$").sum())
-
-
-def is_number(cell: str) -> bool:
-    """Roughly, to tell a row of numbers from a row of words."""
-    return bool(re.fullmatch(rf"[-−+(. ]*({_CURRENCY})?[-−( ]*\d[\d.,'’\s]*([eE][-+]?\d+)?[-%) ]*({_CURRENCY})?", cell))
-
-
-def read_numbers(column: Column, missing: tuple[str, ...], mark_for: Callable[[Tidied, int | None], str]) -> Numbers:
-    """`mark_for` gives the decimal mark, and is told the first row that could be read with either."""
-    cells = tidied(column, missing)
-    mark = mark_for(cells, _first_with_two_readings(cells))
-    size = len(column.text)
-    values = np.full(size, np.nan) if column.stored is None else column.stored.copy()
-    values[cells.rows] = _floats(cells.text, mark)
-    is_bad, is_percent = np.isinf(values), np.zeros(size, bool)
-    is_bad[cells.rows] |= np.isnan(values[cells.rows])
-    is_percent[cells.rows] = cells.is_percent
-    values[is_bad | _is_code(values, missing)] = np.nan
-    values[is_percent] /= 100
-    return Numbers(values, is_bad, is_percent & ~np.isnan(values))
-
-
-def read_roughly(column: Column, missing: tuple[str, ...] = ()) -> Numbers:
-    """With a point as the decimal mark unless the column shows a comma: good for comparing, not for computing."""
-    return read_numbers(column, missing, lambda cells, _: max(marks_shown(cells.text) or "."))
+def _grouped(mark: str) -> str:
+    """The pattern of a number with thousands marks, whose decimal mark is `mark`."""
+    group = "," if mark == "." else r"\."
+    return rf"^[-+]?[1-9]\d{{0,2}}({group}\d\d)*({group}\d{{3}})+([{mark}]\d*)?$"
 
 
 def _first_with_two_readings(cells: Tidied) -> int | None:
@@ -172,6 +182,6 @@ def _bytes(text: pa.Array) -> bytes:
 
 
 def _with_points(text: pa.Array) -> pa.Array:
-    """Many times faster than replacing the comma in each cell."""
+    """The text with points for commas, many times faster than by replacing them in each cell."""
     offsets, characters = _offsets(text), _bytes(text).replace(b",", b".")
     return pa.StringArray.from_buffers(len(text), pa.py_buffer(offsets - offsets[0]), pa.py_buffer(characters))

@@ -1,6 +1,6 @@
-"""The entry: a file or a DataFrame becomes a `Table`, and a file that several sources name is read once.
+"""`read_table`: from a file or a DataFrame to its grid, and from the grid to a `Table`.
 
-From a grid to its table: find the dates, the block of rows, the header and the series.
+A file that several sources name is read once.
 """
 
 import stat
@@ -11,42 +11,28 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from scapi.data.tables.columns import Cells, GridTable, Selection, is_numeric, long, wide
+from scapi.data.tables import layout
 from scapi.data.tables.dates import frequency_of, read_dates, usual_gap
+from scapi.data.tables.errors import MOST_CELLS, NoTableError, TableError, check_size
 from scapi.data.tables.formats import file_grids, frame_grid
-from scapi.data.tables.grid import CellGrid, Column
-from scapi.data.tables.header import (
-    Header,
-    check_not_months_across,
-    check_one_calendar,
-    check_row_lengths,
-    first_rows,
-    read_header,
-    without_repeated_columns,
-)
+from scapi.data.tables.grid import CellGrid, Column, thinned
+from scapi.data.tables.header import Header, read_header
+from scapi.data.tables.numbers import is_numeric
 from scapi.data.tables.rows import DateColumn, account_for_undated, choose_block, find_blocks, find_dates
-from scapi.data.tables.table import (
-    CALENDAR,
-    MOST_CELLS,
-    Hints,
-    NoTableError,
-    Table,
-    TableError,
-    bare,
-    check_size,
-    folded,
-)
+from scapi.data.tables.selection import Selection, select_long, select_wide
+from scapi.data.tables.table import Cells, Hints, Table
+from scapi.data.tables.words import CALENDAR, bare, folded
 from scapi.problem.messages import joined, nearest, shown
 
 _MOST_READ_SINGLY = 50_000  # rows. In a series of over a century, Jan-26 is two different dates.
 
 
 def read_table(source: Path | pd.DataFrame | pd.Series, hints: Hints, key: str) -> Table:
-    """`key` is the source's place in the problem, such as "data.returns", for errors."""
+    """Read one dated table. `key` is the source's place in the problem, such as "data.returns", for errors."""
     try:
         if isinstance(source, pd.DataFrame | pd.Series):
             label = "the Series" if isinstance(source, pd.Series) else "the DataFrame"
-            table = assemble(frame_grid(source, label), hints)
+            table = _assemble(frame_grid(source, label), hints)
         else:
             table = _read_file(Path(source), hints)
     except TableError as error:
@@ -54,7 +40,7 @@ def read_table(source: Path | pd.DataFrame | pd.Series, hints: Hints, key: str) 
     return replace(table, key=key, dropped=dict(table.dropped))
 
 
-def _read_file(path: Path, hints: Hints) -> GridTable:
+def _read_file(path: Path, hints: Hints) -> Table:
     try:
         about = path.stat()
     except (FileNotFoundError, NotADirectoryError, ValueError):
@@ -69,12 +55,13 @@ def _read_file(path: Path, hints: Hints) -> GridTable:
 
 
 @lru_cache(maxsize=4)
-def _cached(path: Path, version: tuple[int, ...], hints: Hints) -> GridTable:
+def _cached(path: Path, version: tuple[int, ...], hints: Hints) -> Table:
+    """The table of the first sheet that has one. `version` only makes the cache miss when the file changes."""
     faults = []
     try:
         for grid in file_grids(path, hints):
             try:
-                return assemble(grid, hints)
+                return _assemble(grid, hints)
             except NoTableError as fault:
                 faults.append(fault)
     except OSError as error:
@@ -86,24 +73,25 @@ def _cached(path: Path, version: tuple[int, ...], hints: Hints) -> GridTable:
     )
 
 
-def assemble(grid: CellGrid, hints: Hints) -> GridTable:
+def _assemble(grid: CellGrid, hints: Hints) -> Table:
+    """Find the dates, the block of rows, the header and the series."""
     dates = find_dates(grid, hints.date_column)
     blocks = find_blocks(grid, dates)
     titles = [read_header(grid, dates, block).title for block in blocks] if hints.table is not None else []
     number = choose_block(titles, hints.table, grid.label)
     block = blocks[number]
     header, rows = read_header(grid, dates, block), block.rows
-    check_row_lengths(grid, header, rows)
+    layout.check_row_lengths(grid, header, rows)
     columns, unnamed = _value_columns(grid, dates, header, rows)
     notes = [*header.notes, *account_for_undated(grid, dates, block)]
     calendar, days, names_periods = _calendar(grid, dates, header, rows, hints)
 
-    selection = long(grid, header.names, columns, rows, days, hints.field)
+    selection = select_long(grid, header.names, columns, rows, days, hints.field)
     if selection is None:
         if hints.date_column is None:
-            check_one_calendar(grid, dates, rows, sorted(columns + unnamed), header.names)
-        check_not_months_across(grid.label, header.names)
-        selection = wide(grid, header, columns, rows, hints.field)
+            layout.check_one_calendar(grid, dates, rows, sorted(columns + unnamed), header.names)
+        layout.check_not_months_across(grid.label, header.names)
+        selection = select_wide(grid, header, columns, rows, hints.field)
     listed, by_name, kept = _place_series(grid, selection, rows, days, len(calendar))
     block.dropped["repeated"] = len(rows) - kept
     frequency = frequency_of(calendar)
@@ -118,7 +106,7 @@ def assemble(grid: CellGrid, hints: Hints) -> GridTable:
         label.append(f"field {shown(selection.taken)}")
     if nameless := [str(index + 1) for index in unnamed if is_numeric(grid.columns[index].take(rows))]:
         label.append(f"without the unnamed column {joined(nameless)}")
-    return GridTable(
+    return Table(
         label=", ".join(label),
         notes="\n".join(notes),
         field=selection.taken,
@@ -144,7 +132,7 @@ def _value_columns(grid: CellGrid, dates: DateColumn, header: Header, rows: np.n
         if _is_bookkeeping(grid.columns[index], bare(name), rows, is_leading=index < dates.columns[0]):
             continue
         (named if name and folded(name) != corner else unnamed).append(index)
-    parts = (rows[:: max(1, len(rows) // 500)], rows)
+    parts = (thinned(rows, 500), rows)
     if not any(is_numeric(grid.columns[index].take(part)) for part in parts for index in named):
         example = f": see {grid.place(int(rows[0]), named[0], header.names[named[0]])}" if named else ""
         raise NoTableError(f"{grid.label} has dates, but no named column of numbers beside them{example}.")
@@ -183,12 +171,12 @@ def _place_series(
     """The names to list, the cells of every name, and the number of rows that are kept."""
     compared = {index: name for name, index in selection.columns}
     if selection.groups is None:
-        first = first_rows(grid, rows, days, dates, {index: name for name, index in selection.others} | compared)
-        listed = [Cells(*pair, first) for pair in without_repeated_columns(grid, rows, selection.columns)]
+        first = layout.first_rows(grid, rows, days, dates, {index: name for name, index in selection.others} | compared)
+        listed = [Cells(*pair, first) for pair in layout.without_repeated_columns(grid, rows, selection.columns)]
     else:
         size = len(selection.columns) * dates
         check_size(grid.label, size, MOST_CELLS, "cells, with a column for each name")
-        first = first_rows(
+        first = layout.first_rows(
             grid, rows, selection.groups * dates + days, size, dict.fromkeys(compared, selection.taken or "")
         )
         listed = [Cells(*pair, own) for pair, own in zip(selection.columns, first.reshape(-1, dates), strict=True)]

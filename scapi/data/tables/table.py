@@ -1,38 +1,22 @@
-"""One dated table of a file, whatever the file's format and layout.
+"""`Table`, the dated columns of one file whatever its format and layout, and the `Hints` that help to read it."""
 
-What can be wrong with a file, told without knowing which source of the problem names it.
-
-The words that headers use, compared whatever their letter case, spacing and punctuation.
-"""
-
+import dataclasses
 import re
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Literal
 
+import numpy as np
 import pandas as pd
 
-from scapi.problem.messages import BadKeyError
+from scapi.data.tables.dates import Frequency
+from scapi.data.tables.errors import TableError
+from scapi.data.tables.grid import CellGrid, thinned
+from scapi.data.tables.numbers import Numbers, Tidied, is_numeric, marks_shown, read_numbers, read_roughly, tidied
+from scapi.data.tables.words import folded
+from scapi.problem.messages import BadKeyError, shown, suggestion
 
-Frequency = Literal["daily", "weekly", "monthly", "quarterly", "yearly"]
-
-MOST_BYTES = 500_000_000
-MOST_CELLS = 50_000_000
-MOST_SHEET_CELLS = 20_000_000  # each passes through a Python object
-MOST_COLUMNS = 20_000
-MOST_DATES = 200_000
-
-SUMMARY = re.compile(
-    r"\b(grand |sub-?)?(totals?|sum|summe|gesamt|mean|average|avg|median|std|st\.? ?dev|standard dev|min|max|count|ytd)"
-    r"(imum|iation)?\b",
-    re.IGNORECASE,
-)
-UNIT = re.compile(
-    r"[(\[].*[)\]]|(in )?(%|‰|[$€£¥]|per ?cent|pct|decimals?|bps?|usd|eur|gbp|chf|jpy|units?|index|points|ratio)"
-    r"( ?(p\.? ?[am]\.?|(per|a|/) ?\w+))?|-+",
-    re.IGNORECASE,
-)
+_PLAIN = re.compile(r"(?!-99|-0[.,]9999)-?\d+([.,]\d+)?(e-\d+)?")  # a number, and no code for a missing one
 
 
 @dataclass(frozen=True)
@@ -49,7 +33,23 @@ class Hints:
     missing: tuple[str, ...] = ()  # codes beside the usual ones
 
 
-class Table(Protocol):
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Where one series is in the grid."""
+
+    name: str
+    column: int
+    rows: np.ndarray  # for each date; -1 where a long table has none
+
+    @property
+    def present(self) -> np.ndarray:
+        return self.rows[self.rows >= 0]
+
+
+@dataclass(eq=False)
+class Table:
+    """Named columns on common dates. A column is parsed when it is asked for, so a fault in another does no harm."""
+
     label: str  # the file, and the sheet, table and field that were taken
     notes: str  # the text around it, which may say "in percent"
     field: str | None  # the one taken, if there were several or the header names it: "Adj Close", "ret"
@@ -58,76 +58,114 @@ class Table(Protocol):
     frequency: Frequency
     columns: tuple[str, ...]  # trimmed, without the dates
     dropped: dict[str, int]  # rows, by reason
+    grid: CellGrid
+    series: dict[str, Cells]  # by folded name, with those that are not listed in `columns`
+    hints: Hints
+    key: str = ""  # of the source, for errors
+    # Shared by the copies that other sources of the same file get.
+    _read: dict[str, Numbers] = dataclasses.field(default_factory=dict)
+    _marks: dict[int | None, set[str]] = dataclasses.field(default_factory=dict)
 
     def find(self, name: str) -> str | None:
         """The column of that name, whatever its letter case and spacing."""
+        cells = self.series.get(folded(name))
+        return cells.name if cells else None
 
     def is_numeric(self, column: str) -> bool:
         """False for a column of text or an empty one."""
+        cells = self._cells(column)
+        rows, source = cells.present, self.grid.columns[cells.column]
+        if not self.hints.missing and all(_PLAIN.fullmatch(source.cell(row)) for row in rows[-5:]):
+            return True
+        source = source.take(rows)
+        if not is_numeric(source, self.hints.missing):
+            return False
+        numbers = read_roughly(source, self.hints.missing)
+        return bool((numbers.is_bad | ~np.isnan(numbers.values)).any())
 
     def values(self, columns: Sequence[str]) -> pd.DataFrame:
         """Floats on `dates`, NaN where missing, with 5% as 0.05. A cell that is no number raises `BadKeyError`."""
+        values = np.full((len(columns), len(self.dates)), np.nan)
+        for index, column in enumerate(columns):
+            cells, numbers = self._cells(column), self._numbers(column)
+            try:
+                self._check(cells, numbers)
+            except TableError as error:
+                raise error.at(self.key) from None
+            values[index, cells.rows >= 0] = numbers.values
+        return pd.DataFrame(values.T, self.dates, list(columns), copy=False)
 
-    def has_percent_signs(self, column: str) -> bool: ...
+    def has_percent_signs(self, column: str) -> bool:
+        return bool(self._numbers(column).is_percent.any())
 
     def place(self, column: str, date: pd.Timestamp) -> str:
         """The cell as the user would find it, with its text: "prices.csv, line 12, column SPY ('1.234')"."""
+        cells = self._cells(column)
+        position = self.dates.get_indexer([date])[0]
+        if position < 0 or cells.rows[position] < 0:
+            return f"{self.grid.label}, column {cells.name}, which has no row for {date:%Y-%m-%d}"
+        return self.grid.place(int(cells.rows[position]), cells.column, cells.name)
 
+    def _cells(self, column: str) -> Cells:
+        if cells := self.series.get(folded(column)):
+            return cells
+        hint = suggestion(column, self.columns, "columns")
+        raise BadKeyError(self.key, f"{self.label} has no column {shown(column)}. {hint}")
 
-class TableError(Exception):
-    """A reason, and perhaps the key of the source that settles it: "Set <key>.<setting> to <choices>"."""
+    def _place(self, cells: Cells, position: int) -> str:
+        return self.grid.place(int(cells.present[position]), cells.column, cells.name)
 
-    def __init__(self, reason: str, setting: str = "", choices: str = "") -> None:
-        super().__init__(reason)
-        self.reason, self.setting, self.choices = reason, setting, choices
+    def _numbers(self, column: str) -> Numbers:
+        cells = self._cells(column)
+        if cells.name not in self._read:
+            source = self.grid.columns[cells.column].take(cells.present)
+            self._read[cells.name] = read_numbers(
+                source, self.hints.missing, lambda text, either: self._decimal_mark(cells, text, either)
+            )
+        return self._read[cells.name]
 
-    def at(self, key: str) -> BadKeyError:
-        fix = f" Set {key}.{self.setting} to {self.choices}." if self.setting else ""
-        return BadKeyError(key, self.reason + fix)
+    def _check(self, cells: Cells, numbers: Numbers) -> None:
+        if numbers.is_bad.any():
+            place = self._place(cells, int(numbers.is_bad.argmax()))
+            raise TableError(
+                f"{place} is not a number as the column's others are written. Correct it, unless it is a code for a "
+                "missing value.",
+                "missing",
+                "a list of such codes",
+            )
+        if numbers.is_percent.any():
+            # A spreadsheet stores a typed 5% as 0.05, beside those that it left as text.
+            stored = self.grid.columns[cells.column].stored
+            is_stored = stored is not None and ~np.isnan(stored[cells.present])
+            lacks_sign = ~numbers.is_percent & (np.abs(numbers.values) > np.where(is_stored, 1, 0))
+            if lacks_sign.any():
+                raise TableError(
+                    f"{self._place(cells, int(lacks_sign.argmax()))} has no percent sign, but "
+                    f"{self._place(cells, int(numbers.is_percent.argmax()))} has one. Write the column in one way."
+                )
 
+    def _decimal_mark(self, cells: Cells, text: Tidied, either: int | None) -> str:
+        """The column's own mark. Where a cell such as 1.234 has two readings, the other columns must agree."""
+        if self.hints.decimal:
+            return self.hints.decimal
+        own = marks_shown(text.text[:8]) or marks_shown(text.text)
+        if either is None:
+            return min(own) if len(own) == 1 else "."
+        marks = own | self._table_marks(sample=100) or self._table_marks(sample=None)
+        cell = text.text[int(np.searchsorted(text.rows, either))].as_py()
+        if self.grid.separator == "," and "." in cell:  # where commas separate the cells, a point is decimal
+            marks = own | {"."} if marks != {","} else set()
+        if len(marks) == 1:
+            return min(marks)
+        reason = f"{self._place(cells, either)} may have a decimal mark or a thousands mark."
+        raise TableError(reason, "decimal", 'the file\'s decimal mark, "." or ","').at(self.key)
 
-class NoTableError(TableError):
-    """There is no dated table here, so another sheet may be tried."""
-
-
-def check_size(label: str, count: int, most: int, noun: str) -> None:
-    if count > most:
-        raise TableError(
-            f"{label} is too large: it has at least {count:,} {noun}, and the limit is {most:,}. "
-            "Keep only the columns and dates that you need."
-        )
-
-
-def folded(name: str) -> str:
-    """A name without its letter case and spacing."""
-    return "".join(unicodedata.normalize("NFKC", name).casefold().split())
-
-
-def bare(name: str) -> str:
-    """A name without punctuation too: `Adj. Close*` is `adjclose`."""
-    return re.sub(r"[\W_]", "", folded(name))
-
-
-def _words(text: str) -> tuple[str, ...]:
-    return tuple(text.split())
-
-
-YEAR = _words("year yr yyyy jahr année annee año ano anno jaar")
-QUARTER = _words("quarter qtr q quartal trimestre")
-MONTH = _words("month mon mo mm mth monat mois mes mês mese maand period")
-DAY = _words("day dd tag jour día dia giorno dag")
-DATE = _words(
-    "date dates datum fecha data datetime timestamp time observationdate tradedate caldt mthcaldt dlycaldt asof "
-    "sasdate asofdate timeperiod yyyymmdd yyyymm yyyyq yearmonth ym monthend дата 日付 日期"
-)
-CALENDAR = (*DATE, *DAY, *MONTH, *QUARTER, "week", *YEAR)  # the finest first
-
-TICKER = _words("permno ticker tickers symbol symbols tic ric isin cusip gvkey secid assetid seriesid id code")
-ASSET = (*TICKER, *_words("asset security instrument stock fund series name variable industry portfolio"))
-
-# Of several fields, the first of these is taken: those that count dividends come before those that do not.
-PREFERRED_FIELDS = _words(
-    "adjclose adjustedclose closeadj adjusted adjprice totalreturn ret return returns mthret dlyret "
-    "close closelast closeprice price last pxlast prc"
-)
-FIELDS = (*PREFERRED_FIELDS, *_words("open high low volume vol dividends stocksplits capitalgains change repaired"))
+    def _table_marks(self, sample: int | None) -> set[str]:
+        if sample not in self._marks:
+            marks: set[str] = set()
+            every = list({cells.name: cells for cells in self.series.values()}.values())
+            for cells in thinned(every, sample) if sample else every:
+                rows = thinned(cells.present, sample) if sample else cells.present
+                marks |= marks_shown(tidied(self.grid.columns[cells.column].take(rows), self.hints.missing).text)
+            self._marks[sample] = marks
+        return self._marks[sample]

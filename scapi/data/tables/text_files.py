@@ -1,9 +1,5 @@
-"""Text with separators becomes a grid. The separator is the one that sets a column of dates apart.
+"""From the bytes of a text file to a grid. The separator is the one that sets a column of dates apart."""
 
-From bytes to text.
-"""
-
-import codecs
 import csv
 import re
 from collections import Counter
@@ -14,27 +10,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from scapi.data.tables.dates import is_date
+from scapi.data.tables.errors import MOST_CELLS, MOST_COLUMNS, TableError, check_size
 from scapi.data.tables.grid import CellGrid, Column, as_numpy
-from scapi.data.tables.table import MOST_CELLS, MOST_COLUMNS, TableError, check_size
+from scapi.problem.file.document import BYTE_ORDER_MARKS
 from scapi.problem.messages import shown
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # the least likely to be part of a cell first
 _SPACED_DATE = r"^((?:\d{1,2} )?[A-Za-z]{3,9} (?:\d{1,2}, )?\d{4}|\d{4} Q\d|Q\d \d{4}|[\d./-]{8,10} \d\d?:\d\d\S*)( |$)"
 _BATCH = 500_000  # cells held as Python strings at a time
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-_LATIN = ("cp1252", "cp1250", "mac_roman", "cp850")
-_OTHER = ["cp1251", "cp932", "gb18030", "cp949", "big5", "cp1253", "cp1255", "cp1256", "koi8_r", "cp1252"]
+_LATIN_PAGES = ("cp1252", "cp1250", "mac_roman", "cp850")
+_OTHER_PAGES = ["cp1251", "cp932", "gb18030", "cp949", "big5", "cp1253", "cp1255", "cp1256", "koi8_r", "cp1252"]
 
 
 def text_grid(content: bytes, label: str, encoding: str | None) -> CellGrid:
-    text, remark = decoded(content, label, encoding)
+    text, remark = _decoded(content, label, encoding)
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a\x00")
     _check_is_table(text, label)
     if "\r" in text:
@@ -136,9 +126,9 @@ def _quoted_rows(lines: pa.Array, separator: str, label: str) -> Iterator[tuple[
         raise TableError(f'{label}, line {number}: a quotation mark (") is not closed. Close or remove it.') from None
 
 
-def decoded(content: bytes, label: str, encoding: str | None) -> tuple[str, str]:
+def _decoded(content: bytes, label: str, encoding: str | None) -> tuple[str, str]:
     """The text, and a remark if its code page had to be guessed."""
-    encoding = encoding or _marked(content)
+    encoding = encoding or _unicode_encoding(content)
     try:
         return content.decode(encoding or "utf-8"), ""
     except LookupError:
@@ -159,8 +149,8 @@ def decoded(content: bytes, label: str, encoding: str | None) -> tuple[str, str]
     )
 
 
-def _marked(content: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
+def _unicode_encoding(content: bytes) -> str | None:
+    for mark, encoding in BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return encoding
     head = content[:2000]
@@ -171,7 +161,7 @@ def _marked(content: bytes) -> str | None:
 
 
 def _mostly_utf8(content: bytes) -> str | None:
-    """As after an edit in another program, whose bytes are read as cp1252."""
+    """The text of a UTF-8 file with a few stray bytes, which are read as cp1252. None if there are many."""
     text = content.decode("utf-8", "surrogateescape")
     stray = len(text) - len(text.encode("utf-8", "ignore").decode())
     sound = len(text) - len(text.encode("ascii", "ignore")) - stray
@@ -181,16 +171,16 @@ def _mostly_utf8(content: bytes) -> str | None:
 
 
 def _code_page(content: bytes) -> str | None:
-    """A table has too few words for statistics, so the Latin pages are first judged by the shape of those words."""
+    """Guess a legacy encoding. A table has too few words for statistics, so Latin ones are judged by their shape."""
     from charset_normalizer import from_bytes
 
     sample = content[:200_000] + b"\n" + content[200_000:][-20_000:]
     words = [word for word in dict.fromkeys(re.findall(rb"[A-Za-z\x80-\xff]+", sample)) if not word.isascii()][:500]
-    for encoding in _LATIN:
+    for encoding in _LATIN_PAGES:
         if all(_is_latin_word(word.decode(encoding, "replace")) for word in words):
             return encoding
     lines = b"\n".join(line for line in sample.splitlines() if not line.isascii())
-    best = from_bytes(lines, cp_isolation=_OTHER).best()
+    best = from_bytes(lines, cp_isolation=_OTHER_PAGES).best()
     return best.encoding if best else "cp1252"
 
 

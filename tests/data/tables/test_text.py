@@ -6,9 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from scapi.data.tables import Hints, read_table
-from scapi.data.tables import formats as files
-from scapi.data.tables import text_files as delimited
+from scapi.data.tables import Hints, formats, read_table, text_files
 from scapi.problem.messages import BadKeyError
 from tests.data.tables.files import HEADER, PLAIN, ROWS, TRUTH, assert_is, read, refusal
 
@@ -142,12 +140,12 @@ def test_a_missing_file_suggests_its_neighbour(tmp_path):
 
 @pytest.mark.parametrize("pack", [str.encode, lambda text: gzip.compress(text.encode()), lambda text: zipped(a=text)])
 def test_too_many_bytes_are_refused_even_when_packed(tmp_path, monkeypatch, pack):
-    monkeypatch.setattr(files, "MOST_BYTES", 1000)
+    monkeypatch.setattr(formats, "MOST_BYTES", 1000)
     assert "the limit is 1,000" in refusal(tmp_path, pack(PLAIN + "\n" * 2000))
 
 
 def test_too_many_cells_are_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(delimited, "MOST_CELLS", 14)
+    monkeypatch.setattr(text_files, "MOST_CELLS", 14)
     assert "15 cells, and the limit is 14" in refusal(tmp_path, PLAIN)
 
 
@@ -164,7 +162,7 @@ def test_a_file_is_parsed_once_until_it_changes(tmp_path):
 
 @pytest.mark.parametrize("style", [{}, {"sep": ";", "decimal": ","}, {"quoting": 1}])
 def test_a_wide_daily_table_keeps_every_digit(tmp_path, monkeypatch, style):
-    monkeypatch.setattr(delimited, "_BATCH", 1000)
+    monkeypatch.setattr(text_files, "_BATCH", 1000)
     values = np.random.default_rng(0).normal(size=(600, 40))
     truth = pd.DataFrame(values, pd.bdate_range("2001-01-01", periods=600)).add_prefix("S").mask(values > 2)
     table = read(tmp_path, truth.to_csv(**style))
