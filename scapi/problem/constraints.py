@@ -127,7 +127,7 @@ def _linear(item: Any, index: int, assets: Axis) -> _Row:
 
 
 def _row(
-    block: BudgetBlock, assets: Axis, key: str, name: str, label: str, coefficients: Array, stated: dict[str, Any]
+    block: Any, assets: Axis, key: str, name: str, label: str, coefficients: Array, stated: dict[str, Any]
 ) -> _Row:
     most = MAX_POSITION * (np.abs(coefficients).max() or 1)
     low, high = _read_bound(block.min, f"{key}.min", -np.inf, most), _read_bound(block.max, f"{key}.max", np.inf, most)

@@ -3,7 +3,7 @@
 A block may come from the text of a file, from `--set`, or from Python values.
 """
 
-from collections.abc import Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
@@ -31,59 +31,28 @@ class Block(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
-class FileBlock(Block):
-    market: Any
-    investor: Any
-    constraints: Any = None
-    solver: Any = None
-    audit: Any = None
+def block_model(name: str, keys: Iterable[str], required: Container[str] = (), **types: Any) -> type[Any]:
+    """A `Block` with these keys, in the order that messages list them. A key takes any value unless it has a type."""
+    fields: dict[str, Any] = {key: (types.get(key, Any), ... if key in required else None) for key in keys}
+    return create_model(name, __base__=Block, **fields)
 
 
-class DataFileBlock(Block):
-    data: Any
-    investor: Any
-    constraints: Any = None
-    solver: Any = None
-    audit: Any = None
-    backtest: Any = None
+_SHARED_KEYS = ("investor", "constraints", "solver", "audit")
+_REQUIRED_OF_MARKET = [key.name for key in MARKET_KEYS if key.needed == "always"]  # listed first
 
-
-# Messages list the required keys first.
-_MARKET_FIELDS: dict[str, Any] = {key.name: (Any, ...) for key in MARKET_KEYS if key.needed == "always"}
-_MARKET_FIELDS |= {key.name: (Any, None) for key in MARKET_KEYS if key.needed != "always"}
-MarketBlock = create_model("MarketBlock", __base__=Block, **_MARKET_FIELDS)
-
-
-class InvestorBlock(Block):
-    risk_aversion: Any
-    horizon: Any
-    start: Any = None
-
-
-class ConstraintsBlock(Block):
-    lower: Any = None
-    upper: Any = None
-    budget: Any = None
-    groups: Any = None
-    linear: Any = None
-
-
-class BudgetBlock(Block):
-    min: Any = None
-    max: Any = None
-
-
-class GroupBlock(BudgetBlock):
-    name: Any = None
-    assets: Any
-
-
-class LinearBlock(BudgetBlock):
-    name: Any = None
-    coefficients: Any
+FileBlock = block_model("FileBlock", ("market", *_SHARED_KEYS), required=("market", "investor"))
+DataFileBlock = block_model("DataFileBlock", ("data", *_SHARED_KEYS, "backtest"), required=("data", "investor"))
+MarketBlock = block_model("MarketBlock", _REQUIRED_OF_MARKET + [key.name for key in MARKET_KEYS], _REQUIRED_OF_MARKET)
+InvestorBlock = block_model("InvestorBlock", ("risk_aversion", "horizon", "start"), ("risk_aversion", "horizon"))
+ConstraintsBlock = block_model("ConstraintsBlock", ("lower", "upper", "budget", "groups", "linear"))
+BudgetBlock = block_model("BudgetBlock", ("min", "max"))
+GroupBlock = block_model("GroupBlock", ("min", "max", "name", "assets"), required=("assets",))
+LinearBlock = block_model("LinearBlock", ("min", "max", "name", "coefficients"), required=("coefficients",))
 
 
 class AuditBlock(BaseModel):
+    """The keys of `audit:`. `audit_design` checks its lists against the problem."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     iterates: Any = None

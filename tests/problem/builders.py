@@ -71,3 +71,9 @@ def refusal(function, *arguments, **keywords):
     with pytest.raises(InputError) as caught:
         function(*arguments, **keywords)
     return str(caught.value)
+
+
+def violation(polyhedron):
+    values = np.append(polyhedron.point, polyhedron.rows @ polyhedron.point)
+    low, high = np.append(polyhedron.lower, polyhedron.row_lower), np.append(polyhedron.upper, polyhedron.row_upper)
+    return max((low - values).max(), (values - high).max())

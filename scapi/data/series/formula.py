@@ -32,7 +32,7 @@ _NAME = re.compile(r"`([^`]+)`|(?<![\w.])([^\W\d]\w*)")
 _TYPOGRAPHIC = str.maketrans({"−": "-", "–": "-", "×": "*", "÷": "/"})
 
 
-class FormulaValues(NamedTuple):
+class _Result(NamedTuple):
     """The result of a formula, or of a part of one, with a row for each period."""
 
     numbers: Array  # NaN where an input is missing, or the arithmetic failed
@@ -60,7 +60,7 @@ class Formula:
         if not self.names:
             raise self._error(f"uses no column. {_BACKTICKS}")
 
-    def evaluate(self, columns: Mapping[str, Array]) -> FormulaValues:
+    def evaluate(self, columns: Mapping[str, Array]) -> _Result:
         """The result on one array for each of `names`, with a row for each period."""
         with np.errstate(all="ignore"):
             return self._run(columns)
@@ -74,7 +74,7 @@ class Formula:
             raise self._error(f"is not arithmetic. {_BACKTICKS}")
         return self.words[int(node.id[1:])]
 
-    def _build(self, node: ast.expr, depth: int) -> Callable[[Mapping[str, Array]], FormulaValues]:
+    def _build(self, node: ast.expr, depth: int) -> Callable[[Mapping[str, Array]], _Result]:
         self.steps += 1
         if depth > MAX_DEPTH or self.steps > MAX_STEPS:
             raise self._error(f"passes the limit of {MAX_STEPS} terms, nested {MAX_DEPTH} deep. Simplify it.")
@@ -127,22 +127,22 @@ class Formula:
         return BadKeyError(self.key, f"{shown(self.text)} {reason}")
 
 
-def _given(numbers: Array) -> FormulaValues:
-    return FormulaValues(numbers, np.full(len(numbers), np.nan))
+def _given(numbers: Array) -> _Result:
+    return _Result(numbers, np.full(len(numbers), np.nan))
 
 
-def _apply(operation: Callable[..., Array], parts: list[FormulaValues]) -> FormulaValues:
+def _apply(operation: Callable[..., Array], parts: list[_Result]) -> _Result:
     numbers = operation(*(part.numbers for part in parts))
     known = ~np.isnan([part.numbers for part in parts]).any(axis=0)
     fails = known & ~np.isfinite(numbers)
     inherited = np.fmax.reduce([part.failed_at for part in parts])
-    return FormulaValues(np.where(known & ~fails, numbers, np.nan), np.where(fails, np.arange(len(numbers)), inherited))
+    return _Result(np.where(known & ~fails, numbers, np.nan), np.where(fails, np.arange(len(numbers)), inherited))
 
 
-def _look_back(name: str, values: FormulaValues, window: int) -> FormulaValues:
+def _look_back(name: str, values: _Result, window: int) -> _Result:
     numbers, failed_at = map(pd.Series, values)
     if name in ("mean", "sum"):
         total = getattr(numbers.rolling(window), name)()
-        return FormulaValues(total.to_numpy(), failed_at.rolling(window, min_periods=1).max().to_numpy())
-    earlier = FormulaValues(numbers.shift(window).to_numpy(), failed_at.shift(window).to_numpy())
+        return _Result(total.to_numpy(), failed_at.rolling(window, min_periods=1).max().to_numpy())
+    earlier = _Result(numbers.shift(window).to_numpy(), failed_at.shift(window).to_numpy())
     return earlier if name == "lag" else _apply(np.subtract, [values, earlier])

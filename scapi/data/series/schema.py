@@ -8,12 +8,11 @@ from pathlib import Path
 from typing import Any, Literal
 
 import pandas as pd
-from pydantic import create_model
 
 from scapi.data.tables import Hints
 from scapi.errors import InputError
 from scapi.problem.messages import BadKeyError, joined, nearest, shown
-from scapi.problem.schema import Block, read_block
+from scapi.problem.schema import Block, block_model, read_block
 from scapi.problem.values import to_integer, to_name
 
 SCALES = {"decimal": 1.0, "percent": 100.0}
@@ -37,15 +36,13 @@ _CHOICES = "Write decimal, percent, price, gross, log or log percent; for a rate
 
 MAX_LAG = 120
 
-# `from` cannot be written as an attribute. `shrinkage` is here so that a misspelling of it finds its match.
-_KEYS: dict[str, Any] = {
-    "returns": (Any, ...),
-    "risk_free": (Any, ...),
-    **dict.fromkeys(("factors", "from", "to"), (Any, None)),
-    "frequency": (Literal["weekly", "monthly", "quarterly", "yearly"] | None, None),
-    "shrinkage": (Any, None),
-}
-DataBlock = create_model("DataBlock", __base__=Block, **_KEYS)
+# `shrinkage` is read elsewhere, and is listed so that a misspelling of it finds its match.
+DataBlock = block_model(
+    "DataBlock",
+    ("returns", "risk_free", "factors", "from", "to", "frequency", "shrinkage"),
+    required=("returns", "risk_free"),
+    frequency=Literal["weekly", "monthly", "quarterly", "yearly"] | None,
+)
 
 
 @dataclass(frozen=True)
@@ -62,6 +59,8 @@ class Unit:
 
 
 class SourceBlock(Block):
+    """The keys of one source. docs/data.md and docs/data-files.md explain them."""
+
     file: Any
     column: Any = None
     columns: Any = None

@@ -77,8 +77,8 @@ def changed_problem(document: dict[str, Any], changes: Sequence[Override], sourc
         return Problem(Market(**dict(market)), investor, constraints, settings, name, file.audit)
 
 
-def read_investor_and_constraints(file: schema.FileBlock | schema.DataFileBlock) -> tuple[Investor, Constraints]:
-    """The two blocks, checked as far as they can be without a market."""
+def read_investor_and_constraints(file: Any) -> tuple[Investor, Constraints]:
+    """Those two blocks of a `FileBlock` or a `DataFileBlock`, checked as far as they can be without a market."""
     investor = Investor(**dict(read_block(schema.InvestorBlock, file.investor, "investor")))
     block = read_block(schema.ConstraintsBlock, {} if file.constraints is None else file.constraints, "constraints")
     return investor, Constraints(**dict(block))

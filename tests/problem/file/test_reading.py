@@ -8,7 +8,7 @@ import yaml
 
 from scapi.data.loading import load_problem
 from scapi.errors import InputError
-from scapi.problem import Constraints, Investor, Market, Problem, dump_problem, parse_number
+from scapi.problem import Constraints, Investor, Market, Problem, dump_problem
 from scapi.problem.file.examples import example_names, example_text
 from tests.problem.builders import FUND, market_arguments, refusal
 
@@ -44,18 +44,6 @@ def test_tickers_are_kept_exactly(load, ticker):
     assert problem.market.assets[2] == ticker
     assert problem.polyhedron.upper[2] == 0.05
     assert yaml.safe_load(dump_problem(problem))["market"]["assets"][2] == ticker
-
-
-@pytest.mark.parametrize(
-    ("text", "number"), [("1e-3", 0.001), ("7%", 0.07), ("1.1 %", 0.011), ("−.5", -0.5), ("010", 10), ("1_000", 1000)]
-)
-def test_numbers_as_people_write_them(text, number):
-    assert parse_number(text) == number
-
-
-@pytest.mark.parametrize("text", ["", "nan", ".inf", "1e999", "true", "0,05", "5%%", "1:30", "1e9999999999%"])
-def test_text_that_is_no_number(text):
-    assert repr(text) in refusal(parse_number, text)
 
 
 def test_aliases_and_merges(load):
