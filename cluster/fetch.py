@@ -44,7 +44,7 @@ def fetch(
 
 
 def run_job(client: JobSubmissionClient, command: str) -> tuple[JobStatus, str]:
-    """A job that reserves nothing runs on the head."""
+    """Run a command as a job, and return its status and log. It reserves nothing, so it runs on the head."""
     job, deadline = client.submit_job(entrypoint=command), time.monotonic() + WAIT_SECONDS
     while not (status := client.get_job_status(job)).is_terminal() and time.monotonic() < deadline:
         time.sleep(0.2)

@@ -93,7 +93,7 @@ def stop(
 
 
 def launch(folder: Path, name: str, **options: Any) -> tuple[Path, subprocess.Popen[bytes]]:
-    """Each node has a home, a working directory and a session of its own."""
+    """Start a node with a home, a working directory and a session of its own. Returns its home and process."""
     home = folder / name
     home.mkdir()
     (home / "ray_bootstrap_config.yaml").write_text("{}")  # without it a head asks the cloud metadata services
@@ -117,7 +117,7 @@ def launch(folder: Path, name: str, **options: Any) -> tuple[Path, subprocess.Po
 
 @cache
 def token() -> str:
-    """The user's own, made if there is none."""
+    """The user's own Ray token, made if there is none."""
     command = [sys.executable, "-P", "-m", "ray.scripts.scripts", "get-auth-token", "--generate"]
     done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:
@@ -126,6 +126,7 @@ def token() -> str:
 
 
 def wait_for(home: Path, process: subprocess.Popen[bytes]) -> str:
+    """Wait until a launched node is up, and return the cluster's address."""
     deadline = time.monotonic() + START_SECONDS
     while not (home / "address").exists():
         if process.poll() is not None or time.monotonic() > deadline:
@@ -135,7 +136,7 @@ def wait_for(home: Path, process: subprocess.Popen[bytes]) -> str:
 
 
 def processes(home: Path) -> list[psutil.Process]:
-    """Those of the node's session that work in the cluster's folder: an id alone may since have been reused."""
+    """A node's processes: those of its session that work in the cluster's folder, since an id may be reused."""
     session, found = int((home / "session").read_text()), []
     for process in psutil.process_iter():
         with suppress(psutil.Error, OSError):

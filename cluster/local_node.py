@@ -13,7 +13,7 @@ from scapi.workers.actors.embedded import OBJECT_STORE_BYTES
 
 
 def serve(address: str | None = None, cpus: int = 0, gpus: int = 0, dashboard_port: int | None = None) -> None:
-    """Without an address it is the head."""
+    """Run a node until it is killed. Without the `address` of a head to join, it is the head."""
     home, head = Path.cwd(), address is None
     parameters: dict[str, Any] = {
         "gcs_address": address,

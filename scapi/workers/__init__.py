@@ -1,1 +1,1 @@
-"""Shards of anchors and of certificate paths, and who runs them: this process or Ray actors."""
+"""Who runs a job's shards: this process's threads (`local`), or Ray's `actors`. `placement` chooses and starts them."""

@@ -23,25 +23,16 @@ from scapi.problem.settings import Recipe, Settings
 if TYPE_CHECKING:
     from scapi.engines import AnyProblem
 
-
 T = TypeVar("T")
-Engine = tuple[Literal["numba", "torch"], str]  # a back end and its device
-
-
-def gpu_count() -> int:
-    if choose(Settings.model_construct())[1] == "cpu":  # which finds out without importing PyTorch
-        return 0
-    import torch
-
-    return torch.cuda.device_count()
+BackendName = Literal["numba", "torch"]
 
 
 class Worker:
-    """What it keeps (the model, compiled kernels, workspaces) saves time and never changes a result."""
+    """Runs one problem's shards on a pool of threads. What it keeps between them never changes a result."""
 
-    def __init__(self, problem: AnyProblem, threads: int, engine: Engine | None = None) -> None:
-        """By default the engine is what the problem's settings mean on this machine."""
-        self._problem, self._threads, self._engine = problem, threads, engine
+    def __init__(self, problem: AnyProblem, threads: int, backend: tuple[BackendName, str] | None = None) -> None:
+        """backend: a back end and its device. By default, what the problem's settings mean on this machine."""
+        self._problem, self._threads, self._choice = problem, threads, backend
         self._pool = ThreadPoolExecutor(threads, "scapi-shard")
         self._libraries = ThreadpoolController()
 
@@ -50,7 +41,7 @@ class Worker:
         """What a job runs on: a portfolio's path loop, or a diffusion's own functions."""
         if self._problem.kind == "diffusion":
             return self._problem
-        return open_backend(Dynamics.of(self._problem), *(self._engine or choose(self._problem.solver)))
+        return open_backend(Dynamics.of(self._problem), *(self._choice or choose(self._problem.solver)))
 
     def warm_up(self) -> None:
         """Compile or load the kernels now, by one step of one pair of paths."""
@@ -65,13 +56,11 @@ class Worker:
                 schedule = tabulate(model, zero, np.array([0, model.horizon]), policy=policy)
                 self._backend.simulate(schedule, model.start[None], noise)
 
-    def run(self, job: Job[T], indices: Iterable[int]) -> list[T]:
-        return list(self._in_order(job, indices))
-
     def map(self, job: Job[T]) -> Iterator[T]:
-        return self._in_order(job, range(len(job)))
+        return self.run(job, range(len(job)))
 
-    def _in_order(self, job: Job[T], indices: Iterable[int]) -> Iterator[T]:
+    def run(self, job: Job[T], indices: Iterable[int]) -> Iterator[T]:
+        """Yield the results of these shards, in order."""
         # Threaded BLAS would fight the shards for cores, and round differently for each number of threads.
         with self._libraries.limit(limits=1):
             backend = self._backend
@@ -100,3 +89,11 @@ class Worker:
 
     def __exit__(self, *_: object) -> None:
         self._pool.shutdown(cancel_futures=True)
+
+
+def gpu_count() -> int:
+    if choose(Settings.model_construct())[1] == "cpu":  # which finds out without importing PyTorch
+        return 0
+    import torch
+
+    return torch.cuda.device_count()

@@ -20,23 +20,15 @@ from scapi.workers.local import Worker
 if TYPE_CHECKING:
     from scapi.engines import AnyProblem
 
-
-MOST_AT_ONCE = 16  # runs; the driver fits them all
-
-
-@dataclass(frozen=True)
-class Workers:
-    """Running workers, for any problem with the threads, back end and device that they were started for."""
-
-    runner: Callable[[AnyProblem], AbstractContextManager[Runner]]
-    parameters: dict[str, object]  # for MLflow
-    runs_at_once: int
+MOST_AT_ONCE = 16  # runs that share the actors; the one driver fits them all
 
 
 @dataclass(frozen=True)
 class Placement:
-    address: str | None  # None is this process
-    workers: int | None
+    """Where the user asked for the shards to run."""
+
+    address: str | None  # of Ray; None is this process
+    workers: int | None  # actors; None is as many as fit
 
     @classmethod
     def of(cls, ray: str | None, workers: int | None) -> Placement:
@@ -54,7 +46,7 @@ class Placement:
 
     @contextmanager
     def start(self, problem: AnyProblem, say: Callable[[str], None], needed: bool = True) -> Iterator[Workers]:
-        """Nothing is started for runs that are done already, or for a problem without factors, which has no shards."""
+        """Hold the workers. None start if they are not `needed`, or for a problem that has no shards."""
         needed = needed and has_shards(problem)
         if self.address and needed:
             from scapi.workers.actors.pool import ray_pool
@@ -81,3 +73,12 @@ class Placement:
                 yield worker
 
         yield Workers(warm_worker, {"ray": "none", "workers": 1, "backend": backend, "device": device}, 1)
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Running workers, for any problem with the threads, back end and device that they were started for."""
+
+    runner: Callable[[AnyProblem], AbstractContextManager[Runner]]
+    parameters: dict[str, object]  # for MLflow
+    runs_at_once: int

@@ -16,8 +16,7 @@ import ray
 import scapi
 from cluster import local
 from scapi.portfolio.engine import run_loop
-from scapi.workers.actors import fleet
-from scapi.workers.actors import nodes as survey
+from scapi.workers.actors import nodes, supervisor
 from scapi.workers.actors.connection import joined_cluster
 from scapi.workers.actors.pool import ray_pool
 from scapi.workers.local import gpu_count
@@ -36,14 +35,14 @@ class Before:
 sys.meta_path.insert(0, Before())
 """
 PRETEND_CUDA = """
-from scapi.workers import local as worker
+from scapi.workers import local
 
-def on_the_cpu(model, name, device, real=worker.open_backend):
+def on_the_cpu(model, name, device, real=local.open_backend):
     backend = real(model, name, "cpu")
     backend.asked_for = device
     return backend
 
-worker.open_backend, worker.gpu_count = on_the_cpu, lambda: 1
+local.open_backend, local.gpu_count = on_the_cpu, lambda: 1
 """
 
 
@@ -75,8 +74,8 @@ def cluster():
         stack.callback(cluster.call, "stop")
         patch = stack.enter_context(pytest.MonkeyPatch.context())
         patch.delenv("RAY_ADDRESS", raising=False)
-        patch.setattr(survey, "RELEASE_SECONDS", 100)
-        patch.setattr(survey, "BUSY_SECONDS", 100)
+        patch.setattr(nodes, "RELEASE_SECONDS", 100)
+        patch.setattr(nodes, "BUSY_SECONDS", 100)
         stack.enter_context(joined_cluster(cluster.address))
         yield cluster
 
@@ -167,7 +166,7 @@ class TestLosingEveryWorker:
             waiting = threads.submit(list, pool.runner(problem).map(where))
             second = cluster.add(cpus=2)
             assert waiting.result() == [second, second]
-            monkeypatch.setattr(fleet, "NODE_WAIT_SECONDS", 0.5)
+            monkeypatch.setattr(supervisor, "NODE_WAIT_SECONDS", 0.5)
             cluster.remove(second)
             with pytest.raises(scapi.ScapiError, match="Every Ray worker was lost"):
                 list(pool.runner(problem).map(where))
@@ -223,7 +222,7 @@ class TestAnUnlikeNode:
         ],
     )
     def test_a_bad_install_is_named(self, cluster, node, before_import, code, fault, monkeypatch):
-        monkeypatch.setattr(fleet, "FAILED_STARTS", 2)
+        monkeypatch.setattr(supervisor, "FAILED_STARTS", 2)
         (node / "old/scapi").mkdir(parents=True, exist_ok=True)
         (node / "old/scapi/__init__.py").write_text("__version__ = '0.0.1'")
         before_import("scapi", code)

@@ -1,16 +1,11 @@
-"""Connect to a Ray cluster that someone else started.
-
-Changes to this process that last for one block.
-"""
+"""Connect to a Ray cluster that someone else started."""
 
 import logging
 import os
 import signal
 import socket
-import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any
 from urllib.parse import urlsplit
 
 import grpc
@@ -35,7 +30,7 @@ def joined_cluster(address: str) -> Iterator[None]:
             )
         yield
         return
-    address = _found() if address == "auto" else address
+    address = _local_address() if address == "auto" else address
     host, port = _host_and_port(address)
     _check_head(address, host, port)
     if not services.find_node_ids():
@@ -55,12 +50,23 @@ def joined_cluster(address: str) -> Iterator[None]:
 
 
 def notices_logged() -> AbstractContextManager[None]:
-    """Ray prints a notice of each dead worker or node on stdout, where the results go."""
+    """Log Ray's notices of dead workers and nodes, which it would print on stdout among the results."""
 
     def log(notice: dict[str, object], **_: object) -> None:
         logging.getLogger("scapi").debug("Ray says: %s", notice["lines"])
 
     return replaced(worker, "print_to_stdstream", log)
+
+
+@contextmanager
+def replaced(owner: object, name: str, value: object) -> Iterator[None]:
+    """Set an attribute for the length of the block."""
+    original = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, original)
 
 
 def _connect(address: str) -> None:
@@ -78,7 +84,7 @@ def _connect(address: str) -> None:
             signal.signal(signal.SIGTERM, on_terminate)  # ray.init puts its own handler in for good
 
 
-def _found() -> str:
+def _local_address() -> str:
     try:
         return str(services.get_ray_address_from_environment("auto", None))
     except ConnectionError:
@@ -88,7 +94,7 @@ def _found() -> str:
 
 
 def _check_head(address: str, host: str, port: int) -> None:
-    """Ray retries a wrong address for minutes."""
+    """Refuse an address where no Ray head answers. Ray itself would retry it for minutes."""
     advice = "Check the address in --ray or RAY_ADDRESS, or use --ray local."
     try:
         socket.create_connection((host, port), CONNECT_SECONDS).close()
@@ -119,45 +125,3 @@ def _host_and_port(address: str) -> tuple[str, int]:
     if not host or not port or parts.netloc != address:
         raise InputError(fault)
     return host, port
-
-
-@contextmanager
-def replaced(owner: object, name: str, value: object) -> Iterator[None]:
-    original = getattr(owner, name)
-    setattr(owner, name, value)
-    try:
-        yield
-    finally:
-        setattr(owner, name, original)
-
-
-@contextmanager
-def environment(**values: str) -> Iterator[None]:
-    originals = {name: os.environ[name] for name in values if name in os.environ}
-    os.environ.update(values)
-    try:
-        yield
-    finally:
-        for name in values:
-            os.environ.pop(name, None)
-        os.environ.update(originals)
-
-
-@contextmanager
-def signals_deferred() -> Iterator[None]:
-    """Hold Ctrl-C back for a moment: Ray loses track of its processes when interrupted as it starts or stops them."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    received: list[int] = []
-    handlers: dict[int, Any] = {
-        number: signal.signal(number, lambda caught, _: received.append(caught))
-        for number in (signal.SIGINT, signal.SIGTERM)
-    }
-    try:
-        yield
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler or signal.SIG_DFL)
-        if received:
-            signal.raise_signal(received[0])

@@ -1,166 +1,207 @@
-"""Hand batches of every open job to the actors, and hand them out again when an actor fails."""
+"""Hand batches of every open job to the actors, and hand them out again when an actor fails.
+
+Shards are pure functions, so redoing a batch elsewhere is always safe.
+"""
 
 from collections import OrderedDict
 from concurrent.futures import Future
+from enum import Enum, auto
 from typing import Any
 
 from ray.exceptions import RayError, RayTaskError
 
 from scapi.errors import ScapiError
-from scapi.workers.actors.batches import Batch, Ledger, Member, Remedy, batch_seconds, judge
-from scapi.workers.actors.fleet import Events, Fleet
+from scapi.workers.actors.batches import ActorRecord, Batch, RunningJob, batch_seconds
 from scapi.workers.actors.nodes import Demand, Node
-from scapi.workers.actors.shipping import Parcel
+from scapi.workers.actors.payloads import Payload
+from scapi.workers.actors.supervisor import EventLoop, Supervisor
 
+QUIET_SECONDS = 1.0  # before a ping
+SILENT_SECONDS = 4.0  # without an answer to it
+HUNG_SECONDS = 15.0  # without an answer, before the actor is replaced
+SLOW_SECONDS, SLOW_FACTOR = 3.0, 5  # a batch is slow past both: seconds, and times what was expected
+STUCK_SECONDS = 60.0  # past slow
 DEATHS = 4  # of actors on one batch, before the batch is blamed
-HANGS = 6  # likewise; each was given twice as long as the last
+HANGS = 6  # of actors on one batch; each was given twice as long as the last
 
 
 class Dispatcher:
-    """Used by one thread only. No step that is taken for each batch looks at every actor."""
+    """Shares the actors fairly among the open jobs, on one thread. No step for a batch looks at every actor."""
 
-    def __init__(self, demand: Demand, problem: Parcel, events: Events) -> None:
-        self.fleet = Fleet(demand, problem, events, self._offer)
+    def __init__(self, demand: Demand, problem: Payload, events: EventLoop) -> None:
+        self.supervisor = Supervisor(demand, problem, events, self._refile)
         self._events = events
-        self._ledgers: list[Ledger] = []
-        self._idle: OrderedDict[Member, None] = OrderedDict()
-        self._nearly_idle: OrderedDict[Member, None] = OrderedDict()  # a second batch hides the round trip
-        self._next_watch = 0.0
+        self._jobs: list[RunningJob] = []
+        self._idle: OrderedDict[ActorRecord, None] = OrderedDict()
+        self._nearly_idle: OrderedDict[ActorRecord, None] = OrderedDict()  # a second batch hides the round trip
+        self._next_check = 0.0
 
     def step(self) -> None:
+        """Handle one event, check the actors' health if that is due, and give work to those that can take it."""
         self._events.handle_next()
-        if self._events.now >= self._next_watch:
-            self._next_watch = self._events.now + batch_seconds(len(self.fleet.members))
-            self._watch()
-        while (free := self._idle or self._nearly_idle) and (ledger := self._neediest()):
-            self._send(next(iter(free)), ledger)
+        if self._events.now >= self._next_check:
+            self._next_check = self._events.now + batch_seconds(len(self.supervisor.actors))
+            self._check_health()
+        while (free := self._idle or self._nearly_idle) and (job := self._least_served()):
+            self._send(next(iter(free)), job)
 
-    def open(self, ledger: Ledger) -> None:
-        ledger.served = min((other.served for other in self._ledgers), default=0.0)
-        self._ledgers.append(ledger)
+    def open(self, job: RunningJob) -> None:
+        job.served = min((other.served for other in self._jobs), default=0.0)
+        self._jobs.append(job)
 
-    def on_read(self, ledger: Ledger, shards: int) -> None:
-        ledger.read = shards
+    def on_read(self, job: RunningJob, shards: int) -> None:
+        job.read = shards
 
-    def close(self, ledger: Ledger) -> None:
-        ledger.open = False
-        self._ledgers = [other for other in self._ledgers if other is not ledger]
+    def close(self, job: RunningJob) -> None:
+        job.open = False
+        self._jobs = [other for other in self._jobs if other is not job]
 
-    def on_survey(self, nodes: list[Node]) -> None:
+    def on_nodes(self, nodes: list[Node]) -> None:
         living = {node.id for node in nodes}
-        for member in [member for member in self.fleet.members.values() if member.seat.node.id not in living]:
-            self._on_death(member, "Its node left the cluster.")
-        self.fleet.fill(nodes)
+        for actor in [actor for actor in self.supervisor.actors.values() if actor.slot.node.id not in living]:
+            self._on_death(actor, "Its node left the cluster.")
+        self.supervisor.fill_slots(nodes)
 
-    def _neediest(self) -> Ledger | None:
-        waiting = (ledger for ledger in self._ledgers if ledger.has_work(len(self.fleet.members), len(self._ledgers)))
-        return min(waiting, key=lambda ledger: ledger.served, default=None)
+    def _least_served(self) -> RunningJob | None:
+        waiting = (job for job in self._jobs if job.has_work(len(self.supervisor.actors), len(self._jobs)))
+        return min(waiting, key=lambda job: job.served, default=None)
 
-    def _send(self, member: Member, ledger: Ledger) -> None:
-        actors = len(self.fleet.members)
-        batch = Batch(ledger, ledger.take(member, actors), self._events.now)
-        ledger.served += ledger.expected_seconds(member, batch.indices) or batch_seconds(actors)
-        if not member.batches:
-            member.began = batch.sent
-        member.batches.append(batch)
+    def _send(self, actor: ActorRecord, job: RunningJob) -> None:
+        actors = len(self.supervisor.actors)
+        batch = Batch(job, job.take(actor, actors), self._events.now)
+        job.served += job.expected_seconds(actor, batch.indices) or batch_seconds(actors)
+        if not actor.batches:
+            actor.began = batch.sent
+        actor.batches.append(batch)
         # A retry waits for a ping, so that it is not blamed for an actor that was dead already.
-        after = self._ping(member) if ledger.retries[batch.indices.start] else None
-        parcels = [parcel.address_to(member.number, self.fleet.traffic) for parcel in ledger.parcels]
-        self._events.upon(member.handle.run.remote(parcels, batch.indices, after), self._on_reply, member, batch)
-        self._offer(member)
+        after = self._ping(actor) if job.retries[batch.indices.start] else None
+        payloads = [payload.ref_for(actor.number, self.supervisor.traffic) for payload in job.payloads]
+        self._events.upon(actor.handle.run.remote(payloads, batch.indices, after), self._on_reply, actor, batch)
+        self._refile(actor)
 
-    def _offer(self, member: Member) -> None:
-        """File the member under what it can take now. Nothing queues behind a long batch."""
-        self._idle.pop(member, None)
-        self._nearly_idle.pop(member, None)
-        if member.trusted and not member.batches:
-            self._idle[member] = None
-        elif member.trusted and len(member.batches) == 1:
-            expected = member.batches[0].ledger.expected_seconds(member, member.batches[0].indices)
-            if expected is not None and expected < 2 * batch_seconds(len(self.fleet.members)):
-                self._nearly_idle[member] = None
+    def _refile(self, actor: ActorRecord) -> None:
+        """File the actor under what it can take now. Nothing queues behind a long batch."""
+        self._idle.pop(actor, None)
+        self._nearly_idle.pop(actor, None)
+        if actor.trusted and not actor.batches:
+            self._idle[actor] = None
+        elif actor.trusted and len(actor.batches) == 1:
+            expected = actor.batches[0].job.expected_seconds(actor, actor.batches[0].indices)
+            if expected is not None and expected < 2 * batch_seconds(len(self.supervisor.actors)):
+                self._nearly_idle[actor] = None
 
-    def _ping(self, member: Member) -> Any:
-        member.asked = self._events.now
-        reply = member.handle.ping.remote()
-        self._events.upon(reply, self._on_reply, member, None)
-        self._offer(member)
+    def _ping(self, actor: ActorRecord) -> Any:
+        actor.asked = self._events.now
+        reply = actor.handle.ping.remote()
+        self._events.upon(reply, self._on_reply, actor, None)
+        self._refile(actor)
         return reply
 
-    def _on_reply(self, member: Member, batch: Batch | None, reply: Future[Any]) -> None:
-        if member.gone:
+    def _on_reply(self, actor: ActorRecord, batch: Batch | None, reply: Future[Any]) -> None:
+        if actor.gone:
             return
         error = reply.exception()
         cause = error.cause if isinstance(error, RayTaskError) else error
         if isinstance(cause, RayError):
-            self._on_death(member, f"Ray says: {cause}")
+            self._on_death(actor, f"Ray says: {cause}")
             return
-        member.heard = self._events.now
+        actor.heard = self._events.now
         if batch is None:
-            member.asked = None
+            actor.asked = None
         else:
-            member.batches.remove(batch)
-            member.began = member.heard
+            actor.batches.remove(batch)
+            actor.began = actor.heard
             if error:
-                batch.ledger.fail(cause if isinstance(cause, ScapiError | MemoryError) else error)
+                batch.job.fail(cause if isinstance(cause, ScapiError | MemoryError) else error)
             else:
                 results, seconds = reply.result()
-                self.fleet.traffic.batches += 1
-                self.fleet.traffic.bytes_back += len(results)
-                batch.ledger.deliver(member, batch.indices, results, seconds)
-        self._offer(member)
+                self.supervisor.traffic.batches += 1
+                self.supervisor.traffic.bytes_back += len(results)
+                batch.job.deliver(actor, batch.indices, results, seconds)
+        self._refile(actor)
 
-    def _watch(self) -> None:
-        members, doubt = list(self.fleet.members.values()), False
-        for member in members:
-            verdict = judge(member, self._events.now, len(members))
-            if verdict is Remedy.QUIET:
-                self._ping(member)
-            elif verdict is Remedy.SLOW:
-                self._reassign(member)
-            elif verdict is Remedy.SILENT and not all(batch.reassigned for batch in member.batches):
-                self._on_silence(member)
+    def _check_health(self) -> None:
+        actors, doubt = list(self.supervisor.actors.values()), False
+        for actor in actors:
+            health = diagnose(actor, self._events.now, len(actors))
+            if health is Health.QUIET:
+                self._ping(actor)
+            elif health is Health.SLOW:
+                self._reassign(actor)
+            elif health is Health.SILENT and not all(batch.reassigned for batch in actor.batches):
+                self._on_silence(actor)
                 doubt = True
-            elif verdict is Remedy.HUNG:
-                self._on_hang(member)
-            elif verdict is Remedy.STUCK:
-                self._events.warn_once("stuck", f"{member} is stuck in a batch that others have done, and is replaced.")
-                self._drop(member)
+            elif health is Health.HUNG:
+                self._on_hang(actor)
+            elif health is Health.STUCK:
+                self._events.warn_once("stuck", f"{actor} is stuck in a batch that others have done, and is replaced.")
+                self._drop(actor)
         if doubt:  # a whole node may hang, and its idle actors should not each swallow the batch in turn
-            for member in list(self._idle):
-                self._ping(member)
-        self.fleet.check()
+            for actor in list(self._idle):
+                self._ping(actor)
+        self.supervisor.check()
 
-    def _on_death(self, member: Member, reason: str) -> None:
-        self._events.warn_once(
-            "lost", f"{member} was lost. Its shards are redone, and it is replaced if there is room."
-        )
-        for batch in member.batches[:1]:
-            ledger, start = batch.ledger, batch.indices.start
-            ledger.deaths[start] += member.heard >= batch.sent or not ledger.retries[start]
-            if ledger.deaths[start] >= DEATHS and batch.wanted:
+    def _on_death(self, actor: ActorRecord, reason: str) -> None:
+        self._events.warn_once("lost", f"{actor} was lost. Its shards are redone, and it is replaced if there is room.")
+        for batch in actor.batches[:1]:
+            job, start = batch.job, batch.indices.start
+            job.deaths[start] += actor.heard >= batch.sent or not job.retries[start]
+            if job.deaths[start] >= DEATHS and batch.wanted:
                 advice = f"If they ran out of memory, lower solver.threads or --workers. {reason}"
-                ledger.fail(ScapiError(f"{DEATHS} Ray workers in turn died on the same shards. {advice}"))
-        self._drop(member)
+                job.fail(ScapiError(f"{DEATHS} Ray workers in turn died on the same shards. {advice}"))
+        self._drop(actor)
 
-    def _on_silence(self, member: Member) -> None:
-        self._events.warn_once("silent", f"{member} has stopped answering. Its shards are redone elsewhere.")
-        self._reassign(member)
+    def _on_silence(self, actor: ActorRecord) -> None:
+        self._events.warn_once("silent", f"{actor} has stopped answering. Its shards are redone elsewhere.")
+        self._reassign(actor)
 
-    def _on_hang(self, member: Member) -> None:
-        self._on_silence(member)
-        for batch in member.batches[:1]:
-            ledger, start = batch.ledger, batch.indices.start
-            ledger.hangs[start] += 1
-            if ledger.hangs[start] >= HANGS and batch.wanted:
-                ledger.fail(ScapiError(f"{HANGS} Ray workers in turn hung on the same shards. Check their memory."))
-        self._drop(member)
+    def _on_hang(self, actor: ActorRecord) -> None:
+        self._on_silence(actor)
+        for batch in actor.batches[:1]:
+            job, start = batch.job, batch.indices.start
+            job.hangs[start] += 1
+            if job.hangs[start] >= HANGS and batch.wanted:
+                job.fail(ScapiError(f"{HANGS} Ray workers in turn hung on the same shards. Check their memory."))
+        self._drop(actor)
 
-    def _drop(self, member: Member) -> None:
-        self.fleet.dismiss(member)
-        self._reassign(member)
+    def _drop(self, actor: ActorRecord) -> None:
+        self.supervisor.kill(actor)
+        self._reassign(actor)
 
-    def _reassign(self, member: Member) -> None:
-        for batch in member.batches:
+    def _reassign(self, actor: ActorRecord) -> None:
+        for batch in actor.batches:
             batch.reassign()
-        self._offer(member)
+        self._refile(actor)
+
+
+class Health(Enum):
+    """The state of an actor that has not come back, and what is done about it."""
+
+    FINE = auto()
+    QUIET = auto()  # ping it
+    SLOW = auto()  # it answers pings: offer its batches to others too
+    SILENT = auto()  # it does not: the same, with a warning
+    HUNG = auto()  # replace it
+    STUCK = auto()  # replace it: it answers pings, but never ends a batch that nobody waits for
+
+
+def diagnose(actor: ActorRecord, now: float, actors: int) -> Health:
+    """An actor's health. Patience grows with each try of a batch, so that a merely slow shard gets to finish."""
+    first = actor.batches[0] if actor.batches else None
+    if actor.asked is not None:
+        hangs = first.job.hangs[first.indices.start] if first else 0
+        if now - actor.asked > HUNG_SECONDS * 2**hangs:
+            return Health.HUNG
+        return Health.SILENT if now - actor.asked > SILENT_SECONDS else Health.FINE
+    if first is None:
+        return Health.FINE
+    expected = first.job.expected_seconds(actor, first.indices)
+    if expected is not None:
+        allowed = max(SLOW_SECONDS, SLOW_FACTOR * expected) * 4 ** first.job.retries[first.indices.start]
+        late = now - actor.began - allowed
+        if late > STUCK_SECONDS and not any(batch.wanted for batch in actor.batches):
+            return Health.STUCK
+        if late > 0 and not first.reassigned:
+            return Health.SLOW
+    quiet = now - max(actor.heard, actor.began)
+    return Health.QUIET if quiet > max(QUIET_SECONDS, 2 * batch_seconds(actors)) else Health.FINE

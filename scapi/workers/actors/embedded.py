@@ -1,15 +1,18 @@
 """A private Ray instance that listens on loopback, calls nobody and cleans up after itself.
 
 Ray has no public switch for some of this. Every private name that is replaced here must exist, so a Ray that renames
-one fails to start instead of calling out. tests/shards/test_ray_network.py watches the sockets.
+one fails to start instead of calling out. tests/workers/actors/test_embedded.py watches the sockets.
 """
 
 import logging
 import os
+import signal
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory, gettempdir
+from typing import Any
 
 import ray
 from ray._private import ray_constants, utils
@@ -17,7 +20,7 @@ from ray._private.authentication.authentication_token_setup import ensure_token_
 from ray._private.node import Node
 
 from scapi.errors import InputError, ScapiError
-from scapi.workers.actors.connection import environment, notices_logged, replaced, signals_deferred
+from scapi.workers.actors.connection import notices_logged, replaced
 
 OBJECT_STORE_BYTES = 256 * 2**20  # reserved, and touched only as it fills
 LONGEST_TEMP_ROOT = 22  # bytes; Ray's sockets lie deep below it, and a socket's path holds about 100
@@ -37,7 +40,7 @@ def embedded_ray(cpus: int, gpus: int) -> Iterator[None]:
         raise InputError("This process is already connected to Ray. Pass ray='auto' to use that connection.")
     with ExitStack() as stack:
         folder = stack.enter_context(TemporaryDirectory("", "scapi-", _temp_root(), ignore_cleanup_errors=True))
-        stack.enter_context(environment(**QUIET_ENVIRONMENT))
+        stack.enter_context(_environment(**QUIET_ENVIRONMENT))
         stack.enter_context(replaced(ray_constants, "ENABLE_RAY_CLUSTER", False))  # read when Ray was imported
         stack.enter_context(notices_logged())
         stack.callback(_stop)
@@ -47,7 +50,7 @@ def embedded_ray(cpus: int, gpus: int) -> Iterator[None]:
 
 def _start(cpus: int, gpus: int, folder: str) -> None:
     with (
-        signals_deferred(),
+        _signals_deferred(),
         # Even without a dashboard, the API server asks the cloud metadata services where it is.
         replaced(Node, "start_api_server", _skip),
         # An autoscaler, a log forwarder and a metrics agent would only cost memory and seconds here.
@@ -85,7 +88,7 @@ def _ensure_token() -> None:
 
 
 def _stop() -> None:
-    with signals_deferred():
+    with _signals_deferred():
         ray.shutdown(wait_for_processes=True)
 
 
@@ -96,3 +99,35 @@ def _temp_root() -> str:
 
 def _skip(*_: object, **__: object) -> None:
     """Stands in for the start of a Ray service."""
+
+
+@contextmanager
+def _environment(**values: str) -> Iterator[None]:
+    originals = {name: os.environ[name] for name in values if name in os.environ}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name in values:
+            os.environ.pop(name, None)
+        os.environ.update(originals)
+
+
+@contextmanager
+def _signals_deferred() -> Iterator[None]:
+    """Hold Ctrl-C back for a moment: Ray loses track of its processes when interrupted as it starts or stops them."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    received: list[int] = []
+    handlers: dict[int, Any] = {
+        number: signal.signal(number, lambda caught, _: received.append(caught))
+        for number in (signal.SIGINT, signal.SIGTERM)
+    }
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+        if received:
+            signal.raise_signal(received[0])

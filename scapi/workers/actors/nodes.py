@@ -1,52 +1,49 @@
-"""Which actors a node holds. Ray waits forever for resources that it lacks, so they are counted first.
-
-What the cluster has, at the start and as it changes.
-"""
-
-from __future__ import annotations
+"""The cluster's nodes, and the actors that fit on them. Ray waits forever for what it lacks, so we count first."""
 
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import ray
 from ray._private.state import available_resources_per_node
 from ray.exceptions import RayError
 
 from scapi.errors import InputError, ScapiError
-from scapi.workers.local import Engine
-
-if TYPE_CHECKING:
-    from scapi.problem.settings import Settings
-
+from scapi.problem.settings import Settings
+from scapi.workers.local import BackendName
 
 RELEASE_SECONDS = 3  # a run that has just ended needs a moment to give its resources back
-BUSY_SECONDS = 10
-NODES_A_SECOND = 100  # a larger cluster is surveyed less often, so that the cost stays level
+BUSY_SECONDS = 10  # the longest wait for other jobs to make room
+NODES_A_SECOND = 100  # a larger cluster is polled less often, so that the cost stays level
 
 
 class Resources(NamedTuple):
+    """Counts of CPUs and GPUs, as Ray lists them."""
+
     cpus: float
     gpus: float
 
 
 class Node(NamedTuple):
+    """A living node of the cluster."""
+
     id: str
     address: str
     total: Resources
     free: Resources
 
 
-class Seat(NamedTuple):
-    """What one actor on a node reserves and runs."""
+class Slot(NamedTuple):
+    """Room for one actor on a node: what it reserves, and what it runs on."""
 
     node: Node
     cpus: int
     gpus: int
-    engine: Engine
+    backend: BackendName
+    device: str
 
     def room_in(self, resources: Resources) -> int:
         return int(min(has // needs for has, needs in zip(resources, (self.cpus, self.gpus), strict=True) if needs))
@@ -78,20 +75,20 @@ class Demand:
     def needs_gpus(self) -> bool:
         return self.settings.device == "cuda"
 
-    def seat_on(self, node: Node, *, cuda_works: bool = True) -> Seat | None:
+    def slot_on(self, node: Node, *, cuda_works: bool = True) -> Slot | None:
         if self.wants_gpus and cuda_works and node.total.gpus >= 1:
             # A shortage of CPUs must not leave a GPU unused.
-            return Seat(node, min(self.threads, int(node.total.cpus // node.total.gpus)), 1, ("torch", "cuda"))
+            return Slot(node, min(self.threads, int(node.total.cpus // node.total.gpus)), 1, "torch", "cuda")
         if self.needs_gpus or node.total.cpus < self.threads:
             return None
-        return Seat(node, self.threads, 0, ("torch" if self.settings.backend == "torch" else "numba", "cpu"))
+        return Slot(node, self.threads, 0, "torch" if self.settings.backend == "torch" else "numba", "cpu")
 
-    def seats(self, nodes: Iterable[Node]) -> list[Seat]:
-        return [seat for node in nodes if (seat := self.seat_on(node))]
+    def slots(self, nodes: Iterable[Node]) -> list[Slot]:
+        return [slot for node in nodes if (slot := self.slot_on(node))]
 
     def count(self, nodes: Iterable[Node], place: str) -> int:
-        """Return `workers`, or by default as many as the nodes hold."""
-        room = sum(seat.room_in(seat.node.total) for seat in self.seats(nodes))
+        """How many actors to start: `workers`, or as many as fit. `place` names the nodes in a refusal."""
+        room = sum(slot.room_in(slot.node.total) for slot in self.slots(nodes))
         if room == 0 and self.needs_gpus:
             raise InputError(f"solver.device is cuda, and {place} has no GPU. Use auto or cpu, or add a GPU.")
         if room == 0:
@@ -108,11 +105,7 @@ class Demand:
 
 def living_nodes() -> list[Node]:
     nodes, free = ray.nodes(), available_resources_per_node()
-    return [
-        Node(node["NodeID"], node["NodeManagerAddress"], _of(node["Resources"]), _of(free.get(node["NodeID"], {})))
-        for node in nodes
-        if node["Alive"]
-    ]
+    return [_node(listed, free.get(listed["NodeID"], {})) for listed in nodes if listed["Alive"]]
 
 
 def nodes_with_room(demand: Demand) -> list[Node]:
@@ -121,7 +114,7 @@ def nodes_with_room(demand: Demand) -> list[Node]:
     while True:
         nodes = living_nodes()
         wanted = demand.count(nodes, "the cluster")
-        free = sum(seat.room_in(seat.node.free) for seat in demand.seats(nodes))
+        free = sum(slot.room_in(slot.node.free) for slot in demand.slots(nodes))
         waited = time.monotonic() - began
         if free >= wanted or (free and demand.workers is None and waited > RELEASE_SECONDS):
             return nodes
@@ -134,7 +127,7 @@ def nodes_with_room(demand: Demand) -> list[Node]:
 
 
 @contextmanager
-def surveying(report: Callable[[list[Node]], None]) -> Iterator[None]:
+def polling_nodes(report: Callable[[list[Node]], None]) -> Iterator[None]:
     """Report the nodes from a thread of its own, since a slow head must not hold up the shards."""
     done = threading.Event()
 
@@ -144,7 +137,7 @@ def surveying(report: Callable[[list[Node]], None]) -> Iterator[None]:
             with suppress(RayError, OSError):  # the head may answer next time
                 report(nodes := living_nodes())
 
-    thread = threading.Thread(target=repeat, name="scapi-survey", daemon=True)
+    thread = threading.Thread(target=repeat, name="scapi-nodes", daemon=True)
     thread.start()
     try:
         yield
@@ -153,5 +146,6 @@ def surveying(report: Callable[[list[Node]], None]) -> Iterator[None]:
         thread.join(BUSY_SECONDS)
 
 
-def _of(resources: Mapping[str, float]) -> Resources:
-    return Resources(resources.get("CPU", 0), resources.get("GPU", 0))
+def _node(listed: Mapping[str, Any], available: Mapping[str, float]) -> Node:
+    total, free = (Resources(each.get("CPU", 0), each.get("GPU", 0)) for each in (listed["Resources"], available))
+    return Node(listed["NodeID"], listed["NodeManagerAddress"], total, free)

@@ -8,22 +8,22 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING, Self, TypeVar
+from functools import partial
+from typing import TYPE_CHECKING, TypeVar
 
 from scapi.errors import ScapiError
 from scapi.loop.iteration import available_cores
 from scapi.loop.jobs import Job, Runner
-from scapi.workers.actors.batches import Ledger, Member, Pace
+from scapi.workers.actors.batches import ActorRecord, CostModel, RunningJob
 from scapi.workers.actors.connection import joined_cluster
 from scapi.workers.actors.dispatcher import Dispatcher
-from scapi.workers.actors.fleet import Events
-from scapi.workers.actors.nodes import Demand, Node, Resources, nodes_with_room, surveying
-from scapi.workers.actors.shipping import Parcel, packed
+from scapi.workers.actors.nodes import Demand, Node, Resources, nodes_with_room, polling_nodes
+from scapi.workers.actors.payloads import Payload, pickle_problem
+from scapi.workers.actors.supervisor import EventLoop
 from scapi.workers.local import Worker, gpu_count
 
 if TYPE_CHECKING:
     from scapi.engines import AnyProblem
-
 
 T = TypeVar("T")
 
@@ -31,70 +31,87 @@ GRACE_SECONDS = 2  # after the first actor is ready; those that take longer join
 STOP_SECONDS = 20
 
 
+@contextmanager
+def ray_pool(problem: AnyProblem, address: str, workers: int | None = None) -> Iterator[Pool]:
+    """Hold actors on an embedded Ray (`address` is "local") or on a running cluster, which is left running."""
+    demand = Demand(problem.solver, workers)
+    pool = Pool(problem, demand)  # first, so that a function that cannot be pickled is refused before Ray starts
+    with ExitStack() as stack:
+        if address == "local":
+            _start_embedded(stack, problem, demand)
+        else:
+            stack.enter_context(joined_cluster(address))
+        yield stack.enter_context(pool.open())
+
+
 class Pool:
-    """Any thread may use it."""
+    """The actors of a run or a study, and the thread that dispatches to them. Any thread may use it."""
 
     def __init__(self, problem: AnyProblem, demand: Demand) -> None:
-        self._problem, self._parcel, self._demand, self._events = problem, Parcel(problem, packed), demand, Events()
-        self._dispatcher = Dispatcher(demand, self._parcel, self._events)
-        self._thread = threading.Thread(target=self._dispatch, name="scapi-dispatch", daemon=True)
-        self._ledgers: set[Ledger] = set()
+        self._problem, self._payload = problem, Payload(problem, pickle_problem)
+        self._demand, self._events = demand, EventLoop()
+        self._dispatcher = Dispatcher(demand, self._payload, self._events)
+        self._jobs: set[RunningJob] = set()
         self._error: BaseException | None = None
-        self.traffic = self._dispatcher.fleet.traffic
+        self.traffic = self._dispatcher.supervisor.traffic
+
+    @contextmanager
+    def open(self) -> Iterator[Pool]:
+        """Start the actors and wait for the first. On exit they are killed, and unfinished jobs fail."""
+        nodes, report = nodes_with_room(self._demand), partial(self._events.post, self._dispatcher.on_nodes)
+        thread = threading.Thread(target=self._dispatch, name="scapi-dispatch", daemon=True)
+        thread.start()
+        try:
+            report(nodes)
+            with polling_nodes(report):
+                self._wait(lambda: self._dispatcher.supervisor.started)
+                self.wait_until_warm(GRACE_SECONDS)
+                yield self
+        finally:
+            self._end(ScapiError("The run was stopped: its Ray workers have been released."))
+            self._events.post(lambda: None)  # wakes the thread
+            thread.join(STOP_SECONDS)
 
     @property
     def size(self) -> int:
         """The actors now, with those that are still starting."""
-        return len(self._members())
+        return len(self._actors())
 
     def describe(self) -> dict[str, str]:
-        engines = [member.seat.engine for member in self._members()]
-        return {key: "+".join(sorted({e[part] for e in engines})) for part, key in enumerate(("backend", "device"))}
+        """The back ends and the devices in use, such as {"backend": "numba+torch", "device": "cpu+cuda"}."""
+        slots = [actor.slot for actor in self._actors()]
+        return {key: "+".join(sorted({getattr(slot, key) for slot in slots})) for key in ("backend", "device")}
 
     def wait_until_warm(self, seconds: float = float("inf")) -> None:
         """Wait for the actors that are still starting, as a benchmark should."""
         deadline = time.monotonic() + seconds
-        self._wait(lambda: time.monotonic() > deadline or all(member.ready for member in self._members()))
+        self._wait(lambda: time.monotonic() > deadline or all(actor.ready for actor in self._actors()))
 
     def runner(self, problem: AnyProblem) -> Runner:
-        """The pool's own problem decides the threads, the back end and the device."""
-        return RayRunner(self, self._parcel if problem is self._problem else Parcel(problem, packed))
+        """A runner for any problem. The pool's own problem decides the threads, the back end and the device."""
+        return RayRunner(self, self._payload if problem is self._problem else Payload(problem, pickle_problem))
 
-    def results(self, problem: Parcel, job: Job[T], pace: Pace) -> Iterator[T]:
+    def results(self, problem: Payload, job: Job[T], costs: CostModel) -> Iterator[T]:
+        """Hand a job to the dispatcher, and yield its results in order."""
         if not len(job):
             return
-        ledger, read = Ledger(problem, job, pace, self._demand.threads), 0
+        running, read = RunningJob(problem, job, costs, self._demand.threads), 0
         try:
-            self._ledgers.add(ledger)  # before the check, so that a pool that ends now finds it
+            self._jobs.add(running)  # before the check, so that a pool that ends now finds it
             self._check()
-            self._events.post(self._dispatcher.open, ledger)
-            while read < ledger.shards:
-                pickled, skip = ledger.ready.get()
-                if ledger.error:
-                    raise ledger.error
+            self._events.post(self._dispatcher.open, running)
+            while read < running.shards:
+                pickled, skip = running.ready.get()
+                if running.error:
+                    raise running.error
                 for result in pickle.loads(pickled)[skip:]:
                     self._check()
                     read += 1
                     yield result
-                self._events.post(self._dispatcher.on_read, ledger, read)
+                self._events.post(self._dispatcher.on_read, running, read)
         finally:
-            self._ledgers.discard(ledger)
-            self._events.post(self._dispatcher.close, ledger)
-
-    def staff(self, nodes: list[Node]) -> None:
-        self._events.post(self._dispatcher.on_survey, nodes)
-
-    def wait_for_first(self) -> None:
-        self._wait(lambda: self._dispatcher.fleet.started)
-
-    def __enter__(self) -> Self:
-        self._thread.start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._end(ScapiError("The run was stopped: its Ray workers have been released."))
-        self._events.post(lambda: None)
-        self._thread.join(STOP_SECONDS)
+            self._jobs.discard(running)
+            self._events.post(self._dispatcher.close, running)
 
     def _dispatch(self) -> None:
         try:
@@ -103,16 +120,16 @@ class Pool:
         except Exception as error:
             self._end(error)
         finally:
-            for member in self._members():
-                self._dispatcher.fleet.dismiss(member)
+            for actor in self._actors():
+                self._dispatcher.supervisor.kill(actor)
 
     def _end(self, error: BaseException) -> None:
         self._error = self._error or error
-        for ledger in self._ledgers.copy():
-            ledger.fail(self._error)
+        for running in self._jobs.copy():
+            running.fail(self._error)
 
-    def _members(self) -> list[Member]:
-        return list(self._dispatcher.fleet.members.copy().values())
+    def _actors(self) -> list[ActorRecord]:
+        return list(self._dispatcher.supervisor.actors.copy().values())
 
     def _check(self) -> None:
         if self._error:
@@ -125,31 +142,14 @@ class Pool:
 
 
 class RayRunner:
-    def __init__(self, pool: Pool, problem: Parcel) -> None:
+    """One problem's `Runner` on a pool. It remembers what each type of job costs."""
+
+    def __init__(self, pool: Pool, problem: Payload) -> None:
         self._pool, self._problem = pool, problem
-        self._paces: defaultdict[type, Pace] = defaultdict(Pace)
+        self._costs: defaultdict[type, CostModel] = defaultdict(CostModel)
 
     def map(self, job: Job[T]) -> Iterator[T]:
-        return self._pool.results(self._problem, job, self._paces[type(job)])
-
-
-@contextmanager
-def ray_pool(problem: AnyProblem, address: str, workers: int | None = None) -> Iterator[Pool]:
-    """Hold actors on an embedded Ray (`address` is "local") or on a running cluster, which is left running."""
-    demand = Demand(problem.solver, workers)
-    packed(problem)  # so that a function that cannot travel is refused before Ray starts
-    with ExitStack() as stack:
-        if address == "local":
-            _start_embedded(stack, problem, demand)
-        else:
-            stack.enter_context(joined_cluster(address))
-        nodes = nodes_with_room(demand)
-        pool = stack.enter_context(Pool(problem, demand))
-        pool.staff(nodes)
-        stack.enter_context(surveying(pool.staff))
-        pool.wait_for_first()
-        pool.wait_until_warm(GRACE_SECONDS)
-        yield pool
+        return self._pool.results(self._problem, job, self._costs[type(job)])
 
 
 def _start_embedded(stack: ExitStack, problem: AnyProblem, demand: Demand) -> None:
@@ -158,8 +158,8 @@ def _start_embedded(stack: ExitStack, problem: AnyProblem, demand: Demand) -> No
 
     resources = Resources(available_cores(), gpu_count() if demand.wants_gpus else 0)
     here = [Node("", "", resources, resources)]
-    count, [seat] = demand.count(here, "this machine"), demand.seats(here)
-    stack.enter_context(embedded_ray(count * seat.cpus, count * seat.gpus))
-    if count > 1 and seat.engine[0] == "numba":
-        with Worker(problem, 1, seat.engine) as worker:
+    count, [slot] = demand.count(here, "this machine"), demand.slots(here)
+    stack.enter_context(embedded_ray(count * slot.cpus, count * slot.gpus))
+    if count > 1 and slot.backend == "numba":
+        with Worker(problem, 1, (slot.backend, slot.device)) as worker:
             worker.warm_up()  # compile once; the actors then find the kernels on disk

@@ -1,3 +1,5 @@
+"""The embedded Ray, in a network that has only loopback."""
+
 import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory

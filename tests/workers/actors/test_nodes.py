@@ -1,3 +1,5 @@
+"""Which actors fit on which nodes. No Ray is started."""
+
 import pytest
 
 from scapi import InputError
@@ -15,7 +17,7 @@ NODES = [node(3, 0), node(5, 2), node(0, 0)]
 
 
 @pytest.mark.parametrize(
-    ("settings", "engines"),
+    ("settings", "backends"),
     [
         ({}, [NUMBA] * 3 + [CUDA] * 2),
         ({"threads": 2}, [NUMBA] + [CUDA] * 2),
@@ -27,9 +29,11 @@ NODES = [node(3, 0), node(5, 2), node(0, 0)]
         ({"device": "cuda"}, [CUDA] * 2),
     ],
 )
-def test_the_settings_and_each_nodes_hardware_decide_its_actors(settings, engines):
-    demand, count = Demand(Settings(**settings), None), len(engines)
-    assert [seat.engine for seat in demand.seats(NODES) for _ in range(seat.room_in(seat.node.total))] == engines
+def test_the_settings_and_each_nodes_hardware_decide_its_actors(settings, backends):
+    demand, count = Demand(Settings(**settings), None), len(backends)
+    assert [
+        (slot.backend, slot.device) for slot in demand.slots(NODES) for _ in range(slot.room_in(slot.node.total))
+    ] == backends
     assert demand.count(NODES, "the cluster") == count
     assert Demand(demand.settings, 1).count(NODES, "the cluster") == 1
     with pytest.raises(InputError, match=f"has room for {count}"):

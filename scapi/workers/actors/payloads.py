@@ -1,9 +1,7 @@
-"""What goes out to the actors, and the count of it.
+"""What the driver sends to the actors, and a count of the bytes.
 
 Problems, jobs and results travel as pickles of our own. Ray would hand their arrays over read-only, and Numba compiles
 a second copy of a kernel for such arrays.
-
-A problem as bytes that any worker can open, although the user's own modules are on no disk there.
 """
 
 from __future__ import annotations
@@ -26,7 +24,6 @@ from scapi.problem.blame import is_users_file, told
 if TYPE_CHECKING:
     from scapi.engines import AnyProblem
 
-
 _registry_lock = threading.Lock()
 
 
@@ -39,32 +36,33 @@ class Traffic:
     bytes_back: int = 0
 
 
-class Parcel:
-    """A problem or a job. It is stored once, and an actor fetches it once."""
+class Payload:
+    """A pickled problem or job. It is put in Ray's object store once, and each actor fetches it once."""
 
     def __init__(self, content: Any, pack: Callable[[Any], bytes] = cloudpickle.dumps) -> None:
         self._pickled = pack(content)
         self._stored: ray.ObjectRef | None = None
-        self._readers: set[int] = set()
+        self._sent_to: set[int] = set()
 
-    def address_to(self, reader: int, traffic: Traffic) -> ray.ObjectRef:
-        """For the dispatcher's thread only: from a thread that outlives the pool, `ray.put` would start a new Ray."""
+    def ref_for(self, actor: int, traffic: Traffic) -> ray.ObjectRef:
+        """The reference to send an actor. Only the dispatcher's thread may ask: later, `ray.put` would start a Ray."""
         if self._stored is None:
             self._stored = ray.put(self._pickled)
-        if reader not in self._readers:
-            self._readers.add(reader)
+        if actor not in self._sent_to:
+            self._sent_to.add(actor)
             traffic.bytes_out += len(self._pickled)
         return self._stored
 
 
-def packed(problem: AnyProblem) -> bytes:
+def pickle_problem(problem: AnyProblem) -> bytes:
+    """A problem as bytes that any node can open, although a user's own modules are on no disk there."""
     if problem.kind == "portfolio":
         return bytes(cloudpickle.dumps(problem))
     import torch
 
     with _users_modules_by_value():
         try:
-            return bytes(cloudpickle.dumps(_Shipment(cloudpickle.dumps(problem), torch.get_default_dtype())))
+            return bytes(cloudpickle.dumps(_PickledDiffusion(cloudpickle.dumps(problem), torch.get_default_dtype())))
         except Exception as error:
             raise InputError(
                 f"{_unpicklable(problem)} cannot be sent to Ray's workers: {told(error)}. Keep open files, locks and "
@@ -72,17 +70,17 @@ def packed(problem: AnyProblem) -> bytes:
             ) from error
 
 
-class _Shipment:
+class _PickledDiffusion:
     """Unpickles as the problem. The default dtype goes with it, since it decides how the user's constants round."""
 
     def __init__(self, pickled: bytes, default_dtype: Any) -> None:
         self._arguments = pickled, default_dtype
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _opened, self._arguments
+        return _unpickle_diffusion, self._arguments
 
 
-def _opened(pickled: bytes, default_dtype: Any) -> Any:
+def _unpickle_diffusion(pickled: bytes, default_dtype: Any) -> Any:
     import torch
 
     torch.set_default_dtype(default_dtype)
@@ -96,6 +94,7 @@ def _opened(pickled: bytes, default_dtype: Any) -> Any:
 
 
 def _unpicklable(problem: Any) -> str:
+    """The name of the first of a model's functions that cannot be pickled."""
     for function in filter(None, vars(problem.functions).values()):
         try:
             cloudpickle.dumps(function)
@@ -106,7 +105,7 @@ def _unpicklable(problem: Any) -> str:
 
 @contextmanager
 def _users_modules_by_value() -> Iterator[None]:
-    """Only what the functions refer to is sent. The registry is global, so it is left as it was."""
+    """Pickle what functions use of the user's modules by value. The registry is global, so it is restored."""
     with _registry_lock:
         known = cloudpickle.list_registry_pickle_by_value()
         modules = [

@@ -15,10 +15,7 @@ import ray
 
 import scapi
 from scapi.portfolio.engine import run_loop
-from scapi.workers.actors import batches as overdue
-from scapi.workers.actors import batches as pace
-from scapi.workers.actors import dispatcher
-from scapi.workers.actors import nodes as survey
+from scapi.workers.actors import batches, dispatcher, nodes, supervisor
 from scapi.workers.actors.embedded import embedded_ray
 from scapi.workers.actors.pool import ray_pool
 from tests.cluster.support import Sabotaged, assert_same_policy, job_of, seen_by_all, wait_until, warnings_about
@@ -29,8 +26,8 @@ from tests.runs.support import SMALL, small_problem
 def cluster():
     with pytest.MonkeyPatch.context() as patch, embedded_ray(cpus=2, gpus=0):
         patch.delenv("RAY_ADDRESS", raising=False)
-        patch.setattr(survey, "RELEASE_SECONDS", 100)
-        patch.setattr(survey, "BUSY_SECONDS", 100)
+        patch.setattr(nodes, "RELEASE_SECONDS", 100)
+        patch.setattr(nodes, "BUSY_SECONDS", 100)
         yield ray.get_runtime_context().gcs_address
 
 
@@ -84,8 +81,8 @@ class TestMap:
             (tmp_path / str(index)).touch()
             return bytes(2**16)
 
-        monkeypatch.setattr(pace, "AHEAD_BYTES", 2**20)
-        monkeypatch.setattr(pace, "BATCH_BYTES", 2**18)
+        monkeypatch.setattr(batches, "AHEAD_BYTES", 2**20)
+        monkeypatch.setattr(batches, "BATCH_BYTES", 2**18)
         results = runner.map(job_of(10**9, shard))
         next(results)
         assert list(runner.map(numbers(5000))) == list(range(5000))  # nor does it hold up another job
@@ -124,14 +121,14 @@ class TestMap:
         assert_same_policy(policies[1], scapi.solve(other).policy)
 
     def test_a_busy_cluster_is_reported(self, runner, cluster, monkeypatch):
-        monkeypatch.setattr(survey, "BUSY_SECONDS", 0.5)
+        monkeypatch.setattr(nodes, "BUSY_SECONDS", 0.5)
         wait_until(lambda: not ray.available_resources().get("CPU"))
         with pytest.raises(scapi.ScapiError, match="busy"):
             scapi.solve(small_problem(), ray=cluster)
 
-    def test_seats_that_are_taken_after_the_count_are_not_waited_for(self, runner, cluster, monkeypatch):
-        monkeypatch.setattr(survey, "available_resources_per_node", ray._private.state.total_resources_per_node)
-        monkeypatch.setattr("scapi.workers.actors.fleet.FIRST_SEAT_SECONDS", 0.3)
+    def test_slots_that_are_taken_after_the_count_are_not_waited_for(self, runner, cluster, monkeypatch):
+        monkeypatch.setattr(nodes, "available_resources_per_node", ray._private.state.total_resources_per_node)
+        monkeypatch.setattr(supervisor, "FIRST_SLOT_SECONDS", 0.3)
         with pytest.raises(scapi.ScapiError, match="busy"):
             scapi.solve(small_problem(), ray=cluster)
 
@@ -147,12 +144,12 @@ class TestFaults:
 
     def test_a_hung_actor_changes_nothing_and_is_replaced(self, pool, runner, here, tmp_path, caplog, monkeypatch):
         sabotaged = Sabotaged(runner, lambda: os.kill(os.getpid(), signal.SIGSTOP), tmp_path / "victim")
-        monkeypatch.setattr(overdue, "HUNG_SECONDS", 10**6)
+        monkeypatch.setattr(dispatcher, "HUNG_SECONDS", 10**6)
         assert_same_policy(run_loop(small_problem(), sabotaged, []).policy, here.policy)
         victim = psutil.Process(int((tmp_path / "victim").read_text()))
         assert victim.status() == psutil.STATUS_STOPPED  # the run did not wait for its end
         assert len(warnings_about(caplog, "stopped answering")) == 1
-        monkeypatch.setattr(overdue, "HUNG_SECONDS", overdue.SILENT_SECONDS)
+        monkeypatch.setattr(dispatcher, "HUNG_SECONDS", dispatcher.SILENT_SECONDS)
         wait_until(lambda: not victim.is_running() or victim.status() == psutil.STATUS_ZOMBIE)
         monkeypatch.undo()
         wait_until(lambda: pool.size == 2)
@@ -166,15 +163,15 @@ class TestFaults:
                     time.sleep(10**6)
             return index
 
-        monkeypatch.setattr(overdue, "SLOW_SECONDS", 0.5)
-        monkeypatch.setattr(overdue, "STUCK_SECONDS", 0)
+        monkeypatch.setattr(dispatcher, "SLOW_SECONDS", 0.5)
+        monkeypatch.setattr(dispatcher, "STUCK_SECONDS", 0)
         assert list(runner.map(job_of(100, shard))) == list(range(100))
         assert wait_until(lambda: warnings_about(caplog, "is stuck"))
 
     def test_a_slow_shard_is_left_to_finish(self, pool, runner, monkeypatch):
         before = seen_by_all(pool, small_problem(), lambda _: None).keys()
-        monkeypatch.setattr(overdue, "SLOW_SECONDS", 0.1)
-        monkeypatch.setattr(overdue, "QUIET_SECONDS", 0.1)
+        monkeypatch.setattr(dispatcher, "SLOW_SECONDS", 0.1)
+        monkeypatch.setattr(dispatcher, "QUIET_SECONDS", 0.1)
         slow = job_of(20, lambda index, _: time.sleep(2 * (index == 10)) or index)
         assert list(runner.map(slow)) == list(range(20))
         assert seen_by_all(pool, small_problem(), lambda _: None).keys() == before

@@ -1,19 +1,18 @@
-"""The class that Ray starts on a node. It travels whole, so it runs where scapi is missing or of another version."""
+"""The class that Ray starts on a node. It is pickled by value, so it runs even where scapi is missing or differs."""
 
 from typing import Any
 
 import ray
 
 
-def shell_class() -> Any:
-    """Being local makes the class travel by value. It must not touch a global that comes from scapi."""
-
+def remote_class() -> Any:
+    """A remote wrapper of `ShardActor`. It is local so as to go by value, and may use no global from scapi."""
     remote: Any = ray.remote  # its annotations leave this option out
 
-    @remote(concurrency_groups={"pulse": 1})
+    @remote(concurrency_groups={"ping": 1})
     class ScapiWorker:
         def start(self, version: str, problem: list[Any], *arguments: Any) -> tuple[str | None, bool]:
-            """Return the node's version of scapi, and whether the actor is ready. Ray fetches nothing in a list."""
+            """Return the node's version of scapi, and whether the actor is ready. A list keeps `problem` unfetched."""
             try:
                 import scapi
             except ModuleNotFoundError:
@@ -26,10 +25,10 @@ def shell_class() -> Any:
             self._actor = ShardActor(*arguments)
             return found, self._actor.warm_up(*problem)
 
-        def run(self, parcels: list[Any], indices: range, _after: None) -> tuple[bytes, float]:
-            return self._actor.run(parcels, indices)
+        def run(self, payloads: list[Any], indices: range, _after: None) -> tuple[bytes, float]:
+            return self._actor.run(payloads, indices)
 
-        @ray.method(concurrency_group="pulse")
+        @ray.method(concurrency_group="ping")
         def ping(self) -> None:
             """Answers while a batch runs, which tells a slow shard from a hung process."""
 

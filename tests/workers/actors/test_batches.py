@@ -9,28 +9,19 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scapi.workers.actors.batches import (
-    BATCH_BYTES,
-    DRIVER_SECONDS,
-    HUNG_SECONDS,
-    Batch,
-    Ledger,
-    Member,
-    Pace,
-    Remedy,
-    judge,
-)
-from scapi.workers.actors.nodes import Seat
-from scapi.workers.actors.shipping import Parcel
+from scapi.workers.actors.batches import BATCH_BYTES, DRIVER_SECONDS, ActorRecord, Batch, CostModel, RunningJob
+from scapi.workers.actors.dispatcher import HUNG_SECONDS, Health, diagnose
+from scapi.workers.actors.nodes import Slot
+from scapi.workers.actors.payloads import Payload
 from tests.cluster.support import job_of
 
 
-def ledger_of(shards, known=None):
-    return Ledger(Parcel(None), job_of(shards, None), known or Pace(), threads=1)
+def running_job(shards, costs=None):
+    return RunningJob(Payload(None), job_of(shards, None), costs or CostModel(), threads=1)
 
 
-def member(number):
-    return Member(number, Seat(None, 1, 0, ("numba", "cpu")), None, heard=0.0, ready=True)
+def actor(number):
+    return ActorRecord(number, Slot(None, 1, 0, "numba", "cpu"), None, heard=0.0, ready=True)
 
 
 class Outcome(NamedTuple):
@@ -41,19 +32,19 @@ class Outcome(NamedTuple):
 
 def simulate(shards, shard_seconds, result_bytes=0):
     """The second of two like jobs, with each actor's seconds for a shard given and a reader that keeps up."""
-    known, actors = Pace(), len(shard_seconds)
+    costs, actors = CostModel(), len(shard_seconds)
     for _ in range(2):
-        ledger, idle, running = ledger_of(shards, known), [member(number) for number in range(actors)], []
+        job, idle, running = running_job(shards, costs), [actor(number) for number in range(actors)], []
         now, sizes = 0.0, Counter()
-        while ledger.wants(range(shards)):
-            while idle and ledger.has_work(actors, 1):
-                indices = ledger.take(taker := idle.pop(), actors)
+        while job.wants(range(shards)):
+            while idle and job.has_work(actors, 1):
+                indices = job.take(taker := idle.pop(), actors)
                 seconds = len(indices) * shard_seconds[taker.number]
                 heapq.heappush(running, (now + seconds, indices.start, taker, indices, seconds))
                 sizes[len(indices)] += 1
             now, _, taker, indices, seconds = heapq.heappop(running)
-            ledger.deliver(taker, indices, range(len(indices) * result_bytes), seconds)  # only its length matters
-            ledger.read = ledger._ordered
+            job.deliver(taker, indices, range(len(indices) * result_bytes), seconds)  # only its length matters
+            job.read = job._ordered
             idle.append(taker)
     return Outcome(now, sizes.total(), max(sizes))
 
@@ -82,41 +73,41 @@ def test_a_batchs_results_are_bounded_in_size():
 
 @given(st.integers(1, 200), st.randoms(use_true_random=False))
 def test_each_result_is_read_once_and_in_order_whatever_is_lost_or_repeated(shards, random):
-    ledger, running, read, taker = ledger_of(shards), [], [], member(0)
+    job, running, read, taker = running_job(shards), [], [], actor(0)
     for step in range(10_000):
         if len(read) == shards:
             break
-        if ledger.has_work(3, 1) and len(running) < 4:
-            running.append(Batch(ledger, ledger.take(taker, random.randint(1, 4)), 0.0))
+        if job.has_work(3, 1) and len(running) < 4:
+            running.append(Batch(job, job.take(taker, random.randint(1, 4)), 0.0))
             continue
         batch = running.pop(random.randrange(len(running)))
         fate = random.choice(["done", "late", "lost"]) if step < 100 else "done"
         if fate == "done":
-            ledger.deliver(taker, batch.indices, pickle.dumps(list(batch.indices)), random.choice([1e-4, 0.1]))
+            job.deliver(taker, batch.indices, pickle.dumps(list(batch.indices)), random.choice([1e-4, 0.1]))
         else:
             batch.reassign()
             running += [batch] * (fate == "late")
-        while not ledger.ready.empty():
-            results, skip = ledger.ready.get()
+        while not job.ready.empty():
+            results, skip = job.ready.get()
             read += pickle.loads(results)[skip:]
-        ledger.read = len(read)
+        job.read = len(read)
     assert read == list(range(shards))
 
 
 def test_a_shard_that_blocks_pings_gets_twice_as_long_each_time():
-    ledger, blocked = ledger_of(1), member(0)
-    blocked.batches, blocked.asked = [Batch(ledger, range(1), 0.0)], 0.0
-    assert judge(blocked, 1.5 * HUNG_SECONDS, 1) is Remedy.HUNG
-    ledger.hangs[0] += 1
-    assert judge(blocked, 1.5 * HUNG_SECONDS, 1) is Remedy.SILENT
+    job, blocked = running_job(1), actor(0)
+    blocked.batches, blocked.asked = [Batch(job, range(1), 0.0)], 0.0
+    assert diagnose(blocked, 1.5 * HUNG_SECONDS, 1) is Health.HUNG
+    job.hangs[0] += 1
+    assert diagnose(blocked, 1.5 * HUNG_SECONDS, 1) is Health.SILENT
 
 
 def test_an_actor_that_answers_is_never_replaced_while_its_batch_is_wanted():
-    ledger, slow = ledger_of(2), member(0)
-    ledger.deliver(slow, ledger.take(slow, 1), b"", 1e-3)
-    slow.batches, slow.heard = [Batch(ledger, ledger.take(slow, 1), 0.0)], 10**6
-    assert judge(slow, 10**6, 1) is Remedy.SLOW
+    job, slow = running_job(2), actor(0)
+    job.deliver(slow, job.take(slow, 1), b"", 1e-3)
+    slow.batches, slow.heard = [Batch(job, job.take(slow, 1), 0.0)], 10**6
+    assert diagnose(slow, 10**6, 1) is Health.SLOW
     slow.batches[0].reassign()
-    assert judge(slow, 10**6, 1) is Remedy.FINE
-    ledger.deliver(member(1), range(1, 2), b"", 1e-3)
-    assert judge(slow, 10**6, 1) is Remedy.STUCK
+    assert diagnose(slow, 10**6, 1) is Health.FINE
+    job.deliver(actor(1), range(1, 2), b"", 1e-3)
+    assert diagnose(slow, 10**6, 1) is Health.STUCK
