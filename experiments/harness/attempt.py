@@ -7,8 +7,8 @@ from typing import Any
 import scapi
 from experiments.declaring import Curve, Findings
 from experiments.harness.trials import Outcome, Trial
+from scapi.engines import require_possible
 from scapi.loop.records import Observer
-from scapi.outputs.kinds import kind_of
 from scapi.problem.settings import Recipe
 from scapi.runs.solving import run_on
 from scapi.workers.placement import Workers
@@ -21,7 +21,7 @@ def attempt(trial: Trial, workers: Workers | None, *observers: Observer) -> Outc
         subject: Any = arm.build(trial.seed or 0)
         if arm.solves:
             assert workers
-            kind_of(subject).require_possible(subject, arm.action == "audit")
+            require_possible(subject, arm.action == "audit")
             subject = run_on(workers, subject, None, None, arm.action == "audit", *observers)
             require_whole(subject)
         measures, curves = _sorted(measure(subject) for measure in arm.measures)

@@ -46,6 +46,7 @@ def _options(
 
 
 def prepare_process() -> None:
+    """Set up stdout, the log and signals as a command needs them."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot spell is no failure
     handler = logging.StreamHandler()

@@ -1,4 +1,4 @@
-"""`scapi backtest`"""
+"""`scapi backtest`: a policy out of sample, beside simpler rules."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -61,7 +61,7 @@ def _mandate(source: str, changes: list[str]) -> "Mandate":
 
 def _run(mandate: "Mandate", out: Path | None, resume: bool, ray: str | None, workers: int | None, track: bool) -> bool:
     from scapi.cli.printing.backtest import result_text
-    from scapi.cli.printing.result import mlflow_place, print_pairs
+    from scapi.cli.printing.places import mlflow_place, print_pairs
     from scapi.outputs.folders.backtest import PICTURE, WEIGHTS
     from scapi.outputs.tracking.backtest import BacktestTracker
     from scapi.outputs.tracking.store import Store

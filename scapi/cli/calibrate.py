@@ -1,4 +1,4 @@
-"""`scapi calibrate`"""
+"""`scapi calibrate`: from files of data to a market."""
 
 from pathlib import Path
 from typing import Annotated
@@ -56,7 +56,7 @@ def calibrate(
 
 
 def _write_new(path: Path, content: bytes) -> None:
-    """A file that is there is never changed. One that already says the same is no fault, so a command can be rerun."""
+    """Write a file, and never change one that is there. The same content is no fault, so a command can be rerun."""
     try:
         if path.is_file() and path.stat().st_size == len(content) and path.read_bytes() == content:
             return

@@ -1,12 +1,10 @@
-"""The options that several commands share.
-
-Turn errors into one message and an exit status.
-"""
+"""What the commands share: their common options, and how an error becomes one message and an exit status."""
 
 import functools
 import logging
 import sys
 from collections.abc import Callable
+from enum import StrEnum
 from typing import Annotated, NoReturn, ParamSpec
 
 import typer
@@ -23,18 +21,31 @@ WorkerCount = Annotated[
 ]
 NoTracking = Annotated[bool, typer.Option("--no-tracking", help="Do not log to MLflow.")]
 
-FAILED, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
+FAILED, BAD_INPUT, NOT_CONVERGED = 1, 2, 3  # exit statuses
 
 Arguments = ParamSpec("Arguments")
 
 
+class Format(StrEnum):
+    """The forms in which a command can print."""
+
+    table = "table"
+    csv = "csv"
+    json = "json"
+
+
+OutputFormat = Annotated[Format, typer.Option("--format", help="csv and json are in decimals.")]
+
+
 class LevelFormatter(logging.Formatter):
+    """Formats a log record as `warning: text`, with nothing in it that a terminal would act on."""
+
     def format(self, record: logging.LogRecord) -> str:
         return _labelled(record.levelname.lower(), record.getMessage())
 
 
 def explained(command: Callable[Arguments, None]) -> Callable[Arguments, None]:
-    """Only a bug in scapi ends in a traceback."""
+    """Wrap a command so that its errors end in a message and a status. Only a bug in scapi ends in a traceback."""
 
     @functools.wraps(command)
     def guarded(*arguments: Arguments.args, **options: Arguments.kwargs) -> None:

@@ -1,4 +1,4 @@
-"""`scapi compare`"""
+"""`scapi compare`: runs side by side, printed and saved."""
 
 import itertools
 import sys
@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from scapi.cli.weights import Format
+from scapi.cli.common import Format, OutputFormat
 from scapi.errors import InputError
 from scapi.outputs.text import printable
 
@@ -20,7 +20,7 @@ def compare(
         Path | None,
         typer.Option(metavar="DIR", help="Where the figure, CSV and JSON go. Default: comparison, comparison-2, ..."),
     ] = None,
-    output_format: Annotated[Format, typer.Option("--format", help="csv and json are in decimals.")] = Format.table,
+    output_format: OutputFormat = Format.table,
 ) -> None:
     """Set runs side by side: which settings differ, and whether a difference exceeds the noise."""
     from scapi.outputs.comparison import comparing
@@ -45,13 +45,13 @@ def compare(
 
 
 def _first_free(files: dict[str, bytes]) -> Path:
-    """A folder that holds this very comparison is used again, so that asking twice leaves one."""
+    """The default folder. One that holds this very comparison is used again, so that asking twice leaves one."""
     folders = (Path(DEFAULT_FOLDER + (f"-{number}" if number > 1 else "")) for number in itertools.count(1))
     return next(folder for folder in folders if not _obstacle(folder, files))
 
 
 def _obstacle(folder: Path, files: dict[str, bytes]) -> Path | None:
-    """What saving there would destroy."""
+    """The file that saving there would destroy, if any."""
     for path in (folder, *folder.parents):
         if _is_taken(path) and not path.is_dir():
             return path

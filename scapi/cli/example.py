@@ -1,4 +1,4 @@
-"""`scapi example`"""
+"""`scapi example`: the packaged problems and models."""
 
 import sys
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""`scapi run`"""
+"""`scapi run`: solve one problem, or a study of several seeds and settings."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -8,9 +8,9 @@ import typer
 
 from scapi.cli.common import NOT_CONVERGED, NoTracking, RayAddress, WorkerCount, listed
 from scapi.errors import ScapiError
+from scapi.outputs.tracking.store import Store
 
 if TYPE_CHECKING:
-    from scapi.engines import AnyProblem
     from scapi.runs.study import StudyPlan
 
 
@@ -46,54 +46,43 @@ def run(
     """
     changes, out = listed(context, "--set", overrides), out and out.expanduser()
     from scapi.cli.printing.calibration import Narrator
+    from scapi.runs.sources import open_source
 
     narrator = Narrator()
-    if seeds is None and not sweeps:
-        from scapi.runs.sources import open_source
-
-        status = _run_one(open_source(source, narrator)(changes), audit, out, resume, ray, workers, not no_tracking)
-    else:
+    if seeds is not None or sweeps:
         from scapi.runs.study import plan_study
 
         plan = replace(plan_study(source, changes, seeds, sweeps or [], narrator), audit=audit)
-        status = _run_study(plan, out, resume, ray, workers, not no_tracking)
+        is_converged = _run_study(plan, out, resume, ray, workers, not no_tracking)
+    else:
+        problem = open_source(source, narrator)(changes)
+        # The numerics are imported only now, so that a fault in the file is reported without that wait.
+        from scapi.cli.printing.places import print_places
+        from scapi.cli.printing.result import print_result
+        from scapi.outputs.folders.run import RunFolder
+        from scapi.outputs.tracking.trackers import Tracker
+        from scapi.runs.solving import execute
+        from scapi.workers.placement import Placement
+
+        folder = RunFolder(out, problem, resume, audit)
+        tracker = None if no_tracking else Tracker(problem, Store.of_project())
+        result = execute(problem, Placement.of(ray, workers), folder, tracker, progress=True, audit=audit)
+        print_result(result)
+        print_places(folder.path, folder.path, tracker, problem)
+        is_converged = result.status == "converged"
     narrator.close()
-    raise typer.Exit(status)
-
-
-# These import the numerics only once they run, so that a fault in the file is reported without that wait.
-
-
-def _run_one(
-    problem: "AnyProblem",
-    audit: bool,
-    out: Path | None,
-    resume: bool,
-    ray: str | None,
-    workers: int | None,
-    track: bool,
-) -> int:
-    from scapi.cli.printing.result import print_model_result, print_places, print_result
-    from scapi.outputs.folders.run import RunFolder
-    from scapi.outputs.tracking.store import Store
-    from scapi.outputs.tracking.trackers import Tracker
-    from scapi.runs.solving import execute
-    from scapi.workers.placement import Placement
-
-    folder, tracker = RunFolder(out, problem, resume, audit), Tracker(problem, Store.of_project()) if track else None
-    result = execute(problem, Placement.of(ray, workers), folder, tracker, progress=True, audit=audit)
-    (print_result if problem.kind == "portfolio" else print_model_result)(result)
-    print_places(folder.path, folder.path, tracker, _model_of(problem))
-    return 0 if result.status == "converged" else NOT_CONVERGED
+    raise typer.Exit(0 if is_converged else NOT_CONVERGED)
 
 
 def _run_study(
     plan: "StudyPlan", out: Path | None, resume: bool, ray: str | None, workers: int | None, track: bool
-) -> int:
-    from scapi.cli.printing.result import print_places, print_verdicts
+) -> bool:
+    """Run a study and print its comparison. Returns whether all its runs converged."""
+    from scapi.cli.printing.places import print_places
+    from scapi.cli.printing.result import print_verdicts
     from scapi.outputs.folders.loading import load_result
-    from scapi.outputs.tracking.store import Store
     from scapi.outputs.tracking.trackers import StudyTracker
+    from scapi.outputs.view import view_of
     from scapi.runs.study import run_study
     from scapi.workers.placement import Placement
 
@@ -103,12 +92,8 @@ def _run_study(
     if outcome.comparison:
         print(f"\n{outcome.comparison.text()}\n")
         if plan.audit:
-            print_verdicts({name: load_result(outcome.folder / name).audit for name in finished})
-        print_places(outcome.folder, outcome.folder / finished[0], parent, _model_of(plan.runs[0].problem))
+            print_verdicts({name: view_of(load_result(outcome.folder / name)) for name in finished})
+        print_places(outcome.folder, outcome.folder / finished[0], parent, plan.runs[0].problem)
     if failed := len(plan.runs) - len(finished):
         raise ScapiError(f"{failed} of {len(plan.runs)} runs failed. Mend the cause above, then add --resume.")
-    return NOT_CONVERGED if "not_converged" in outcome.statuses.values() else 0
-
-
-def _model_of(problem: "AnyProblem") -> str | None:
-    return problem.source if problem.kind == "diffusion" else None
+    return "not_converged" not in outcome.statuses.values()

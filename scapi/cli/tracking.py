@@ -1,7 +1,4 @@
-"""`scapi ui`
-
-`scapi upload`
-"""
+"""`scapi ui` and `scapi upload`: the commands for the MLflow store."""
 
 import os
 import socket
@@ -46,7 +43,7 @@ def ui(port: Annotated[int, typer.Option(min=1, max=65535, metavar="N", help="Th
 
 
 def _runs_page(store: Store) -> str:
-    """The UI's own first page is for language models, and shows no runs. MLflow takes seconds to import and ask."""
+    """The UI's page of runs; its own first page shows none. The database is asked directly, as MLflow loads slowly."""
     page = "#/experiments"
     if store.database:
         with (

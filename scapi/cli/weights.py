@@ -1,17 +1,16 @@
-"""`scapi weights`"""
+"""`scapi weights`: what a saved policy does at any time and state."""
 
 import csv
 import json
 import logging
 import math
 import sys
-from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from scapi.cli.common import listed
+from scapi.cli.common import Format, OutputFormat, listed
 from scapi.errors import InputError
 from scapi.outputs.text import spreadsheet_cell
 
@@ -23,12 +22,6 @@ if TYPE_CHECKING:
 FAR = 6  # stationary standard deviations; few anchors lie beyond
 
 
-class Format(StrEnum):
-    table = "table"
-    csv = "csv"
-    json = "json"
-
-
 def weights(
     context: typer.Context,
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")],
@@ -37,7 +30,7 @@ def weights(
         list[str] | None,
         typer.Option("--state", metavar="NAME=VALUE", help="A factor or state. Repeatable. Default: its start."),
     ] = None,
-    output_format: Annotated[Format, typer.Option("--format", help="csv and json are in decimals.")] = Format.table,
+    output_format: OutputFormat = Format.table,
     model: Annotated[
         str | None, typer.Option(metavar="FILE.py:NAME", help="For a Diffusion's run, the model that it solved.")
     ] = None,
@@ -60,7 +53,7 @@ def _print_holdings(policy: "Policy", time: float, assignments: list[str], outpu
     holdings = Holdings.of(policy, time, list(state.values()))
     _warn_if_far(policy, state)
     if output_format is Format.table:
-        print(f"Hold in year {time:g} of {policy.horizon:g}{describe_state(state, state.values())}:\n")
+        print(f"Hold in year {time:g} of {policy.horizon:g}{describe_state(state)}:\n")
         print(holdings.table())
     elif output_format is Format.csv:
         table = csv.writer(sys.stdout, lineterminator="\n")
@@ -82,7 +75,7 @@ def _print_actions(policy: "DiffusionPolicy", time: float, assignments: list[str
     if not all(map(math.isfinite, actions.values())):
         raise InputError("The model gives no finite action at that time and state. Check the state's units.")
     if output_format is Format.table:
-        print(f"Do at time {time:g} of {problem.horizon:g}{describe_state(state, state.values())}:\n")
+        print(f"Do at time {time:g} of {problem.horizon:g}{describe_state(state)}:\n")
         print(actions_table(actions))
     elif output_format is Format.csv:
         table = csv.writer(sys.stdout, lineterminator="\n")

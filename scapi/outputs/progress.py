@@ -11,11 +11,11 @@ from scapi.loop.records import Iterate, Observer, Progress
 from scapi.outputs.text import printable
 
 QUIET_SECONDS = 10  # the longest that a log goes without a line while shards come back
-SOLVING_SHARE = 0.1  # of an audited run's time, roughly
+SOLVING_SHARE = 0.1  # the rough share of an audited run's time that goes to solving
 
 
 class ProgressDisplay:
-    """Of one run or of several, each with a `watcher`. Shows nothing unless `shown`."""
+    """The progress of one run or of several, each known by a label. It shows nothing unless `shown`."""
 
     def __init__(self, shown: bool, runs: int = 1, audit: bool = False) -> None:
         self._console = Console(stderr=True, quiet=not shown, markup=False, emoji=False, highlight=False)
@@ -52,7 +52,12 @@ class ProgressDisplay:
         self._spoke = time.monotonic()
 
     def watcher(self, label: str = "") -> Observer:
+        """An observer of one run, which moves the bar and writes a line for each iterate."""
         return _Watcher(self, label)
+
+    def bar_mover(self, label: str) -> Observer:
+        """An observer of one run, which only moves the bar."""
+        return _BarMover(self, label)
 
     def advance(self, label: str, progress: Progress) -> None:
         self._started = self._started or time.monotonic()  # start-up says nothing of the pace of the work
@@ -72,6 +77,7 @@ class ProgressDisplay:
             self.say(f"{stage}: {self._share_done():.0%} done, {self._left()}")
 
     def report(self, line: str) -> None:
+        """Write an iterate's line, with the time left unless a bar shows it."""
         self.say(line if self._live else f"{line}, {self._left()}")
 
     def finish(self, label: str) -> None:
@@ -87,13 +93,15 @@ class ProgressDisplay:
         return time_left(time.monotonic() - (self._started or time.monotonic()), self._share_done())
 
 
-class _Watcher(Observer):
+class _BarMover(Observer):
     def __init__(self, display: ProgressDisplay, label: str) -> None:
         self._display, self._label = display, label
 
     def on_progress(self, progress: Progress) -> None:
         self._display.advance(self._label, progress)
 
+
+class _Watcher(_BarMover):
     def on_iterate(self, iterate: Iterate) -> None:
         error = "" if iterate.error_on_policy is None else f"true error {iterate.error_on_policy:.1e}, "
         score = f"value {iterate.value:.6g}" if iterate.value is not None else f"CE {iterate.certainty_equivalent:.4%}"

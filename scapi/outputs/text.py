@@ -1,12 +1,11 @@
-"""Names that came from a user are shown as text and never obeyed.
+"""Names and numbers as people read them.
 
-Names from the user, cut to a length that a table can hold.
-
-Numbers as people read them. One that is unknown is a dash.
+A name that came from a user is shown as text and never obeyed. A number that is unknown is a dash.
 """
 
 import math
 import unicodedata
+from collections.abc import Iterable
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -14,6 +13,7 @@ _DIRECTION_CHANGES = {"LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "P
 
 BASIS_POINTS = 1e4
 UNKNOWN = "–"
+SMALLEST_SHOWN = 5e-5  # below this a share prints as 0.00%
 HUGE = 1e7  # from here on, digits give way to an exponent
 
 
@@ -28,17 +28,25 @@ def spreadsheet_cell(text: str) -> str:
     return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
 
 
-def _is_control(character: str) -> bool:
-    return (
-        unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp")
-        or unicodedata.bidirectional(character) in _DIRECTION_CHANGES
-    )
-
-
 def shortened(name: str, most: int = 72) -> str:
-    """Cut in the middle, since long names often differ only at the end."""
+    """Cut a name to `most` characters, in the middle, since long names often differ only at the end."""
     name, half = printable(name), (most - 1) // 2
     return name if len(name) <= most else f"{name[:half]}…{name[-half:]}"
+
+
+def aligned(rows: Iterable[Iterable[str]], left: int = 1, gap: int = 2) -> list[str]:
+    """The indented lines of a table, whose first `left` columns are text and the rest numbers.
+
+    They are plain lines: a table that fitted itself to the terminal would cut digits off in a narrow one.
+    """
+    from rich.cells import cell_len  # only now, as `scapi --help` imports this module
+
+    columns = []
+    for place, column in enumerate(zip(*(map(printable, row) for row in rows), strict=True)):
+        width = max(map(cell_len, column))
+        pad = str.ljust if place < left else str.rjust
+        columns.append([pad(cell, width + len(cell) - cell_len(cell)) for cell in column])
+    return ["  " + (" " * gap).join(row) for row in zip(*columns, strict=True)]
 
 
 def fixed(value: float, decimals: int = 2, sign: str = "") -> str:
@@ -61,14 +69,14 @@ def significant(value: float, digits: int = 2, sign: str = "") -> str:
 
 
 def rounded(bound: float, decimals: int, up: bool) -> float:
-    """A bound that is rounded the wrong way is no longer a bound."""
+    """Round a bound outward: rounded the other way, it would no longer be one."""
     if not abs(bound) < HUGE:
         return bound
     return float(Decimal(repr(float(bound))).quantize(Decimal(10) ** -decimals, ROUND_CEILING if up else ROUND_FLOOR))
 
 
 def interval(estimate: float, lower: float, upper: float) -> tuple[str, str, str]:
-    """In any unit: to the second digit of the interval's width, with its ends rounded outward."""
+    """An estimate and its ends in any unit, to the second digit of their distance, with the ends rounded outward."""
     if not math.isfinite(upper - lower):
         return significant(estimate, 6), UNKNOWN, UNKNOWN
     size = max(abs(lower), abs(upper))
@@ -86,3 +94,10 @@ def gap_points(rate: float) -> str:
     points = BASIS_POINTS * rate
     decimals = 3 if points < 1 else 2
     return fixed(rounded(points, decimals, up=True), decimals)
+
+
+def _is_control(character: str) -> bool:
+    return (
+        unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp")
+        or unicodedata.bidirectional(character) in _DIRECTION_CHANGES
+    )

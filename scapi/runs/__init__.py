@@ -1,1 +1,1 @@
-"""Everything around the loop: where the shards run, the run folder, MLflow and progress."""
+"""Put a solve, a study, a backtest or a bootstrap together, from an engine, its workers and its observers."""

@@ -4,14 +4,14 @@ import logging
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import ExitStack
+from contextlib import nullcontext
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
 from scapi.errors import InputError
 from scapi.loop.records import Stop
-from scapi.outputs.folders.backtest import Folder, claimed, result_files
+from scapi.outputs.folders.backtest import BacktestFolder, claimed, result_files
 from scapi.outputs.progress import ProgressDisplay, time_left
 from scapi.outputs.tracking.backtest import BacktestTracker
 from scapi.portfolio.backtest.outcome import Outcome
@@ -19,6 +19,7 @@ from scapi.portfolio.backtest.plan import BacktestPlan
 from scapi.portfolio.backtest.refit import Record, Refit, pose, solve
 from scapi.portfolio.policy import Policy
 from scapi.problem.messages import counted
+from scapi.runs.side_by_side import side_by_side
 from scapi.workers.placement import Placement, Workers
 
 FEWEST_AT_ONCE = 2  # chains, so that the workers have shards while the driver fits or calibrates
@@ -29,24 +30,20 @@ logger = logging.getLogger("scapi")
 def run_backtest(
     plan: BacktestPlan, out: Path | None, resume: bool, placement: Placement, tracker: BacktestTracker | None
 ) -> tuple[Outcome, Path]:
-    say = ProgressDisplay(True).say
-    with ExitStack() as stack:
-        folder = stack.enter_context(claimed(out, plan, resume))
-        if tracker:
-            stack.enter_context(tracker)
-        stack.enter_context(threadpool_limits(1))  # or the first refit to end would restore the threads for the others
+    """Do the refits that the folder lacks, trade on them all, and save the outcome. Returns it and the folder."""
+    say, fewest = ProgressDisplay(True).say, 1 if plan.sample.solver.threads == 1 else FEWEST_AT_ONCE
+    # With one BLAS thread, the traded weights round alike on any number of cores.
+    with claimed(out, plan, resume) as folder, tracker or nullcontext(), threadpool_limits(1):
         walk = _Walk(plan, folder, tracker, say)
         say(plan.describe())
         if walk.refits:
             say(f"Resuming {folder.path}: {counted(walk.to_do, 'refit')} still to do")
-        # The threads are joined after the workers close, so that none is left waiting for a shard.
-        with ExitStack() as threads, placement.start(plan.sample, say, needed=walk.to_do > 0) as workers:
+        with side_by_side(placement, plan.sample, say, walk.to_do > 0, fewest) as (workers, threads, stop):
             if tracker:
                 tracker.start(folder.path, plan, workers.parameters if walk.to_do else {})
-            walk.run(workers, threads)
+            walk.run(workers, threads, stop)
         outcome = Outcome.of(plan.mandate.history, [walk.refits[start] for start in plan.schedule.traded], plan.rules)
-        for name, content in result_files(outcome).items():
-            folder.write(name, content)
+        folder.write_all(result_files(outcome))
         if tracker:
             tracker.finish(outcome)
     _warn_of_refits(outcome, plan)
@@ -54,26 +51,21 @@ def run_backtest(
 
 
 class _Walk:
+    """The refits of a backtest. Chains go side by side, and within one each refit starts from the one before."""
+
     def __init__(
-        self, plan: BacktestPlan, folder: Folder, tracker: BacktestTracker | None, say: Callable[[str], None]
+        self, plan: BacktestPlan, folder: BacktestFolder, tracker: BacktestTracker | None, say: Callable[[str], None]
     ) -> None:
         self._plan, self._folder, self._tracker, self._say = plan, folder, tracker, say
         self._numbers = {start: number for number, start in enumerate(plan.schedule.traded, 1)}
-        self._stop = Stop()
         self.refits = folder.saved()
         self._done_before = len(self.refits)
         self.to_do = sum(map(len, plan.schedule.chains)) - self._done_before
 
-    def run(self, workers: Workers, threads: ExitStack) -> None:
-        self._began = time.monotonic()
-        at_once = 1 if self._plan.sample.solver.threads == 1 else FEWEST_AT_ONCE
-        pool = ThreadPoolExecutor(max(workers.runs_at_once, at_once), "scapi-refit")
-        threads.callback(pool.shutdown, cancel_futures=True)
-        try:
-            for chain in as_completed([pool.submit(self._chain, each, workers) for each in self._plan.schedule.chains]):
-                chain.result()
-        finally:
-            self._stop.set()
+    def run(self, workers: Workers, threads: ThreadPoolExecutor, stop: Stop) -> None:
+        self._began, self._stop = time.monotonic(), stop
+        for chain in as_completed([threads.submit(self._chain, each, workers) for each in self._plan.schedule.chains]):
+            chain.result()
 
     def _chain(self, starts: tuple[int, ...], workers: Workers) -> None:
         earlier = None
@@ -89,7 +81,7 @@ class _Walk:
                 earlier = refit.fitted.policy
 
     def _refit(self, start: int, earlier: Policy | None, workers: Workers) -> Refit:
-        """Only a fault of the data fails a refit. One of the machines stops the backtest, which can be resumed."""
+        """Calibrate and solve. A fault of the data fails this refit; one of the machines stops the backtest."""
         try:
             posed = pose(self._plan.mandate, start, self._plan.rules.window)
         except InputError as error:

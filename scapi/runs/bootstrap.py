@@ -1,17 +1,14 @@
 """How far errors in the parameters move today's weights: resample, recalibrate and solve, side by side."""
 
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from scapi.data.calibration import Calibration, estimate
 from scapi.data.mandate import Mandate
 from scapi.errors import ScapiError
-from scapi.loop.records import Observer, Progress, Stop
+from scapi.loop.records import Observer
 from scapi.outputs.progress import ProgressDisplay
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.engine import run_loop
@@ -20,6 +17,7 @@ from scapi.portfolio.iteration.state import State
 from scapi.problem import Problem
 from scapi.problem.messages import counted
 from scapi.problem.settings import Recipe
+from scapi.runs.side_by_side import side_by_side
 from scapi.workers.placement import Placement, Workers
 
 # Parameter error moves weights by tens of percent of wealth, and a draw's certificate is not read.
@@ -29,6 +27,8 @@ FEWEST_CERTIFICATE_PATHS = 256
 
 @dataclass(frozen=True)
 class Bootstrap:
+    """Today's weights at the estimated parameters, and at those of each resampled history."""
+
     weights: pd.Series  # today's, at the point estimate
     draws: pd.DataFrame  # a row for each draw that was solved, and a column an asset
     failures: dict[int, str]  # why, by draw
@@ -40,28 +40,22 @@ class Bootstrap:
 
 
 def run_bootstrap(mandate: Mandate, calibration: Calibration, draws: int, placement: Placement) -> Bootstrap:
-    """A draw that cannot be solved is recorded, and the rest go on. A draw depends only on the seed and its number."""
+    """Solve the estimate and each draw, which depends only on the seed and its number. A failure is recorded."""
     point = _loosened(mandate.problem(calibration))
-    with ExitStack() as stack:
-        display = stack.enter_context(ProgressDisplay(True, draws + 1))
-        display.say(f"Solving the estimate and {counted(draws, 'draw')}")
-        stack.enter_context(threadpool_limits(1))  # or the first solve to end would restore the threads for the others
-        threads = stack.enter_context(ExitStack())  # joined after the workers end, so that none waits for a shard
-        workers = stack.enter_context(placement.start(point, display.say))
-        pool, stop = ThreadPoolExecutor(workers.runs_at_once, "scapi-draw"), Stop()
-        threads.callback(pool.shutdown, cancel_futures=True)
-        stack.callback(stop.set)
+    display = ProgressDisplay(True, draws + 1)
+    display.say(f"Solving the estimate and {counted(draws, 'draw')}")
+    with display, side_by_side(placement, point, display.say) as (workers, threads, stop):
 
         def solve(number: int) -> pd.Series | str:
             try:
                 problem = _drawn(mandate, calibration, number) if number else point
-                return _weights_today(problem, workers, stop, _BarMover(display, str(number)))
+                return _weights_today(problem, workers, stop, display.bar_mover(str(number)))
             except ScapiError as error:
                 return str(error)
             finally:
                 display.finish(str(number))
 
-        outcomes = pool.map(solve, range(draws + 1))
+        outcomes = threads.map(solve, range(draws + 1))
         if isinstance(weights := next(outcomes), str):
             raise ScapiError(f"The estimate itself could not be solved: {weights}")
         by_draw = dict(enumerate(outcomes, 1))
@@ -96,20 +90,10 @@ def _weights_today(problem: Problem, workers: Workers, *observers: Observer) -> 
 
 
 def _small_start(problem: Problem) -> State | None:
-    """The usual first budget is sized for a far tighter tolerance. This one grows if the errors call for it."""
+    """A small first budget, which grows if need be. The usual one is sized for a far tighter tolerance."""
     if not problem.market.factors or problem.solver.recipe != "default":
         return None
     model, recipe = Dynamics.of(problem), Recipe.of(problem.solver)
     state = State.myopic(model, recipe)
     small = replace(state.budget, anchors=64, knots=4)
     return replace(state, budget=with_features(small, small.features // 2, model, recipe))
-
-
-class _BarMover(Observer):
-    """Moves the bar, without a line for each iterate."""
-
-    def __init__(self, display: ProgressDisplay, label: str) -> None:
-        self._display, self._label = display, label
-
-    def on_progress(self, progress: Progress) -> None:
-        self._display.advance(self._label, progress)

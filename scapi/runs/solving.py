@@ -1,17 +1,18 @@
-"""Put a run together: the problem, a place for its shards, and its observers."""
+"""One run, put together: the problem, a place for its shards, and its observers."""
 
 from __future__ import annotations
 
 import os
-from contextlib import ExitStack, nullcontext
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
+from scapi import engines
 from scapi.errors import InputError
 from scapi.loop.iteration import run_engine
 from scapi.loop.records import Observer
+from scapi.outputs.folders.loading import KINDS
 from scapi.outputs.folders.run import Earlier, RunFolder
-from scapi.outputs.kinds import KINDS, kind_of
 from scapi.outputs.progress import ProgressDisplay
 from scapi.outputs.tracking.store import Store
 from scapi.outputs.tracking.trackers import Tracker
@@ -22,7 +23,7 @@ from scapi.workers.placement import Placement, Workers
 if TYPE_CHECKING:
     from scapi.diffusion.model.definition import Diffusion
     from scapi.diffusion.result import DiffusionResult
-    from scapi.engines import AnyProblem
+    from scapi.engines import AnyProblem, AnyResult
     from scapi.problem import Problem
 
 
@@ -41,7 +42,7 @@ def solve(
     tracking: bool = False,
     progress: bool = False,
     **settings: Any,
-) -> Any:
+) -> AnyResult:
     """Find the optimal policy and certify it. A run that does not converge still returns one: see `Result.status`.
 
     problem: a `Problem`, or a `Diffusion`, whose result has a `value` in place of the certificate.
@@ -77,16 +78,12 @@ def execute(
     tracker: Tracker | None,
     progress: bool,
     audit: bool = False,
-) -> Any:
-    """What `solve` and `scapi run` share. The caller keeps the folder and the tracker, to say where things went."""
-    kind = kind_of(problem)
-    kind.require_possible(problem, audit)
-    with ExitStack() as stack:
-        stack.enter_context(folder or nullcontext())
-        stack.enter_context(tracker or nullcontext())
-        display = stack.enter_context(ProgressDisplay(progress))
-        display.say(f"Solving {kind.describe(problem)}")
-        kind.warn_of_input(problem)
+) -> AnyResult:
+    """Run one problem on workers of its own. The caller keeps the folder and the tracker, to say where things went."""
+    engines.require_possible(problem, audit)
+    with folder or nullcontext(), tracker or nullcontext(), ProgressDisplay(progress) as display:
+        display.say(f"Solving {engines.describe(problem)}")
+        engines.warn_of_input(problem)
         earlier = folder.earlier if folder else Earlier()
         if folder and earlier.is_finished(audit):
             display.say(f"{folder.path} is finished already")
@@ -95,9 +92,9 @@ def execute(
             display.say(f"{folder.path} is solved already{done}")
         elif folder and earlier.state:
             display.say(f"Resuming {folder.path} after iterate {len(earlier.iterates)}")
-        workers = stack.enter_context(placement.start(problem, display.say, needed=not earlier.is_finished(audit)))
-        result = run_on(workers, problem, folder, tracker, audit, display.watcher())
-    kind.warn_of_outcome(result, "The run")
+        with placement.start(problem, display.say, needed=not earlier.is_finished(audit)) as workers:
+            result = run_on(workers, problem, folder, tracker, audit, display.watcher())
+    engines.warn_of_outcome(result, "The run")
     return result
 
 
@@ -108,9 +105,9 @@ def run_on(
     tracker: Tracker | None,
     audit: bool,
     *watchers: Observer,
-) -> Any:
-    """One run, with its folder and tracker already entered."""
-    kind, earlier = kind_of(problem), folder.earlier if folder else Earlier()
+) -> AnyResult:
+    """Solve and audit on running workers, skipping what the folder has. The folder and tracker are already entered."""
+    earlier = folder.earlier if folder else Earlier()
     if tracker:
         placement = {} if earlier.is_finished(audit) else workers.parameters
         tracker.start(folder.path if folder else None, placement, earlier.iterates, earlier.banks)
@@ -123,5 +120,5 @@ def run_on(
     # The folder comes first, so that each iterate, bank and result is on disk before anything else can fail.
     observers = [folder, *listeners] if folder else listeners
     with workers.runner(problem) as runner:
-        result = earlier.result or run_engine(kind.engine(problem), runner, observers, earlier.state)
-        return kind.audit(result, runner, observers, earlier.banks) if audit else result
+        result = earlier.result or run_engine(engines.engine_for(problem), runner, observers, earlier.state)
+        return engines.audited(result, runner, observers, earlier.banks) if audit else result

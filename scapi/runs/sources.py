@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 def open_source(source: str, listener: Listener | None = None) -> Callable[[Sequence[str]], AnyProblem]:
-    """The problem, as a function of the changes. A Python file runs once, here."""
+    """Return the problem as a function of the `--set` changes. A Python file runs once, here."""
     if not is_model_source(source):
         return partial(narrated_problem, source, listener or Listener())
     problem = load_model(source)

@@ -1,6 +1,7 @@
-"""A study: one problem over several seeds and values of its keys. All of it is checked before any work.
+"""A study: one problem over several seeds and values of its keys.
 
-Run a plan's runs side by side, each in a folder and an MLflow run of its own, and compare them.
+All of it is checked before any work. The runs then go side by side, each with a folder and an MLflow run of its own,
+and are compared.
 """
 
 from __future__ import annotations
@@ -11,25 +12,25 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass
-from itertools import groupby
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from threadpoolctl import threadpool_limits
 
+from scapi import engines
 from scapi.errors import InputError, ScapiError
 from scapi.loop.records import Status, Stop
 from scapi.outputs.comparison.comparing import Comparison, compare
-from scapi.outputs.folders import files, loading
+from scapi.outputs.folders import files
 from scapi.outputs.folders.claims import Claim
 from scapi.outputs.folders.run import RunFolder, read_earlier
-from scapi.outputs.kinds import kind_of
 from scapi.outputs.progress import ProgressDisplay
 from scapi.outputs.tracking.trackers import StudyTracker, Tracker
 from scapi.problem.messages import counted
+from scapi.runs.side_by_side import side_by_side
 from scapi.runs.solving import run_on
 from scapi.runs.sources import open_source
 from scapi.workers.placement import Placement, Workers
@@ -46,6 +47,8 @@ logger = logging.getLogger("scapi")
 
 @dataclass(frozen=True)
 class PlannedRun:
+    """One seed of one combination of the swept values."""
+
     folder: str  # below the study's
     settings: dict[str, str]  # the swept keys and the seed, as the user spelled them
     problem: AnyProblem
@@ -53,6 +56,8 @@ class PlannedRun:
 
 @dataclass(frozen=True)
 class StudyPlan:
+    """The runs of a study, each checked and none yet started."""
+
     runs: tuple[PlannedRun, ...]
     params: dict[str, str]  # what varies
     audit: bool = False
@@ -62,10 +67,19 @@ class StudyPlan:
         return self.runs[0].problem.name
 
 
+@dataclass(frozen=True)
+class StudyOutcome:
+    """How a study's runs ended."""
+
+    folder: Path
+    statuses: dict[str, Status | None]  # by run; None if it failed
+    comparison: Comparison | None  # of those that finished
+
+
 def plan_study(
     source: str, overrides: Sequence[str], seeds: str | None, sweeps: Sequence[str], listener: Listener | None = None
 ) -> StudyPlan:
-    """seeds: as "1,2,5-8". sweeps: each as "KEY=VALUE,VALUE"; several give every combination."""
+    """List a study's runs. seeds: as "1,2,5-8". sweeps: each as "KEY=VALUE,VALUE"; several give every combination."""
     swept = [_sweep(text) for text in sweeps]
     keys, numbers = [key for key, _ in swept], None if seeds is None else _seeds(seeds)
     if "solver.seed" in keys:
@@ -90,6 +104,94 @@ def plan_study(
             runs.append(PlannedRun(f"{arm}seed-{seed}", settings | {"solver.seed": str(seed)}, seeded))
     params = {"seeds": ",".join(map(str, numbers or [runs[0].problem.solver.seed]))}
     return StudyPlan(tuple(runs), params | ({"sweep": " ".join(sweeps)} if sweeps else {}))
+
+
+def run_study(
+    plan: StudyPlan, out: Path | None, resume: bool, placement: Placement, parent: StudyTracker | None
+) -> StudyOutcome:
+    """Solve a plan's runs and compare them. A run that fails is reported, and the rest go on."""
+    for run in plan.runs:
+        engines.require_possible(run.problem, plan.audit)
+    claim = Claim.of(out, plan.name, files.STUDY, resume)
+    with ExitStack() as stack:
+        stack.callback(claim.give_back)
+        stack.enter_context(claim.locked())
+        finished = set() if claim.is_new else _finished_runs(claim.path, plan)
+        runs = [{"folder": run.folder, "settings": run.settings} for run in plan.runs]
+        claim.write(files.STUDY, files.manifest_file(plan.name, runs=runs, params=plan.params))
+        if parent:
+            stack.enter_context(parent)
+        display = stack.enter_context(ProgressDisplay(True, len(plan.runs), plan.audit))
+        display.say(f"Solving {counted(len(plan.runs), 'run')} of {engines.describe(plan.runs[0].problem)}")
+        engines.warn_of_input(plan.runs[0].problem)
+        statuses: dict[str, Status | None] = {}
+        for _, members in itertools.groupby(sorted(plan.runs, key=_worker_settings), _worker_settings):
+            alike = list(members)
+            needed = any(run.folder not in finished for run in alike)
+            with side_by_side(placement, alike[0].problem, display.say, needed) as (workers, threads, stop):
+                if parent and not statuses:
+                    parent.start(claim.path, plan.params)
+                solve = partial(_solve_one, claim.path, plan.audit, workers, parent, display, stop)
+                statuses |= zip((run.folder for run in alike), threads.map(solve, alike), strict=True)
+        done = [claim.path / run.folder for run in plan.runs if statuses[run.folder]]
+        stack.enter_context(threadpool_limits(1))  # so that the comparison rounds alike on any number of cores
+        comparison = compare(done) if done else None
+        if comparison:
+            claim.write_all(comparison.files())
+            if parent:
+                parent.finish(comparison.metrics())
+    return StudyOutcome(claim.path, statuses, comparison)
+
+
+def _solve_one(
+    study: Path,
+    audit: bool,
+    workers: Workers,
+    parent: StudyTracker | None,
+    display: ProgressDisplay,
+    stop: Stop,
+    run: PlannedRun,
+) -> Status | None:
+    """Solve or resume one of the runs. None if it failed."""
+    stop.raise_if_set()
+    folder = RunFolder(study / run.folder, run.problem, resume=True, audit=audit)
+    tracker = Tracker(run.problem, parent.store, parent) if parent else None
+    try:
+        with folder, tracker or nullcontext():
+            try:
+                result = run_on(workers, run.problem, folder, tracker, audit, display.watcher(run.folder), stop)
+            except ScapiError:
+                stop.raise_if_set()  # then the workers are gone because the study was stopped
+                raise
+    except ScapiError as error:
+        logger.warning("%s failed: %s", run.folder, error)
+        return None
+    engines.warn_of_outcome(result, run.folder)
+    return result.status
+
+
+def _worker_settings(run: PlannedRun) -> tuple[int, str, str]:
+    """The settings that runs must have in common to share workers."""
+    solver = run.problem.solver
+    return solver.threads or 0, solver.backend, solver.device
+
+
+def _finished_runs(study: Path, plan: StudyPlan) -> set[str]:
+    """Check every earlier run, and name those that are done. A study may gain runs, but lose none that has started."""
+    planned = {study / run.folder for run in plan.runs}
+    just_claimed = not (study / files.STUDY).stat().st_size and not any(path.is_dir() for path in study.iterdir())
+    for folder in [] if just_claimed else files.run_folders(study):
+        if folder not in planned and folder.exists():
+            raise InputError(
+                f"--resume: {study} holds {folder.relative_to(study)}, which is not among these runs. "
+                "Give the same --seeds and --sweep as before, with more values if you like, or another --out."
+            )
+    started = [run for run in plan.runs if (study / run.folder).is_dir()]
+    return {
+        run.folder
+        for run in started
+        if read_earlier(study / run.folder, run.problem, plan.audit).is_finished(plan.audit)
+    }
 
 
 def _load(load: Callable[[Sequence[str]], AnyProblem], overrides: Sequence[str], swept: Sequence[str]) -> AnyProblem:
@@ -118,6 +220,7 @@ def _seeds(text: str) -> list[int]:
 
 
 def _sweep(text: str) -> tuple[str, list[str]]:
+    """The key and its values. A comma inside brackets belongs to a value."""
     key, _, listed = text.partition("=")
     values, depth = [""], 0
     for character in listed:
@@ -138,116 +241,3 @@ def _part_name(key: str, value: str) -> str:
 
 def _repeated(items: Sequence[object]) -> list[object]:
     return [item for item, count in Counter(items).items() if count > 1]
-
-
-@dataclass(frozen=True)
-class StudyOutcome:
-    folder: Path
-    statuses: dict[str, Status | None]  # by run; None if it failed
-    comparison: Comparison | None  # of those that finished
-
-
-def run_study(
-    plan: StudyPlan, out: Path | None, resume: bool, placement: Placement, parent: StudyTracker | None
-) -> StudyOutcome:
-    """A run that fails is reported, and the rest go on."""
-    kind = kind_of(plan.runs[0].problem)
-    for run in plan.runs:
-        kind.require_possible(run.problem, plan.audit)
-    claim = Claim.of(out, plan.name, files.STUDY, resume)
-    with ExitStack() as stack:
-        stack.callback(claim.give_back)
-        stack.enter_context(claim.locked())
-        finished = set() if claim.is_new else _finished_runs(claim.path, plan)
-        runs = [{"folder": run.folder, "settings": run.settings} for run in plan.runs]
-        claim.write(files.STUDY, files.manifest_file(plan.name, runs=runs, params=plan.params))
-        if parent:
-            stack.enter_context(parent)
-        display = stack.enter_context(ProgressDisplay(True, len(plan.runs), plan.audit))
-        display.say(f"Solving {counted(len(plan.runs), 'run')} of {kind.describe(plan.runs[0].problem)}")
-        kind.warn_of_input(plan.runs[0].problem)
-        stack.enter_context(threadpool_limits(1))  # or the first run to end would restore the threads for the others
-        statuses: dict[str, Status | None] = {}
-        for _, members in groupby(sorted(plan.runs, key=_worker_settings), _worker_settings):
-            alike = list(members)
-            needed = any(run.folder not in finished for run in alike)
-            with ExitStack() as threads, placement.start(alike[0].problem, display.say, needed) as workers:
-                if parent and not statuses:
-                    parent.start(claim.path, plan.params)
-                statuses |= _Runs(claim.path, workers, parent, display, plan.audit).run(alike, threads)
-        done = [claim.path / run.folder for run in plan.runs if statuses[run.folder]]
-        comparison = compare(done) if done else None
-        if comparison:
-            for name, content in comparison.files().items():
-                claim.write(name, content)
-            if parent:
-                parent.finish(comparison.metrics())
-    return StudyOutcome(claim.path, statuses, comparison)
-
-
-class _Runs:
-    """Runs that share their workers."""
-
-    def __init__(
-        self, study: Path, workers: Workers, parent: StudyTracker | None, display: ProgressDisplay, audit: bool
-    ) -> None:
-        self._study, self._workers, self._parent, self._display = study, workers, parent, display
-        self._audit, self._stop = audit, Stop()
-
-    def run(self, runs: list[PlannedRun], threads: ExitStack) -> dict[str, Status | None]:
-        """The threads are joined when `threads` closes, after the workers, so that none is left waiting for a shard."""
-        pool = ThreadPoolExecutor(self._workers.runs_at_once, "scapi-run")
-        threads.callback(pool.shutdown, cancel_futures=True)
-        try:
-            futures: dict[str, Future[Status | None]] = {run.folder: pool.submit(self._run_one, run) for run in runs}
-            return {folder: future.result() for folder, future in futures.items()}
-        finally:
-            self._stop.set()
-
-    def _run_one(self, run: PlannedRun) -> Status | None:
-        self._stop.raise_if_set()
-        folder = RunFolder(self._study / run.folder, run.problem, resume=True, audit=self._audit)
-        tracker = Tracker(run.problem, self._parent.store, self._parent) if self._parent else None
-        try:
-            with folder, tracker or nullcontext():
-                try:
-                    result = run_on(
-                        self._workers,
-                        run.problem,
-                        folder,
-                        tracker,
-                        self._audit,
-                        self._display.watcher(run.folder),
-                        self._stop,
-                    )
-                except ScapiError:
-                    self._stop.raise_if_set()  # then the workers are gone because the study was stopped
-                    raise
-        except ScapiError as error:
-            logger.warning("%s failed: %s", run.folder, error)
-            return None
-        kind_of(run.problem).warn_of_outcome(result, run.folder)
-        return result.status
-
-
-def _worker_settings(run: PlannedRun) -> tuple[int, str, str]:
-    solver = run.problem.solver
-    return solver.threads or 0, solver.backend, solver.device
-
-
-def _finished_runs(study: Path, plan: StudyPlan) -> set[str]:
-    """Checks every earlier run before any goes on. A resumed study may gain runs, but lose none that has started."""
-    planned = {study / run.folder for run in plan.runs}
-    just_claimed = not (study / files.STUDY).stat().st_size and not any(path.is_dir() for path in study.iterdir())
-    for folder in [] if just_claimed else loading.run_folders(study):
-        if folder not in planned and folder.exists():
-            raise InputError(
-                f"--resume: {study} holds {folder.relative_to(study)}, which is not among these runs. "
-                "Give the same --seeds and --sweep as before, with more values if you like, or another --out."
-            )
-    started = [run for run in plan.runs if (study / run.folder).is_dir()]
-    return {
-        run.folder
-        for run in started
-        if read_earlier(study / run.folder, run.problem, plan.audit).is_finished(plan.audit)
-    }

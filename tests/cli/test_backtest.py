@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
 from scapi.cli import app
-from scapi.runs import backtest as walking
+from scapi.portfolio.backtest.refit import solve
 from tests.outputs.tracking.support import client, logged_runs
 from tests.portfolio.backtest.support import history, write_files
 from tests.runs.support import start_scapi
@@ -65,7 +65,7 @@ def test_ray_gives_the_same_weights_and_mlflow_gets_the_backtest(finished, tmp_p
 
 
 def test_a_stopped_backtest_resumes_without_redoing_a_refit(finished, cli, tmp_path, monkeypatch):
-    (file, out, _), solve, solved = finished, walking.solve, []
+    (file, out, _), solved = finished, []
 
     def stop_once(posed, *rest):
         solved.append(posed.start)
@@ -73,7 +73,7 @@ def test_a_stopped_backtest_resumes_without_redoing_a_refit(finished, cli, tmp_p
             raise KeyboardInterrupt
         return solve(posed, *rest)
 
-    monkeypatch.setattr(walking, "solve", stop_once)
+    monkeypatch.setattr("scapi.runs.backtest.solve", stop_once)
     command = ["backtest", file, "--out", "again", "--no-tracking", "--set", "solver.threads=1"]
     stopped = cli(*command)
     assert (stopped.exit_code, "--resume" in stopped.stderr) == (1, True)

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from scapi.outputs.folders.loading import load_iterates
+from scapi.outputs.folders.files import load_iterates
 from tests.outputs.tracking.support import free_port, logged_runs, serving
 from tests.runs.support import MERTON, run_scapi, write_problem
 

@@ -58,8 +58,12 @@ def environment(**changes: str) -> dict[str, str]:
 
 
 def start_scapi(folder: Path, *arguments: object, **variables: str) -> subprocess.Popen[str]:
+    return start_python(folder, "-m", "scapi", *arguments, **variables)
+
+
+def start_python(folder: Path, *arguments: object, **variables: str) -> subprocess.Popen[str]:
     return subprocess.Popen(
-        [sys.executable, "-m", "scapi", *map(str, arguments)],
+        [sys.executable, *map(str, arguments)],
         cwd=folder,
         env=environment(**variables),
         stdout=subprocess.PIPE,

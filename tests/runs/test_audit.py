@@ -10,7 +10,8 @@ import pandas as pd
 import pytest
 
 import scapi
-from scapi.outputs.folders.loading import load_audit, load_result
+from scapi.outputs.folders.loading import load_result
+from scapi.outputs.folders.portfolio import load_audit
 from scapi.outputs.tracking.store import Store
 from scapi.outputs.tracking.uploading import upload
 from scapi.portfolio.audit.banks import Banks

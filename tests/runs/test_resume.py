@@ -13,12 +13,23 @@ import pytest
 
 import scapi
 from scapi.loop.records import Observer
-from scapi.outputs.folders.checkpoint import checkpoint_file, parse_checkpoint
-from scapi.outputs.folders.loading import load_iterates, load_result, read_arrays
+from scapi.outputs.folders.files import load_iterates, read_arrays
+from scapi.outputs.folders.loading import load_result
+from scapi.outputs.folders.portfolio import checkpoint_file, digest, parse_checkpoint
 from scapi.portfolio.engine import run_loop
 from scapi.workers.local import Worker
 from tests.problems import one_asset_problem
-from tests.runs.support import MERTON, SMALL, environment, finish, run_scapi, small_problem, start_scapi, write_problem
+from tests.runs.support import (
+    MERTON,
+    SMALL,
+    environment,
+    finish,
+    run_scapi,
+    small_problem,
+    start_python,
+    start_scapi,
+    write_problem,
+)
 
 
 def assert_same_answer(first, second):
@@ -35,11 +46,11 @@ def contents(folder):
 
 
 class Checkpoints(Observer):
-    def __init__(self):
-        self.files = []
+    def __init__(self, problem):
+        self.files, self.digest = [], digest(problem)
 
     def on_state(self, state):
-        self.files.append(checkpoint_file(state, "digest"))
+        self.files.append(checkpoint_file(state, self.digest))
 
 
 @pytest.mark.parametrize(
@@ -54,24 +65,41 @@ class Checkpoints(Observer):
     ids=["growing features", "safeguards", "action damping"],
 )
 def test_every_checkpoint_leads_to_the_same_bits(problem):
-    problem, checkpoints = problem.with_settings(certificate_paths=256), Checkpoints()
+    problem = problem.with_settings(certificate_paths=256)
+    checkpoints = Checkpoints(problem)
     with Worker(problem, 2) as worker:
         whole = run_loop(problem, worker, [checkpoints])
         assert len(checkpoints.files) == whole.iterations > 4
         for content in checkpoints.files:
             Path("checkpoint.npz").write_bytes(content)
-            state = parse_checkpoint(read_arrays(Path("checkpoint.npz")), "digest")
+            state = parse_checkpoint(read_arrays(Path("checkpoint.npz")), problem)
             assert_same_answer(run_loop(problem, worker, state=state), whole)
 
 
-@pytest.mark.slow
+# The command, held at the first line that starts with a cue. Left to run, it might finish before the signal came.
+HELD_AT_A_CUE = """
+import signal, sys, time
+from scapi.cli import main
+from scapi.outputs.progress import ProgressDisplay
+
+def say_and_wait(display, line, say=ProgressDisplay.say, cue=sys.argv.pop(1)):
+    say(display, line)
+    while line.startswith(cue):
+        time.sleep(0.01)
+
+ProgressDisplay.say = say_and_wait
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job starts with it ignored
+main()
+"""
+
+
 def test_a_run_that_is_killed_again_and_again_ends_with_the_same_answer(tmp_path, solved):
     """It is stopped as it starts, between iterates, by Ctrl-C, and in the certificate."""
     arguments = ("run", write_problem(tmp_path), "--out", "run", "--resume", "--no-tracking")
     stops = [("Solving", signal.SIGKILL), ("iterate", signal.SIGKILL), ("iterate", signal.SIGINT)]
-    kept = ()
+    kept, counts = (), []
     for cue, stop in [*stops, ("certifying", signal.SIGKILL)]:
-        process = start_scapi(tmp_path, *arguments)
+        process = start_python(tmp_path, "-c", HELD_AT_A_CUE, cue, *arguments)
         next(line for line in process.stderr if line.startswith(cue))
         process.send_signal(stop)
         done = finish(process)
@@ -80,6 +108,8 @@ def test_a_run_that_is_killed_again_and_again_ends_with_the_same_answer(tmp_path
         saved = load_iterates(tmp_path / "run")
         assert saved[: len(kept)] == kept  # to the seconds that they took, so they were not redone
         kept = saved
+        counts.append(len(saved))
+    assert counts == [0, 1, 2, solved[0].iterations]
     last = run_scapi(tmp_path, *arguments)
     assert last.returncode == 0
     assert "iterate  1" not in last.stderr

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import scapi
-from scapi.outputs.folders.loading import load_iterates, load_result, run_folders
+from scapi.outputs.folders.files import load_iterates, run_folders
+from scapi.outputs.folders.loading import load_result
 from scapi.runs.study import plan_study
 from tests.runs.support import MERTON, finish, run_scapi, small_problem, start_scapi, write_problem
 

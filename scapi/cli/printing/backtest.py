@@ -2,7 +2,7 @@
 
 import math
 
-from scapi.outputs.text import fixed, percent
+from scapi.outputs.text import aligned, fixed, percent
 from scapi.portfolio.backtest.outcome import STRATEGIES, Outcome
 from scapi.portfolio.backtest.realized import LEVEL, Interval
 from scapi.problem.messages import counted
@@ -46,9 +46,4 @@ def _interval(rate: Interval, sign: str = "") -> str:
 
 
 def _aligned(rows: list[list[str]]) -> str:
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    lines = (
-        f"  {label:<{first}}" + "".join(cell.rjust(width + 3) for cell, width in zip(cells, widths, strict=True))
-        for label, *cells in rows
-    )
-    return "\n".join(line.rstrip() for line in lines)
+    return "\n".join(line.rstrip() for line in aligned(rows, gap=3))

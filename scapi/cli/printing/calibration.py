@@ -8,10 +8,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rich.cells import cell_len
-
 from scapi.data.loading import Listener
-from scapi.outputs.text import printable
+from scapi.outputs.text import aligned, printable
 from scapi.problem.messages import counted
 
 if TYPE_CHECKING:
@@ -26,7 +24,7 @@ _METHODS = {"auto": "with shrinkage and bias correction", "none": "by plain leas
 
 
 class Narrator(Listener):
-    """Says each thing once, though a sweep reads the data for each of its values."""
+    """Prints how a `data:` file was read. It says each thing once, though a sweep reads the data many times."""
 
     def __init__(self) -> None:
         self._said: set[object] = set()
@@ -136,8 +134,4 @@ def _cell(value: float, form: str) -> str:
 
 
 def _print_table(noun: str, headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    lines = [list(map(printable, row)) for row in ([noun, *headings], *rows)]
-    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
-    for line in lines:
-        pads = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
-        print("  ".join(["", line[0] + pads[0], *(pad + cell for pad, cell in zip(pads[1:], line[1:], strict=True))]))
+    print(*aligned([[noun, *headings], *rows]), sep="\n")

@@ -1,45 +1,57 @@
-"""What `scapi run` prints when it ends.
-
-What `scapi run` prints when a Diffusion's run ends.
-"""
+"""What `scapi run` prints of a result: today's choices, how good the policy is, and the audit."""
 
 from __future__ import annotations
 
 import math
-import os
-import shlex
-import shutil
-import sys
-import sysconfig
-from collections.abc import Mapping
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from scapi.cli.printing.places import print_pairs
 from scapi.cli.printing.tables import Holdings, actions_table, describe_state
-from scapi.outputs.folders import files
-from scapi.outputs.text import interval, printable
-from scapi.outputs.tracking.store import Store
-from scapi.outputs.tracking.trackers import StudyTracker, Tracker
+from scapi.outputs.text import BASIS_POINTS, interval, printable
+from scapi.outputs.view import ResultView, view_of
 from scapi.portfolio.findings import Audit
 from scapi.portfolio.result import Result
 from scapi.problem.messages import counted
 
 if TYPE_CHECKING:
     from scapi.diffusion.result import DiffusionResult
+    from scapi.engines import AnyResult
 
 
-BASIS_POINTS = 1e4
 NO_BOUND = "there is no bound: a few paths carry all the weight, and the loss may be infinite"
 FIRST_FIELDS = {"riccati": "the Riccati solution", "grid": "the HJB solution on a coarse grid"}
 
 
-def print_result(result: Result) -> None:
-    policy, ours, myopic = result.policy, result.certainty_equivalent, result.myopic
-    print(f"\nHold today{describe_state(policy.factors, policy.start)}:\n")
-    print(Holdings.of(policy).largest().table())
-    print(f"\n{status_line(result)}")
+def print_result(result: AnyResult) -> None:
+    view = view_of(result)
+    if isinstance(result, Result):
+        _print_today("Hold today", Holdings.of(result.policy).largest().table(), view)
+        _print_certificate(result, view)
+    else:
+        _print_today("Do now", actions_table(view.today), view)
+        _print_value(result, view)
+
+
+def print_verdicts(views: dict[str, ResultView]) -> None:
+    """Print a line for each audited run of a study."""
+    for name, view in views.items():
+        if view.audit:
+            print(f"{view.terms.audit} of {printable(name)}: {_verdict_counts(view)}")
+    print()
+
+
+def _print_today(heading: str, table: str, view: ResultView) -> None:
+    status = "Solved without iterating." if view.status == "converged" else "Not converged."
+    if view.iterates:
+        verdict = "Converged in" if view.status == "converged" else "NOT CONVERGED after"
+        status = f"{verdict} {counted(view.iterations, 'iteration')} ({view.seconds:.1f} s)."
+    print(f"\n{heading}{describe_state(view.state)}:\n\n{table}\n\n{status}")
+
+
+def _print_certificate(result: Result, view: ResultView) -> None:
+    ours, myopic = result.certainty_equivalent, result.myopic
     if start := FIRST_FIELDS.get(result.first_field):
         print(f"Started from {start} (solver.first_field: auto).")
     if result.fell_back:
@@ -55,23 +67,19 @@ def print_result(result: Result) -> None:
         lines["Myopic policy"] = f"would lose about {loss:z.2f} bp a year (at most {_rounded_up(myopic.gap)})"
         if not math.isfinite(loss):
             lines["Myopic policy"] = f"would lose at most {_rounded_up(myopic.gap)} bp a year"
-    print_pairs(lines | ({"Error in the weights": _weight_error(result)} if result.weight_error else {}))
+    if view.error:
+        lines["Error in the weights"] = _error_text(view.error, view) if math.isfinite(view.error) else "unknown"
+    if view.tolerance < view.error < math.inf and not result.problem.solver.tolerance:
+        lines["Error in the weights"] += ". Set solver.tolerance to have it pursued"
+    print_pairs(lines)
     print("Each bound holds at 99.9% within the model; errors in its parameters are extra.\n")
     if result.audit:
-        _print_audit(result.audit)
+        _print_kappa_audit(result.audit, view)
 
 
-def print_verdicts(audits: dict[str, Any]) -> None:
-    for name, audit in audits.items():
-        if audit:
-            title, noun = ("κ audit", "bank") if isinstance(audit, Audit) else ("Audit", "check")
-            print(f"{title} of {printable(name)}: {verdict_counts(audit.verdicts, noun)}")
-    print()
-
-
-def _print_audit(audit: Audit) -> None:
+def _print_kappa_audit(audit: Audit, view: ResultView) -> None:
     largest, checks = audit.largest, audit.checks
-    lines = {"κ audit": verdict_counts(audit.verdicts, "bank")}
+    lines = {"κ audit": _verdict_counts(view)}
     if math.isfinite(largest["kappa_occ"]):
         lines["Largest κ_occ"] = (
             f"{largest['kappa_occ']:.4f} (upper end {largest['kappa_occ_upper']:.4f}), against {audit.threshold:g}"
@@ -92,84 +100,13 @@ def _print_audit(audit: Audit) -> None:
     print(f"{audit.errors.advice}\n")
 
 
-def verdict_counts(counts: Mapping[Any, int], noun: str) -> str:
-    return f"holds in {counts['holds']} of {counted(sum(counts.values()), noun)}, " + (
-        f"fails in {counts['fails']}, undecided in {counts['undecided']}"
-    )
-
-
-def print_places(folder: Path, run: Path, tracker: Tracker | StudyTracker | None, model: str | None) -> None:
-    """run: the folder itself, or one of a study's runs. model: where a Diffusion's functions are."""
-    scapi, functions = _own_command(), ["--model", model] if model else []
-    pictures = {"Report": run / files.REPORT, "Audit": run / files.AUDIT_TABLE, "Figure": folder / "comparison.png"}
-    places = {
-        "Saved in": str(folder),
-        **{label: str(path) for label, path in pictures.items() if path.exists()},
-        "Other times and states": f"{scapi} weights {shlex.join([str(run), *functions])}",
-    }
-    if tracker and tracker.page:
-        places |= mlflow_place(tracker.store, tracker.page)
-    print_pairs(places)
-
-
-def mlflow_place(store: Store, page: str) -> dict[str, str]:
-    return {"Open the MLflow UI": f"{str(store).rstrip('/')}/{page}" if store.is_server else f"{_own_command()} ui"}
-
-
-def status_line(result: Any) -> str:
-    if not result.iterates:
-        return "Solved without iterating." if result.status == "converged" else "Not converged."
-    verdict = "Converged in" if result.status == "converged" else "NOT CONVERGED after"
-    return f"{verdict} {counted(result.iterations, 'iteration')} ({result.seconds:.1f} s)."
-
-
-def error_text(error: float, tolerance: float, unit: str) -> str:
-    """An estimated error as a percentage of its unit, and whether it is over the tolerance."""
-    percent = np.format_float_positional(100 * error, 2, fractional=False, trim="-")
-    text = f"about {percent}% of {unit} (an estimate)"
-    return f"{text}, over the tolerance of {100 * tolerance:g}%" if error > tolerance else text
-
-
-def _weight_error(result: Result) -> str:
-    if not math.isfinite(result.weight_error):
-        return "unknown"
-    text = error_text(result.weight_error, result.tolerance, "wealth")
-    could_be_pursued = result.weight_error > result.tolerance and not result.problem.solver.tolerance
-    return f"{text}. Set solver.tolerance to have it pursued" if could_be_pursued else text
-
-
-def _rounded_up(rate: float) -> str:
-    """In basis points. A bound that is rounded down is no longer a bound."""
-    points = BASIS_POINTS * rate
-    digits = 3 if points < 1 else 2
-    return f"{math.ceil(points * 10**digits) / 10**digits:.{digits}f}"
-
-
-def print_pairs(pairs: dict[str, str]) -> None:
-    for label, text in pairs.items():
-        print(f"{label + ':':<24}{printable(text)}")
-
-
-def _own_command() -> str:
-    """How the user's shell reaches this scapi. After `make demo`, its environment is not on the PATH."""
-    script = Path(sysconfig.get_path("scripts"), "scapi")
-    if not script.exists():
-        return f"{shlex.quote(sys.executable)} -m scapi"
-    found = shutil.which("scapi")
-    if found and script.samefile(found):
-        return "scapi"
-    nearby = os.path.relpath(script)
-    return shlex.quote(nearby if script.is_relative_to(Path.cwd()) and os.sep in nearby else str(script))
-
-
-def print_model_result(result: DiffusionResult) -> None:
-    problem, value = result.problem, result.value
-    print(f"\nDo now{describe_state(problem.state_names, problem.start)}:\n")
-    print(actions_table(dict(zip(problem.action_names, result.policy()[0], strict=True))))
-    print(f"\n{status_line(result)}")
+def _print_value(result: DiffusionResult, view: ResultView) -> None:
+    value, unknown = view.score, "unknown, and it may be far over the tolerance"
     for fault in result.faults:
         print_pairs({"Fault": fault})
-    print_pairs({"Error in the actions": _action_error(result)})
+    print_pairs(
+        {"Error in the actions": _error_text(max(view.error, 1e-8), view) if math.isfinite(view.error) else unknown}
+    )
     if math.isfinite(value.estimate):
         print_pairs({"Value": "{} (from {} to {})".format(*interval(value.estimate, value.lower, value.upper))})
         print("Each end holds at 99.9% within the model. It is this policy's value, and no bound on the optimum.\n")
@@ -177,14 +114,29 @@ def print_model_result(result: DiffusionResult) -> None:
         print_pairs({"Value": "unknown, as some paths have no finite reward"})
         print()
     if audit := result.audit:
-        print_pairs({"Audit of the adjoints": verdict_counts(audit.verdicts, "check")})
+        print_pairs({"Audit of the adjoints": _verdict_counts(view)})
         width = max(map(len, audit.checks), default=0)
         for name, found in audit.checks.items():
             print(f"  {printable(name):<{width}}  {found:.3g}")
         print()
 
 
-def _action_error(result: DiffusionResult) -> str:
-    if not math.isfinite(result.action_error):
-        return "unknown, and it may be far over the tolerance"
-    return error_text(max(result.action_error, 1e-8), result.tolerance, "their size")
+def _verdict_counts(view: ResultView) -> str:
+    assert view.audit
+    counts = view.audit.verdicts
+    rows = counted(sum(counts.values()), view.terms.audit_row)
+    return f"holds in {counts['holds']} of {rows}, fails in {counts['fails']}, undecided in {counts['undecided']}"
+
+
+def _error_text(error: float, view: ResultView) -> str:
+    """An estimated error as a percentage of its unit, and whether it is over the tolerance."""
+    percent = np.format_float_positional(100 * error, 2, fractional=False, trim="-")
+    text = f"about {percent}% of {view.terms.unit} (an estimate)"
+    return f"{text}, over the tolerance of {100 * view.tolerance:g}%" if error > view.tolerance else text
+
+
+def _rounded_up(rate: float) -> str:
+    """An upper bound on a rate, in basis points. Rounded down, it would no longer be one."""
+    points = BASIS_POINTS * rate
+    digits = 3 if points < 1 else 2
+    return f"{math.ceil(points * 10**digits) / 10**digits:.{digits}f}"

@@ -7,7 +7,7 @@ import numpy as np
 from rich.cells import cell_len
 
 from scapi.arrays import Array
-from scapi.outputs.text import printable
+from scapi.outputs.text import SMALLEST_SHOWN, printable
 from scapi.problem.messages import counted
 
 if TYPE_CHECKING:
@@ -17,17 +17,18 @@ if TYPE_CHECKING:
 PARTS = ("weight", "myopic", "hedging")
 MOST_ROWS = 25
 DUST = 1e-14  # a smaller share is rounding
-SMALLEST_SHOWN = 5e-5  # below this a share prints as 0.00%
 
 
 class Holdings(NamedTuple):
+    """A portfolio at one time and state, split into its myopic and hedging parts."""
+
     assets: Sequence[str]
     shares: Array  # (assets, PARTS)
 
     @classmethod
     def of(cls, policy: "Policy", time: float = 0.0, state: Sequence[float] | None = None) -> "Holdings":
-        weight, myopic = policy(time, state)[0], policy.myopic(time, state)[0]
-        shares = np.column_stack([weight, myopic, weight - myopic])
+        parts = policy.split(time, state)
+        shares = np.column_stack([parts[name] for name in PARTS])
         return cls(policy.assets, np.where(np.abs(shares) < DUST, 0.0, shares))
 
     def rows(self) -> Iterable[tuple[str, list[float]]]:
@@ -49,7 +50,7 @@ class Holdings(NamedTuple):
         return Holdings(names, np.vstack([self.shares[shown], self.shares[rest].sum(axis=0)]))
 
     def table(self) -> str:
-        """Plain lines: a table that fits itself to the terminal would cut digits off in a narrow one."""
+        """The holdings in percent, with a last row for cash."""
         rows = [(printable(asset), _percentages(shares)) for asset, shares in self.rows()]
         return _aligned([("asset", list(PARTS)), *rows, ("(cash)", _percentages(self.cash()))], 9)
 
@@ -58,12 +59,13 @@ def actions_table(actions: Mapping[str, float]) -> str:
     return _aligned([(printable(name), [f"{value:z.6g}"]) for name, value in actions.items()], 13)
 
 
-def describe_state(factors: Iterable[str], state: Iterable[float]) -> str:
-    pairs = [f"{printable(factor)} = {value:.6g}" for factor, value in zip(factors, state, strict=True)]
+def describe_state(state: Mapping[str, float]) -> str:
+    pairs = [f"{printable(factor)} = {value:.6g}" for factor, value in state.items()]
     return f", at {', '.join(pairs)}" if pairs else ""
 
 
 def _aligned(rows: list[tuple[str, list[str]]], cell_width: int) -> str:
+    """Rows with cells of a fixed width, so that the columns stay where they are from one run to the next."""
     width = max(cell_len(name) for name, _ in rows)
     return "\n".join(
         f"  {name}{' ' * (width - cell_len(name))}" + "".join(f" {cell:>{cell_width}}" for cell in cells)

@@ -1,13 +1,5 @@
-"""comparison.png: error against budget where a budget varies, and else the runs side by side.
+"""comparison.png: error and cost against a budget where one varies, and else the runs side by side."""
 
-Runs side by side: their certificates or values, and what they choose today.
-
-Error and cost against a budget. Lines join groups that differ in nothing else.
-
-Text in a raster figure, where a name needs a font that has its letters.
-"""
-
-import io
 import math
 from collections.abc import Sequence
 from functools import cache
@@ -24,18 +16,16 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 
 from scapi.arrays import Array
-from scapi.outputs.comparison.gathering import PORTFOLIO_TERMS, Gathered
-from scapi.outputs.comparison.groups import Group, budget_lines, size, varied_budget
-from scapi.outputs.comparison.terminal import MOST_ASSETS, telling_assets
+from scapi.outputs.comparison.gathering import Gathered
+from scapi.outputs.comparison.groups import Group, budget_lines, most_telling, root_mean_square, varied_budget
 from scapi.outputs.report import drawing
 from scapi.outputs.report.drawing import FONT_SIZE, INK, PLAIN
 from scapi.outputs.text import BASIS_POINTS, percent, printable, shortened, significant
+from scapi.outputs.view import PORTFOLIO
 from scapi.problem.messages import counted
 
-MOST_LABELS = 24
-
+MOST_LABELS, MOST_TICKS = 24, 7
 SAMPLE_SIZES = ("solver.anchors", "solver.paths")  # whose noise should fall as one over their square root
-MOST_TICKS = 7
 
 # title, unit, scale, and the statistic
 PANELS = (
@@ -46,7 +36,7 @@ PANELS = (
     ("Cost: simulation", "million path-steps a run", 1e-6, "mean.path_steps"),
     ("Cost: time", "seconds of iterating a run", 1, "mean.seconds"),
 )
-MODEL_PANELS = (
+DIFFUSION_PANELS = (
     ("Actions: spread across seeds", "% of their size, at the start", 100, "spread.actions"),
     ("Actions: own error estimate", "weight_error, % of their size", 100, "mean.weight_error"),
     ("Actions: from the largest budget", "% of their size, at the start", 100, "distance"),
@@ -64,18 +54,17 @@ def draw(gathered: Gathered, groups: Sequence[Group]) -> bytes:
         draw_budgets(figure, groups, key)
     else:
         draw_runs(figure, gathered, groups)
-    picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=150, facecolor="white")
-    return picture.getvalue()
+    return drawing.png(figure)
 
 
 def draw_runs(figure: Figure, gathered: Gathered, groups: Sequence[Group]) -> None:
+    """Draw the runs side by side: their scores with intervals, and what they choose today."""
     keyed = groups[:MOST_LABELS] if len(groups) > 1 else []
     figure.set_size_inches(12, 4.8 + 0.2 * len(keyed))
     left, right = figure.subplots(1, 2, gridspec_kw={"wspace": 0.06})
-    if gathered.terms is PORTFOLIO_TERMS:
+    if gathered.terms is PORTFOLIO:
         _intervals(left, groups, "Certainty equivalent", "% a year, with the certified interval", 100)
-        _widen(left, 1e-4)
+        left.set_xlim(drawing.at_least(left.get_xlim(), 1e-4))
         _weights(right, gathered, groups)
     else:
         _intervals(left, groups, "Value", "Expected reward, with its interval", 1)
@@ -84,9 +73,9 @@ def draw_runs(figure: Figure, gathered: Gathered, groups: Sequence[Group]) -> No
     heading = (
         f"{counted(seeds, 'run')} in {len(groups)} groups" if keyed else f"{counted(seeds, 'seed')} of one problem"
     )
-    figure.suptitle(heading, x=0.01, ha="left", **lettering() | {"fontsize": 13})
+    figure.suptitle(heading, x=0.01, ha="left", **_lettering() | {"fontsize": 13})
     entries = {
-        legible(f"group {group.number}: {group.label()}", 130): Line2D(
+        _legible(f"group {group.number}: {group.label()}", 130): Line2D(
             [], [], color=_colour(group, groups), marker="o", linestyle=""
         )
         for group in keyed
@@ -94,54 +83,54 @@ def draw_runs(figure: Figure, gathered: Gathered, groups: Sequence[Group]) -> No
     if any(run.status != "converged" for group in groups for run in group.runs):
         entries["not converged"] = Line2D([], [], color=drawing.INK, marker="x", linestyle="")
     if entries:
-        legend(figure, list(entries.values()), list(entries), loc="outside lower left")
+        _legend(figure, list(entries.values()), list(entries), loc="outside lower left")
 
 
 def _intervals(axes: Axes, groups: Sequence[Group], heading: str, unit: str, scale: float) -> None:
     _style(axes, unit)
-    title(axes, heading)
+    _title(axes, heading)
     runs = [(group, run) for group in groups for run in group.runs]
     for row, (group, run) in enumerate(runs):
-        rates, colour = run.certificate, _colour(group, groups)
-        axes.plot([scale * rates.lower, scale * rates.upper], [row, row], color=colour, linewidth=1.6)
-        axes.plot(scale * rates.estimate, row, "o" if run.status == "converged" else "x", color=colour, markersize=6)
+        score, colour = run.score, _colour(group, groups)
+        axes.plot([scale * score.lower, scale * score.upper], [row, row], color=colour, linewidth=1.6)
+        axes.plot(scale * score.estimate, row, "o" if run.status == "converged" else "x", color=colour, markersize=6)
     labels = [(f"group {group.number}, " if len(groups) > 1 else "") + f"seed {run.seed}" for group, run in runs]
     _rows(axes, labels)
 
 
 def _weights(axes: Axes, gathered: Gathered, groups: Sequence[Group]) -> None:
-    """Seeds differ too little to see beside the weights themselves, so one group is drawn around its mean."""
-    assets, alone = telling_assets(groups, MOST_ASSETS), len(groups) == 1 and len(groups[0].runs) > 1
-    centre = groups[0].today.mean(axis=0) if alone else np.zeros(len(gathered.assets))
+    """Draw today's weights. One group is drawn around its mean, or its seeds would be too close to tell apart."""
+    assets, alone = most_telling(groups), len(groups) == 1 and len(groups[0].runs) > 1
+    centre = groups[0].today.mean(axis=0) if alone else np.zeros(len(gathered.names))
     _style(axes, "% of wealth from the mean, a dot a seed" if alone else "% of wealth, a dot a seed")
     means = [f" ({percent(centre[asset])})" if alone else "" for asset in assets]
     _dots(axes, "Weights today", gathered, assets, means, {group: group.today - centre for group in groups})
 
 
 def _actions(axes: Axes, gathered: Gathered, groups: Sequence[Group]) -> None:
-    """Each has its own unit, so all are drawn around their means."""
-    actions, centre = telling_assets(groups, MOST_ASSETS), np.mean([run.weights[0] for run in gathered.runs], axis=0)
+    """Draw the first actions. Each has its own unit, so all are drawn around their means."""
+    actions, centre = most_telling(groups), np.mean([run.choices[0] for run in gathered.runs], axis=0)
     _style(axes, "% of the action's size from the mean, a dot a seed")
     means = [f" ({significant(np.mean([run.today[action] for run in gathered.runs]), 4)})" for action in actions]
-    offsets = {group: group.weights[:, 0] - centre for group in groups}
+    offsets = {group: group.choices[:, 0] - centre for group in groups}
     _dots(axes, "Actions at the start", gathered, actions, means, offsets)
 
 
 def _dots(
-    axes: Axes, heading: str, gathered: Gathered, assets: list[int], means: list[str], offsets: dict[Group, Array]
+    axes: Axes, heading: str, gathered: Gathered, shown: list[int], means: list[str], offsets: dict[Group, Array]
 ) -> None:
     groups = list(offsets)
-    some = f": the {len(assets)} that differ most" if len(assets) < len(gathered.assets) else ""
-    title(axes, heading + some)
+    some = f": the {len(shown)} that differ most" if len(shown) < len(gathered.names) else ""
+    _title(axes, heading + some)
     for place, group in enumerate(groups):
-        rows = np.arange(len(assets)) + 0.6 * ((place + 0.5) / len(groups) - 0.5)
-        shares = 100 * offsets[group][:, assets]
+        rows = np.arange(len(shown)) + 0.6 * ((place + 0.5) / len(groups) - 0.5)
+        shares = 100 * offsets[group][:, shown]
         axes.plot(
             shares.ravel(), np.tile(rows, len(shares)), "o", color=_colour(group, groups), markersize=5, alpha=0.8
         )
     axes.axvline(0, color=drawing.MUTED, linewidth=0.8, zorder=1)
-    _rows(axes, [legible(gathered.assets[asset], 24) + mean for asset, mean in zip(assets, means, strict=True)])
-    _widen(axes, 1e-4)
+    _rows(axes, [_legible(gathered.names[place], 24) + mean for place, mean in zip(shown, means, strict=True)])
+    axes.set_xlim(drawing.at_least(axes.get_xlim(), 1e-4))
 
 
 def _style(axes: Axes, unit: str) -> None:
@@ -151,15 +140,8 @@ def _style(axes: Axes, unit: str) -> None:
 
 def _rows(axes: Axes, labels: list[str]) -> None:
     every = -(-len(labels) // MOST_LABELS)
-    axes.set_yticks(range(0, len(labels), every), labels[::every], **lettering())
+    axes.set_yticks(range(0, len(labels), every), labels[::every], **_lettering())
     axes.set_ylim(len(labels) - 0.5, -0.5)
-
-
-def _widen(axes: Axes, least: float) -> None:
-    """So that rounding is not magnified into a difference."""
-    low, high = axes.get_xlim()
-    if high - low < least:
-        axes.set_xlim((low + high - least) / 2, (low + high + least) / 2)
 
 
 def _colour(group: Group, groups: Sequence[Group]) -> str:
@@ -167,15 +149,16 @@ def _colour(group: Group, groups: Sequence[Group]) -> str:
 
 
 def draw_budgets(figure: Figure, groups: Sequence[Group], key: str) -> None:
+    """Draw errors and costs against the budget `key`. Lines join groups that differ in nothing else."""
     lines = budget_lines(groups, key)
     statistics = {group: _statistics(group, line[-1]) for line in lines.values() for group in line}
     colours = dict(zip(lines, cycle(drawing.SERIES if len(lines) > 1 else [drawing.POLICY])))
     figure.set_size_inches(12, 7 + 0.2 * len(lines))
     panels = figure.subplots(2, 3, gridspec_kw={"wspace": 0.06, "hspace": 0.08}).ravel()
-    contents = PANELS if groups[0].terms is PORTFOLIO_TERMS else MODEL_PANELS
+    contents = PANELS if groups[0].terms is PORTFOLIO else DIFFUSION_PANELS
     for axes, (heading, unit, scale, statistic) in zip(panels, contents, strict=True):
         drawing.style(axes, key, unit)
-        title(axes, heading)
+        _title(axes, heading)
         _budget_axis(axes, sorted({group.budget(key) for group in statistics}))
         for label, line in lines.items():
             _line(axes, line, key, [scale * statistics[group][statistic] for group in line], colours[label])
@@ -191,19 +174,19 @@ def draw_budgets(figure: Figure, groups: Sequence[Group], key: str) -> None:
     seeds = sorted({len(group.runs) for group in statistics})
     count = f"{seeds[0]} to {seeds[-1]} seeds" if len(seeds) > 1 else f"{seeds[0]} seeds" if seeds[0] > 1 else "1 seed"
     heading = f"Error and cost against {key}, on log scales, with {count} at each budget"
-    figure.suptitle(heading, x=0.01, ha="left", **lettering() | {"fontsize": 13})
-    entries = {legible(label, 130): Line2D([], [], color=colours[label], marker="o") for label in lines if label}
+    figure.suptitle(heading, x=0.01, ha="left", **_lettering() | {"fontsize": 13})
+    entries = {_legible(label, 130): Line2D([], [], color=colours[label], marker="o") for label in lines if label}
     if any(group.settings[key] is None for group in statistics):
         entries["left to adapt, and drawn where it ended"] = _mark("s")
     if any(run.status != "converged" for group in statistics for run in group.runs):
         entries["a run did not converge"] = _mark("x")
     if entries:
-        legend(figure, list(entries.values()), list(entries), loc="outside lower left")
+        _legend(figure, list(entries.values()), list(entries), loc="outside lower left")
 
 
 def _statistics(group: Group, largest: Group) -> dict[str, float]:
-    """The distance is of single runs from the largest budget's mean, so it holds that mean's own error too."""
-    distance = math.nan if group is largest else size(group.weights - largest.weights.mean(axis=0))
+    """A group's statistics, and its runs' distance from the largest budget's mean, whose own error it includes."""
+    distance = math.nan if group is largest else root_mean_square(group.choices - largest.choices.mean(axis=0))
     return group.statistics() | {"distance": distance}
 
 
@@ -232,7 +215,7 @@ def _square_root_guide(axes: Axes) -> None:
     ends = np.array([x.min(), x.max()])
     level = np.exp(np.mean(np.log(y * np.sqrt(x))))
     guide = axes.plot(ends, level / np.sqrt(ends), ":", color=drawing.MUTED, linewidth=1.2)
-    legend(axes, guide, ["slope −½, for reference"], loc="best")
+    _legend(axes, guide, ["slope −½, for reference"], loc="best")
 
 
 def _budget_axis(axes: Axes, budgets: list[float]) -> None:
@@ -252,20 +235,20 @@ def _explain_absence(axes: Axes, statistic: str, values: list[float]) -> None:
     needs_seeds = statistic.startswith("spread.")
     reason = "Exactly zero" if 0 in values else "Needs two seeds or more" if needs_seeds else "No finite value"
     axes.set_yticks([])
-    axes.text(0.5, 0.5, reason, transform=axes.transAxes, ha="center", **lettering())
+    axes.text(0.5, 0.5, reason, transform=axes.transAxes, ha="center", **_lettering())
 
 
 def _mark(marker: str) -> Line2D:
     return Line2D([], [], color=drawing.INK, marker=marker, markerfacecolor="white", linestyle="")
 
 
-def lettering() -> dict[str, Any]:
+def _lettering() -> dict[str, Any]:
     """Keywords for any text that may hold a name."""
     return {"fontfamily": list(_fonts()), "fontsize": FONT_SIZE, "color": INK, **PLAIN}
 
 
-def legible(name: str, most: int) -> str:
-    """Cut in the middle to `most` characters. A letter that no font has is spelled as an escape, not drawn as a box."""
+def _legible(name: str, most: int) -> str:
+    """A name cut to `most` characters. A letter that no font has is spelled as an escape, not drawn as a box."""
     text = "".join(
         letter if any(ord(letter) in letters for letters in _fonts().values()) else ascii(letter)[1:-1]
         for letter in printable(name)
@@ -273,19 +256,20 @@ def legible(name: str, most: int) -> str:
     return shortened(text, most)
 
 
-def title(axes: Axes, text: str) -> None:
+def _title(axes: Axes, text: str) -> None:
     axes.set_title(text, loc="left", fontsize=FONT_SIZE + 1.5, fontweight="bold", color=INK, **PLAIN)
 
 
-def legend(owner: Any, handles: list[Any], labels: list[str], **placement: Any) -> None:
-    """Labels are set afterwards, since matplotlib would drop one that starts with an underscore."""
+def _legend(owner: Any, handles: list[Any], labels: list[str], **placement: Any) -> None:
+    """Add a legend. Labels are set afterwards, since matplotlib would drop one that starts with an underscore."""
     box = owner.legend(handles, ["label"] * len(handles), frameon=False, fontsize=FONT_SIZE, **placement)
     for text, label in zip(box.get_texts(), labels, strict=True):
-        text.set(text=label, **lettering())
+        text.set(text=label, **_lettering())
 
 
 @cache
 def _fonts() -> dict[str, frozenset[int]]:
+    """The letters of each of FAMILIES that is installed."""
     installed = {font.name for font in font_manager.fontManager.ttflist}
     return {
         family: frozenset(FT2Font(font_manager.findfont(font_manager.FontProperties(family=[family]))).get_charmap())

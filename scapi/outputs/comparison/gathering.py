@@ -1,11 +1,4 @@
-"""What a comparison calls the two things that it compares: how good a policy is, and what it chooses.
-
-What a comparison keeps of each run, and how that is read from portfolios' runs.
-
-What a comparison keeps of Diffusions' runs. A folder has no functions, so only the first action is compared.
-
-Find the runs behind the folders given.
-"""
+"""Find the runs behind the folders given, and read from each what a comparison needs."""
 
 from __future__ import annotations
 
@@ -18,59 +11,63 @@ from pathlib import Path
 import numpy as np
 
 from scapi.arrays import Array
-from scapi.diffusion.model.outline import FUNCTIONS, Outline
 from scapi.errors import InputError
 from scapi.loop.records import Iterate
-from scapi.outputs.comparison.settings import SettingsTable, Value, flatten
-from scapi.outputs.folders import files, loading
-from scapi.outputs.folders.model_folder import load_solution
+from scapi.outputs.comparison.settings import Names, SettingsTable, Value, flatten, flatten_diffusion
+from scapi.outputs.folders import diffusion, files, loading, portfolio
+from scapi.outputs.view import ResultView, Terms, view_of
 from scapi.portfolio.analysis.sampling import likely_states
-from scapi.portfolio.result import Certificate, Result
+from scapi.portfolio.result import Certificate
 from scapi.problem.messages import counted
 
 MOST_STATES, FEWEST_STATES = 512, 32
 WEIGHTS_KEPT = 2**16  # for each run; it sets the number of states for a large problem
 
 
-@dataclass(frozen=True)
-class Terms:
-    """Each is a key of the metrics and the files."""
-
-    score: str
-    choices: str
-    choice: str
-
-
-PORTFOLIO_TERMS = Terms("certainty_equivalent", "weights", "weight")
-MODEL_TERMS = Terms("value", "actions", "action")
-
-
 @dataclass(frozen=True, eq=False)
 class Run:
-    """Of a Diffusion, the assets are its actions, `weights` are shares of their size, and there is no gap."""
+    """What a comparison keeps of one run: its numbers, and not its policy, which may be large."""
 
     terms: Terms
     folder: Path
     seed: int
     settings: dict[str, Value]
     status: str
-    certificate: Certificate
+    score: Certificate
+    error: float  # the run's own estimate, of its choices
     last: Iterate | None
-    iterations: int
-    path_steps: int
-    seconds: float
+    totals: dict[str, float]  # iterations, path_steps and seconds
     exact: bool  # without factors nothing is simulated
-    asset_count: int
-    today: Array  # (shared assets,), at the run's own start
-    weights: Array  # (states, shared assets), at the states that all runs are asked about
-    weight_error: float  # the run's own estimate
+    choice_count: int  # shared or not
+    today: Array  # (shared names,), at the run's own start
+    choices: Array  # (states, shared names), at the states that all runs are asked about; an action over its size
+
+    @classmethod
+    def of(cls, folder: Path, view: ResultView, settings: dict[str, Value], names: Names, choices: Array) -> Run:
+        return cls(
+            terms=view.terms,
+            folder=folder,
+            seed=view.seed,
+            settings=settings,
+            status=view.status,
+            score=view.score,
+            error=view.error,
+            last=view.iterates[-1] if view.iterates else None,
+            totals=view.totals,
+            exact=not view.state,
+            choice_count=len(view.names),
+            today=np.array([view.today[name] for name in names]),
+            choices=choices,
+        )
 
 
 @dataclass(frozen=True)
 class Gathered:
+    """The runs to compare, and what a reader should know of how they were matched."""
+
     runs: tuple[Run, ...]
-    assets: tuple[str, ...]  # that all runs have
-    states: int  # at which the weights are compared; 0 where that is today's alone
+    names: Names  # of the assets or actions that all runs have
+    states: int  # at which the choices are compared; 0 where that is today's alone
     notes: tuple[str, ...]
     skipped: tuple[Path, ...] = ()
 
@@ -79,13 +76,45 @@ class Gathered:
         return self.runs[0].terms
 
 
-def gather_portfolios(folders: Sequence[Path]) -> Gathered:
-    """Runs are read twice and one at a time, since a large problem's matrices would not fit many times over."""
-    outlines = [_outline(folder) for folder in folders]
+def gather(folders: Sequence[Path]) -> Gathered:
+    """Read the finished runs behind these folders, which must be of one kind."""
+    finished, skipped = _find_runs(folders)
+    by_kind = {loading.kind_in(run): run for run in finished}
+    if len(by_kind) > 1:
+        found = " and ".join(f"{run} holds a {kind}" for kind, run in by_kind.items())
+        raise InputError(f"{found}, which have no measure in common. Compare runs of one kind.")
+    gathered = _portfolios(finished) if "portfolio" in by_kind else _diffusions(finished)
+    notes = [f"Skipped, as unfinished: {', '.join(map(str, skipped))}."] if skipped else []
+    return replace(gathered, notes=(*notes, *gathered.notes), skipped=tuple(skipped))
+
+
+def _find_runs(folders: Sequence[Path]) -> tuple[list[Path], list[Path]]:
+    """The finished runs and the skipped ones. One asked for by name is never skipped: reading it says why it fails."""
+    if not folders:
+        raise InputError("There is nothing to compare. Give the folders of runs, or of a study.")
+    finished: dict[Path, Path] = {}
+    skipped: dict[Path, Path] = {}
+    for given in (Path(folder).expanduser() for folder in folders):
+        for folder in _expanded(given):
+            found = finished if folder == given or (folder / files.SUMMARY).exists() else skipped
+            found.setdefault(folder.resolve(), folder)
+    if not finished:
+        raise InputError(f"No run in {', '.join(map(str, folders))} has finished. Wait for one, or use --resume.")
+    return list(finished.values()), list(skipped.values())
+
+
+def _expanded(folder: Path) -> Iterator[Path]:
+    """The runs in a folder. One setting of a sweep is a folder of seeds, with no study.json of its own."""
+    is_known = (folder / files.MANIFEST).exists() or (folder / files.STUDY).exists()
+    seeds = [] if is_known else [path for path in folder.glob("seed-*") if re.fullmatch(r"seed-\d+", path.name)]
+    yield from sorted(seeds, key=lambda path: int(path.name.removeprefix("seed-"))) or files.run_folders(folder)
+
+
+def _portfolios(folders: Sequence[Path]) -> Gathered:
+    """Gather portfolios' runs. Each is read twice, since a large problem's matrices would not fit many times over."""
+    outlines = [(each.assets, frozenset(each.factors), each.horizon) for each in map(loading.load_policy, folders)]
     asset_lists, factor_sets, horizons = zip(*outlines, strict=True)
-    common = set.intersection(*map(set, asset_lists))
-    assets = tuple(name for name in asset_lists[0] if name in common)
-    if not assets:
+    if not (assets := _in_common(asset_lists)):
         raise InputError(
             f"The runs in {', '.join(map(str, folders))} have no asset in common, so there are no weights to compare. "
             "Give runs of the same market; assets are matched by name."
@@ -102,143 +131,45 @@ def gather_portfolios(folders: Sequence[Path]) -> Gathered:
 
     runs: list[Run] = []
     probe: tuple[Array, dict[str, Array]] | None = None
-    tables: dict[Value, Value] = {}
+    tables: dict[Value, Value] = {}  # so that equal ones are kept once
     for folder in folders:
-        result = loading.load_result(folder)
+        result = portfolio.load_result(folder)
         if not runs and same_factors and result.policy.factors:
             affordable = 2 ** int(math.log2(WEIGHTS_KEPT / max(map(len, asset_lists))))
             count = min(max(affordable, FEWEST_STATES), MOST_STATES)
             times, states = likely_states(result.policy.model, min(horizons), count)
             probe = times, dict(zip(result.policy.factors, states.T, strict=True))
-        run = _run(folder, result, assets, probe)
-        kept = {key: tables.setdefault(v, v) if isinstance(v, SettingsTable) else v for key, v in run.settings.items()}
-        runs.append(replace(run, settings=kept))
+        columns = {name: place for place, name in enumerate(result.policy.assets)}
+        weights = (result.policy(*probe) if probe else result.policy())[:, [columns[name] for name in assets]]
+        settings = flatten(result.problem)
+        settings |= {key: tables.setdefault(v, v) for key, v in settings.items() if isinstance(v, SettingsTable)}
+        runs.append(Run.of(folder, view_of(result), settings, assets, np.array(weights)))
     return Gathered(tuple(runs), assets, len(probe[0]) if probe else 0, tuple(notes))
 
 
-def _run(folder: Path, result: Result, assets: tuple[str, ...], probe: tuple[Array, dict[str, Array]] | None) -> Run:
-    policy = result.policy
-    places = {name: place for place, name in enumerate(policy.assets)}
-    shared = [places[name] for name in assets]
-    today = policy()[:, shared]
-    return Run(
-        terms=PORTFOLIO_TERMS,
-        folder=folder,
-        seed=result.problem.solver.seed,
-        settings=flatten(result.problem),
-        status=result.status,
-        certificate=result.certainty_equivalent,
-        last=result.iterates[-1] if result.iterates else None,
-        iterations=result.iterations,
-        path_steps=result.path_steps,
-        seconds=result.seconds,
-        exact=not policy.factors,
-        asset_count=len(policy.assets),
-        today=today[0],
-        weights=np.array(policy(*probe)[:, shared] if probe else today),
-        weight_error=result.weight_error,
-    )
-
-
-def _outline(folder: Path) -> tuple[tuple[str, ...], frozenset[str], float]:
-    policy = loading.load_policy(folder)
-    return policy.assets, frozenset(policy.factors), policy.horizon
-
-
-def gather_models(folders: Sequence[Path]) -> Gathered:
-    solutions = [load_solution(folder) for folder in folders]
-    outlines = [solution.problem for solution in solutions]
-    names = tuple(name for name in outlines[0].action_names if all(name in each.action_names for each in outlines))
-    if not names:
+def _diffusions(folders: Sequence[Path]) -> Gathered:
+    """Gather diffusions' runs. A folder has no functions, so only the first action can be compared."""
+    results = [diffusion.load_result(folder) for folder in folders]
+    outlines, views = [each.problem for each in results], list(map(view_of, results))
+    if not (names := _in_common([view.names for view in views])):
         raise InputError(
             f"The runs in {', '.join(map(str, folders))} have no action in common, so there is nothing to compare. "
             "Give runs of the same model; actions are matched by name."
         )
-    actions = np.array([each.action[[each.problem.action_names.index(name) for name in names]] for each in solutions])
+    actions = np.array([[view.today[name] for name in names] for view in views])
     sizes = np.fmax.reduce(np.abs(actions))  # each action has its own unit
-    relative = actions / np.where(sizes > 0, sizes, 1)
     runs = tuple(
-        Run(
-            terms=MODEL_TERMS,
-            folder=folder,
-            seed=solution.problem.solver.seed,
-            settings=_flatten(solution.problem, outlines),
-            status=solution.status,
-            certificate=Certificate(solution.value.estimate, solution.value.lower, solution.value.upper, math.nan),
-            last=solution.iterates[-1] if solution.iterates else None,
-            iterations=solution.iterations,
-            path_steps=solution.path_steps,
-            seconds=solution.seconds,
-            exact=False,
-            asset_count=len(solution.action),
-            today=today,
-            weights=shares[None],
-            weight_error=solution.action_error,
-        )
-        for folder, solution, today, shares in zip(folders, solutions, actions, relative, strict=True)
+        Run.of(folder, view, flatten_diffusion(outline, outlines), names, action[None] / np.where(sizes > 0, sizes, 1))
+        for folder, view, outline, action in zip(folders, views, outlines, actions, strict=True)
     )
     notes = []
-    if any(len(each.action_names) > len(names) for each in outlines):
+    if any(len(view.names) > len(names) for view in views):
         notes.append(f"The actions differ, so they are compared on the {counted(len(names), 'action')} in common.")
     if not all(map(outlines[0].has_same_numbers, outlines)):
         notes.append("The horizon, the start or the limits differ, so a change in the functions may go unnamed.")
     return Gathered(runs, names, 0, tuple(notes))
 
 
-def _flatten(outline: Outline, all_outlines: Sequence[Outline]) -> dict[str, Value]:
-    """Every argument and setting but the seed. Functions are known by their values at points that the numbers fix."""
-    numbers, states = outline.numbers, outline.state_names
-    is_charted = "chart" in outline.function_prints
-    latents = _places("latent", len(numbers["lower"])) if is_charted else outline.action_names
-    rows = _places("row", len(numbers["linear.min"]))
-    flat: dict[str, Value] = {"state_names": states, "action_names": outline.action_names, "horizon": outline.horizon}
-    flat |= {key: SettingsTable.of(numbers[key], states) for key in ("start", "state_lower", "state_upper")}
-    flat |= {key: SettingsTable.of(numbers[key], latents) for key in ("lower", "upper")}
-    if rows:
-        flat |= {key: SettingsTable.of(numbers[key], rows) for key in ("linear.min", "linear.max")}
-        flat["linear.coefficients"] = SettingsTable.of(numbers["linear.coefficients"], rows, latents)
-    alike = [other for other in all_outlines if outline.has_same_numbers(other)]
-    flat |= {function: _version(function, outline, alike) for function in FUNCTIONS}
-    return flat | {key: value for key, value in outline.settings().items() if key != "solver.seed"}
-
-
-def _version(function: str, outline: Outline, alike: Sequence[Outline]) -> str:
-    versions: list[Outline] = []
-    for other in alike:
-        if not any(other.has_same(function, known) for known in versions):
-            versions.append(other)
-    return f"version {[outline.has_same(function, known) for known in versions].index(True) + 1}"
-
-
-def _places(noun: str, count: int) -> tuple[str, ...]:
-    return tuple(f"{noun}{place}" for place in range(count))
-
-
-def find_runs(folders: Sequence[Path]) -> tuple[list[Path], list[Path]]:
-    """Those that have finished, and those skipped. One asked for by name is never skipped: reading it says why."""
-    if not folders:
-        raise InputError("There is nothing to compare. Give the folders of runs, or of a study.")
-    finished: dict[Path, Path] = {}
-    skipped: dict[Path, Path] = {}
-    for given in (Path(folder).expanduser() for folder in folders):
-        for folder in _expanded(given):
-            found = finished if folder == given or (folder / files.SUMMARY).exists() else skipped
-            found.setdefault(folder.resolve(), folder)
-    if not finished:
-        raise InputError(f"No run in {', '.join(map(str, folders))} has finished. Wait for one, or use --resume.")
-    return list(finished.values()), list(skipped.values())
-
-
-def shared_kind(runs: Sequence[Path]) -> str:
-    by_kind = {loading.kind_in(run): run for run in runs}
-    if len(by_kind) > 1:
-        found = " and ".join(f"{run} holds a {kind}" for kind, run in by_kind.items())
-        raise InputError(f"{found}, which have no measure in common. Compare runs of one kind.")
-    return next(iter(by_kind))
-
-
-def _expanded(folder: Path) -> Iterator[Path]:
-    """One setting of a sweep is a folder of seeds with no study.json of its own."""
-    is_known = (folder / files.MANIFEST).exists() or (folder / files.STUDY).exists()
-    seeds = [] if is_known else [path for path in folder.glob("seed-*") if re.fullmatch(r"seed-\d+", path.name)]
-    yield from sorted(seeds, key=lambda path: int(path.name.removeprefix("seed-"))) or loading.run_folders(folder)
+def _in_common(lists: Sequence[Names]) -> Names:
+    common = set.intersection(*map(set, lists))
+    return tuple(name for name in lists[0] if name in common)

@@ -1,9 +1,4 @@
-"""Whether two groups of runs differ by more than their seeds do.
-
-Runs that differ only in their seed, and the budget that varies from group to group.
-
-Whether each difference between two groups exceeds the noise, and on what evidence.
-"""
+"""Groups of runs that differ only in their seed, and whether two groups differ by more than their seeds do."""
 
 from __future__ import annotations
 
@@ -16,70 +11,28 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from scapi.arrays import Array
-from scapi.outputs.comparison.gathering import PORTFOLIO_TERMS, Run, Terms
+from scapi.outputs.comparison.gathering import Run
 from scapi.outputs.comparison.settings import Plain, differences, shown
+from scapi.outputs.view import DIFFUSION, PORTFOLIO, Terms
 
 # In the order of preference for the figure's axis.
 BUDGETS = ("anchors", "paths", "steps", "features", "knots", "tolerance", "certificate_paths", "iterations")
+MOST_CHOICES = 10  # in a table or a figure
 
 FALSE_ALARMS = 0.05  # the chance that noise alone makes any test of a comparison say "exceeds"
 ORDINARY = 2  # standard errors; a larger difference that fails the test may only lack seeds
 OWN_ERRORS = 3  # with one seed, a difference counts from this multiple of the runs' own estimates
 ROUNDING = {"weights": 1e-6, "certainty_equivalent": 1e-8}  # what float32 paths leave in a share, and in a rate
-MODEL_ROUNDING = 1e-9  # of a Diffusion's value or actions, which are float64 and in any unit
+DIFFUSION_ROUNDING = 1e-9  # of a Diffusion's value or actions, which are float64 and in any unit
 
-Outcome = Literal["same", "exceeds_noise", "within_noise", "cannot_tell"]
+Finding = Literal["same", "exceeds_noise", "within_noise", "cannot_tell"]
 Basis = Literal["seeds", "exact", "own_estimates", "certificates", "none"]
-
-
-def size(values: Array) -> float:
-    """The root mean square."""
-    return float(np.sqrt(np.mean(np.square(values))))
-
-
-def spread(samples: Array) -> float:
-    """The standard deviation across seeds, as a root mean square over the rest. samples: (seeds, ...). NaN for one."""
-    if len(samples) < 2:
-        return math.nan
-    return size(np.std(samples - samples[0], axis=0, ddof=1))  # the shift makes equal samples give exactly 0
-
-
-@dataclass(frozen=True)
-class Contrast:
-    """The distance between two groups' means, and the distance that their noise alone would give."""
-
-    distance: float
-    noise: float
-    freedom: int
-
-    @property
-    def p_value(self) -> float:
-        """At most this often does noise alone give such a distance."""
-        if not self.noise:
-            return float(not self.distance)
-        return float(2 * stdtr(self.freedom, -self.distance / self.noise))
-
-    def threshold(self, level: float) -> float:
-        """The distance whose p-value is `level`."""
-        return float(-stdtrit(self.freedom, level / 2)) * self.noise
-
-
-def contrast(first: Array, second: Array) -> Contrast:
-    """Welch's statistic on samples (seeds, ...), with the cautious choice wherever a few seeds cannot settle one.
-
-    The degrees of freedom are the smaller group's, which holds for any ratio of the variances. An array is judged as
-    if all its noise lay in one direction, which has the heaviest tail. A group of one sample is taken to be exact.
-    """
-    noisy = [samples for samples in (first, second) if len(samples) > 1]
-    return Contrast(
-        distance=size(first.mean(axis=0) - second.mean(axis=0)),
-        noise=math.sqrt(sum(spread(samples) ** 2 / len(samples) for samples in noisy)),
-        freedom=min((len(samples) - 1 for samples in noisy), default=1),
-    )
 
 
 @dataclass(frozen=True, eq=False)
 class Group:
+    """Runs that differ only in their seed."""
+
     number: int  # from 1
     settings: dict[str, Plain]  # those in which the groups differ
     runs: tuple[Run, ...]  # each with a seed of its own
@@ -90,42 +43,42 @@ class Group:
         return self.runs[0].terms
 
     @property
-    def weights(self) -> Array:
-        """(seeds, states, assets)."""
-        return np.array([run.weights for run in self.runs])
+    def choices(self) -> Array:
+        """The runs' choices at the compared states: (seeds, states, names)."""
+        return np.array([run.choices for run in self.runs])
 
     @property
     def today(self) -> Array:
-        """(seeds, assets)."""
+        """The runs' choices today: (seeds, names)."""
         return np.array([run.today for run in self.runs])
 
     @property
-    def rates(self) -> Array:
-        """(seeds,), the estimated certainty equivalents or values."""
-        return np.array([run.certificate.estimate for run in self.runs])
+    def scores(self) -> Array:
+        """The estimated certainty equivalents or values: (seeds,)."""
+        return np.array([run.score.estimate for run in self.runs])
 
     def label(self, without: str | None = None) -> str:
         return ", ".join(f"{key}={shown(key, value)}" for key, value in self.settings.items() if key != without)
 
     def statistics(self) -> dict[str, float]:
-        """Rates are yearly and weights are shares of wealth, both in decimals. NaN where one seed cannot say."""
+        """Means and spreads over the seeds, in decimals; NaN where one seed cannot say."""
         terms = self.terms
-        lacking = () if terms is PORTFOLIO_TERMS else ("spread.weights_today", "max.gap")
+        lacking = () if terms is PORTFOLIO else ("spread.weights_today", "max.gap")
         statistics = {
             "seeds": len(self.runs),
-            f"mean.{terms.score}": float(self.rates.mean()),
-            f"spread.{terms.score}": spread(self.rates),
-            f"spread.{terms.choices}": spread(self.weights),
+            f"mean.{terms.score}": float(self.scores.mean()),
+            f"spread.{terms.score}": spread(self.scores),
+            f"spread.{terms.choices}": spread(self.choices),
             "spread.weights_today": spread(self.today),
-            "mean.weight_error": float(np.mean([run.weight_error for run in self.runs])),
-            "max.gap": float(np.max([run.certificate.gap for run in self.runs])),
-            "mean.path_steps": float(np.mean([run.path_steps for run in self.runs])),
-            "mean.seconds": float(np.mean([run.seconds for run in self.runs])),
+            "mean.weight_error": float(np.mean([run.error for run in self.runs])),
+            "max.gap": float(np.max([run.score.gap for run in self.runs])),
+            "mean.path_steps": float(np.mean([run.totals["path_steps"] for run in self.runs])),
+            "mean.seconds": float(np.mean([run.totals["seconds"] for run in self.runs])),
         }
         return {key: value for key, value in statistics.items() if key not in lacking}
 
     def budget(self, key: str) -> float:
-        """As set, or else where the runs' own adaptation ended. NaN if they did not record that."""
+        """A budget's value: as set, or else where the runs' own adaptation ended. NaN if they did not record that."""
         if isinstance(value := self.settings[key], int | float):
             return value
         return float(np.mean([getattr(run.last, key.removeprefix("solver."), math.nan) for run in self.runs]))
@@ -162,6 +115,12 @@ def budget_lines(groups: Sequence[Group], key: str) -> dict[str, list[Group]]:
     return {label: sorted(line, key=lambda group: group.budget(key), reverse=falling) for label, line in lines.items()}
 
 
+def most_telling(groups: Sequence[Group]) -> list[int]:
+    """The places of the choices to show: those that differ most today from run to run, and then the largest."""
+    today = np.vstack([group.today if group.terms is PORTFOLIO else group.choices[:, 0] for group in groups])
+    return np.lexsort((-np.abs(today).max(axis=0), -np.ptp(today, axis=0).round(7)))[:MOST_CHOICES].tolist()
+
+
 def pairs(groups: Sequence[Group]) -> list[tuple[Group, Group]]:
     """(group, reference): each budget against the largest of its line, and all the rest against the first of them."""
     key = varied_budget(groups)
@@ -173,17 +132,20 @@ def pairs(groups: Sequence[Group]) -> list[tuple[Group, Group]]:
 
 @dataclass(frozen=True)
 class Verdict:
+    """Whether one difference between two groups exceeds the noise, and on what evidence."""
+
     group: int
     reference: int
     quantity: str  # the terms' score, or their choices
     difference: float  # signed for the score; a root mean square for the choices
-    outcome: Outcome
+    outcome: Finding
     basis: Basis
     threshold: float = math.nan  # the size from which a difference would count
     p_value: float = math.nan  # multiplied by the number of tests
 
 
 def judge(pairs: Sequence[tuple[Group, Group]]) -> tuple[Verdict, ...]:
+    """Two verdicts for each pair of groups: on their choices, and on their scores."""
     tests = [(*pair, quantity) for pair in pairs for quantity in (pair[0].terms.choices, pair[0].terms.score)]
     return tuple(_verdict(*test, len(tests)) for test in tests)
 
@@ -192,12 +154,12 @@ def _verdict(group: Group, reference: Group, quantity: str, tests: int) -> Verdi
     both, is_choice = (group, reference), quantity == group.terms.choices
     ours, theirs = (_samples(side, is_choice) for side in both)
     change = ours.mean(axis=0) - theirs.mean(axis=0)
-    difference = size(change) if is_choice else float(change)
+    difference = root_mean_square(change) if is_choice else float(change)
     about = (group.number, reference.number, quantity, difference)
     exact = [side.runs[0].exact for side in both]
     if not math.isfinite(difference):
         return Verdict(*about, "cannot_tell", "none")
-    rounding = ROUNDING[quantity] if group.terms is PORTFOLIO_TERMS else MODEL_ROUNDING * size(theirs)
+    rounding = ROUNDING[quantity] if group.terms is PORTFOLIO else DIFFUSION_ROUNDING * root_mean_square(theirs)
     if abs(difference) <= rounding:
         return Verdict(*about, "same", "exact", rounding)
     if all(exact):
@@ -205,11 +167,11 @@ def _verdict(group: Group, reference: Group, quantity: str, tests: int) -> Verdi
     if all(is_exact or len(side.runs) > 1 for side, is_exact in zip(both, exact, strict=True)):
         test = contrast(ours, theirs)
         p_value = min(tests * test.p_value, 1.0)  # Bonferroni
-        unproven: Outcome = "within_noise" if test.distance <= ORDINARY * test.noise else "cannot_tell"
+        unproven: Finding = "within_noise" if test.distance <= ORDINARY * test.noise else "cannot_tell"
         outcome = "exceeds_noise" if p_value < FALSE_ALARMS else unproven
         return Verdict(*about, outcome, "seeds", test.threshold(FALSE_ALARMS / tests), p_value)
     basis: Basis = "own_estimates" if is_choice else "certificates"
-    if is_choice and group.terms is not PORTFOLIO_TERMS:  # its own estimate is of the whole plan, not of the start
+    if is_choice and group.terms is DIFFUSION:  # its own estimate is of the whole plan, not of the start
         return Verdict(*about, "cannot_tell", basis)
     if is_choice:
         threshold = OWN_ERRORS * math.hypot(*map(_own_error, both))
@@ -219,18 +181,65 @@ def _verdict(group: Group, reference: Group, quantity: str, tests: int) -> Verdi
 
 
 def _samples(group: Group, is_choice: bool) -> Array:
-    samples = group.weights if is_choice else group.rates
+    samples = group.choices if is_choice else group.scores
     return samples[:1] if group.runs[0].exact else samples
 
 
 def _own_error(group: Group) -> float:
-    """The error of all assets may lie in those that are compared."""
-    errors = [run.weight_error * math.sqrt(run.asset_count / len(run.today)) for run in group.runs]
+    """The largest of the runs' own estimates, if all their error lay in the choices that are compared."""
+    errors = [run.error * math.sqrt(run.choice_count / len(run.today)) for run in group.runs]
     return float(np.max(errors))
 
 
 def _overlap(higher: Group, lower: Group) -> float:
     """How far apart the estimates must be for the certified intervals to be disjoint."""
-    below = np.mean([run.certificate.estimate - run.certificate.lower for run in higher.runs])
-    above = np.mean([run.certificate.upper - run.certificate.estimate for run in lower.runs])
+    below = np.mean([run.score.estimate - run.score.lower for run in higher.runs])
+    above = np.mean([run.score.upper - run.score.estimate for run in lower.runs])
     return float(below + above)
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """The distance between two groups' means, and the distance that their noise alone would give."""
+
+    distance: float
+    noise: float
+    freedom: int
+
+    @property
+    def p_value(self) -> float:
+        """A bound on the chance that noise alone gives such a distance."""
+        if not self.noise:
+            return float(not self.distance)
+        return float(2 * stdtr(self.freedom, -self.distance / self.noise))
+
+    def threshold(self, level: float) -> float:
+        """The distance whose p-value is `level`."""
+        return float(-stdtrit(self.freedom, level / 2)) * self.noise
+
+
+def contrast(first: Array, second: Array) -> Contrast:
+    """Welch's statistic on samples (seeds, ...), with the cautious choice wherever a few seeds cannot settle one.
+
+    The degrees of freedom are the smaller group's, which holds for any ratio of the variances. An array is judged as
+    if all its noise lay in one direction, which has the heaviest tail. A group of one sample is taken to be exact.
+    """
+    noisy = [samples for samples in (first, second) if len(samples) > 1]
+    return Contrast(
+        distance=root_mean_square(first.mean(axis=0) - second.mean(axis=0)),
+        noise=math.sqrt(sum(spread(samples) ** 2 / len(samples) for samples in noisy)),
+        freedom=min((len(samples) - 1 for samples in noisy), default=1),
+    )
+
+
+def spread(samples: Array) -> float:
+    """The standard deviation across seeds, as a root mean square over the rest. samples: (seeds, ...). NaN for one."""
+    if len(samples) < 2:
+        return math.nan
+    return root_mean_square(
+        np.std(samples - samples[0], axis=0, ddof=1)
+    )  # the shift makes equal samples give exactly 0
+
+
+def root_mean_square(values: Array) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))

@@ -1,4 +1,4 @@
-"""Which keys of their problems set runs apart."""
+"""The settings that set runs apart: each problem as flat keys, and the keys in which they differ."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from scapi.arrays import Array
+from scapi.diffusion.model.outline import FUNCTIONS, Outline
 from scapi.problem.messages import counted
 
 if TYPE_CHECKING:
@@ -74,6 +75,23 @@ def flatten(problem: Problem) -> dict[str, Value]:
     return flat | {f"solver.{key}": value for key, value in problem.solver.model_dump(exclude={"seed"}).items()}
 
 
+def flatten_diffusion(outline: Outline, all_outlines: Sequence[Outline]) -> dict[str, Value]:
+    """Every argument and setting but the seed. Functions are known by their values at points that the numbers fix."""
+    numbers, states = outline.numbers, outline.state_names
+    is_charted = "chart" in outline.function_prints
+    latents = _places("latent", len(numbers["lower"])) if is_charted else outline.action_names
+    rows = _places("row", len(numbers["linear.min"]))
+    flat: dict[str, Value] = {"state_names": states, "action_names": outline.action_names, "horizon": outline.horizon}
+    flat |= {key: SettingsTable.of(numbers[key], states) for key in ("start", "state_lower", "state_upper")}
+    flat |= {key: SettingsTable.of(numbers[key], latents) for key in ("lower", "upper")}
+    if rows:
+        flat |= {key: SettingsTable.of(numbers[key], rows) for key in ("linear.min", "linear.max")}
+        flat["linear.coefficients"] = SettingsTable.of(numbers["linear.coefficients"], rows, latents)
+    alike = [other for other in all_outlines if outline.has_same_numbers(other)]
+    flat |= {function: _version(function, outline, alike) for function in FUNCTIONS}
+    return flat | {key: value for key, value in outline.settings().items() if key != "solver.seed"}
+
+
 def differences(problems: Sequence[dict[str, Value]]) -> list[dict[str, Plain]]:
     """For each problem, the keys in which any two differ, with values short enough for a table."""
     columns: dict[str, list[Plain]] = {}
@@ -91,6 +109,7 @@ def shown(key: str, value: Plain) -> str:
 
 
 def _columns(key: str, values: list[Value]) -> dict[str, list[Plain]]:
+    """A table's columns for one key that differs: its values, a few entries of an array, or else numbered versions."""
     tables = [value for value in values if isinstance(value, SettingsTable)]
     if not tables:
         lists = [set(value) for value in values if isinstance(value, tuple)]
@@ -156,3 +175,15 @@ def _names(names: Names, common: set[str], values: list[Value]) -> str:
 
 def _bound(value: float) -> float | None:
     return float(value) if np.isfinite(value) else None
+
+
+def _version(function: str, outline: Outline, alike: Sequence[Outline]) -> str:
+    versions: list[Outline] = []
+    for other in alike:
+        if not any(other.has_same(function, known) for known in versions):
+            versions.append(other)
+    return f"version {[outline.has_same(function, known) for known in versions].index(True) + 1}"
+
+
+def _places(noun: str, count: int) -> tuple[str, ...]:
+    return tuple(f"{noun}{place}" for place in range(count))

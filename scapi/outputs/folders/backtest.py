@@ -1,15 +1,14 @@
-"""The folder of a backtest. Each refit is saved as it ends, so a stopped backtest loses only those under way.
+"""The stored format of a backtest, which docs/backtest.md describes.
 
-The files that end a backtest. docs/backtest.md describes them.
+Each refit is saved as it ends, so a stopped backtest loses only those under way.
 """
 
-import csv
-import io
+import hashlib
+import inspect
 import json
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, astuple, fields
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
@@ -17,9 +16,9 @@ from typing import Any
 import numpy as np
 
 from scapi.errors import InputError
-from scapi.outputs.folders import files, loading
+from scapi.outputs.folders import files
 from scapi.outputs.folders.claims import Claim
-from scapi.outputs.text import spreadsheet_cell
+from scapi.outputs.folders.files import spreadsheet_file, stored
 from scapi.portfolio.backtest.outcome import Outcome
 from scapi.portfolio.backtest.plan import BacktestPlan, date_labels
 from scapi.portfolio.backtest.realized import LEVEL
@@ -28,32 +27,50 @@ from scapi.portfolio.policy import Policy
 from scapi.problem.messages import joined
 
 MANIFEST, REFITS = "backtest.json", "refits"
-
 WEIGHTS, RETURNS, REFITS_TABLE, PICTURE = "weights.csv", "returns.csv", "refits.csv", "backtest.png"
+
+RECORD_KEYS = (
+    *("status", "assets", "warm", "iterations", "path_steps", "seconds"),
+    *("model_certainty_equivalent", "model_myopic_certainty_equivalent", "note"),
+)
+
+# The keys that the first release hashed, in their order. Add none: `_hashed` takes in a later key where it is set.
+RULE_KEYS = ("refit", "window", "cost", "horizon")
+INVESTOR_KEYS = ("risk_aversion", "horizon")
+CONSTRAINT_KEYS = ("lower", "upper", "budget", "groups", "linear")
+SOLVER_KEYS = (
+    *("seed", "recipe", "first_field", "training_steps", "reference", "iterations", "tolerance", "stop", "anchors"),
+    *("paths", "knots", "steps", "features", "growth", "certificate_paths", "broad_share", "broad_spread"),
+    *("broad_weight", "knot_spacing", "law", "control_variate", "scheme", "richardson", "tangent", "field", "outside"),
+    *("warp", "warp_coupling", "evaluation", "damping", "gain", "output", "backend", "device"),
+)
 
 logger = logging.getLogger("scapi")
 
 
-class Folder:
+class BacktestFolder:
+    """A claimed folder, with a file for each finished refit."""
+
     def __init__(self, claim: Claim, plan: BacktestPlan) -> None:
-        self.path, self.write, self._plan = claim.path, claim.write, plan
+        self.path, self.write_all, self._plan = claim.path, claim.write_all, plan
         self._refits = Claim(claim.path / REFITS, MANIFEST, None)
 
     def save(self, refit: Refit) -> None:
-        arrays = {"record": np.array(json.dumps(asdict(refit.record)))}
+        arrays = {"record": np.array(json.dumps(stored(refit.record, RECORD_KEYS)))}
         if fitted := refit.fitted:
             arrays |= fitted.policy.to_arrays() | {"static": fitted.static, "equal": fitted.equal}
         self._refits.path.mkdir(exist_ok=True)
         self._refits.write(self._name(refit.start), files.arrays_file(arrays))
 
     def saved(self) -> dict[int, Refit]:
+        """The refits that are done, by their start."""
         starts = (start for chain in self._plan.schedule.chains for start in chain)
         return {start: self._read(start) for start in starts if (self._refits.path / self._name(start)).exists()}
 
     def _read(self, start: int) -> Refit:
         path = self._refits.path / self._name(start)
-        with loading.reading(path, "delete it to have that refit done again"):
-            arrays = loading.read_arrays(path)
+        with files.reading(path, "delete it to have that refit done again"):
+            arrays = files.read_arrays(path)
             record = Record(**json.loads(arrays["record"].item()))
             if record.status == "failed":
                 return Refit(start, record, None)
@@ -64,7 +81,8 @@ class Folder:
 
 
 @contextmanager
-def claimed(out: Path | None, plan: BacktestPlan, resume: bool) -> Iterator[Folder]:
+def claimed(out: Path | None, plan: BacktestPlan, resume: bool) -> Iterator[BacktestFolder]:
+    """Claim and lock a backtest's folder. To be resumed, it must hold the same backtest."""
     if out and not resume and (out / MANIFEST).exists():
         state = "a finished backtest" if (out / files.SUMMARY).exists() else "a backtest that is going or was stopped"
         raise InputError(f"{out} already holds {state}. Choose another folder with --out, or pass --resume.")
@@ -74,16 +92,16 @@ def claimed(out: Path | None, plan: BacktestPlan, resume: bool) -> Iterator[Fold
             if (claim.path / REFITS).exists():
                 _require_same(claim.path, plan)
             else:
-                content = files.manifest_file(plan.mandate.name, params=plan.params(), fingerprints=plan.fingerprints())
+                content = files.manifest_file(plan.mandate.name, params=plan.params(), fingerprints=fingerprints(plan))
                 claim.write(MANIFEST, content)
-            yield Folder(claim, plan)
+            yield BacktestFolder(claim, plan)
     finally:
         claim.give_back()
 
 
 def _require_same(folder: Path, plan: BacktestPlan) -> None:
-    manifest, now = loading.read_manifest(folder, MANIFEST), plan.fingerprints()
-    with loading.reading(folder / MANIFEST, "run the backtest again in another folder"):
+    manifest, now = files.read_manifest(folder, MANIFEST), fingerprints(plan)
+    with files.reading(folder / MANIFEST, "run the backtest again in another folder"):
         changed = [f"`{name}:`" for name in now if manifest["fingerprints"][name] != now[name]]
     if changed:
         raise InputError(
@@ -92,29 +110,58 @@ def _require_same(folder: Path, plan: BacktestPlan) -> None:
         )
 
 
+def fingerprints(plan: BacktestPlan) -> dict[str, str]:
+    """A hash of each block of the file that a resumed backtest must leave as it was."""
+    history, first, chains = plan.mandate.history, plan.schedule.first, plan.schedule.chains
+    numbers = (history.periods.asi8, history.returns, history.risk_free, history.states)
+    arrays = b"".join(np.nan_to_num(array, nan=np.inf).tobytes() for array in numbers)
+    rules = ", ".join(f"{key}={value!r}" for key, value in _hashed(plan.rules, RULE_KEYS).items())
+    parts = {
+        "data": repr((history.assets, history.factors, plan.mandate.shrinkage)).encode() + arrays,
+        "backtest": f"(Rules({rules}), Schedule(first={first}, chains={chains}))".encode(),
+        "investor": repr(tuple(_hashed(plan.sample.investor, INVESTOR_KEYS, but="start").values())).encode(),
+        "constraints": json.dumps(
+            _hashed(plan.mandate.constraints, CONSTRAINT_KEYS), default=np.ndarray.tolist
+        ).encode(),
+        "solver": repr(_hashed(plan.sample.solver, SOLVER_KEYS, but="threads")).encode(),
+    }
+    return {name: hashlib.sha256(content).hexdigest() for name, content in parts.items()}
+
+
+def _hashed(block: object, released: Sequence[str], but: str = "") -> dict[str, Any]:
+    """A block's released keys, and then each later one that is off its default, so that an old backtest resumes."""
+    defaults = {key: each.default for key, each in inspect.signature(type(block)).parameters.items()}
+    later = sorted(
+        key for key in defaults.keys() - {*released, but} if repr(getattr(block, key)) != repr(defaults[key])
+    )
+    return stored(block, released) | ({"later": stored(block, later)} if later else {})
+
+
 def result_files(outcome: Outcome) -> dict[str, bytes]:
-    """In the order of writing: a folder that has a summary has everything."""
+    """The files that end a backtest, in the order of writing: a folder that has a summary has everything."""
     history, contents = outcome.history, {}
     for name, each in outcome.strategies.items():
         rows = ([date, *(row + 0.0).tolist()] for date, row in zip(outcome.dates, each.weights, strict=True))
-        contents[WEIGHTS if name == "policy" else f"weights-{name}.csv"] = _csv(["date", *history.assets], rows)
+        contents[WEIGHTS if name == "policy" else f"weights-{name}.csv"] = spreadsheet_file(
+            ["date", *history.assets], rows
+        )
     earned = [each.account.returns.tolist() for each in outcome.strategies.values()]
     columns = zip_longest(outcome.dates, *earned, history.risk_free[outcome.first :].tolist())
-    contents[RETURNS] = _csv(["date", *outcome.strategies, "risk_free"], columns)
+    contents[RETURNS] = spreadsheet_file(["date", *outcome.strategies, "risk_free"], columns)
     dates = date_labels(history.periods[[refit.start for refit in outcome.refits]])
     records = (
-        [date, *(spreadsheet_cell(cell) if isinstance(cell, str) else cell for cell in astuple(refit.record))]
-        for date, refit in zip(dates, outcome.refits, strict=True)
+        [date, *stored(each.record, RECORD_KEYS).values()] for date, each in zip(dates, outcome.refits, strict=True)
     )
-    contents[REFITS_TABLE] = _csv(["date", *(field.name for field in fields(Record))], records)
-    return contents | _picture(outcome) | {files.SUMMARY: files.json_file(files.with_nulls(summary(outcome)))}
+    contents[REFITS_TABLE] = spreadsheet_file(["date", *RECORD_KEYS], records)
+    return contents | _picture(outcome) | {files.SUMMARY: files.json_file(summary(outcome))}
 
 
 def summary(outcome: Outcome) -> dict[str, Any]:
+    """What summary.json holds."""
     strategies = {
         name: {
-            "certainty_equivalent": asdict(each.certainty_equivalent),
-            **({} if name == "policy" else {"policy_advantage": asdict(each.policy_advantage)}),
+            "certainty_equivalent": stored(each.certainty_equivalent, files.INTERVAL),
+            **({} if name == "policy" else {"policy_advantage": stored(each.policy_advantage, files.INTERVAL)}),
             **each.statistics,
             "missing_returns": each.account.missing,
             "ruined": outcome.ruin(name),
@@ -134,14 +181,6 @@ def summary(outcome: Outcome) -> dict[str, Any]:
         "confidence": LEVEL,
         "strategies": strategies,
     }
-
-
-def _csv(header: Sequence[str], rows: Iterable[Iterable[object]]) -> bytes:
-    text = io.StringIO()
-    table = csv.writer(text, lineterminator="\n")
-    table.writerow(map(spreadsheet_cell, header))
-    table.writerows(rows)
-    return text.getvalue().encode()
 
 
 def _picture(outcome: Outcome) -> dict[str, bytes]:

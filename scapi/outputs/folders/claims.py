@@ -18,7 +18,7 @@ LOCK = ".lock"
 
 
 class Claim:
-    """A folder marked by its manifest. Of two that race for a new folder, one wins."""
+    """A folder taken for one piece of work, and marked by its manifest. Of two that race for it, one wins."""
 
     def __init__(self, path: Path, manifest: str, made: list[Path] | None) -> None:
         self.path, self.manifest = path, manifest
@@ -43,7 +43,7 @@ class Claim:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """The lock ends with its process, so a killed run can be resumed and a live one cannot."""
+        """Keep others out. The lock ends with its process, so a killed run can be resumed and a live one cannot."""
         lock = FileLock(self.path / LOCK, timeout=0, thread_local=False)
         try:
             lock.acquire()
@@ -59,7 +59,7 @@ class Claim:
             lock.release()
 
     def write(self, name: str, content: bytes) -> None:
-        """The file is whole or as it was, whenever this is stopped."""
+        """Replace a file atomically: it is whole or as it was, whenever this is stopped."""
         partial = self.path / f".{name}.partial"
         try:
             with partial.open("wb") as file:
@@ -73,6 +73,10 @@ class Claim:
             with suppress(OSError):
                 partial.unlink()
 
+    def write_all(self, contents: dict[str, bytes]) -> None:
+        for name, content in contents.items():
+            self.write(name, content)
+
     def give_back(self) -> None:
         """Undo a new claim that holds no work, so that the same folder can be given again."""
         with suppress(OSError):
@@ -85,7 +89,7 @@ class Claim:
 
 
 def _take(path: Path, manifest: str) -> list[Path] | None:
-    """The folders that had to be made, or None if the path is taken."""
+    """Mark a new or empty folder. Returns the folders that had to be made, or None if the path is taken."""
     try:
         if path.exists() and (not path.is_dir() or any(path.iterdir())):
             return None

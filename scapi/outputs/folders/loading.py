@@ -1,30 +1,61 @@
-"""Read a run folder back."""
+"""Read a run folder back, in the format of its kind of problem.
+
+The formats are imported on first use, so that a portfolio's policy loads without pydantic or PyTorch.
+"""
 
 from __future__ import annotations
 
-import json
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, get_args, overload
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar, overload
 
 from scapi.errors import InputError
-from scapi.loop.records import Iterate, Status
 from scapi.outputs.folders import files
-from scapi.outputs.folders.audit_files import SavedAudit, parse_audit
-from scapi.outputs.kinds import DIFFUSION, KINDS, PORTFOLIO, kind_named
 from scapi.portfolio.policy import Policy
 
 if TYPE_CHECKING:
     from scapi.diffusion.model.definition import Diffusion
     from scapi.diffusion.policy import DiffusionPolicy
+    from scapi.outputs.view import SavedDiffusion
+    from scapi.portfolio.result import Result
+
+KINDS = ("portfolio", "diffusion")
+
+P_contra = TypeVar("P_contra", contravariant=True)  # a problem
+Q = TypeVar("Q")  # as much of it as a folder holds
+S = TypeVar("S")  # the state between two iterates
+R = TypeVar("R")  # a result
 
 
-SOLVE_AGAIN = "solve the problem again"
+class RunFormat(Protocol[P_contra, Q, S, R]):
+    """How one kind of run is stored. The modules `portfolio` and `diffusion` each are one."""
+
+    OUTDATED: tuple[str, ...]  # the files that no longer hold once a run goes on
+
+    def opening_files(self, problem: P_contra) -> dict[str, bytes]: ...
+    def load_problem(self, folder: Path) -> Q: ...
+    def checkpoint_file(self, state: S, problem_digest: str) -> bytes: ...
+    def parse_checkpoint(self, arrays: Mapping[str, Any], problem: P_contra) -> S: ...
+    def load_result(self, folder: Path) -> Result | SavedDiffusion: ...
+
+    def digest(self, problem: P_contra) -> str:
+        """The hash that ties a checkpoint to its folder's problem and seed."""
+
+    def changes(self, saved: Q, problem: P_contra, allowed: Sequence[str]) -> list[str]:
+        """The differences that forbid resuming. allowed: the keys that may differ."""
+
+    def how_to_continue(self, folder: Path) -> str:
+        """What to tell a user who has made such changes."""
+
+    def summary(self, result: R) -> dict[str, Any]:
+        """The kind's own keys of summary.json."""
+
+    def audit_files(self, result: R) -> dict[str, bytes]:
+        """A finished audit's files, in the order of writing: the record that says it is finished comes last."""
+
+    def resumed_result(self, folder: Path, problem: P_contra) -> R:
+        """The whole result of a finished run of this problem."""
 
 
 @overload
@@ -38,123 +69,33 @@ def load_policy(folder: str | os.PathLike[str], problem: Diffusion | str | None 
     A portfolio's policy needs none, and loads without importing Ray, MLflow or PyTorch.
     """
     folder = Path(folder).expanduser()
-    if kind_in(folder) == DIFFUSION:
-        from scapi.outputs.folders import model_folder
+    if kind_in(folder) == "diffusion":
+        from scapi.outputs.folders import diffusion
 
-        return model_folder.load_policy(folder, problem)
+        return diffusion.load_policy(folder, problem)
     if problem is not None:
         raise InputError(f"{folder} holds a portfolio's policy, which needs no model. Give the folder alone.")
-    arrays = read_policy_arrays(folder)
-    with reading(folder / files.POLICY):
+    arrays = files.read_policy_arrays(folder)
+    with files.reading(folder / files.POLICY):
         return Policy.from_arrays(arrays)
 
 
-def load_result(folder: Path) -> Any:
-    """Everything that a finished run saved: a `Result`, or for a Diffusion a `model_folder.Solution`."""
-    return kind_named(kind_in(folder)).load_result(folder)
-
-
-def load_saved_problem(folder: Path) -> Any:
-    """Under the name that the run gave it: a `Problem`, or a Diffusion's `Outline`."""
-    return kind_named(kind_in(folder)).load_problem(folder)
+def load_result(folder: Path) -> Result | SavedDiffusion:
+    """Everything that a finished run saved."""
+    return format_of(kind_in(folder)).load_result(folder)
 
 
 def kind_in(folder: Path) -> str:
-    kind: str = read_manifest(folder).get("kind", PORTFOLIO)
+    """Which of KINDS the folder's run is."""
+    kind: str = files.read_manifest(folder).get("kind", "portfolio")
     if kind not in KINDS:
         raise InputError(f"{folder} holds a kind of run that this scapi does not know. Upgrade scapi.")
     return kind
 
 
-def read_policy_arrays(folder: Path) -> dict[str, NDArray[Any]]:
-    path = folder / files.POLICY
-    if not path.exists() and not (folder / files.SUMMARY).exists():
-        raise InputError(f"{folder} has no {files.POLICY}: its run is still going or was stopped. Use --resume.")
-    with reading(path):
-        return read_arrays(path)
+def format_of(kind: str) -> RunFormat[Any, Any, Any, Any]:
+    from scapi.outputs.folders import diffusion, portfolio
 
-
-@contextmanager
-def summary_of(folder: Path) -> Iterator[dict[str, Any]]:
-    path = folder / files.SUMMARY
-    if not path.exists():
-        raise InputError(f"{folder} has no {files.SUMMARY}: its run is still going or was stopped. Use --resume.")
-    with reading(path):
-        summary = json.loads(path.read_bytes())
-        if summary["status"] not in get_args(Status):
-            raise ValueError(f"{summary['status']!r} is no status")
-        yield summary
-
-
-def load_audit(folder: Path) -> SavedAudit | None:
-    if not (path := folder / files.AUDIT).exists():
-        return None
-    with reading(path, "delete it and audit again"):
-        return parse_audit(path)
-
-
-def load_iterates(folder: Path) -> tuple[Iterate, ...]:
-    path = folder / files.ITERATES
-    if not path.exists() and not (folder / files.SUMMARY).exists():
-        return ()
-    with reading(path):
-        return files.parse_iterates(path.read_text())
-
-
-def run_folders(folder: Path) -> list[Path]:
-    """The runs of a study, in its order, whether or not they have started. A run's own folder stands for itself."""
-    if not (folder / files.STUDY).exists():
-        return [folder]
-    study = read_manifest(folder, files.STUDY)
-    with reading(folder / files.STUDY):
-        return [folder.joinpath(*_inside(run["folder"])) for run in study["runs"]]
-
-
-def _inside(relative: str) -> list[str]:
-    if {"", ".."} & set(parts := relative.split("/")):
-        raise ValueError(f"the folder {relative!r} is not inside the study")
-    return parts
-
-
-@contextmanager
-def reading(path: Path, remedy: str = SOLVE_AGAIN) -> Iterator[None]:
-    """Whatever goes wrong in the block means that this file is damaged."""
-    try:
-        yield
-    except FileNotFoundError as error:
-        raise damaged(path, "it is missing", remedy) from error
-    except KeyError as error:
-        raise damaged(path, f"it lacks {error}", remedy) from error
-    except Exception as error:  # zipfile, zlib and NumPy have a dozen ways to refuse a broken archive
-        raise damaged(path, str(error), remedy) from error
-
-
-def read_arrays(path: Path) -> dict[str, NDArray[Any]]:
-    with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
-        return dict(arrays)
-
-
-def read_manifest(folder: Path, name: str = files.MANIFEST) -> dict[str, Any]:
-    """Refuses a folder that is not scapi's, or that a newer scapi wrote."""
-    path = folder / name
-    try:
-        manifest: dict[str, Any] = json.loads(path.read_bytes())
-        version = manifest["format"]
-    except (FileNotFoundError, NotADirectoryError):
-        if (folder / files.STUDY).exists():
-            raise InputError(f"{folder} holds several runs. Give one, such as {run_folders(folder)[0]}.") from None
-        fault = f"is not a run folder: it has no {files.MANIFEST}" if folder.exists() else "does not exist"
-        raise InputError(f"{folder} {fault}. Give the folder that `scapi run` printed, such as runs/NAME.") from None
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-    except (ValueError, KeyError, TypeError, RecursionError):
-        version = None
-    if type(version) is not int or version < 1:
-        raise damaged(path, "it states no format version")
-    if version > files.FORMAT:
-        raise InputError(f"{folder} has format {version}, and this scapi reads up to {files.FORMAT}. Upgrade scapi.")
-    return manifest
-
-
-def damaged(path: Path, reason: str, remedy: str = SOLVE_AGAIN) -> InputError:
-    return InputError(f"{path} is damaged: {reason.rstrip('.')}. Restore it from a copy, or {remedy}.")
+    if kind == "portfolio":
+        return portfolio
+    return diffusion

@@ -1,6 +1,5 @@
 """The κ audit: as a section of the report, and as one picture for MLflow."""
 
-import io
 from typing import Any
 
 import numpy as np
@@ -11,17 +10,16 @@ from matplotlib.lines import Line2D
 from scapi.outputs.report import drawing
 from scapi.outputs.report.drawing import Key, finish, new_axes
 from scapi.portfolio.findings import Audit, decay_by_iterate
-from scapi.portfolio.result import Result
 
 COLOURS = {"holds": drawing.POLICY, "fails": drawing.SERIES[1], "undecided": drawing.MYOPIC}
 TITLES = {"kappa_occ": "κ_occ: size of the defect over the step", "kappa_dir": "κ_dir: its part along the step"}
 BAND = 0.7  # of the space between two iterates, that their banks are spread over
 
 
-def section(result: Result) -> dict[str, Any] | None:
-    if not result.audit:
+def section(audit: Audit | None) -> dict[str, Any] | None:
+    if not audit:
         return None
-    audit, panels = result.audit, []
+    panels = []
     for name, title in TITLES.items():
         axes = new_axes("Iterate", name.replace("kappa", "κ"))
         panels.append(finish(axes, title, *_draw_kappa(axes, audit, name)))
@@ -48,9 +46,7 @@ def picture(audit: Audit) -> bytes:
     marks = {"area": {"marker": "o", "linestyle": ""}, "dashed": {"linestyle": "--"}}
     handles = [Line2D([], [], color=key.colour, label=key.label, **marks[key.mark]) for key in keys]  # type: ignore[arg-type]
     figure.legend(handles=handles, loc="outside lower center", ncols=len(keys), frameon=False, fontsize=9)
-    content = io.BytesIO()
-    figure.savefig(content, format="png", dpi=150, facecolor="white")
-    return content.getvalue()
+    return drawing.png(figure)
 
 
 def _draw_kappa(axes: Axes, audit: Audit, name: str) -> list[Key]:
@@ -63,7 +59,7 @@ def _draw_kappa(axes: Axes, audit: Audit, name: str) -> list[Key]:
             axes.vlines(banks["place"], banks[name], banks[f"{name}_upper"], color=colour, linewidth=0.7)
             axes.plot(banks["place"], banks[name], color=colour, linestyle="", marker="o", markersize=2.2)
             keys.append(Key(f"{verdict}: {len(banks):,}", colour, "area"))
-    axes.axhline(audit.threshold, color=drawing.INK, linewidth=1, linestyle=(0, (4, 2)))
+    axes.axhline(audit.threshold, color=drawing.INK, linewidth=1, linestyle=drawing.DASHED)
     values = table[[name, f"{name}_upper"]].to_numpy()
     shown = np.r_[values[np.abs(values) < 1e6], 0, audit.threshold]
     margin = 0.06 * np.ptp(shown)

@@ -1,6 +1,5 @@
 """backtest.png: wealth, drawdown, the policy's weights, and the certainty equivalents with their intervals."""
 
-import io
 import warnings
 from typing import Any
 
@@ -31,11 +30,9 @@ def draw(outcome: Outcome) -> bytes:
         axes[name].set_xlim(years[0], years[-1])
         drawing.linear_ticks(axes[name].xaxis, most=7, whole=years[-1] - years[0] > 3)
         drawing.label_ticks(axes[name].xaxis, "{:g}".format)
-    content = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a name that the font cannot spell is whole in weights.csv
-        figure.savefig(content, format="png", dpi=100)
-    return content.getvalue()
+        return drawing.png(figure, dpi=100)
 
 
 def _years(outcome: Outcome) -> Array:
@@ -69,7 +66,7 @@ def _rates(axes: Axes, outcome: Outcome) -> None:
 
 
 def _weights(axes: Axes, outcome: Outcome, years: Array) -> None:
-    """Long positions are stacked upward, and short ones downward."""
+    """Draw the policy's weights, with long positions stacked upward and short ones downward."""
     weights = 100 * outcome.strategies["policy"].weights
     weights = np.vstack([weights, weights[-1]])  # the last step needs an end
     shown, others = np.split(np.argsort(-np.abs(weights).mean(axis=0), kind="stable"), [len(drawing.SERIES)])

@@ -1,14 +1,6 @@
-"""Which sections a Diffusion's report has. Two of them share one simulation.
-
-The policy's own paths, as percentiles of each state and action over time.
-
-Charts of each action against each state and against time, where the policy's own paths go.
-
-The audit of a Diffusion's adjoints: each row's two findings against the threshold.
-"""
+"""The sections of a diffusion's report. Two of them share one simulation of the policy's own paths."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -19,24 +11,22 @@ from matplotlib.axes import Axes
 from scapi.arrays import Array
 from scapi.diffusion.budget import effort
 from scapi.diffusion.model.definition import Diffusion
-from scapi.diffusion.policy import DiffusionPolicy
 from scapi.diffusion.result import AdjointAudit, DiffusionResult
 from scapi.errors import ScapiError
 from scapi.numerics.torch_settings import one_thread
 from scapi.outputs.report import drawing
 from scapi.outputs.report.audit import COLOURS
-from scapi.outputs.report.convergence import model_convergence
-from scapi.outputs.report.drawing import Key, Panel, finish, new_axes
+from scapi.outputs.report.convergence import convergence
+from scapi.outputs.report.drawing import Key, Panel, Section, drawable, finish, new_axes
 from scapi.outputs.report.outcomes import PERCENTILES, draw_fan
 from scapi.outputs.text import shortened
+from scapi.outputs.view import ResultView
 
-MOST_LISTED = 20
-
+MOST_LISTED = 20  # of the states, and of the actions
 MOST_DRAWN = 4  # of the states, and of the actions
 PATH_STEPS, FEWEST_PATHS, MOST_PATHS = 30_000, 40, 600
 FEWEST_STEPS, MOST_STEPS = 40, 200
 FLAT = 0.02  # the narrowest axis, as a share of its values, so that noise is not magnified into a shape
-DRAWABLE = 1e100
 
 MOMENTS = (0.1, 0.5, 0.9)  # of the horizon
 REACH = (2, 98)  # percentiles
@@ -46,33 +36,21 @@ LEAST_REACH = 0.02  # of a state's size, for one that no noise moves
 TITLES = {"error": "Error of the fitted adjoint", "defect": "Defect: the effect of the policy's reaction"}
 
 
-def model_sections(result: DiffusionResult) -> list[tuple[str, str, Callable[[], dict[str, Any] | None]]]:
-    sample = cache(partial(simulate, result))
+def sections(result: DiffusionResult, view: ResultView) -> list[Section]:
+    sample = cache(partial(_simulate, result))
     return [
-        ("model_now", "What to do now", lambda: _now(result)),
-        ("model_responses", "How the actions respond", lambda: _responses(result, sample())),
-        ("model_paths", "Simulated paths", lambda: paths_section(result.problem, sample())),
-        ("model_convergence", "Convergence", lambda: model_convergence(result)),
-        ("model_audit", "The audit of the adjoints", lambda: audit_section(result.audit)),
+        ("diffusion_now", "What to do now", lambda: _now(view)),
+        ("diffusion_responses", "How the actions respond", lambda: _responses(result, sample())),
+        ("diffusion_paths", "Simulated paths", lambda: _paths(result.problem, sample())),
+        ("convergence", "Convergence", lambda: convergence(view)),
+        ("diffusion_audit", "The audit of the adjoints", lambda: _audit(result.audit)),
     ]
-
-
-def _responses(result: DiffusionResult, sample: "SimulatedPaths") -> dict[str, Any]:
-    if not math.isfinite(result.value.estimate):
-        raise ScapiError("the policy's paths explode, so they give no range of states to draw it on")
-    return responses_section(result.policy, sample)
-
-
-def _now(result: DiffusionResult) -> dict[str, Any]:
-    problem, action = result.problem, result.policy()[0]
-    return {
-        "actions": [(problem.action_names[place], action[place]) for place in largest(action, MOST_LISTED)],
-        "states": list(zip(problem.state_names, problem.start, strict=True))[:MOST_LISTED],
-    }
 
 
 @dataclass(frozen=True)
 class SimulatedPaths:
+    """The policy's own paths from the start, and which states and actions to draw."""
+
     times: Array  # (nodes,)
     states: Array  # (nodes, paths, states)
     actions: Array  # (nodes, paths, actions)
@@ -80,24 +58,25 @@ class SimulatedPaths:
     drawn_actions: list[int]
 
 
-def simulate(result: DiffusionResult) -> SimulatedPaths:
-    """Its size follows from the problem's and not from the clock, so the same result gives the same page."""
+def _simulate(result: DiffusionResult) -> SimulatedPaths:
+    """Simulate as much as the problem's size allows. The clock has no say, so the same result gives the same page."""
     problem = result.problem
     steps = min(max(2 * result.iterates[-1].steps if result.iterates else 0, FEWEST_STEPS), MOST_STEPS)
     count = min(max(int(PATH_STEPS / effort(problem) / steps) // 20 * 20, FEWEST_PATHS), MOST_PATHS)
     with one_thread(), np.errstate(all="ignore"):
         times, states, actions = result.policy.paths(count, steps, problem.solver.seed)
     return SimulatedPaths(
-        times, states, actions, list(range(problem.states))[:MOST_DRAWN], largest(actions[0, 0], MOST_DRAWN)
+        times, states, actions, list(range(problem.states))[:MOST_DRAWN], _largest(actions[0, 0], MOST_DRAWN)
     )
 
 
-def largest(action: Array, most: int) -> list[int]:
-    """In the model's own order."""
-    return sorted(np.argsort(-np.abs(action), kind="stable")[:most].tolist())
+def _now(view: ResultView) -> dict[str, Any]:
+    actions, shown = list(view.today.items()), _largest(view.choose_today(), MOST_LISTED)
+    return {"actions": [actions[place] for place in shown], "states": list(view.state.items())[:MOST_LISTED]}
 
 
-def paths_section(problem: Diffusion, sample: SimulatedPaths) -> dict[str, Any]:
+def _paths(problem: Diffusion, sample: SimulatedPaths) -> dict[str, Any]:
+    """Charts of the percentiles of each state and action over time."""
     times, states, actions = sample.times, sample.states, sample.actions
     return {
         "paths": states.shape[1],
@@ -110,26 +89,18 @@ def paths_section(problem: Diffusion, sample: SimulatedPaths) -> dict[str, Any]:
     }
 
 
-def drawable(values: Array) -> Array:
-    return np.where(np.abs(values) < DRAWABLE, values, np.nan)
-
-
-def widen(axes: Axes) -> Axes:
-    low, high = axes.get_ylim()
-    if high - low < (least := FLAT * max(abs(low), abs(high))):
-        axes.set_ylim((low + high - least) / 2, (low + high + least) / 2)
-    return axes
-
-
 def _fan(times: Array, values: Array, name: str, noun: str) -> Panel:
     axes = new_axes("Time", noun)
     keys = draw_fan(axes, times, drawable(np.percentile(drawable(values), PERCENTILES, axis=1)))
     axes.plot(times, drawable(values[:, 0]), color=drawing.HEDGING, linewidth=0.8)
-    return finish(widen(axes), name, *keys, Key("one path", drawing.HEDGING))
+    return finish(_widened(axes), name, *keys, Key("one path", drawing.HEDGING))
 
 
-def responses_section(policy: DiffusionPolicy, sample: SimulatedPaths) -> dict[str, Any]:
-    problem, medians = policy.problem, np.median(sample.states, axis=1)
+def _responses(result: DiffusionResult, sample: SimulatedPaths) -> dict[str, Any]:
+    """Charts of each action against each state and against time, where the policy's own paths go."""
+    if not math.isfinite(result.value.estimate):
+        raise ScapiError("the policy's paths explode, so they give no range of states to draw it on")
+    policy, problem, medians = result.policy, result.policy.problem, np.median(sample.states, axis=1)
     nodes = [round(share * (len(sample.times) - 1)) for share in MOMENTS]
     keys = [
         Key(f"time {drawing.number(sample.times[node], 3)}", colour)
@@ -154,6 +125,7 @@ def responses_section(policy: DiffusionPolicy, sample: SimulatedPaths) -> dict[s
 
 
 def _grid(problem: Diffusion, state: int, values: Array) -> Array:
+    """Values of one state across the bulk of its paths, inside its domain."""
     low, high = np.percentile(values, REACH)
     if high - low < 1e-6 * (size := max(abs(low), abs(high)) or 1):
         low = max(low - LEAST_REACH * size, (low + problem.state_lower[state]) / 2)
@@ -165,22 +137,23 @@ def _against_state(action: str, state: str, lines: list[tuple[Array, Array]], ke
     axes = new_axes("State", "Action")
     for (grid, actions), key in zip(lines, keys, strict=True):
         axes.plot(drawable(grid), drawable(actions), color=key.colour, linewidth=1.7)
-    return finish(widen(axes), _title(action, state), *keys)
+    return finish(_widened(axes), _title(action, state), *keys)
 
 
 def _against_time(action: str, times: Array, at_median: Array, at_start: Array) -> Panel:
     axes = new_axes("Time", "Action")
     axes.plot(times, drawable(at_median), color=drawing.POLICY, linewidth=1.7)
-    axes.plot(times, drawable(at_start), color=drawing.MUTED, linewidth=1.1, linestyle=(0, (4, 2)))
+    axes.plot(times, drawable(at_start), color=drawing.MUTED, linewidth=1.1, linestyle=drawing.DASHED)
     keys = Key("at the median state", drawing.POLICY), Key("at the start state", drawing.MUTED, "dashed")
-    return finish(widen(axes), _title(action, "time"), *keys)
+    return finish(_widened(axes), _title(action, "time"), *keys)
 
 
 def _title(action: str, other: str) -> str:
     return f"{shortened(action, 31)} against {shortened(other, 31)}"
 
 
-def audit_section(audit: AdjointAudit | None) -> dict[str, Any] | None:
+def _audit(audit: AdjointAudit | None) -> dict[str, Any] | None:
+    """Charts of the two findings of each row of the audit, against the threshold."""
     if not audit:
         return None
     return {"audit": audit, "panels": [_panel(audit, name, title) for name, title in TITLES.items()]}
@@ -196,6 +169,16 @@ def _panel(audit: AdjointAudit, name: str, title: str) -> Panel:
             axes.plot(rows.index + 1, found, color=colour, linestyle="", marker="o", markersize=2.8)
             keys.append(Key(f"{verdict}: {len(rows):,}", colour, "area"))
     for threshold in 100 * audit.checks["threshold"] * np.array([-1, 1]):
-        axes.axhline(threshold, color=drawing.INK, linewidth=1, linestyle=(0, (4, 2)))
+        axes.axhline(threshold, color=drawing.INK, linewidth=1, linestyle=drawing.DASHED)
     drawing.linear_ticks(axes.xaxis, 8, whole=True)
     return finish(axes, title, *keys, Key("threshold", drawing.INK, "dashed"))
+
+
+def _largest(action: Array, most: int) -> list[int]:
+    """The places of the largest actions, in the model's own order."""
+    return sorted(np.argsort(-np.abs(action), kind="stable")[:most].tolist())
+
+
+def _widened(axes: Axes) -> Axes:
+    axes.set_ylim(drawing.at_least(axes.get_ylim(), FLAT * max(map(abs, axes.get_ylim()))))
+    return axes

@@ -44,6 +44,7 @@ def outcomes(result: Result) -> dict[str, Any]:
 
 
 def draw_fan(axes: Axes, times: Array, percentiles: Array) -> list[Key]:
+    """Draw a median and two bands around it. percentiles: (PERCENTILES, times)."""
     axes.fill_between(times, percentiles[0], percentiles[4], color=OUTER, linewidth=0)
     axes.fill_between(times, percentiles[1], percentiles[3], color=INNER, linewidth=0)
     axes.plot(times, percentiles[2], color=drawing.POLICY, linewidth=1.8)
@@ -54,7 +55,7 @@ def _fan(wealth: Wealth, ours: Array, myopic: Array | None) -> Panel:
     axes = new_axes("Years from today", "Wealth (log scale)")
     keys = draw_fan(axes, wealth.times, ours)
     if myopic is not None:
-        axes.plot(wealth.times, myopic[::2].T, color=drawing.MUTED, linewidth=1, linestyle=(0, (4, 2)))
+        axes.plot(wealth.times, myopic[::2].T, color=drawing.MUTED, linewidth=1, linestyle=drawing.DASHED)
         keys.append(Key("myopic 5%, 50%, 95%", drawing.MUTED, "dashed"))
     axes.set_xlim(0, wealth.times[-1])
     drawing.log_y(axes)
@@ -62,7 +63,7 @@ def _fan(wealth: Wealth, ours: Array, myopic: Array | None) -> Panel:
 
 
 def _lead(lead: Array) -> Panel:
-    """The bins share an edge at 0, and leave out the outermost half percent of each tail."""
+    """A histogram of the lead over the myopic policy, with an edge at 0 and without the outermost 0.5% of each tail."""
     axes = new_axes("Final wealth, % above the myopic policy's", "Share of paths, %")
     excess = 100 * np.expm1(np.minimum(lead, LARGEST_LOG))
     low, high = np.percentile(excess, [0.5, 99.5])

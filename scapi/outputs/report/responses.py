@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from scapi.arrays import Array
 from scapi.outputs.report import drawing
 from scapi.outputs.report.drawing import Key, Panel, finish, mark_today, new_axes
-from scapi.outputs.report.holdings import SMALLEST
+from scapi.outputs.text import SMALLEST_SHOWN
 from scapi.portfolio.analysis.curves import REACH, Curve, against_factor, against_horizon, strongest_factors
 from scapi.portfolio.result import Result
 from scapi.problem.messages import counted
@@ -23,6 +23,8 @@ UNIT = "Weight, % of wealth"
 
 @dataclass(frozen=True)
 class Look:
+    """Which assets the charts show, and how."""
+
     colours: dict[int, str]  # of the assets shown
     stacked: bool
     with_myopic: bool
@@ -33,7 +35,7 @@ class Look:
         sizes = np.abs(weights).mean(axis=0) + 2 * np.abs(today)
         shown = np.argsort(-sizes.round(9), kind="stable")[: len(drawing.SERIES)]
         few = len(sizes) <= FEW_ASSETS
-        stacked = not few and weights.min() > -SMALLEST and sizes[shown].sum() > STACKED_SHARE * sizes.sum()
+        stacked = not few and weights.min() > -SMALLEST_SHOWN and sizes[shown].sum() > STACKED_SHARE * sizes.sum()
         return cls(dict(zip(shown.tolist(), drawing.SERIES, strict=False)), bool(stacked), few)
 
 
@@ -81,7 +83,7 @@ def _weights(curve: Curve, look: Look, x_label: str) -> Axes:
     else:
         _lines(axes, curve.grid, curve.weights, look, linewidth=1.7)
     if look.with_myopic:
-        _lines(axes, curve.grid, curve.myopic, look, linewidth=1.1, linestyle=(0, (4, 2)))
+        _lines(axes, curve.grid, curve.myopic, look, linewidth=1.1, linestyle=drawing.DASHED)
     return _framed(axes, curve)
 
 
@@ -100,7 +102,7 @@ def _lines(axes: Axes, grid: Array, shares: Array, look: Look, **style: Any) -> 
 
 
 def _framed(axes: Axes, curve: Curve) -> Axes:
-    """With 0 in view, and never so narrow that rounding looks like a position."""
+    """Frame a chart with 0 in view, and never so narrowly that rounding looks like a position."""
     axes.axhline(0, color=drawing.MUTED, linewidth=0.6, zorder=1)
     low, high = axes.get_ylim()
     axes.set_ylim((low, high) if high - low > 0.02 else (-0.02, 0.02))

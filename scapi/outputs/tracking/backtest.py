@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from scapi.outputs.folders.backtest import summary
-from scapi.outputs.tracking.store import Store
 from scapi.outputs.tracking.trackers import Tracking
 from scapi.portfolio.backtest.outcome import Outcome
 from scapi.portfolio.backtest.plan import BacktestPlan
@@ -14,10 +13,9 @@ from scapi.portfolio.backtest.refit import Record
 
 
 class BacktestTracker(Tracking):
-    _subject = "backtest"
+    """The MLflow run of a backtest."""
 
-    def __init__(self, store: Store) -> None:
-        super().__init__(store, None)
+    _subject = "backtest"
 
     def start(self, folder: Path, plan: BacktestPlan, placement: Mapping[str, object]) -> None:
         """Open the run, or continue the one that the folder had."""
@@ -41,6 +39,7 @@ class BacktestTracker(Tracking):
 
 
 def _numbers(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, float]]:
+    """The numbers in nested mappings, under dotted keys."""
     for key, value in values.items():
         if isinstance(value, Mapping):
             yield from _numbers(value, f"{prefix}{key}.")

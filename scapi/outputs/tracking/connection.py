@@ -31,7 +31,7 @@ _LAUNCH = (
 
 
 class Connection:
-    """Any thread may send, and none waits. Leaving waits for the writer, and sets `pages` and `failure`."""
+    """The pipe to the writer. Any thread may send, and none waits. Leaving waits, and sets `pages` and `failure`."""
 
     def __init__(self, store: Store) -> None:
         self.pages: dict[str, str] = {}  # by the id of an entry, below the UI's address
@@ -66,7 +66,7 @@ class Connection:
         return self
 
     def send(self, **message: Any) -> None:
-        """Errors stay in the future that is dropped here. A writer that has gone explains itself in its answer."""
+        """Queue a message. A failure to write it is dropped: a writer that has gone explains itself in its answer."""
         if self._writer and (pipe := self._writer.stdin):
             line = json.dumps(message) + "\n"
             with suppress(RuntimeError):  # a thread of an interrupted study can outlive the connection
@@ -102,12 +102,12 @@ class Connection:
                     writer.wait()
 
     def abandon(self) -> None:
-        """Nothing was logged, so do not wait for MLflow to load."""
+        """End the writer without waiting for MLflow to load, when nothing was logged."""
         if self._writer:
             self._writer.kill()
 
     def _await_answer(self, writer: subprocess.Popen[bytes]) -> None:
-        """The writer prints a space for each message that it has logged, and then its answer."""
+        """Wait for as long as the writer shows progress: a space for each logged message, and then its answer."""
         heard, deadline = -1, 0.0
         while writer.poll() is None:
             if (size := os.fstat(self._output.fileno()).st_size) > heard:

@@ -7,31 +7,33 @@ import os
 import shlex
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 from scapi.loop.records import Iterate, Observer
 from scapi.outputs.folders import files
-from scapi.outputs.kinds import kind_of
+from scapi.outputs.folders.loading import format_of
+from scapi.outputs.folders.run import audit_files, result_files
 from scapi.outputs.tracking.connection import Connection
 from scapi.outputs.tracking.entry import Ending, Entry, forget_if_idle, identify, problem_params
 from scapi.outputs.tracking.store import Store
 from scapi.outputs.tracking.uploading import swept_settings
+from scapi.outputs.view import view_of
 from scapi.portfolio.audit.design import Design
 from scapi.portfolio.findings import Bank
 
 if TYPE_CHECKING:
-    from scapi.engines import AnyProblem
+    from scapi.engines import AnyProblem, AnyResult
 
 
 logger = logging.getLogger("scapi")
 
 
 class Tracking:
-    """Enter it early, so that MLflow loads while Ray starts. The MLflow run exists from `start` on."""
+    """The life of one MLflow run, which exists from `start` on. Enter early, so that MLflow loads while Ray starts."""
 
     _subject = "run"
 
-    def __init__(self, store: Store, study: StudyTracker | None) -> None:
+    def __init__(self, store: Store, study: StudyTracker | None = None) -> None:
         self.store = store
         self._study = study
         self._connection: Connection = study._connection if study else Connection(store)
@@ -39,7 +41,7 @@ class Tracking:
 
     @property
     def page(self) -> str | None:
-        """Of the run, below the UI's address. Known once it has ended, with its study, and everything was logged."""
+        """The run's page, below the UI's address. Known once it has ended, with its study, and all was logged."""
         return self._connection.pages.get(self._entry.id) if self._entry and not self._connection.failure else None
 
     def __enter__(self) -> Self:
@@ -83,7 +85,7 @@ class Tracking:
 
 
 class Tracker(Tracking, Observer):
-    """Tell it of a result only after the run folder, whose files it uploads."""
+    """The observer that logs one run. It must hear of a result after the run folder, whose files it uploads."""
 
     def __init__(self, problem: AnyProblem, store: Store, study: StudyTracker | None = None) -> None:
         super().__init__(store, study)
@@ -109,11 +111,11 @@ class Tracker(Tracking, Observer):
         if self._entry:
             self._entry.log_iterate(iterate)
 
-    def on_result(self, result: Any) -> None:
+    def on_result(self, result: AnyResult) -> None:
         if not self._entry:
             return
         try:
-            self._entry.log_result(result, self._entry.folder or self._staged_folder(result))
+            self._entry.log_result(view_of(result), self._entry.folder or self._staged_folder(result))
         except OSError as error:
             self._connection.fail(str(error))
 
@@ -121,14 +123,13 @@ class Tracker(Tracking, Observer):
         if self._entry:
             self._entry.log_bank(bank, row)
 
-    def on_audit(self, result: Any) -> None:
+    def on_audit(self, result: AnyResult) -> None:
         self.on_result(result)
 
-    def _staged_folder(self, result: Any) -> Path:
-        """A whole run folder, so that `load_policy` reads what is downloaded from MLflow."""
-        kind = kind_of(self._problem)
-        audit = kind.audit_files(result) if result.audit else {}
-        return self._connection.staged(kind.opening_files(self._problem) | files.result_files(result) | audit)
+    def _staged_folder(self, result: AnyResult) -> Path:
+        """A temporary run folder for a run without one, so that `load_policy` reads what MLflow keeps."""
+        contents = format_of(self._problem.kind).opening_files(self._problem) | result_files(result)
+        return self._connection.staged(contents | (audit_files(result) if result.audit else {}))
 
 
 class StudyTracker(Tracking):
@@ -137,7 +138,7 @@ class StudyTracker(Tracking):
     _subject = "study"
 
     def __init__(self, store: Store, name: str) -> None:
-        super().__init__(store, None)
+        super().__init__(store)
         self._name = name
         self._settings: dict[Path, dict[str, object]] = {}
 

@@ -1,9 +1,4 @@
-"""What each strategy holds in each period.
-
-The wealth of one strategy, after the costs of its trades.
-
-Trade on the refits, and judge the strategies.
-"""
+"""The outcome of a backtest: what each strategy held, its wealth after costs, and how it is judged."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -24,40 +19,12 @@ STRATEGIES = {
     "equal": "equal weights",
 }
 BLOCK = 64  # states asked at once
-
 HELD = 1e-9  # a smaller weight is rounding
-
-
-def target_weights(history: History, refits: Sequence[Refit], rules: Rules) -> dict[str, Array]:
-    """By strategy, (periods, assets) from the first sound refit on. Each holds until the next sound one."""
-    sound = [(refit.start, refit.fitted) for refit in refits if refit.fitted]
-    first, count, states = sound[0][0], len(history.periods), known_states(history)
-    weights = {name: np.zeros((count - first, len(history.assets))) for name in STRATEGIES}
-    for (start, fitted), end in zip(sound, [*(start for start, _ in sound[1:]), count], strict=True):
-        policy, rows = fitted.policy, np.arange(start - first, end - first)
-        times = np.zeros(len(rows))
-        if rules.horizon == "fixed":
-            times = rows % periods_in(policy.horizon, history) / history.periods_per_year
-        place = np.s_[start - first : end - first, columns_of(history, policy.assets)]
-        weights["policy"][place] = _in_blocks(policy, times, states[start:end])
-        weights["myopic"][place] = _in_blocks(policy.myopic, times, states[start:end])
-        weights["static"][place], weights["equal"][place] = fitted.static, fitted.equal
-    return weights
-
-
-def periods_in(years: float, history: History) -> int:
-    return max(round(years * history.periods_per_year), 1)
-
-
-def _in_blocks(policy: Callable[[Array, Array], Array], times: Array, states: Array) -> Array:
-    """BLAS rounds by the shape of a product, so every block is padded to one size, however many periods follow."""
-    rows = np.minimum(np.arange(len(times) + -len(times) % BLOCK), len(times) - 1).reshape(-1, BLOCK)
-    return np.vstack([policy(times[block], states[block]) for block in rows])[: len(times)]
 
 
 @dataclass(frozen=True)
 class Account:
-    """Its arrays have a value for each period, and end with the period of ruin if there is one."""
+    """The wealth of one strategy. Its arrays have a value for each period, up to that of ruin if there is one."""
 
     returns: Array  # simple, after costs; −1 at ruin
     risk_free: Array
@@ -66,7 +33,7 @@ class Account:
 
     @classmethod
     def of(cls, weights: Array, returns: Array, risk_free: Array, cost: float) -> "Account":
-        """weights, returns: (periods, assets). It starts in cash, and a missing return is that of cash."""
+        """Trade to the weights, (periods, assets), starting in cash. A missing return is that of cash."""
         is_missing = np.isnan(returns)
         returns = np.where(is_missing, risk_free[:, None], returns)
         growth = 1 + risk_free + np.sum(weights * (returns - risk_free[:, None]), axis=1)
@@ -83,7 +50,7 @@ class Account:
 
     @property
     def log_wealth(self) -> Array:
-        """(periods + 1,), from 0. In logarithms, since a long simulated history overflows."""
+        """The logarithm of wealth, (periods + 1,), from 0. Wealth itself overflows in a long simulated history."""
         with np.errstate(divide="ignore"):
             return np.asarray(np.r_[0, np.cumsum(np.log1p(self.returns))])
 
@@ -94,7 +61,7 @@ class Account:
         return np.asarray(0 - np.expm1(log_wealth - np.maximum.accumulate(log_wealth)))
 
     def statistics(self, periods_per_year: float) -> dict[str, float]:
-        """Yearly, but for the drawdown. NaN where one is not defined."""
+        """The usual measures of performance, yearly but for the drawdown. NaN where one is not defined."""
         excess = self.returns - self.risk_free
         spread = float(np.std(excess, ddof=1)) if len(excess) > 1 else math.nan
         return {
@@ -108,6 +75,8 @@ class Account:
 
 @dataclass(frozen=True)
 class Performance:
+    """How one strategy did."""
+
     weights: Array  # (periods, assets), as traded to at the start of each period
     account: Account
     certainty_equivalent: Interval  # unknown after ruin
@@ -117,6 +86,8 @@ class Performance:
 
 @dataclass(frozen=True)
 class Outcome:
+    """A finished backtest: its refits, and the performance of each of STRATEGIES."""
+
     history: History
     rules: Rules
     refits: Sequence[Refit]
@@ -127,10 +98,10 @@ class Outcome:
 
     @classmethod
     def of(cls, history: History, refits: Sequence[Refit], rules: Rules) -> "Outcome":
-        """At least one refit must be sound."""
+        """Trade on the refits, of which at least one must be sound."""
         first, model = next((refit.start, refit.fitted.policy.model) for refit in refits if refit.fitted)
-        weights, per_year = target_weights(history, refits, rules), history.periods_per_year
-        spans = Spans.of(len(history.periods) - first, periods_in(model.horizon, history), rules.horizon == "fixed")
+        weights, per_year = _target_weights(history, refits, rules), history.periods_per_year
+        spans = Spans.of(len(history.periods) - first, _periods_in(model.horizon, history), rules.horizon == "fixed")
         strategies, rates = {}, {}
         for name, held in weights.items():  # the policy is first
             account = Account.of(held, history.returns[first:], history.risk_free[first:], rules.cost)
@@ -154,6 +125,33 @@ class Outcome:
         return self.count("converged") == len(self.refits)
 
     def ruin(self, strategy: str) -> str | None:
-        """Its date."""
+        """The date at which a strategy lost everything, if it did."""
         account = self.strategies[strategy].account
         return self.dates[len(account.returns) - 1] if account.is_ruined else None
+
+
+def _target_weights(history: History, refits: Sequence[Refit], rules: Rules) -> dict[str, Array]:
+    """Each strategy's weights, (periods, assets), from the first sound refit on. Each holds until the next."""
+    sound = [(refit.start, refit.fitted) for refit in refits if refit.fitted]
+    first, count, states = sound[0][0], len(history.periods), known_states(history)
+    weights = {name: np.zeros((count - first, len(history.assets))) for name in STRATEGIES}
+    for (start, fitted), end in zip(sound, [*(start for start, _ in sound[1:]), count], strict=True):
+        policy, rows = fitted.policy, np.arange(start - first, end - first)
+        times = np.zeros(len(rows))
+        if rules.horizon == "fixed":
+            times = rows % _periods_in(policy.horizon, history) / history.periods_per_year
+        place = np.s_[start - first : end - first, columns_of(history, policy.assets)]
+        weights["policy"][place] = _in_blocks(policy, times, states[start:end])
+        weights["myopic"][place] = _in_blocks(policy.myopic, times, states[start:end])
+        weights["static"][place], weights["equal"][place] = fitted.static, fitted.equal
+    return weights
+
+
+def _periods_in(years: float, history: History) -> int:
+    return max(round(years * history.periods_per_year), 1)
+
+
+def _in_blocks(policy: Callable[[Array, Array], Array], times: Array, states: Array) -> Array:
+    """Ask a policy in blocks padded to one size. BLAS rounds by shape, and later periods must not change a weight."""
+    rows = np.minimum(np.arange(len(times) + -len(times) % BLOCK), len(times) - 1).reshape(-1, BLOCK)
+    return np.vstack([policy(times[block], states[block]) for block in rows])[: len(times)]

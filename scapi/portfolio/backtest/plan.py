@@ -1,12 +1,5 @@
-"""The `backtest:` block.
+"""The plan of a backtest: the `backtest:` block, when to refit, and which refit starts from which."""
 
-When to refit, and which refit starts from which.
-
-A backtest, checked before anything is started or written.
-"""
-
-import hashlib
-import json
 import math
 import re
 from collections.abc import Mapping
@@ -29,7 +22,6 @@ from scapi.problem.settings import resolved
 
 _DATE = re.compile(r"[1-9]\d{3}(-\d\d(-\d\d)?|-?Q[1-4])?", re.IGNORECASE | re.ASCII)
 MOST_COST = 0.1
-
 _FROM: dict[str, Any] = {"from": (Any, None)}  # a word of Python's, so no class body can declare it
 
 CHAIN = 3  # refits in a row, of which all but the first start warm
@@ -38,7 +30,7 @@ FEWEST_TESTED = 2  # periods
 
 
 class Rules(BaseModel):
-    """docs/backtest.md explains each key."""
+    """The `backtest:` block, but for `from`. docs/backtest.md explains each key."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
@@ -68,18 +60,9 @@ def read_rules(block: Mapping[str, Any] | None) -> tuple[Rules, pd.Period | None
     return rules, None if first is None else _first_day(str(first).strip())
 
 
-def _first_day(text: str) -> pd.Period:
-    try:
-        if _DATE.fullmatch(text):
-            return pd.Period(text.upper()).asfreq("D", "start")
-    except ValueError:
-        pass
-    raise BadKeyError("backtest.from", f"{shown(text)} is not a date. Write 1995, 1995-01, 1995Q1 or 1995-01-31.")
-
-
 @dataclass(frozen=True)
 class RefitSchedule:
-    """A refit is known by the number of the first period that it may not see."""
+    """When to refit, in chains of warm starts. A refit is known by the first period that it may not see."""
 
     first: int  # the first period to trade in
     chains: tuple[tuple[int, ...], ...]  # the first may begin before `first`, only to warm up what follows
@@ -90,7 +73,7 @@ class RefitSchedule:
 
     @classmethod
     def of(cls, history: History, rules: Rules, first_day: pd.Period | None) -> "RefitSchedule":
-        """Dates and chains count from `first_day`, or else follow the calendar. Later data moves neither."""
+        """Count dates and chains from `first_day`, or else by the calendar. Later data moves neither."""
         months = np.asarray(12 * history.periods.year + history.periods.month - 1, int)
         if first_day is not None:
             return cls._counted_from(_period_of(first_day, history), months, rules)
@@ -112,38 +95,14 @@ class RefitSchedule:
 
 
 def date_labels(periods: pd.PeriodIndex) -> list[str]:
-    """A week is known by its last day."""
+    """The periods as the files and messages spell them. A week is known by its last day."""
     return [label.rpartition("/")[2] for label in periods.astype(str).tolist()]
-
-
-def _chains(starts: np.ndarray, slots: np.ndarray) -> tuple[tuple[int, ...], ...]:
-    return tuple(tuple(chain) for _, chain in groupby(starts.tolist(), lambda start: slots[start] // CHAIN))
-
-
-def _first_fit(history: History) -> int:
-    """The periods to leave to the first fit."""
-    count, decade = len(history.periods), round(FIRST_FIT_YEARS * history.periods_per_year)
-    if count < 2 * FEWEST_TESTED:
-        reason = f"has only {counted(count, 'period')}, too few to fit on some and test on the rest. Give more history."
-        raise BadKeyError("data", reason)
-    has_decade = count - decade >= max(history.periods_per_year, FEWEST_TESTED)
-    return max(math.ceil(count / 3), decade) if has_decade else count // 2
-
-
-def _period_of(day: pd.Period, history: History) -> int:
-    first = int(history.periods.asfreq("D", "end").searchsorted(day))
-    if not 0 < first <= len(history.periods) - FEWEST_TESTED:
-        began, ended = date_labels(history.periods[[0, -1]])
-        raise BadKeyError(
-            "backtest.from",
-            f"{day} leaves {'too little to test on' if first else 'nothing to fit on'}: the returns run from {began} "
-            f"to {ended}. Give a date well inside that span, or leave it out.",
-        )
-    return first
 
 
 @dataclass(frozen=True)
 class BacktestPlan:
+    """A backtest, checked before anything is started or written."""
+
     mandate: Mandate
     rules: Rules
     schedule: RefitSchedule
@@ -175,6 +134,7 @@ class BacktestPlan:
         )
 
     def params(self) -> dict[str, object]:
+        """The sizes and settings, for the manifest and for MLflow."""
         history, investor = self.mandate.history, self.sample.investor
         return {
             "assets": len(history.assets),
@@ -187,17 +147,37 @@ class BacktestPlan:
             **{f"solver.{key}": "auto" if to is None else to for key, to in resolved(self.sample.solver).items()},
         }
 
-    def fingerprints(self) -> dict[str, str]:
-        """Of each part that a resumed backtest must leave as it was."""
-        history, first, chains = self.mandate.history, self.schedule.first, self.schedule.chains
-        numbers = (history.periods.asi8, history.returns, history.risk_free, history.states)
-        arrays = b"".join(np.nan_to_num(array, nan=np.inf).tobytes() for array in numbers)
-        settings = self.sample.solver.model_dump(exclude={"threads"})
-        parts = {
-            "data": repr((history.assets, history.factors, self.mandate.shrinkage)).encode() + arrays,
-            "backtest": f"({self.rules!r}, Schedule(first={first}, chains={chains}))".encode(),
-            "investor": repr((self.sample.investor.risk_aversion, self.sample.investor.horizon)).encode(),
-            "constraints": json.dumps(vars(self.mandate.constraints), default=np.ndarray.tolist).encode(),
-            "solver": repr(settings).encode(),
-        }
-        return {name: hashlib.sha256(content).hexdigest() for name, content in parts.items()}
+
+def _first_day(text: str) -> pd.Period:
+    try:
+        if _DATE.fullmatch(text):
+            return pd.Period(text.upper()).asfreq("D", "start")
+    except ValueError:
+        pass
+    raise BadKeyError("backtest.from", f"{shown(text)} is not a date. Write 1995, 1995-01, 1995Q1 or 1995-01-31.")
+
+
+def _chains(starts: np.ndarray, slots: np.ndarray) -> tuple[tuple[int, ...], ...]:
+    return tuple(tuple(chain) for _, chain in groupby(starts.tolist(), lambda start: slots[start] // CHAIN))
+
+
+def _first_fit(history: History) -> int:
+    """The periods to leave to the first fit."""
+    count, decade = len(history.periods), round(FIRST_FIT_YEARS * history.periods_per_year)
+    if count < 2 * FEWEST_TESTED:
+        reason = f"has only {counted(count, 'period')}, too few to fit on some and test on the rest. Give more history."
+        raise BadKeyError("data", reason)
+    has_decade = count - decade >= max(history.periods_per_year, FEWEST_TESTED)
+    return max(math.ceil(count / 3), decade) if has_decade else count // 2
+
+
+def _period_of(day: pd.Period, history: History) -> int:
+    first = int(history.periods.asfreq("D", "end").searchsorted(day))
+    if not 0 < first <= len(history.periods) - FEWEST_TESTED:
+        began, ended = date_labels(history.periods[[0, -1]])
+        raise BadKeyError(
+            "backtest.from",
+            f"{day} leaves {'too little to test on' if first else 'nothing to fit on'}: the returns run from {began} "
+            f"to {ended}. Give a date well inside that span, or leave it out.",
+        )
+    return first

@@ -20,7 +20,7 @@ FEWEST_BLOCKS = 4
 
 @dataclass(frozen=True)
 class Interval:
-    """Yearly rates, continuously compounded. NaN is unknown."""
+    """A yearly rate, continuously compounded, with its interval at LEVEL. NaN is unknown."""
 
     estimate: float = math.nan
     lower: float = math.nan
@@ -36,7 +36,7 @@ class Spans:
 
     @classmethod
     def of(cls, periods: int, horizon: int, fixed: bool) -> "Spans":
-        """Whole plans of a fixed horizon are judged as they were planned, if there are enough."""
+        """Spans as long as the horizon, if the test has enough. Whole plans of a fixed horizon then do not overlap."""
         length = max(min(horizon, periods // FEWEST_SPANS), 1)
         return cls(length, overlap=not (fixed and length == horizon))
 
@@ -46,7 +46,7 @@ class Spans:
         return np.asarray(sums if self.overlap else sums[:: self.length])
 
     def block(self, count: int) -> int:
-        """Of spans in a row, to resample: long enough for their overlap and for slower dependence."""
+        """How many spans in a row to resample: enough for their overlap and for slower dependence."""
         return max(2 * self.length if self.overlap else 1, round(count ** (1 / 3)))
 
 
@@ -60,7 +60,7 @@ class Realized:
 
     @classmethod
     def of(cls, log_returns: Array, spans: Spans, risk_aversion: float, periods_per_year: float) -> "Realized":
-        """By the circular block bootstrap of the spans, not of the periods, so that no span is cut."""
+        """Resample by the circular block bootstrap of the spans, not of the periods, so that no span is cut."""
         growth, chi, years = spans.sums(log_returns), 1 - risk_aversion, spans.length / periods_per_year
         count, length = len(growth), min(spans.block(len(growth)), len(growth))
         blocks = max(count // length, 1)
@@ -74,7 +74,7 @@ class Realized:
         return Realized(self.estimate - other.estimate, self.resamples - other.resamples, self.blocks)
 
     def interval(self) -> Interval:
-        """Symmetric, by the longer tail, and widened as Student's t would be: with few blocks, percentiles miss often.
+        """A symmetric interval by the longer tail, widened as Student's t: with few blocks, percentiles miss often.
 
         Resamples can leave a crash out but add no worse one, so their short tail is on the wrong side.
         """

@@ -1,6 +1,6 @@
 """One refit: calibrate on the past, and solve for the policy and for the rules that it is compared with.
 
-What was known at a date. Nothing else of a history reaches a refit or a trade.
+Only what was known at its date reaches a refit or a trade, through `sample_before` and `known_states`.
 """
 
 import time
@@ -47,6 +47,8 @@ class Record:
 
 @dataclass(frozen=True)
 class Fitted:
+    """What a sound refit trades on: the policy, and the weights of the two constant rules."""
+
     policy: Policy
     static: Array  # (assets,), of the policy's assets
     equal: Array
@@ -54,6 +56,8 @@ class Fitted:
 
 @dataclass(frozen=True)
 class Refit:
+    """One finished refit. If it failed, it has a record and nothing fitted."""
+
     start: int  # the first period that it has not seen
     record: Record
     fitted: Fitted | None
@@ -71,7 +75,7 @@ class Posed:
 
 
 def pose(mandate: Mandate, start: int, window: float | None) -> Posed:
-    """Raises InputError if that past gives no usable market."""
+    """Calibrate on the periods before `start`. Raises InputError if they give no usable market."""
     sample = sample_before(mandate.history, start, window)
     try:
         calibration = estimate(sample, mandate.shrinkage, hold_roots=True)
@@ -87,7 +91,7 @@ def pose(mandate: Mandate, start: int, window: float | None) -> Posed:
 
 
 def solve(posed: Posed, runner: Runner, earlier: Policy | None, observers: Sequence[Observer] = ()) -> Refit:
-    """From the earlier policy's field. If that does not converge, once more from the myopic policy."""
+    """Solve from the earlier policy's field. If that does not converge, solve once more from the myopic policy."""
     began, state = time.perf_counter(), warm_state(posed.problem, earlier) if earlier else None
     results = [run_loop(posed.problem, runner, observers, state)]
     if state and results[0].status != "converged":

@@ -5,14 +5,16 @@ from dataclasses import replace
 from unittest.mock import patch
 
 from scapi.outputs.folders import files
-from scapi.problem import dump_problem
+from scapi.outputs.folders.portfolio import opening_files
+from scapi.outputs.folders.run import result_files
+from scapi.problem.portfolio import renamed
 
 
 def save(result, folder, **settings):
     problem = result.problem.with_settings(**settings)
     folder.mkdir(parents=True)
     with patch("scapi.outputs.report.render_report", return_value=""):  # a second saved, for a file that is not read
-        contents = files.opening_files("fund", dump_problem(problem)) | files.result_files(result)
+        contents = opening_files(renamed(problem, "fund")) | result_files(result)
     for name, content in contents.items():
         (folder / name).write_bytes(content)
     return folder

@@ -23,7 +23,7 @@ def test_a_loaded_policy_is_the_one_that_was_solved(solved):
 def test_loading_imports_neither_ray_mlflow_nor_torch(solved):
     modules = modules_after(f"import scapi; scapi.load_policy({str(solved[1])!r}).holdings()")
     assert "numpy" in modules
-    assert not modules & {"ray", "mlflow", "torch"}
+    assert not modules & {"ray", "mlflow", "torch", "pydantic", "matplotlib"}
 
 
 @pytest.mark.parametrize(

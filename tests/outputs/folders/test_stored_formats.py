@@ -2,17 +2,31 @@
 
 import json
 import shutil
+from copy import copy
+from dataclasses import fields, make_dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from pydantic import create_model
 
 import scapi
+from scapi.data.mandate import read_mandate
+from scapi.loop.records import Iterate
 from scapi.outputs.comparison.comparing import compare
-from scapi.outputs.folders import files
-from scapi.outputs.folders.loading import load_result, read_arrays, run_folders
+from scapi.outputs.folders import backtest, files, portfolio
+from scapi.outputs.folders.files import read_arrays, run_folders
+from scapi.outputs.folders.loading import load_result
+from scapi.portfolio.audit.design import Design
+from scapi.portfolio.backtest.plan import BacktestPlan, Rules
+from scapi.portfolio.backtest.refit import Record
+from scapi.portfolio.findings import Bank, ErrorSplit
+from scapi.portfolio.iteration.budget import Budget
+from scapi.portfolio.paths.valuation import Rate
+from scapi.portfolio.result import Certificate
 from scapi.problem.file.python import load_model
+from scapi.problem.settings import Settings
 from tests.runs.support import run_scapi
 
 STORED = Path(__file__).with_name("stored")
@@ -109,3 +123,63 @@ def test_a_new_policy_has_the_arrays_of_the_latest_stored_format():
     assert sorted(written) == sorted(stored)
     for name, array in stored.items():
         np.testing.assert_array_equal(written[name], array, strict=True)
+
+
+@pytest.mark.parametrize(
+    ("record", "keys"),
+    [
+        (Iterate, files.ITERATE_KEYS),
+        (Certificate, files.CERTIFICATE),
+        (Budget, portfolio.BUDGET_KEYS),
+        (Rate, portfolio.RATE_KEYS),
+        (Design, portfolio.DESIGN_KEYS),
+        (Bank, portfolio.BANK_KEYS),
+        (ErrorSplit, portfolio.ERROR_KEYS),
+        (Record, backtest.RECORD_KEYS),
+    ],
+)
+def test_no_field_of_a_stored_record_is_lost(record, keys):
+    """A new field must be listed to be saved, and needs a default for the folders that lack it."""
+    assert {field.name for field in fields(record)} == set(keys)
+
+
+def test_a_stored_run_is_written_again_as_it_was():
+    folder = run_folders(STORED / f"format-{files.FORMAT}")[1]
+    result, arrays = load_result(folder), read_arrays(folder / files.CHECKPOINT)
+    assert files.iterates_file(result.iterates) == (folder / files.ITERATES).read_bytes()
+    assert portfolio.summary(result).items() <= json.loads((folder / files.SUMMARY).read_text()).items()
+    state = portfolio.parse_checkpoint(arrays, result.problem)
+    Path("again.npz").write_bytes(portfolio.checkpoint_file(state, portfolio.digest(result.problem)))
+    np.testing.assert_equal(read_arrays(Path("again.npz")), arrays)
+
+
+def test_a_stored_audit_is_written_again_as_it_was():
+    written = portfolio.audit_files(load_result(STORED / "audit-1"))
+    assert written[files.AUDIT_TABLE] == (STORED / "audit-1" / files.AUDIT_TABLE).read_bytes()
+    stored = json.loads((STORED / "audit-1" / files.AUDIT).read_text())
+    assert json.loads(written[files.AUDIT]) == stored | {"format": files.FORMAT}
+
+
+@pytest.mark.parametrize("block", ["backtest", "investor", "constraints", "solver"])
+def test_a_later_key_changes_a_backtests_fingerprint_only_where_it_is_set(block):
+    plan = BacktestPlan.of(read_mandate(str(STORED / "backtest-1/fund.yaml"), []))
+    released = json.loads((STORED / "backtest-1/past/backtest.json").read_text())["fingerprints"]
+
+    def extended(old, value):
+        if isinstance(old, Rules | Settings):
+            return create_model("Later", __base__=type(old), later=(float | None, None))(**vars(old), later=value)
+        later = make_dataclass("Later", [("later", float, None)], bases=(type(old),), frozen=True)
+        return later(**vars(old), later=value)
+
+    def changed(value):
+        sample, mandate, rules = copy(plan.sample), plan.mandate, plan.rules
+        if block == "backtest":
+            rules = extended(rules, value)
+        elif block == "constraints":
+            mandate = replace(mandate, constraints=extended(mandate.constraints, value))
+        else:
+            vars(sample)[block] = extended(getattr(sample, block), value)
+        now = backtest.fingerprints(replace(plan, sample=sample, mandate=mandate, rules=rules))
+        return [name for name in released if now[name] != released[name]]
+
+    assert (changed(None), changed(0.5)) == ([], [block])

@@ -4,7 +4,7 @@ import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from scapi.outputs.folders.loading import load_iterates
+from scapi.outputs.folders.files import load_iterates
 from scapi.outputs.tracking.store import Store
 from scapi.outputs.tracking.trackers import StudyTracker, Tracker
 from scapi.outputs.tracking.uploading import upload

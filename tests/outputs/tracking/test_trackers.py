@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import scapi
-from scapi.outputs.folders.loading import load_iterates
+from scapi.outputs.folders.files import load_iterates
 from scapi.outputs.tracking.store import Store
 from scapi.outputs.tracking.trackers import Tracker
 from scapi.outputs.tracking.uploading import upload

@@ -1,4 +1,4 @@
-"""Prints a space for each message logged, and at the end {"pages": {id: page}, "error": text or null}."""
+"""The writer: it prints a space for each message logged, then {"pages": {id: page}, "error": text or null}."""
 
 import json
 import os

@@ -30,7 +30,7 @@ REQUIREMENTS = ("numba", "numpy", "pandas", "platformdirs", "scipy")
 def log_policy(
     client: MlflowClient, run: Run, files: list[Path], start: dict[str, float], assets: list[str], step: int
 ) -> None:
-    """files: what `load_policy` needs of a run folder. start: today's state, by factor."""
+    """Log a model, unless the run has it. files: what `load_policy` reads. start: today's state, by factor."""
     model = _find_or_create(client, run, hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest())
     if model.status == LoggedModelStatus.READY:
         return
@@ -73,7 +73,7 @@ def _save(scratch: Path, about: Model, files: list[Path], start: dict[str, float
 
 
 def _pack_sources(archive: Path) -> None:
-    """In one file, since a server takes a request for each."""
+    """Pack scapi's sources in one file, since a server takes a request for each."""
     package = Path(scapi.version.__file__).parent
     with zipfile.ZipFile(archive, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as packed:
         for path in sorted(package.rglob("*.py")):

@@ -1,7 +1,4 @@
-"""What to hold today, and its split into myopic and hedging demand.
-
-The table of constraints: which bind, how often, and their shadow prices.
-"""
+"""The report's table of constraints: which bind, how often, and their shadow prices."""
 
 import math
 from dataclasses import dataclass
@@ -9,113 +6,37 @@ from typing import Any
 
 import numpy as np
 
-from scapi.arrays import Array, Indices
+from scapi.arrays import Array
 from scapi.errors import ScapiError
 from scapi.outputs.report.drawing import number
 from scapi.outputs.text import BASIS_POINTS
 from scapi.portfolio.analysis.limits import (
     PlanPrices,
     affordable_plan_prices,
-    binding,
     binding_shares,
     bounds,
     limits_today,
 )
 from scapi.portfolio.result import Result
-from scapi.problem.messages import counted
-
-MOST_HELD, MOST_HEDGED, ALL_SHOWN = 20, 12, 12
-SMALLEST = 5e-5  # below this a share prints as 0.00%
 
 MOST_SHOWN = 15
 PER_POINT = BASIS_POINTS / 100  # from a rate for each unit of wealth to basis points for each percentage point
 
-Place = tuple[int, ...]  # (side, limit)
-
-
-@dataclass(frozen=True)
-class Position:
-    name: str
-    weight: float
-    myopic: float
-    is_asset: bool = True  # else a sum of assets, or cash
-    limit: str = ""
-
-    @property
-    def hedging(self) -> float:
-        return self.weight - self.myopic
-
-
-@dataclass(frozen=True)
-class Scale:
-    """Places bars in a table's cell, in percent of its width."""
-
-    low: float
-    high: float
-
-    @classmethod
-    def over(cls, values: list[float]) -> "Scale":
-        return cls(min([0, *values]), max([SMALLEST, *values]))
-
-    def place(self, value: float) -> float:
-        return 100 * (value - self.low) / (self.high - self.low)
-
-
-def today(result: Result) -> dict[str, Any]:
-    weights, myopic = result.policy()[0], result.policy.myopic()[0]
-    shown = _largest(np.abs(weights), MOST_HELD)
-    positions = _positions(result, weights, myopic, shown[np.argsort(-weights[shown].round(6), kind="stable")])
-    market = result.problem.market
-    deviations = (result.problem.start - market.factor_mean) / np.sqrt(np.diag(market.stationary_covariance))
-    return {
-        "positions": positions,
-        "scale": Scale.over([position.weight for position in positions if position.is_asset]),
-        "shown": len(shown),
-        "held": int(np.sum(np.abs(weights) >= SMALLEST)),
-        "excess_return": float(weights @ (market.excess_return + market.loadings @ result.problem.start)),
-        "volatility": float(np.sqrt(weights @ market.covariance @ weights)),
-        "state": list(zip(market.factors, result.problem.start, market.factor_mean, deviations, strict=True)),
-    }
-
-
-def hedging(result: Result) -> dict[str, Any]:
-    weights, myopic = result.policy()[0], result.policy.myopic()[0]
-    sizes = np.abs(weights - myopic)
-    shown = _largest(sizes, MOST_HEDGED)
-    positions = _positions(result, weights, myopic, shown)
-    ends = [end for position in positions if position.is_asset for end in (position.weight, position.myopic)]
-    return {
-        "positions": positions if sizes.max() >= SMALLEST else [],
-        "scale": Scale.over(ends),
-        "shown": len(shown),
-        "hedged": int(np.sum(sizes >= SMALLEST)),
-    }
-
-
-def _largest(sizes: Array, most: int) -> Indices:
-    order = np.argsort(-sizes.round(6), kind="stable")
-    return order if len(sizes) <= ALL_SHOWN else order[sizes[order] >= SMALLEST][:most]
-
-
-def _positions(result: Result, weights: Array, myopic: Array, shown: Indices) -> list[Position]:
-    at_min, at_max = binding(result.policy.model.limits, weights[None])[0]
-    limits = np.select([at_min & at_max, at_min, at_max], ["fixed", "at min", "at max"], "")
-    positions = [Position(result.policy.assets[i], weights[i], myopic[i], limit=str(limits[i])) for i in shown]
-    if len(rest := np.setdiff1d(np.arange(len(weights)), shown)):
-        positions.append(Position(counted(len(rest), "other asset"), weights[rest].sum(), myopic[rest].sum(), False))
-    return [*positions, Position("Cash", 1 - weights.sum(), 1 - myopic.sum(), False)]
+Side = tuple[int, ...]  # of one limit: (0 for its floor or 1 for its cap, the limit's number)
 
 
 @dataclass(frozen=True)
 class Limit:
+    """A row of the table: one side of one constraint."""
+
     name: str
     kind: str  # asset, budget, group or linear
     rule: str
     binds: bool
     share: float  # of the plan's time
     price: float  # today, in bp a year for each point of loosening
-    plan_price: float
-    plan_error: float
+    plan_price: float  # if it is loosened at all dates
+    plan_error: float  # the standard error of that
 
 
 def limits(result: Result) -> dict[str, Any]:
@@ -159,7 +80,7 @@ def limits(result: Result) -> dict[str, Any]:
     }
 
 
-def _ranked(assets: int, sides: Array, presence: Array, today: Array, plan: Array) -> list[Place]:
+def _ranked(assets: int, sides: Array, presence: Array, today: Array, plan: Array) -> list[Side]:
     """The rows, and the bounds that ever bind, dearest first."""
     today, plan = np.nan_to_num([today, plan]).round(12)
     worth = np.maximum(today, plan)
@@ -171,9 +92,9 @@ def _ranked(assets: int, sides: Array, presence: Array, today: Array, plan: Arra
     return sorted(map(tuple, listed.tolist()), key=lambda at: (-plan[at], -today[at], -presence[at]))
 
 
-def _varied(ranked: list[Place], assets: int) -> set[Place]:
-    """Floors, caps and rows each get a share of the table, or the bans on short sales would fill it."""
-    families: dict[int, list[Place]] = {}
+def _varied(ranked: list[Side], assets: int) -> set[Side]:
+    """The sides to show. Floors, caps and rows each get a share of the table, or bans on short sales would fill it."""
+    families: dict[int, list[Side]] = {}
     for side, limit in ranked:
         families.setdefault(side if limit < assets else 2, []).append((side, limit))
     first = [at for family in families.values() for at in family[: MOST_SHOWN // 3]]
@@ -181,6 +102,7 @@ def _varied(ranked: list[Place], assets: int) -> set[Place]:
 
 
 def _names(result: Result) -> tuple[list[str], list[str]]:
+    """The name and the kind of each limit: the assets' bounds, and then the rows."""
     stated, rows = result.problem.constraints, result.problem.polyhedron.row_names
     kinds = {row["name"]: "group" for row in stated.groups} | {row["name"]: "linear" for row in stated.linear}
     assets = result.policy.assets

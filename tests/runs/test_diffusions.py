@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 
 import scapi
-from scapi.outputs.folders.loading import load_result, read_arrays
+from scapi.outputs.folders.files import read_arrays
+from scapi.outputs.folders.loading import load_result
 from scapi.problem.file.python import load_model
 from tests.runs.models import STEERING, assert_same_policy, write_model
 from tests.runs.support import modules_after, run_scapi, small_problem

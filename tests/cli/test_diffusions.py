@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import scapi
-from scapi.cli.printing.result import print_model_result
+from scapi.cli.printing.result import print_result
 from scapi.outputs.folders.loading import load_result
 from scapi.problem.file.python import load_model
 from tests.outputs.tracking.support import artifact_names, client, curve, everything, history, logged_runs, models
@@ -44,7 +44,7 @@ def test_a_run_ends_with_its_action_and_value_and_a_command_that_works(cli, solv
 )
 def test_the_result_gives_the_error_of_the_actions_and_says_when_it_is_over(solved_model, capsys, error, words):
     result = solved_model[0]
-    print_model_result(replace(result, problem=result.problem.with_settings(tolerance=None), action_error=error))
+    print_result(replace(result, problem=result.problem.with_settings(tolerance=None), action_error=error))
     assert f"Error in the actions:   {words}" in capsys.readouterr().out
 
 

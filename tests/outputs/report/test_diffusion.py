@@ -19,8 +19,8 @@ def test_the_page_has_the_results_own_numbers_and_a_chart_for_each_pair(solved_m
     assert f"lift {result.policy()[0, 0]:.5g}" in text
     for action in ("lift", "=trim"):
         for other in ("height", "=tilt", "time"):
-            assert f"{action} against {other}" in words(html, "model_responses")
-    assert f"holds in {result.audit.verdicts['holds']}," in words(html, "model_audit")
+            assert f"{action} against {other}" in words(html, "diffusion_responses")
+    assert f"holds in {result.audit.verdicts['holds']}," in words(html, "diffusion_audit")
     assert html.count("<img") == 6 + 4 + 2 + 2
 
 

@@ -1,0 +1,167 @@
+"""One view of a result, whichever engine made it. MLflow, comparisons, the terminal and the report all read it.
+
+A policy makes *choices*: a portfolio's weights, or a diffusion's actions. Its *score* says how good it is: a certainty
+equivalent, or a value.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from scapi.diffusion.budget import TOLERANCE
+from scapi.diffusion.model.outline import Outline
+from scapi.loop.records import Iterate, Status, Totals
+from scapi.portfolio.result import Certificate, Result
+from scapi.problem.settings import resolved
+
+if TYPE_CHECKING:
+    from scapi.arrays import Array
+    from scapi.diffusion.result import AdjointAudit, DiffusionResult, Value
+    from scapi.engines import AnyProblem, AnyResult
+    from scapi.portfolio.findings import Audit
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What one kind of run calls things. The first three are keys of metrics and files."""
+
+    score: str
+    choices: str
+    choice: str
+    item: str  # what each choice is of
+    unit: str  # what an error in the choices is a share of
+    audit: str
+    audit_row: str
+    is_certified: bool  # whether the score comes with a bound on its distance from the optimum
+
+
+PORTFOLIO = Terms("certainty_equivalent", "weights", "weight", "asset", "wealth", "κ audit", "bank", True)
+DIFFUSION = Terms("value", "actions", "action", "action", "their size", "Audit", "check", False)
+
+
+@dataclass(frozen=True)
+class SavedDiffusion(Totals):
+    """A diffusion's finished run, as far as it can be read without its functions."""
+
+    problem: Outline
+    status: Status
+    value: Value
+    action: Array  # at the start
+    iterates: tuple[Iterate, ...]
+    faults: tuple[str, ...]
+    audit: AdjointAudit | None
+    action_error: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResultView(Totals):
+    """What every result has to show. `view_of` makes one."""
+
+    terms: Terms
+    status: Status
+    iterates: tuple[Iterate, ...]
+    seed: int
+    score: Certificate  # its gap is NaN unless `terms.is_certified`
+    myopic_score: float = math.nan
+    state: dict[str, float]  # today's, by name
+    names: tuple[str, ...]  # of the assets or actions
+    choose_today: Callable[[], Array]  # called only on demand, since a QP can fail
+    error: float  # of the choices, estimated, as a share of `terms.unit`; NaN if it is unknown
+    tolerance: float  # what `error` was to stay under
+    fell_back: bool = False  # whether the policy is not the last iterate's. A diffusion says so among its faults.
+    audit: Audit | AdjointAudit | None
+    metrics: dict[str, float]  # MLflow's, beside the totals of the iterates
+    tags: dict[str, str]  # MLflow's, beside the status
+    is_standalone: bool = False  # whether the saved policy predicts by itself; a diffusion's needs its functions
+
+    @property
+    def totals(self) -> dict[str, float]:
+        return {"iterations": self.iterations, "path_steps": self.path_steps, "seconds": self.seconds}
+
+    @cached_property
+    def today(self) -> dict[str, float]:
+        """The choices at the start, by name."""
+        return dict(zip(self.names, self.choose_today().tolist(), strict=True))
+
+
+def view_of(result: AnyResult | SavedDiffusion) -> ResultView:
+    return _portfolio_view(result) if isinstance(result, Result) else _diffusion_view(result)
+
+
+def parameters_of(problem: AnyProblem | Outline) -> dict[str, object]:
+    """A problem's sizes and settings, as MLflow's parameters. None is a setting that is left to adapt."""
+    if not isinstance(problem, Outline) and problem.kind == "portfolio":
+        return {
+            "assets": len(problem.market.assets),
+            "factors": len(problem.market.factors),
+            "investor.risk_aversion": problem.investor.risk_aversion,
+            "investor.horizon": problem.investor.horizon,
+            "investor.start": [float(value) for value in problem.start],
+            **{f"solver.{key}": value for key, value in resolved(problem.solver).items()},
+        }
+    outline = Outline.of(problem)
+    return {
+        "kind": outline.kind,
+        "states": len(outline.state_names),
+        "noises": outline.noises,
+        "actions": len(outline.action_names),
+        "horizon": outline.horizon,
+        "start": outline.numbers["start"].tolist(),
+        **outline.settings(),
+    }
+
+
+def _portfolio_view(result: Result) -> ResultView:
+    policy, tags = result.policy, {"scapi.first_field": result.first_field, "scapi.ending": str(result.ending)}
+    metrics = _under("certificate.", asdict(result.certainty_equivalent)) | _under("myopic.", asdict(result.myopic))
+    if audit := result.audit:
+        causes = {cause.replace(" ", "_"): error for cause, error in audit.errors.by_cause().items()}
+        metrics |= _under("audit.", {"threshold": audit.threshold, **audit.verdicts, **audit.checks})
+        metrics |= _under("audit.largest_", audit.largest) | _under("audit.error_", causes)
+        tags["scapi.advice"] = audit.errors.advice
+    return ResultView(
+        terms=PORTFOLIO,
+        status=result.status,
+        iterates=result.iterates,
+        seed=result.problem.solver.seed,
+        score=result.certainty_equivalent,
+        myopic_score=result.myopic.estimate,
+        state=dict(zip(policy.factors, map(float, policy.start), strict=True)),
+        names=policy.assets,
+        choose_today=lambda: policy()[0],
+        error=result.weight_error,
+        tolerance=result.tolerance,
+        fell_back=result.fell_back,
+        audit=audit,
+        metrics=metrics | {"result.weight_error": result.weight_error},
+        tags=tags,
+        is_standalone=True,
+    )
+
+
+def _diffusion_view(result: DiffusionResult | SavedDiffusion) -> ResultView:
+    problem, value, audit = result.problem, result.value, result.audit
+    metrics = _under("value.", asdict(value)) | _under("audit.", {**audit.verdicts, **audit.checks} if audit else {})
+    return ResultView(
+        terms=DIFFUSION,
+        status=result.status,
+        iterates=result.iterates,
+        seed=problem.solver.seed,
+        score=Certificate(value.estimate, value.lower, value.upper, math.nan),
+        state=dict(zip(problem.state_names, problem.numbers["start"].tolist(), strict=True)),
+        names=problem.action_names,
+        choose_today=lambda: result.action if isinstance(result, SavedDiffusion) else result.policy()[0],
+        error=result.action_error,
+        tolerance=problem.solver.tolerance or TOLERANCE,
+        audit=audit,
+        metrics=metrics | {"total.faults": len(result.faults), "result.action_error": result.action_error},
+        tags={"scapi.faults": " ".join(result.faults)} if result.faults else {},
+    )
+
+
+def _under(prefix: str, values: dict[str, float]) -> dict[str, float]:
+    return {prefix + key: value for key, value in values.items()}
