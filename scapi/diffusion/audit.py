@@ -1,40 +1,31 @@
-"""The job of a diffusion's audit: central differences of the payoff in its starting state, on common noise.
-
-The audit of a diffusion's adjoints: the fitted λ against finite differences of the payoff.
+"""The audit of a diffusion's adjoints: the fitted λ against central differences of the payoff, on common noise.
 
 With the latent actions frozen they give the open-loop adjoint, which λ is meant to be. With the policy reacting they
 give the gradient of its value. The two differ by the defect, which vanishes at an optimum.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-import torch
 from torch import tensor
 
 from scapi.arrays import Array
 from scapi.diffusion.budget import effort
-from scapi.diffusion.greedy import Rule, coefficients_at
+from scapi.diffusion.dynamics import antithetic, coefficients_at, has_exploded, step, subdivided, terminal_at
+from scapi.diffusion.model.definition import Diffusion
 from scapi.diffusion.result import AdjointAudit, DiffusionResult
-from scapi.diffusion.rollouts import antithetic
-from scapi.diffusion.stepping import has_exploded, step
+from scapi.diffusion.rules.greedy import Rule
+from scapi.loop.jobs import Runner
 from scapi.loop.streams import Purpose, stream
 from scapi.numerics.arithmetic import ceil_divide, richardson
 from scapi.numerics.torch_settings import one_thread
 
-if TYPE_CHECKING:
-    from scapi.diffusion.model.definition import Diffusion
-    from scapi.loop.jobs import Runner
-
-
 THRESHOLD = 0.05  # for the fit's error and for the defect, as shares of the adjoint's size
 SCORE = 3.0  # standard errors in a margin
 TIMES, QUANTILES = 3, (0.1, 0.5, 0.9)
-SCOUTS, SCOUT_STEPS = 64, 8  # the paths that supply the states, and their steps from one time to the next
+PILOT_PATHS, PILOT_STEPS = 64, 8  # the paths that supply the states, and their steps from one time to the next
 FEWEST_STEPS, REFINEMENT = 24, 2  # of the coarse grid over the whole horizon, and beside the last iterate's
 FINER = 4  # of a second try, where the time step alone leaves the verdict open
 PATH_STEPS, FEWEST_PATHS, MOST_PATHS = 1_200_000, 16, 1024
@@ -45,8 +36,8 @@ NEGLIGIBLE = 0.1  # of the largest effect on the value that one spread of any st
 
 
 @dataclass(frozen=True)
-class Differences:
-    """From a few states at one time. Each path runs on `times` and on a grid twice as fine."""
+class DifferenceJob:
+    """The job of the differences at a few states at one time. Each path runs on `times` and on a grid twice as fine."""
 
     rule: Rule
     times: Array  # from that time to the horizon
@@ -72,7 +63,7 @@ class Differences:
         Each is (3, places, states): with the actions frozen, with the policy reacting, and the second less the first.
         """
         random, places = stream(self.seed, Purpose.AUDITED_ADJOINT, self.number, index), len(self.states)
-        times = np.interp(np.arange(2 * len(self.times) - 1) / 2, np.arange(len(self.times)), self.times)
+        times = subdivided(self.times, np.full(len(self.times) - 1, 2))
         increments = antithetic(times, places * self.pairs, problem.noises, random)
         starts, nudges = (np.repeat(part, 2 * self.pairs, axis=0) for part in (self.states, self.nudges))
         fine, coarse = (
@@ -81,34 +72,6 @@ class Differences:
         )
         extrapolated = richardson(fine, coarse, order=1)
         return np.sum([extrapolated, extrapolated**2, fine - coarse], axis=3)
-
-
-def _slopes(problem: Diffusion, rule: Rule, times: Array, starts: Array, nudges: Array, increments: Array) -> Array:
-    """(3, paths, states), and NaN where a path exploded.
-
-    The batch is made of copies of the paths. The first is not nudged, and the next 2·states follow the policy from
-    nudged starts. The last 2·states have the same starts, and replay the actions of the first.
-    """
-    paths, count = starts.shape
-    nudged = starts + np.vstack([np.eye(count), -np.eye(count)])[:, None] * nudges
-    s = first = np.concatenate([starts[None], nudged, nudged]).reshape(-1, count)
-    payoffs, reacting = np.zeros(len(s)), (1 + 2 * count) * paths
-    for time, span, shared in zip(times, np.diff(times), increments, strict=False):
-        chosen = rule.act(problem, time, s[:reacting]).actions
-        actions = np.vstack([chosen, np.tile(chosen[:paths], (2 * count, 1))])
-        drift, diffusion, reward = coefficients_at(problem, time, s, actions)
-        noise = np.tile(shared, (1 + 4 * count, 1))
-        # This has mean 0 whatever the field is. A wrong one adds noise to the truth, and cannot shift it.
-        martingale = np.einsum("ps,psn,pn->p", rule.field.at(time, s).first, diffusion, noise)
-        payoffs += span * reward - martingale
-        s = step(problem, tensor(s), tensor(drift), tensor(diffusion), span, tensor(noise)).numpy()
-        exploded = has_exploded(problem, s)
-        payoffs, s = np.where(exploded, np.nan, payoffs), np.where(exploded[:, None], first, s)
-    with torch.no_grad():
-        payoffs += problem.terminal(tensor(s)).detach().numpy()
-    up, down = payoffs[paths:].reshape(2, 2, count, paths).transpose(1, 0, 3, 2)
-    closed_loop, open_loop = (up - down) / (2 * nudges)
-    return np.array([open_loop, closed_loop, closed_loop - open_loop])
 
 
 @np.errstate(all="ignore")
@@ -143,21 +106,21 @@ def audit_adjoints(result: DiffusionResult, runner: Runner) -> DiffusionResult:
 def _places(result: DiffusionResult) -> tuple[Array, list[Array], Array]:
     """The times, a few of the policy's own states at each, and each state's spread over the whole plan."""
     problem = result.problem
-    times, paths, _ = result.policy.paths(SCOUTS, TIMES * SCOUT_STEPS, problem.solver.seed)
+    times, paths, _ = result.policy.paths(PILOT_PATHS, TIMES * PILOT_STEPS, problem.solver.seed)
     spread = np.subtract(*np.quantile(paths, [0.84, 0.16], axis=(0, 1))) / 2
     spread = np.where(spread > 1e-6 * np.abs(problem.start), spread, np.where(problem.start, np.abs(problem.start), 1))
     spread = np.minimum(spread, problem.state_upper - problem.state_lower)
     states = []
-    for s in paths[:-1:SCOUT_STEPS]:
+    for s in paths[:-1:PILOT_STEPS]:
         centred = (s - s.mean(axis=0)) / spread
         order = np.argsort(centred @ np.linalg.svd(centred, full_matrices=False)[2][0])  # along the law's longest axis
         s = np.unique(s[order[(np.array(QUANTILES) * len(s)).astype(int)]], axis=0)
         s = np.where(s - problem.state_lower < NUDGE * spread, problem.state_lower + INSIDE * spread, s)
         states.append(np.where(problem.state_upper - s < NUDGE * spread, problem.state_upper - INSIDE * spread, s))
-    return times[:-1:SCOUT_STEPS], states, spread
+    return times[:-1:PILOT_STEPS], states, spread
 
 
-def _job(result: DiffusionResult, number: int, time: float, s: Array, spread: Array, finer: int) -> Differences:
+def _job(result: DiffusionResult, number: int, time: float, s: Array, spread: Array, finer: int) -> DifferenceJob:
     problem = result.problem
     whole = finer * max(FEWEST_STEPS, REFINEMENT * result.iterates[-1].steps if result.iterates else 0)
     times = np.linspace(time, problem.horizon, math.ceil(whole * (1 - number / TIMES)) + 1)
@@ -167,18 +130,45 @@ def _job(result: DiffusionResult, number: int, time: float, s: Array, spread: Ar
     shards = ceil_divide(pairs, max(int(SHARD_ROWS / cost / 4), 2))
     nudges = NUDGE * np.minimum(spread, np.minimum(s - problem.state_lower, problem.state_upper - s))
     rule, seed = result.policy.rule, problem.solver.seed
-    return Differences(rule, times, s, nudges, ceil_divide(pairs, shards), shards, seed, number)
+    return DifferenceJob(rule, times, s, nudges, ceil_divide(pairs, shards), shards, seed, number)
 
 
-def _measured(job: Differences, runner: Runner) -> Array:
+def _measured(job: DifferenceJob, runner: Runner) -> Array:
     """The slopes, their standard errors, and their allowances for the time step."""
     pairs = job.pairs * job.shards
     slopes, squares, grid_change = sum(runner.map(job), np.zeros(())) / pairs
     return np.array([slopes, np.sqrt(np.maximum(squares - slopes**2, 0) / (pairs - 1)), np.abs(grid_change)])
 
 
+def _slopes(problem: Diffusion, rule: Rule, times: Array, starts: Array, nudges: Array, increments: Array) -> Array:
+    """Each path's open-loop slope, closed-loop slope and their difference, (3, paths, states). NaN if it exploded.
+
+    The batch is made of copies of the paths. The first is not nudged, and the next 2·states follow the policy from
+    nudged starts. The last 2·states have the same starts, and replay the actions of the first.
+    """
+    paths, count = starts.shape
+    nudged = starts + np.vstack([np.eye(count), -np.eye(count)])[:, None] * nudges
+    s = first = np.concatenate([starts[None], nudged, nudged]).reshape(-1, count)
+    payoffs, reacting = np.zeros(len(s)), (1 + 2 * count) * paths
+    for time, span, shared in zip(times, np.diff(times), increments, strict=False):
+        chosen = rule.act(problem, time, s[:reacting]).actions
+        actions = np.vstack([chosen, np.tile(chosen[:paths], (2 * count, 1))])
+        drift, diffusion, reward = coefficients_at(problem, time, s, actions)
+        noise = np.tile(shared, (1 + 4 * count, 1))
+        # This has mean 0 whatever the field is. A wrong one adds noise to the truth, and cannot shift it.
+        martingale = np.einsum("ps,psn,pn->p", rule.field.at(time, s).first, diffusion, noise)
+        payoffs += span * reward - martingale
+        s = step(problem, tensor(s), tensor(drift), tensor(diffusion), span, tensor(noise)).numpy()
+        exploded = has_exploded(problem, s)
+        payoffs, s = np.where(exploded, np.nan, payoffs), np.where(exploded[:, None], first, s)
+    payoffs += terminal_at(problem, s)
+    up, down = payoffs[paths:].reshape(2, 2, count, paths).transpose(1, 0, 3, 2)
+    closed_loop, open_loop = (up - down) / (2 * nudges)
+    return np.array([open_loop, closed_loop, closed_loop - open_loop])
+
+
 def _sizes(truth: Array, spread: Array) -> Array:
-    """A component's own size, but no less than its usual one: it may cross 0, or hardly matter."""
+    """The unit of each component's errors: its own size, but no less than its usual one, since it may cross 0."""
     sizes = np.nan_to_num(np.abs(truth), posinf=0)
     usual = np.median(sizes, axis=0)
     return np.maximum(sizes, np.maximum(usual, NEGLIGIBLE * np.max(usual * spread) / spread) + np.finfo(float).tiny)
@@ -195,7 +185,7 @@ def _rows(problem: Diffusion, t: Array, s: Array, columns: dict[str, Array]) -> 
 
 
 def _verdict(row: dict[str, float]) -> str:
-    """NaN, from a path that exploded, decides nothing."""
+    """Whether a row holds, fails or is undecided. NaN, from a path that exploded, decides nothing."""
     findings = [(abs(row[name]), row[f"{name}_margin"]) for name in ("error", "defect")]
     if any(found - margin > THRESHOLD for found, margin in findings):
         return "fails"

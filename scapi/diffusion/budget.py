@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from scapi.arrays import Array, Indices
-from scapi.diffusion.knots import layered, refined
 
 if TYPE_CHECKING:
     from scapi.diffusion.model.definition import Diffusion
@@ -21,7 +20,8 @@ FAR_OVER = 10  # times the tolerance: a run with a larger error has not converge
 FIRST_ANCHORS, FIRST_KNOTS, UNITS_PER_STATE, ANCHORS_PER_FEATURE = 128, 8, 6, 8
 MOST_ANCHORS, MOST_KNOTS, MOST_UNITS, MOST_NODES = 1024, 27, 96, 400
 STEP_TIMES_SPEED = 0.7  # the longest step, in time constants of the fastest motion
-GRADING, GROWTH = 1.5, 1.5
+GRADING, GROWTH = 1.5, 1.5  # the power by which knots crowd toward the horizon; the factor that raises a budget
+SPLINE_ORDER, EVEN_SHARE = 4, 0.5  # an error's power of the spacing; the share of new knots that keep the old spacing
 LAYER_SPACING = 0.6  # of the first knots in a sharp end, in the logarithm of the time left
 WORK = 3e6  # that a run at the default tolerance may grow toward: about a minute
 SEQUENTIAL, NODE_OVERHEAD = 2, 2000  # the cost of several QPs beside one, and of a node's calls in path-steps
@@ -29,6 +29,8 @@ SEQUENTIAL, NODE_OVERHEAD = 2, 2000  # the cost of several QPs beside one, and o
 
 @dataclass(frozen=True)
 class DiffusionBudget:
+    """The sizes of an iterate: anchors at each knot, tanh units, and knots."""
+
     anchors: int
     units: int
     knots: int  # before the horizon
@@ -43,37 +45,42 @@ class DiffusionBudget:
         return cls(anchors, UNITS_PER_STATE * problem.states * curved, FIRST_KNOTS)._permitted(problem)
 
     def knot_times(self, problem: Diffusion, spacing: str) -> Array:
-        """The horizon too."""
+        """The times of the knots, with the horizon as the last."""
         if self.times:
             return np.array(self.times)
         left = 1 - np.arange(self.knots + 1) / self.knots
         return problem.horizon * (1 - left ** (GRADING if spacing == "graded" else 1))
 
     def for_layer(self, problem: Diffusion, layer: float) -> DiffusionBudget:
-        """With knots that crowd into a sharp end of this length."""
+        """The budget for a sharp end of this length: its knots are even in the logarithm of T − t + layer."""
         count = max(math.ceil(math.log1p(problem.horizon / layer) / LAYER_SPACING), self.knots)
         budget = replace(self, knots=count)._permitted(problem)
-        return replace(budget, times=tuple(layered(problem.horizon, layer, budget.knots).tolist()))
+        inner = problem.horizon + layer - np.geomspace(problem.horizon + layer, layer, budget.knots + 1)[1:-1]
+        return replace(budget, times=(0.0, *inner.tolist(), float(problem.horizon)))
 
     def placed(self, earlier: Array, errors: Array) -> DiffusionBudget:
-        """With its knots closest where these earlier ones left the largest errors between them."""
-        return replace(self, times=tuple(refined(earlier, errors, self.knots).tolist()))
+        """The budget with its knots placed to even out these errors, one for each interval of the earlier knots."""
+        need = np.maximum(np.nan_to_num(errors), np.finfo(float).tiny) ** (1 / SPLINE_ORDER)
+        shares = EVEN_SHARE / len(need) + (1 - EVEN_SHARE) * need / need.sum()
+        inner = np.interp(np.arange(1, self.knots) / self.knots, np.r_[0, np.cumsum(shares)], earlier)
+        return replace(self, times=(0.0, *inner.tolist(), float(earlier[-1])))
 
-    def raised(self, problem: Diffusion, parts: set[str]) -> DiffusionBudget:
+    def raised(self, problem: Diffusion, part: str) -> DiffusionBudget:
         more: dict[str, Any] = {
             "anchors": 2 * self.anchors,
             "units": max(math.ceil(GROWTH * self.units), UNITS_PER_STATE * problem.states),
             "knots": math.ceil(GROWTH * self.knots),
         }
-        return replace(self, **{part: more[part] for part in parts})._permitted(problem)
+        return replace(self, **{part: more[part]})._permitted(problem)
 
     def work(self, problem: Diffusion, recipe: Recipe, steps: int) -> float:
-        """Of an iterate, in path-steps of a small problem. steps: over the whole horizon, as last taken."""
+        """The cost of an iterate, in path-steps of a small problem. steps: over the whole horizon, as last taken."""
         nodes = max(steps, 2 * self.knots)
         each = effort(problem) * (1 if problem.is_quadratic else SEQUENTIAL)
         return each * nodes * (self.anchors * recipe.paths * (self.knots + 1) / 2 + NODE_OVERHEAD)
 
     def _permitted(self, problem: Diffusion) -> DiffusionBudget:
+        """The nearest budget within the engine's limits and the user's settings."""
         settings = problem.solver
         most_anchors = max(int(MOST_ANCHORS / effort(problem) ** 0.5), FIRST_ANCHORS)
         supported = (settings.anchors or most_anchors) // ANCHORS_PER_FEATURE
@@ -98,7 +105,7 @@ def effort(problem: Diffusion) -> float:
 
 
 def node_counts(problem: Diffusion, knots: Array, speeds: Array) -> Indices:
-    """For each interval between knots. Without the control variate, Euler's own error sets them."""
+    """The time steps in each interval between knots. Without the control variate, Euler's own error sets them."""
     spans, settings = np.diff(knots), problem.solver
     if settings.steps:
         return np.maximum(np.rint(settings.steps * spans / problem.horizon), 1).astype(int)

@@ -1,6 +1,4 @@
-"""The generic engine, as the one loop sees it."""
-
-from __future__ import annotations
+"""The engine of a `Diffusion`, as the shared loop drives it: when to stop, and which policy to return."""
 
 import logging
 import math
@@ -9,17 +7,16 @@ from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import replace
 from statistics import fmean
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from scapi.diffusion.budget import FAR_OVER, DiffusionBudget, effort, tolerance_of
+from scapi.diffusion.iteration.step import advance, output_rule, with_first_policy
+from scapi.diffusion.model.definition import Diffusion
 from scapi.diffusion.policy import DiffusionPolicy
 from scapi.diffusion.result import DiffusionResult
-from scapi.diffusion.rollouts import BROKE_DOWN, UNSETTLED, fell_back, inaccurate
-from scapi.diffusion.state import BestRule, Course, DiffusionState
-from scapi.diffusion.step import advance, opened, output_rule
-from scapi.diffusion.valuation import FEWEST_STEPS, VALUE_PATH_STEPS, Appraisal, valuation_job
+from scapi.diffusion.state import BestRule, DiffusionState, IterationProgress
+from scapi.diffusion.valuation import FEWEST_STEPS, VALUE_PATH_STEPS, ValuedRule, valuation_job
 from scapi.errors import InputError
 from scapi.loop.iteration import PLATEAU_LENGTH
 from scapi.loop.jobs import MeteredRunner
@@ -27,23 +24,26 @@ from scapi.loop.records import Iterate, Status
 from scapi.numerics.torch_settings import one_thread
 from scapi.problem.settings import Recipe
 
-if TYPE_CHECKING:
-    from scapi.diffusion.model.definition import Diffusion
-
-
-USUAL_ITERATES = 8
+USUAL_ITERATES = 8  # before the plateau, for the forecast of the work
+_WHAT_TO_TRY = "Bound the actions, keep the paths away from where a reward is infinite, or shorten the horizon."
+BROKE_DOWN = f"The adjoints could not be fitted, as their estimates overflow or vanish. {_WHAT_TO_TRY}"
+UNSETTLED = (
+    f"The iteration does not settle: the policy or its fit keeps swinging, under every safeguard tried. {_WHAT_TO_TRY}"
+)
 
 
 class DiffusionEngine:
+    """Adjoint policy iteration for one `Diffusion`. It implements the loop's `Engine`."""
+
     def __init__(self, problem: Diffusion) -> None:
         self.problem, self.settings, self._recipe = problem, problem.solver, Recipe.of(problem.solver)
 
     def start(self) -> DiffusionState:
-        return DiffusionState(DiffusionBudget.first(self.problem), Course())
+        return DiffusionState(DiffusionBudget.first(self.problem), IterationProgress())
 
     def is_final(self, state: DiffusionState) -> bool:
-        stops_early = self.settings.stop == "plateau" and self._is_level(state)
-        return stops_early or state.course.abandoned or len(state.iterates) >= self._recipe.iterations
+        stops_early = self.settings.stop == "plateau" and self._has_plateaued(state)
+        return stops_early or state.progress.abandoned or len(state.iterates) >= self._recipe.iterations
 
     def path_steps_left(self, state: DiffusionState) -> float:
         budget, done = state.budget, len(state.iterates)
@@ -61,33 +61,33 @@ class DiffusionEngine:
     ) -> DiffusionResult:
         try:
             with one_thread(), _breakdowns_named():
-                state = opened(state, self.problem, self._recipe, runner)
+                state = with_first_policy(state, self.problem, self._recipe, runner)
         except FloatingPointError as failure:
             raise InputError(f"{self.problem.name} has no first policy. {failure}") from failure
-        assert state.survey
+        assert state.pilot
         problem, knots = self.problem, state.budget.knot_times(self.problem, self._recipe.knot_spacing)
-        job = valuation_job(problem, output_rule(state), knots, state.survey.speeds_between(knots))
+        job = valuation_job(problem, output_rule(state), knots, state.pilot.speeds_between(knots))
         runner.expect("certifying", job.path_steps)
-        chosen = Appraisal.of(problem, job, runner)
+        chosen = ValuedRule.of(problem, job, runner)
         error = self._action_error(state)
         reasons = self._reasons(state, breakdown, error)
-        if best := self._rival(state, is_sound=self._is_level(state) and not (chosen.faults or reasons)):
+        if best := self._rival(state, is_sound=self._has_plateaued(state) and not (chosen.faults or reasons)):
             runner.expect("certifying", job.path_steps)
-            rival = Appraisal.of(problem, replace(job, rule=best.rule), runner)
+            rival = ValuedRule.of(problem, replace(job, rule=best.rule), runner)
             if chosen.is_clearly_worse_than(rival):
-                chosen, error, reasons = rival, math.nan, (*(reasons or chosen.faults), fell_back(best.number))
-        troubles = tuple(dict.fromkeys((*chosen.faults, *reasons)))
-        status: Status = "converged" if self._is_level(state) and not troubles else "not_converged"
+                chosen, error, reasons = rival, math.nan, (*(reasons or chosen.faults), _fallback_fault(best.number))
+        faults = tuple(dict.fromkeys((*chosen.faults, *reasons)))
+        status: Status = "converged" if self._has_plateaued(state) and not faults else "not_converged"
         policy = DiffusionPolicy(problem, chosen.rule)
-        return DiffusionResult(problem, policy, status, chosen.value, state.iterates, troubles, action_error=error)
+        return DiffusionResult(problem, policy, status, chosen.value, state.iterates, faults, action_error=error)
 
     def _averaged(self, state: DiffusionState) -> tuple[Iterate, ...]:
         """The iterates that the output policy is made of. A pooled run's last one stands for all."""
         return state.iterates[-(1 if self._recipe.pooled else max(len(state.plateau), 1)) :]
 
     def _action_error(self, state: DiffusionState) -> float:
-        """NaN while some knots only hold a later knot's field: no estimate has seen their error."""
-        is_measured = state.iterates and state.course.reached >= state.iterates[-1].knots
+        """The output's estimated error. It is NaN while some knots only hold a later knot's field, unmeasured."""
+        is_measured = state.iterates and state.progress.reached >= state.iterates[-1].knots
         return fmean(each.weight_error for each in self._averaged(state)) if is_measured else math.nan
 
     def _rival(self, state: DiffusionState, is_sound: bool) -> BestRule | None:
@@ -97,23 +97,23 @@ class DiffusionEngine:
             return None
         return None if is_sound and (state.iterates[-1].value or 0) >= best.lower else best
 
-    def _is_level(self, state: DiffusionState) -> bool:
+    def _has_plateaued(self, state: DiffusionState) -> bool:
         """Whether the field has stopped moving. A pooled run never re-evaluates its policy, so it cannot tell."""
         return len(state.plateau) >= PLATEAU_LENGTH and not self._recipe.pooled
 
     def _reasons(self, state: DiffusionState, breakdown: FloatingPointError | None, error: float) -> tuple[str, ...]:
         """Why the iteration failed, if more iterates would not mend that."""
-        if breakdown or state.course.abandoned:
+        if breakdown or state.progress.abandoned:
             return (str(breakdown or UNSETTLED),)
         tolerance = tolerance_of(self.problem)
-        if self._is_level(state) and not error <= FAR_OVER * tolerance:
-            return (inaccurate(error, tolerance, state.iterates[-1]),)
+        if self._has_plateaued(state) and not error <= FAR_OVER * tolerance:
+            return (_inaccuracy_fault(error, tolerance, state.iterates[-1]),)
         return ()
 
 
 @contextmanager
 def _breakdowns_named() -> Iterator[None]:
-    """NumPy and SciPy refuse numbers that have overflowed with a ValueError, of which LinAlgError is one."""
+    """Turn an overflow into the loop's FloatingPointError. NumPy and SciPy report one as a ValueError."""
     try:
         with np.errstate(all="ignore"):
             yield
@@ -122,3 +122,23 @@ def _breakdowns_named() -> Iterator[None]:
     except (ValueError, OverflowError) as error:
         logging.getLogger("scapi").debug("The iteration broke down.", exc_info=True)
         raise FloatingPointError(BROKE_DOWN) from error
+
+
+def _inaccuracy_fault(error: float, tolerance: float, last: Iterate) -> str:
+    """The fault of a policy that has stopped far from the tolerance. It names the budget behind the largest error."""
+    between_knots = max(last.weight_error**2 - last.movement**2 - last.fit_error**2, 0) ** 0.5
+    _, cause, setting = max(
+        (last.movement, "sampling noise", "anchors"),
+        (last.fit_error, "the misfit of the adjoints", "features"),
+        (between_knots, "interpolation in time", "knots"),
+    )
+    return (
+        f"The estimated error of the actions stays at {100 * error:.2g}%, far over the tolerance of "
+        f"{100 * tolerance:.2g}%. Most of it is {cause}: raise solver.{setting} from {getattr(last, setting)}, "
+        "or accept a larger solver.tolerance."
+    )
+
+
+def _fallback_fault(number: int) -> str:
+    held = f"the policy of iteration {number}" if number else "the first policy"
+    return f"The last policy was clearly worse than an earlier one, so the result is {held}."

@@ -1,28 +1,23 @@
 """A diffusion's output policy: the Hamiltonian's maximizer for the fitted adjoints."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
 from scapi.arrays import Array, Arrays
-from scapi.diffusion.greedy import Rule, adjoints_at
-from scapi.diffusion.hamiltonian import Adjoints
-from scapi.diffusion.rollouts import antithetic, roll_out
-from scapi.diffusion.state import read_rule, rule_arrays
+from scapi.diffusion.dynamics import antithetic
+from scapi.diffusion.model.definition import Diffusion
+from scapi.diffusion.paths.rollouts import roll_out
+from scapi.diffusion.rules.greedy import Rule, adjoints_at
+from scapi.diffusion.rules.hamiltonian import Adjoints
 from scapi.errors import InputError
 from scapi.problem.points import read_times_and_states
 
-if TYPE_CHECKING:
-    from scapi.diffusion.model.definition import Diffusion
-
-
-NUMBERS_AT_ONCE = 2**23
+NUMBERS_AT_ONCE = 2**23  # bounds the memory of one call
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,8 +39,8 @@ class DiffusionPolicy:
         """λ, P and ζ = Z − Pσ, with the policy's own latent actions held fixed."""
 
         def at(t: Array, s: Array) -> Adjoints:
-            reading = self.rule.field.at(t, s)
-            return adjoints_at(self.problem, t, s, self.rule.act(self.problem, t, s, reading).actions, reading)
+            fitted = self.rule.field.at(t, s)
+            return adjoints_at(self.problem, t, s, self.rule.act(self.problem, t, s, fitted).actions, fitted)
 
         return Adjoints(*self._in_parts(t, s, at))
 
@@ -56,27 +51,26 @@ class DiffusionPolicy:
         problem, times = self.problem, np.linspace(0, self.problem.horizon, steps + 1)
         increments = antithetic(times, (count + 1) // 2, problem.noises, np.random.default_rng(seed))[:, :count]
         rolled = roll_out(problem, self.rule, times, np.tile(problem.start, (count, 1)), increments)
-        actions = [
-            self._charted(np.full(count, t), s, a)
-            for t, s, a in zip(times, rolled.states, rolled.actions, strict=False)
-        ]
+        nodes = zip(times, rolled.states, rolled.actions, strict=False)
+        actions = [self._charted(np.full(count, t), s, a) for t, s, a in nodes]
         return times, rolled.states, np.array([*actions, self(problem.horizon, rolled.states[-1])])
 
     def __repr__(self) -> str:
         return f"DiffusionPolicy({self.problem.states} states, {self.problem.actions} actions)"
 
     def to_arrays(self) -> dict[str, Any]:
-        return rule_arrays(self.rule, "rule.")
+        return self.rule.to_arrays("rule.")
 
     @classmethod
-    def from_arrays(cls, arrays: Arrays, problem: Diffusion) -> DiffusionPolicy:
-        return cls(problem, read_rule(arrays, "rule.", problem))
+    def from_arrays(cls, arrays: Arrays, problem: Diffusion) -> Self:
+        return cls(problem, Rule.from_arrays(arrays, "rule.", problem))
 
     def _charted(self, t: Array, s: Array, latent: Array) -> Array:
         with torch.no_grad():
             return self.problem.action(*map(torch.tensor, (t, s, latent))).detach().numpy()
 
     def _in_parts(self, t: ArrayLike, s: Any, answer: Callable[[Array, Array], tuple[Array, ...]]) -> list[Array]:
+        """Check the user's times and states, and answer them a bounded number at a time."""
         problem = self.problem
         times, states = read_times_and_states(t, s, problem.state_names, problem.start, problem.horizon, "s", "states")
         if (outside := np.argwhere((states < problem.state_lower) | (states > problem.state_upper))).size:

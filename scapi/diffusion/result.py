@@ -1,4 +1,4 @@
-"""What the generic engine returns."""
+"""What solving a `Diffusion` returns. This module needs no PyTorch."""
 
 from __future__ import annotations
 
@@ -45,6 +45,8 @@ class AdjointAudit:
 
 @dataclass(frozen=True)
 class DiffusionResult(Totals):
+    """A solved diffusion: the policy, its value, and how the iteration went."""
+
     problem: Diffusion
     policy: DiffusionPolicy
     status: Status

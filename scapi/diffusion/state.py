@@ -1,33 +1,37 @@
-"""All that one iterate of a diffusion hands to the next, and the same as arrays, whose names are a stored format."""
-
-from __future__ import annotations
+"""All that one iterate of a diffusion hands to the next, and its arrays in a checkpoint."""
 
 import json
-from dataclasses import asdict, dataclass, replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
 from scapi.arrays import Array, Arrays
-from scapi.diffusion.anchors import Frame, Law
 from scapi.diffusion.budget import DiffusionBudget
-from scapi.diffusion.field import AdjointField, Form
-from scapi.diffusion.greedy import Rule
-from scapi.diffusion.network import Network
-from scapi.diffusion.survey import Survey
+from scapi.diffusion.model.definition import Diffusion
+from scapi.diffusion.paths.anchors import AnchorLaw
+from scapi.diffusion.paths.pilot import Pilot
+from scapi.diffusion.rules.coordinates import CoordinateFrame
+from scapi.diffusion.rules.field import AdjointField
+from scapi.diffusion.rules.greedy import Rule
 from scapi.loop.records import Iterate
-from scapi.numerics.fields.features import features_arrays, read_features
-
-if TYPE_CHECKING:
-    from scapi.diffusion.model.definition import Diffusion
-
 
 LEAST_GAIN, MOST_SETBACKS = 0.25, 4
 
+# The format of a checkpoint. An attribute is written only if it is listed here.
+_STORED_LAW, _STORED_PILOT = ("knots", "means", "covariances"), ("states", "speeds", "noise")
+_STORED_BUDGET = ("anchors", "units", "knots", "times")
+_STORED_PROGRESS = ("reached", "complete", "settled", "gain", "setbacks", "drift", "abandoned")
+_STORED_ITERATE = (  # noqa: SIM905
+    "number movement certainty_equivalent value fit_error weight_error effective_sample_share kkt_gap gain path_steps "
+    "seconds anchors features knots steps error_on_policy error_broad error_tail"
+).split()
+
 
 @dataclass(frozen=True)
-class Course:
-    """How far the iteration has come."""
+class IterationProgress:
+    """How far the iteration has come, and which safeguards are on."""
 
     reached: int = 0  # the knots before the horizon whose estimates have been trusted; earlier, the field is held
     complete: int = 0  # the iterates that have trusted all knots
@@ -37,24 +41,24 @@ class Course:
     drift: tuple[float, ...] = ()  # the last iterate's mean movement, by knot and action
     abandoned: bool = False  # no safeguard is left that the run can pay for
 
-    def begun_again(self) -> Course:
-        """After paths that explode or a policy that swings: from the horizon, and with one safeguard more."""
-        return Course(gain=max(self.gain / 2, LEAST_GAIN) if self.setbacks else 1.0, setbacks=self.setbacks + 1)
+    def restarted(self) -> Self:
+        """The progress after paths explode or the policy swings: back at the horizon, with one safeguard more."""
+        return type(self)(gain=max(self.gain / 2, LEAST_GAIN) if self.setbacks else 1.0, setbacks=self.setbacks + 1)
 
     @property
     def takes_logarithms(self) -> bool:
-        """Every other safeguard steps in the logarithm of λ, if λ has a sign. Neither kind of step suits all models."""
+        """Whether to step in log λ, if λ has a sign. Every other setback does, as neither step suits all models."""
         return self.setbacks % 2 == 1
 
     @property
     def fineness(self) -> float:
-        """By which the time steps are shortened."""
+        """The factor by which setbacks have shortened the time steps."""
         return 2.0 ** min(max(self.setbacks - 1, 0), 2)
 
 
 @dataclass(frozen=True)
 class BestRule:
-    """The best policy so far, by the lower end of its value on the survey's paths."""
+    """The best policy so far, by the lower end of its value on the pilot's paths."""
 
     rule: Rule
     number: int  # of the iterate that made it; 0 for the first policy
@@ -63,92 +67,55 @@ class BestRule:
 
 @dataclass(frozen=True)
 class DiffusionState:
+    """The state of a run between two iterates."""
+
     budget: DiffusionBudget
-    course: Course
+    progress: IterationProgress
     rule: Rule | None = None  # the policy to simulate next; None until the first has been made
-    survey: Survey | None = None
+    pilot: Pilot | None = None
     field: AdjointField | None = None  # the latest fit
     plateau: tuple[Array, ...] = ()  # the coefficients of the latest fits at the noise floor
     iterates: tuple[Iterate, ...] = ()
     best: BestRule | None = None  # None until a policy has had a finite value
 
     def to_arrays(self) -> dict[str, Any]:
-        assert self.rule and self.survey and self.field  # noqa: PT018
+        """The arrays of a checkpoint. Their names are a stored format."""
+        assert self.rule and self.pilot and self.field  # noqa: PT018
         numbers = {
-            "budget": asdict(self.budget),
-            "course": asdict(self.course),
-            "iterates": list(map(asdict, self.iterates)),
+            "budget": _record(self.budget, _STORED_BUDGET),
+            "course": _record(self.progress, _STORED_PROGRESS),
+            "iterates": [_record(iterate, _STORED_ITERATE) for iterate in self.iterates],
             "best": self.best and {"number": self.best.number, "lower": self.best.lower},
         }
-        law = self.survey.law
+        law = self.pilot.law
         return {
             "state": np.frombuffer(json.dumps(numbers).encode(), np.uint8),
             "plateau": np.array(self.plateau),
-            **rule_arrays(self.rule, "rule."),
-            **(rule_arrays(self.best.rule, "best.") if self.best else {}),
-            **_field_arrays(self.field, "field."),
-            **_prefixed("law.frame.", vars(law.frame)),
-            **_prefixed("law.", {"knots": law.knots, "means": law.means, "covariances": law.covariances}),
+            **self.rule.to_arrays("rule."),
+            **(self.best.rule.to_arrays("best.") if self.best else {}),
+            **self.field.to_arrays("field."),
+            **law.frame.to_arrays("law.frame."),
+            **_record(law, _STORED_LAW, "law."),
             **({} if law.ends is None else {"law.ends": law.ends}),
-            **_prefixed("survey.", {name: value for name, value in vars(self.survey).items() if name != "law"}),
+            **_record(self.pilot, _STORED_PILOT, "survey."),
         }
 
     @classmethod
-    def from_arrays(cls, arrays: Arrays, problem: Diffusion) -> DiffusionState:
-        numbers = json.loads(arrays["state"].tobytes())
-        law = Law(
-            Frame(**_under("law.frame.", arrays)),
-            arrays["law.knots"],
-            arrays["law.means"],
-            arrays["law.covariances"],
-            arrays.get("law.ends"),
-        )
-        course = Course(**numbers["course"] | {"drift": tuple(numbers["course"]["drift"])})
-        budget = DiffusionBudget(**numbers["budget"] | {"times": tuple(numbers["budget"].get("times", ()))})
-        state = cls(budget, course, read_rule(arrays, "rule.", problem))
-        return replace(
-            state,
-            survey=Survey(law, **_under("survey.", arrays)),
-            field=_read_field(arrays, "field."),
-            plateau=tuple(arrays["plateau"]),
-            iterates=tuple(Iterate(**iterate) for iterate in numbers["iterates"]),
-            best=BestRule(read_rule(arrays, "best.", problem), **numbers["best"]) if numbers.get("best") else None,
+    def from_arrays(cls, arrays: Arrays, problem: Diffusion) -> Self:
+        numbers, frame = json.loads(arrays["state"].tobytes()), CoordinateFrame.from_arrays(arrays, "law.frame.")
+        budget, progress, best = numbers["budget"], numbers["course"], numbers.get("best")
+        law = AnchorLaw(frame, **{name: arrays[f"law.{name}"] for name in _STORED_LAW}, ends=arrays.get("law.ends"))
+        return cls(
+            DiffusionBudget(**budget | {"times": tuple(budget.get("times", ()))}),
+            IterationProgress(**progress | {"drift": tuple(progress["drift"])}),
+            Rule.from_arrays(arrays, "rule.", problem),
+            Pilot(law, **{name: arrays[f"survey.{name}"] for name in _STORED_PILOT}),
+            AdjointField.from_arrays(arrays, "field."),
+            tuple(arrays["plateau"]),
+            tuple(Iterate(**iterate) for iterate in numbers["iterates"]),
+            BestRule(Rule.from_arrays(arrays, "best.", problem), best["number"], best["lower"]) if best else None,
         )
 
 
-def rule_arrays(rule: Rule, prefix: str) -> dict[str, Any]:
-    network = _prefixed(f"{prefix}network.", rule.network.to_arrays() if rule.network else {})
-    return {f"{prefix}recentres": np.array(rule.recentres), **_field_arrays(rule.field, f"{prefix}field."), **network}
-
-
-def read_rule(arrays: Arrays, prefix: str, problem: Diffusion) -> Rule:
-    stored = _under(f"{prefix}network.", arrays)
-    network = Network.from_arrays(stored, problem) if stored else None
-    return Rule(_read_field(arrays, f"{prefix}field."), bool(arrays[f"{prefix}recentres"]), network)
-
-
-def _field_arrays(field: AdjointField, prefix: str) -> dict[str, Any]:
-    own = {
-        "knots": field.knots,
-        "signs": field.form.signs,
-        "positive": field.form.positive,
-        "coefficients": field.coefficients,
-        "layer": np.array(field.layer),
-    }
-    frame = _prefixed(f"{prefix}frame.", vars(field.form.frame))
-    return _prefixed(prefix, own) | frame | features_arrays(field.features, f"{prefix}features.")
-
-
-def _read_field(arrays: Arrays, prefix: str) -> AdjointField:
-    form = Form(Frame(**_under(f"{prefix}frame.", arrays)), arrays[f"{prefix}signs"], arrays[f"{prefix}positive"])
-    features = read_features(arrays, f"{prefix}features.")
-    layer = float(arrays.get(f"{prefix}layer", 0))
-    return AdjointField(form, arrays[f"{prefix}knots"], features, arrays[f"{prefix}coefficients"], layer)
-
-
-def _prefixed(prefix: str, arrays: Arrays) -> dict[str, Any]:
-    return {prefix + name: np.asarray(array) for name, array in arrays.items()}
-
-
-def _under(prefix: str, arrays: Arrays) -> dict[str, Any]:
-    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+def _record(source: object, keys: Sequence[str], prefix: str = "") -> dict[str, Any]:
+    return {prefix + key: getattr(source, key) for key in keys}

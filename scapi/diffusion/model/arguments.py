@@ -22,7 +22,7 @@ _FIXED = {"backend": "torch", "device": "cpu"}
 
 
 def plain(value: Any) -> Any:
-    """Tensors as lists, wherever they stand."""
+    """The same value with lists in place of tensors, at any depth."""
     if isinstance(value, Mapping):
         return {key: plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
@@ -41,6 +41,7 @@ def read_count(value: Any, key: str, most: int) -> int:
 
 
 def read_axis(noun: str, names: Any, count: int) -> Axis:
+    """The names of the states or of the actions: by default s0, s1, … or a0, a1, …."""
     key = f"{noun}_names"
     axis = Axis(noun, tuple(f"{noun[0]}{i}" for i in range(count)) if names is None else distinct_names(names, key))
     if len(axis) != count:
@@ -80,6 +81,7 @@ def read_limits(lower: Any, upper: Any, linear: Any, actions: Axis) -> Polyhedro
 
 
 def read_model_settings(solver: Settings | Mapping[str, Any] | None) -> Settings:
+    """The `solver` argument as settings. It refuses those that only a portfolio can use."""
     if isinstance(solver, Settings):
         solver = solver.model_dump(exclude_unset=True)
     settings = read_typed_block(Settings, {} if solver is None else solver, "solver")

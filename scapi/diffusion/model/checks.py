@@ -1,12 +1,7 @@
-"""A function's first two derivatives along fixed directions, by autograd.
+"""What calling a model's functions shows: whether they are sound, and what the engine may assume of them.
 
-Refuse a function that is random, that mixes paths, or whose autograd derivatives are not its true ones.
-
-An action at which the model is finite, or an error that names the function that never is.
-
-What calling the functions shows: which states stay positive, and whether the Hamiltonian is quadratic.
-
-Numbers that tell whether two models are the same, since their functions are never stored.
+A function is refused if it is random, mixes paths, is nowhere finite, or has wrong autograd derivatives. Sound ones
+show which states stay positive and whether the Hamiltonian is quadratic. Their values also serve as a fingerprint.
 """
 
 from collections.abc import Sequence
@@ -17,23 +12,21 @@ import torch
 from torch import Tensor
 
 from scapi.arrays import Array
-from scapi.diffusion.model.functions import Functions, ModelFunction, at_point
-from scapi.diffusion.model.points import Points, TrialRegion
+from scapi.diffusion.model.functions import SIGNATURES, Functions, ModelFunction, at_point, derivative
+from scapi.diffusion.model.points import TrialPoints, TrialRegion
 from scapi.errors import InputError
 from scapi.problem.blame import told
 from scapi.problem.messages import BadKeyError
 
-_STEPS = (1e-4, 1e-6)  # as shares of each variable. A fault must show at both.
-_COLUMNS = 64  # differenced in one call
+_STEPS = (1e-4, 1e-6)  # of finite differences, as shares of each variable. A fault must show at both.
+_COLUMNS = 64  # variables differenced in one call
+_TRIALS = 128  # points at which a property is tested
+_POINTS = 256  # of a fingerprint, each at its own time, so that a date that moves by 0.4% of the horizon shows
 _CAUSES = "Expected PyTorch operations throughout: .detach(), .item(), torch.tensor(...) and NumPy hide a dependence."
 
-_TRIALS = 128
 
-_POINTS = 256  # each at its own time, so that a date that moves by 0.4% of the horizon shows
-
-
-class DirectionalDerivatives:
-    """A function of the state and the action, side by side, reduced to one number a path.
+class _ReducedFunction:
+    """A model's function reduced to one number a path, with its first two derivatives in the state and the action.
 
     Each entry of its result is weighed by its own size, so that a small one is not lost beside a large one.
     """
@@ -44,11 +37,11 @@ class DirectionalDerivatives:
         self.states = arguments[-2:][0].shape[1]
         self.values = function(*arguments).detach().reshape(len(self.variables), -1)
         sizes = self.values.abs().nan_to_num(0, 0, 0).amax(dim=0)
-        self._weights = fixed_weights(len(sizes)) / torch.where(sizes > 1e-150, sizes, 1)
+        self._weights = _fixed_weights(len(sizes)) / torch.where(sizes > 1e-150, sizes, 1)
         self.size = float((self._weights * sizes).sum())
 
     def __call__(self, variables: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
-        """rows: the points whose times go with these variables."""
+        """The reduced function, (points,). rows: the points whose times go with these variables."""
         if len(self.arguments) == 1:
             result = self.function(variables)
         else:
@@ -60,8 +53,8 @@ class DirectionalDerivatives:
         variables = variables.clone().requires_grad_()
         value = self(variables)
         try:
-            gradient = _gradient(value, variables)
-            return gradient.detach(), _gradient(gradient * direction, variables).detach()
+            gradient = derivative(value.sum(), variables, again=True)
+            return gradient.detach(), derivative((gradient * direction).sum(), variables)
         except RuntimeError as error:
             raise BadKeyError(
                 self.function.name,
@@ -70,29 +63,75 @@ class DirectionalDerivatives:
             ) from error
 
 
-def fixed_weights(count: int) -> Tensor:
-    return torch.from_numpy(np.random.RandomState(4).uniform(0.5, 1.5, count))
+class _NotFiniteError(BadKeyError):
+    """A function, or one of its derivatives, is NaN or infinite."""
 
 
-def _gradient(value: Tensor, variables: Tensor) -> Tensor:
-    if not value.requires_grad:
-        return torch.zeros_like(variables)
-    return torch.autograd.grad(value.sum(), variables, create_graph=True, materialize_grads=True)[0]
+def find_safe_action(functions: Functions, region: TrialRegion) -> Array:
+    """A feasible action at which the model is smooth near the start, or an error that names the function at fault."""
+    failures = []
+    for action in region.actions.candidates():
+        try:
+            # The start may lie on the domain's edge, where a square root has a value and no slope.
+            for points in (region.near(action, action_spread=0), region.near(action)):
+                for function, arguments in functions.calls(points):
+                    _require_smooth(function, arguments)
+            for function, arguments in functions.calls(region.at_start(action), terminal=False):
+                _require_finite(function, arguments, function(*arguments))
+        except BadKeyError as failure:
+            if failure.key == "terminal_reward":  # which no action can mend
+                raise
+            failures.append(failure)
+        else:
+            return action
+    raise _most_telling(failures)
+
+
+def _most_telling(failures: Sequence[BadKeyError]) -> InputError:
+    """The failure of the function that is called last. An action may trip an earlier one, and so hide the cause."""
+    order = list(SIGNATURES)
+    last = max((failure.key for failure in failures), key=order.index)
+    found = [failure for failure in failures if failure.key == last]
+    return next((failure for failure in found if not isinstance(failure, _NotFiniteError)), found[0])
+
+
+def _require_smooth(function: ModelFunction, arguments: Sequence[Tensor]) -> None:
+    reduced = _ReducedFunction(function, arguments)
+    gradient, curvature = reduced.derivatives(reduced.variables, torch.ones_like(reduced.variables))
+    _require_finite(function, arguments, reduced.values)
+    advice = " torch.where passes on the NaN slope of the branch that it does not take: clamp that branch's argument."
+    _require_finite(function, arguments, gradient, "has a gradient of", advice)
+    _require_finite(function, arguments, curvature, "has a second derivative of", advice)
+
+
+def _require_finite(
+    function: ModelFunction, arguments: Sequence[Tensor], values: Tensor, verb: str = "returned", advice: str = ""
+) -> None:
+    values = values.detach().reshape(len(values), -1)
+    if len(bad := (~values.isfinite()).nonzero()):
+        value = float(values[tuple(bad[0])])
+        raise _NotFiniteError(
+            function.name,
+            f"{verb} {'NaN' if value != value else value} {at_point(arguments, int(bad[0, 0]))}. Expected finite "
+            f"numbers near the start. Correct the function, or bound the actions and states to where it is defined."
+            f"{advice}",
+        )
 
 
 def check_function(function: ModelFunction, arguments: Sequence[Tensor]) -> None:
-    projection = DirectionalDerivatives(function, arguments)
-    _require_pathwise(projection)
-    sizes = projection.variables.abs()
+    """Refuse a function that is random, that mixes paths, or whose autograd derivatives are not its true ones."""
+    reduced = _ReducedFunction(function, arguments)
+    _require_pathwise(reduced)
+    sizes = reduced.variables.abs()
     sizes = torch.where(sizes > 0, torch.maximum(sizes, sizes.mean(dim=0) / 10), 1.0)
-    direction = sizes * fixed_weights(sizes.shape[1])
-    gradient, curvature = projection.derivatives(projection.variables, direction)
-    _require_true_gradient(projection, gradient, sizes)
-    _require_true_curvature(projection, gradient, curvature, direction)
+    direction = sizes * _fixed_weights(sizes.shape[1])
+    gradient, curvature = reduced.derivatives(reduced.variables, direction)
+    _require_true_gradient(reduced, gradient, sizes)
+    _require_true_curvature(reduced, gradient, curvature, direction)
 
 
-def _require_pathwise(projection: DirectionalDerivatives) -> None:
-    function, arguments, values = projection.function, projection.arguments, projection.values
+def _require_pathwise(reduced: _ReducedFunction) -> None:
+    function, arguments, values = reduced.function, reduced.arguments, reduced.values
 
     def first_change(rows: slice) -> int | None:
         again = function(*(argument[rows] for argument in arguments)).detach().reshape(values[rows].shape)
@@ -115,113 +154,57 @@ def _require_pathwise(projection: DirectionalDerivatives) -> None:
             )
 
 
-def _require_true_gradient(projection: DirectionalDerivatives, gradient: Tensor, sizes: Tensor) -> None:
+def _require_true_gradient(reduced: _ReducedFunction, gradient: Tensor, sizes: Tensor) -> None:
     for columns in torch.arange(gradient.shape[1]).split(_COLUMNS):
         is_wrong = torch.ones(len(gradient), len(columns), dtype=torch.bool)
         for step in _STEPS:
             steps = step * sizes[:, columns]
-            left, right = _one_sided_slopes(projection, columns, steps)
-            is_wrong &= _is_outside(gradient[:, columns], left, right, 1e-13 * projection.size / steps)
+            left, right = _one_sided_slopes(reduced, columns, steps)
+            is_wrong &= _is_outside(gradient[:, columns], left, right, 1e-13 * reduced.size / steps)
         if is_wrong.any():
             row, place = is_wrong.nonzero()[0].tolist()
             column = int(columns[place])
-            variable = f"s[:, {column}]" if column < projection.states else f"a[:, {column - projection.states}]"
+            variable = f"s[:, {column}]" if column < reduced.states else f"a[:, {column - reduced.states}]"
             slope = float(left[row, place] + right[row, place]) / 2
             size = f"{float(gradient[row, column]) / slope:.4g} times the true one" if slope else "not the true 0"
             raise BadKeyError(
-                projection.function.name,
-                f"its autograd gradient disagrees with finite differences {at_point(projection.arguments, row)}: "
+                reduced.function.name,
+                f"its autograd gradient disagrees with finite differences {at_point(reduced.arguments, row)}: "
                 f"the slope in {variable} is {size}. {_CAUSES}",
             )
 
 
-def _one_sided_slopes(projection: DirectionalDerivatives, columns: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
-    """Each is (points, columns)."""
+def _one_sided_slopes(reduced: _ReducedFunction, columns: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+    """The backward and the forward difference quotients in these variables, each (points, columns)."""
     points, count = steps.shape
     rows = torch.arange(points).repeat_interleave(count)
-    moves = torch.zeros(points * count, projection.variables.shape[1], dtype=torch.float64)
+    moves = torch.zeros(points * count, reduced.variables.shape[1], dtype=torch.float64)
     moves[torch.arange(len(moves)), columns.repeat(points)] = steps.flatten()
     with torch.no_grad():
-        low, middle, high = (projection(projection.variables[rows] + sign * moves, rows) for sign in (-1, 0, 1))
+        low, middle, high = (reduced(reduced.variables[rows] + sign * moves, rows) for sign in (-1, 0, 1))
     return (middle - low).reshape(steps.shape) / steps, (high - middle).reshape(steps.shape) / steps
 
 
-def _require_true_curvature(
-    projection: DirectionalDerivatives, gradient: Tensor, curvature: Tensor, direction: Tensor
-) -> None:
-    """A custom backward pass may be right and still not be differentiable itself."""
+def _require_true_curvature(reduced: _ReducedFunction, gradient: Tensor, curvature: Tensor, direction: Tensor) -> None:
+    """Check the second derivative: a custom backward pass may be right and still not be differentiable itself."""
     is_wrong = torch.ones_like(gradient, dtype=torch.bool)
-    rounding = 1e-12 * (gradient.abs() + projection.size / direction)
+    rounding = 1e-12 * (gradient.abs() + reduced.size / direction)
     for step in _STEPS:
-        low, high = (projection.derivatives(projection.variables + h * direction, direction)[0] for h in (-step, step))
+        low, high = (reduced.derivatives(reduced.variables + h * direction, direction)[0] for h in (-step, step))
         is_wrong &= _is_outside(curvature, (gradient - low) / step, (high - gradient) / step, rounding / step)
     if is_wrong.any():
         raise BadKeyError(
-            projection.function.name,
+            reduced.function.name,
             "its autograd second derivative disagrees with finite differences "
-            f"{at_point(projection.arguments, int(is_wrong.nonzero()[0, 0]))}. {_CAUSES} So does a custom backward "
+            f"{at_point(reduced.arguments, int(is_wrong.nonzero()[0, 0]))}. {_CAUSES} So does a custom backward "
             "pass that is not differentiable.",
         )
 
 
 def _is_outside(slope: Tensor, left: Tensor, right: Tensor, rounding: Tensor) -> Tensor:
-    """At a kink or a steep bend the two sides differ, and that widens the range. NaN is never outside."""
+    """Where a slope disagrees with both one-sided ones. A kink or a steep bend widens the range. NaN agrees."""
     slack = (left - right).abs() + 1e-4 * (left.abs() + right.abs()) + rounding
     return (slope - (left + right) / 2).abs() > slack
-
-
-def find_safe_action(functions: Functions, region: TrialRegion) -> Array:
-    failures = []
-    for action in region.actions.candidates():
-        try:
-            # The start may lie on the domain's edge, where a square root has a value and no slope.
-            for points in (region.near(action, action_spread=0), region.near(action)):
-                for function, arguments in functions.calls(points):
-                    require_smooth(function, arguments)
-            for function, arguments in functions.calls(region.at_start(action), terminal=False):
-                require_finite(function, arguments, function(*arguments))
-        except BadKeyError as failure:
-            if failure.key == "terminal_reward":  # which no action can mend
-                raise
-            failures.append(failure)
-        else:
-            return action
-    raise _most_telling(failures)
-
-
-def _most_telling(failures: Sequence[BadKeyError]) -> InputError:
-    """An action may trip one function by itself, and so hide the one that fails at every action. That comes later."""
-    order = list(Functions.__dataclass_fields__)
-    last = max((failure.key for failure in failures), key=order.index)
-    found = [failure for failure in failures if failure.key == last]
-    return next((failure for failure in found if not isinstance(failure, _NotFiniteError)), found[0])
-
-
-class _NotFiniteError(BadKeyError):
-    pass
-
-
-def require_smooth(function: ModelFunction, arguments: Sequence[Tensor]) -> None:
-    projection = DirectionalDerivatives(function, arguments)
-    gradient, curvature = projection.derivatives(projection.variables, torch.ones_like(projection.variables))
-    require_finite(function, arguments, projection.values)
-    advice = " torch.where passes on the NaN slope of the branch that it does not take: clamp that branch's argument."
-    require_finite(function, arguments, gradient, "has a gradient of", advice)
-    require_finite(function, arguments, curvature, "has a second derivative of", advice)
-
-
-def require_finite(
-    function: ModelFunction, arguments: Sequence[Tensor], values: Tensor, verb: str = "returned", advice: str = ""
-) -> None:
-    values = values.detach().reshape(len(values), -1)
-    if len(bad := (~values.isfinite()).nonzero()):
-        value = float(values[tuple(bad[0])])
-        raise _NotFiniteError(
-            function.name,
-            f"{verb} {'NaN' if value != value else value} {at_point(arguments, int(bad[0, 0]))}. Expected finite "
-            f"numbers near the start. Correct the function, or bound the actions and states to where it is defined."
-            f"{advice}",
-        )
 
 
 def inferred_lower(functions: Functions, region: TrialRegion, action: Array) -> Array:
@@ -244,7 +227,7 @@ def _is_undefined_below(functions: Functions, region: TrialRegion, action: Array
     points = region.near(action, 3, action_spread=0)
     points.states[:, state] = region.scale[state] * np.array([0, -0.01, -1])
     try:
-        terminal = DirectionalDerivatives(functions.terminal_reward, points.tensors()[1:2])
+        terminal = _ReducedFunction(functions.terminal_reward, points.tensors()[1:2])
         slope = terminal.derivatives(terminal.variables, torch.ones_like(terminal.variables))[0][:, state]
         dynamics = functions.coefficients(*points.tensors())
     except InputError:
@@ -255,8 +238,9 @@ def _is_undefined_below(functions: Functions, region: TrialRegion, action: Array
 
 
 def _cannot_cross(functions: Functions, region: TrialRegion, action: Array, state: int) -> bool:
+    """Whether the state's noise and its downward drift both vanish as it nears 0."""
     actions = region.actions.toward(action, region.far_actions(action, _TRIALS), share=1)
-    points = Points(region.times(_TRIALS), region.far_states(_TRIALS, reach=100), actions)
+    points = TrialPoints(region.times(_TRIALS), region.far_states(_TRIALS, reach=100), actions)
     found = []
     for level in (region.start[state], 1e-40 * region.start[state]):
         points.states[:, state] = level
@@ -278,7 +262,7 @@ def is_quadratic(functions: Functions, region: TrialRegion, action: Array) -> bo
     first, last = region.far_actions(action, _TRIALS), region.far_actions(action, _TRIALS, seed=6)
 
     def at(actions: Array) -> list[torch.Tensor]:
-        parts = functions.coefficients(*Points(times, states, actions).tensors())
+        parts = functions.coefficients(*TrialPoints(times, states, actions).tensors())
         return [part.detach().reshape(_TRIALS, -1) for part in parts]
 
     try:
@@ -297,7 +281,7 @@ def is_quadratic(functions: Functions, region: TrialRegion, action: Array) -> bo
 def function_prints(functions: Functions, region: TrialRegion, action: Array) -> dict[str, Array]:
     """For each function, numbers of order 1 that move by about the relative change of any entry of its result."""
     far_actions = region.actions.toward(action, region.far_actions(action, _POINTS // 4), share=0.9)
-    far = Points(region.times(_POINTS // 4), region.far_states(_POINTS // 4, reach=10), far_actions)
+    far = TrialPoints(region.times(_POINTS // 4), region.far_states(_POINTS // 4, reach=10), far_actions)
     prints: dict[str, list[Array]] = {}
     for points in (region.near(action, _POINTS), far):
         try:
@@ -314,5 +298,9 @@ def _condensed(values: Array) -> Array:
     values = np.nan_to_num(values, nan=0, posinf=0, neginf=0).clip(-1e100, 1e100)
     sizes = np.quantile(np.abs(values), 0.75, axis=0)
     sizes = np.where(sizes > 1e-150, sizes, 1)
-    weights = fixed_weights(len(sizes)).numpy() / np.sqrt(len(sizes))
+    weights = _fixed_weights(len(sizes)).numpy() / np.sqrt(len(sizes))
     return np.append(np.arcsinh(values / sizes), np.log(sizes)).reshape(-1, len(sizes)) @ weights
+
+
+def _fixed_weights(count: int) -> Tensor:
+    return torch.from_numpy(np.random.RandomState(4).uniform(0.5, 1.5, count))

@@ -1,7 +1,4 @@
-"""Any controlled diffusion, from PyTorch functions, checked once at the door.
-
-A portfolio problem's wealth and factors, as the functions of a `Diffusion`.
-"""
+"""`Diffusion`: any controlled diffusion, given as PyTorch functions and checked once, when it is made."""
 
 from collections.abc import Callable, Mapping
 from copy import copy
@@ -14,10 +11,10 @@ from torch import Tensor
 
 from scapi.arrays import Array
 from scapi.diffusion.model import arguments
-from scapi.diffusion.model.arguments import APPLICABLE
 from scapi.diffusion.model.checks import check_function, find_safe_action, function_prints, inferred_lower, is_quadratic
 from scapi.diffusion.model.functions import Functions
 from scapi.diffusion.model.points import ActionSet, TrialRegion
+from scapi.diffusion.model.portfolio import portfolio_arguments
 from scapi.problem import limits
 from scapi.problem.messages import BadKeyError, counted, shown
 from scapi.problem.polyhedron import Polyhedron
@@ -102,6 +99,7 @@ class Diffusion:
         vars(self)["action_names"] = arguments.read_axis("action", action_names, count).names
 
     def _examine(self, functions: Functions, region: TrialRegion) -> None:
+        """Check the functions, and record what calling them shows."""
         action = find_safe_action(functions, region)
         functions = functions.settled(region.near(action))
         noises = arguments.read_count(functions.diffusion.shape[1], "noises", limits.MAX_NOISES)
@@ -120,7 +118,7 @@ class Diffusion:
 
     @classmethod
     def from_portfolio(cls, problem: Problem) -> Self:
-        """The states are wealth, which starts at 1, and then the factors. The actions are the weights."""
+        """A portfolio problem as a Diffusion. The states are wealth, from 1, and the factors; the actions, weights."""
         if not isinstance(problem, Problem):
             raise BadKeyError("problem", f"got {shown(problem)}. Pass a scapi.Problem, as from scapi.load_problem.")
         return cls(**portfolio_arguments(problem))
@@ -137,7 +135,7 @@ class Diffusion:
 
     @property
     def numbers(self) -> dict[str, Array]:
-        """By argument."""
+        """The numeric arguments, by name. A checkpoint's digest takes them in this order."""
         limit = self.polyhedron
         own = {"horizon": np.array(self.horizon), "start": self.start, "lower": limit.lower, "upper": limit.upper}
         rows = {"linear.coefficients": limit.rows, "linear.min": limit.row_lower, "linear.max": limit.row_upper}
@@ -158,65 +156,3 @@ class Diffusion:
     def __repr__(self) -> str:
         sizes = (counted(self.states, "state"), counted(self.noises, "noise"), counted(self.actions, "action"))
         return f"Diffusion({self.name!r}, {', '.join(sizes)})"
-
-
-class WealthAndFactors:
-    """The state is wealth, then the factors. The first noises drive the factors, and the rest only the returns."""
-
-    def __init__(self, problem: Problem) -> None:
-        market, self._risk_aversion = problem.market, problem.investor.risk_aversion
-        factor_root = np.linalg.cholesky(market.factor_covariance)
-        shared = np.linalg.solve(factor_root, market.cross_covariance.T).T
-        # What the factors leave of the returns' covariance is singular in a complete market.
-        variances, axes = np.linalg.eigh(market.covariance - shared @ shared.T)
-        own = (axes * np.sqrt(variances.clip(0))) @ axes.T
-        self._return_noise = torch.tensor(np.hstack([shared, own]))
-        self._factor_noise = torch.tensor(np.hstack([factor_root, np.zeros_like(shared.T)]))
-        self._risk_free = market.risk_free
-        self._premia = torch.tensor(np.column_stack([market.excess_return, market.loadings]))
-        self._reversion, self._factor_mean = torch.tensor(market.mean_reversion), torch.tensor(market.factor_mean)
-
-    def drift(self, t: Tensor, s: Tensor, a: Tensor) -> Tensor:
-        wealth, factors, exposures = s[:, :1], s[:, 1:], a @ self._premia
-        growth = self._risk_free + exposures[:, :1] + (exposures[:, 1:] * factors).sum(dim=1, keepdim=True)
-        return torch.cat([wealth * growth, (self._factor_mean - factors) @ self._reversion.T], dim=1)
-
-    def diffusion(self, t: Tensor, s: Tensor, a: Tensor) -> Tensor:
-        of_wealth = (s[:, :1] * (a @ self._return_noise))[:, None]
-        if not len(self._factor_noise):
-            return of_wealth
-        return torch.cat([of_wealth, self._factor_noise.expand(len(s), -1, -1)], dim=1)
-
-    def utility(self, s: Tensor) -> Tensor:
-        power = 1 - self._risk_aversion
-        return s[:, 0] ** power / power if power else s[:, 0].log()
-
-
-def portfolio_arguments(problem: Problem) -> dict[str, Any]:
-    """The arguments of `Diffusion`. Of the settings it keeps those that mean the same for both engines."""
-    model, limits, factors = WealthAndFactors(problem), problem.polyhedron, problem.market.factors
-    wealth = "wealth"
-    while wealth in factors:
-        wealth += "_"
-    rows = zip(limits.row_names, limits.rows, limits.row_lower, limits.row_upper, strict=True)
-    settings = problem.solver.model_dump(exclude_unset=True, include=set(APPLICABLE))
-    if settings.get("field") not in ("affine", "tanh"):
-        settings.pop("field", None)
-    if isinstance(settings.get("gain"), str):
-        del settings["gain"]
-    return {
-        "drift": model.drift,
-        "diffusion": model.diffusion,
-        "terminal_reward": model.utility,
-        "horizon": problem.investor.horizon,
-        "start": [1.0, *problem.start],
-        "actions": len(limits.lower),
-        "lower": limits.lower,
-        "upper": limits.upper,
-        "linear": [{"name": name, "coefficients": row, "min": low, "max": high} for name, row, low, high in rows],
-        "state_lower": [0.0] + [None] * len(factors),
-        "state_names": [wealth, *factors],
-        "action_names": problem.market.assets,
-        "solver": settings,
-        "name": problem.name,
-    }

@@ -1,9 +1,4 @@
-"""Run a function that holds float32 constants as if they were float64.
-
-One of the user's functions, made safe to call: float64 in and out, of a known shape, on its own copies.
-
-A model's functions together, with the chart composed.
-"""
+"""The user's functions, made safe to call and to differentiate."""
 
 import inspect
 from collections.abc import Callable, Iterator, Sequence
@@ -15,12 +10,12 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from scapi.diffusion.model.points import Points
+from scapi.arrays import Array
+from scapi.diffusion.model.points import TrialPoints
 from scapi.problem.blame import place_of, told
 from scapi.problem.messages import BadKeyError, shown
 
 _NARROW = (torch.float32, torch.float16, torch.bfloat16)
-
 # Each function's arguments, and the axes of its result after the paths.
 SIGNATURES = {
     "chart": (("t", "s", "latent"), ("actions",)),
@@ -30,31 +25,11 @@ SIGNATURES = {
     "terminal_reward": (("s",), ()),
 }
 
-Arguments = tuple[Tensor, ...]
-
-
-class Float64Mode(TorchFunctionMode):
-    """Promotes the arguments and result of every PyTorch call of this thread. The user's tensors stay as they are."""
-
-    def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is torch.Tensor.float:
-            func = torch.Tensor.double
-        result = func(*map(_widened, args), **{key: _widened(value) for key, value in (kwargs or {}).items()})
-        return _widened(result) if isinstance(result, torch.Tensor) else result
-
-
-def _widened(value: Any) -> Any:
-    if isinstance(value, torch.Tensor):
-        return value.double() if value.dtype in _NARROW else value
-    if isinstance(value, torch.dtype):
-        return torch.float64 if value in _NARROW else value
-    if type(value) in (list, tuple):
-        return type(value)(map(_widened, value))
-    return value
-
 
 @dataclass(frozen=True)
 class ModelFunction:
+    """One of the user's functions: float64 in and out, of a known shape, and called on copies of its arguments."""
+
     name: str
     function: Callable[..., Any]
     shape: tuple[int | None, ...]  # after the paths; None until the first call has shown it
@@ -97,6 +72,7 @@ class ModelFunction:
             return self.function(*copies)
 
     def _conformed(self, result: Any, arguments: Sequence[Tensor]) -> Tensor:
+        """The result as a float64 tensor of the right shape, or an error that says how to mend it."""
         wanted = (len(arguments[0]), *self.shape)
         if isinstance(result, Tensor) and result.shape == wanted and result.dtype == torch.float64 and result.is_cpu:
             return result
@@ -119,22 +95,10 @@ class ModelFunction:
         raise BadKeyError(self.name, f"returned {found} {at_point(arguments, 0)}. {self.expected} {fix}")
 
 
-def at_point(arguments: Sequence[Tensor], row: int) -> str:
-    """`at time 0, state [1, 0.5] and action [0.1]`."""
-    if not len(arguments[0]):
-        return "on no paths"
-    if len(arguments) == 1:
-        return f"at the horizon and state {_listed(arguments[0][row])}"
-    time, state, action = (argument[row].detach() for argument in arguments)
-    return f"at time {float(time):.6g}, state {_listed(state)} and action {_listed(action)}"
-
-
-def _listed(values: Tensor) -> str:
-    return f"[{', '.join(f'{value:.6g}' for value in values[:8].tolist())}{', ...' if len(values) > 8 else ''}]"
-
-
 @dataclass(frozen=True)
 class Functions:
+    """All the functions of a model. Its methods take the latent action, and apply the chart."""
+
     chart: ModelFunction | None
     drift: ModelFunction
     diffusion: ModelFunction
@@ -159,7 +123,7 @@ class Functions:
         reward = s.new_zeros(len(s)) if self.running_reward is None else self.running_reward(t, s, a)
         return self.drift(t, s, a), self.diffusion(t, s, a), reward
 
-    def calls(self, points: Points, terminal: bool = True) -> Iterator[tuple[ModelFunction, Arguments]]:
+    def calls(self, points: TrialPoints, terminal: bool = True) -> Iterator[tuple[ModelFunction, tuple[Tensor, ...]]]:
         """Each function, with the arguments that it gets at these points."""
         t, s, latent = points.tensors()
         if self.chart is not None:
@@ -171,7 +135,7 @@ class Functions:
         if terminal:
             yield self.terminal_reward, (s,)
 
-    def settled(self, points: Points) -> Self:
+    def settled(self, points: TrialPoints) -> Self:
         """The same, with every shape fixed, and promoted only where a plain call fails or loses precision."""
         changes: dict[str, Any] = {}
         for function, arguments in self.calls(points):
@@ -182,7 +146,7 @@ class Functions:
         return replace(self, **changes)
 
 
-def _is_exact(plain: ModelFunction, arguments: Arguments, exact: Tensor) -> bool:
+def _is_exact(plain: ModelFunction, arguments: Sequence[Tensor], exact: Tensor) -> bool:
     try:
         result = plain.function(*(argument.clone() for argument in arguments))
         if isinstance(result, Tensor) and result.dtype != torch.float64:
@@ -190,3 +154,50 @@ def _is_exact(plain: ModelFunction, arguments: Arguments, exact: Tensor) -> bool
         return torch.allclose(plain(*arguments), exact, rtol=1e-14, atol=0, equal_nan=True)
     except Exception:
         return False
+
+
+class Float64Mode(TorchFunctionMode):
+    """Runs float32 constants as float64, in every PyTorch call of this thread. The user's tensors stay as they are."""
+
+    def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is torch.Tensor.float:
+            func = torch.Tensor.double
+        result = func(*map(_widened, args), **{key: _widened(value) for key, value in (kwargs or {}).items()})
+        return _widened(result) if isinstance(result, torch.Tensor) else result
+
+
+def _widened(value: Any) -> Any:
+    if isinstance(value, torch.Tensor):
+        return value.double() if value.dtype in _NARROW else value
+    if isinstance(value, torch.dtype):
+        return torch.float64 if value in _NARROW else value
+    if type(value) in (list, tuple):
+        return type(value)(map(_widened, value))
+    return value
+
+
+def at_point(arguments: Sequence[Tensor], row: int) -> str:
+    """A row of the arguments in words: `at time 0, state [1, 0.5] and action [0.1]`."""
+    if not len(arguments[0]):
+        return "on no paths"
+    if len(arguments) == 1:
+        return f"at the horizon and state {_listed(arguments[0][row])}"
+    time, state, action = (argument[row].detach() for argument in arguments)
+    return f"at time {float(time):.6g}, state {_listed(state)} and action {_listed(action)}"
+
+
+def _listed(values: Tensor) -> str:
+    return f"[{', '.join(f'{value:.6g}' for value in values[:8].tolist())}{', ...' if len(values) > 8 else ''}]"
+
+
+def derivative(total: Tensor, of: Tensor, again: bool = False) -> Tensor:
+    """The gradient of a number, and zero if it does not depend on `of`. With `again`, it is differentiable too."""
+    if not total.requires_grad:
+        return torch.zeros_like(of)
+    return torch.autograd.grad(total, of, retain_graph=True, create_graph=again, materialize_grads=True)[0]
+
+
+def gradient_and_hessian(total: Tensor, s: Tensor) -> tuple[Array, Array]:
+    """Each path's first two derivatives in its own state, from a sum over independent paths."""
+    gradient = derivative(total, s, again=True)
+    return gradient.detach().numpy(), torch.stack([derivative(column.sum(), s) for column in gradient.T], 1).numpy()

@@ -1,7 +1,9 @@
-"""Feasible actions to try the functions on: away from the edges, where utilities and square roots are singular.
+"""The times, states and actions at which a model's functions are tried out.
 
-Where the functions are tried out. The points are fixed: NumPy's `RandomState` never changes its stream.
+The points are the same for good, since fingerprints depend on them: NumPy's `RandomState` never changes its stream.
 """
+
+from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,11 +20,81 @@ _SIZES = (0.1, 0.01, 0.5, 1e-3, 2.0, -0.1, 10.0, 1e-5, -2.0, 1e3, 1e5)
 
 
 @dataclass(frozen=True)
+class TrialPoints:
+    """A batch of arguments for a model's functions."""
+
+    times: Array  # (points,)
+    states: Array  # (points, states)
+    actions: Array  # (points, actions), before the chart
+
+    def tensors(self) -> tuple[Tensor, Tensor, Tensor]:
+        t, s, a = (torch.from_numpy(np.array(part, np.float64)) for part in (self.times, self.states, self.actions))
+        return t, s, a
+
+
+@dataclass(frozen=True)
+class TrialRegion:
+    """A model's horizon, domain and feasible actions, from which trial points are drawn."""
+
+    horizon: float
+    start: Array
+    lower: Array
+    upper: Array
+    actions: ActionSet
+
+    @property
+    def scale(self) -> Array:
+        return np.where(self.start == 0, np.minimum(1, self.upper - self.lower), np.abs(self.start))
+
+    @property
+    def batch(self) -> int:
+        """A number of paths that no other axis has, so that a transposed result shows."""
+        return next(n for n in (7, 11, 13) if n not in (len(self.start), len(self.actions.polyhedron.lower)))
+
+    def times(self, count: int) -> Array:
+        """Evenly spaced times that stop short of the horizon, where a bridge or an annuity is singular."""
+        return self.horizon * np.arange(count) / count
+
+    def at_start(self, action: Array) -> TrialPoints:
+        return TrialPoints(np.zeros(self.batch), np.tile(self.start, (self.batch, 1)), np.tile(action, (self.batch, 1)))
+
+    def near(self, action: Array, count: int | None = None, action_spread: float = 0.1) -> TrialPoints:
+        """Points within 1% of the start and strictly inside the domain, at feasible actions around this one."""
+        count, random = count or self.batch, np.random.RandomState(1)
+        above = np.minimum(0.01 * self.scale, (self.upper - self.start) / 2)
+        below = np.minimum(0.01 * self.scale, (self.start - self.lower) / 2)
+        # A state that starts at 0 may be a variance whose bound was left unsaid.
+        goes_down = (above == 0) | ((self.start != 0) & (below > 0) & (random.rand(count, len(self.start)) < 0.5))
+        states = self.start + np.where(goes_down, -below, above) * random.uniform(0.2, 1, (count, len(self.start)))
+        moves = action_spread * np.where(action == 0, 1, np.abs(action)) * random.uniform(-1, 1, (count, len(action)))
+        return TrialPoints(self.times(count), states, self.actions.toward(action, action + moves, share=0.5))
+
+    def far_states(self, count: int, reach: float) -> Array:
+        """States inside the domain, up to `reach` times the start's own size away."""
+        random, shape = np.random.RandomState(2), (count, len(self.start))
+        size = np.maximum(self.scale, 1) if reach > 1 else self.scale
+        moves = size * reach * random.uniform(-1, 1, shape) * 10 ** random.uniform(-2, 0, shape)
+        room = np.where(moves > 0, self.upper - self.start, self.start - self.lower)
+        states: Array = self.start + np.sign(moves) * np.minimum(np.abs(moves), room * random.uniform(0.5, 1, shape))
+        return states
+
+    def far_actions(self, action: Array, count: int, seed: int = 3) -> Array:
+        """Actions spread over the bounds, and over several sizes where there are none. They may break the rows."""
+        random, limits = np.random.RandomState(seed), self.actions.polyhedron
+        reach = np.maximum(np.abs(action), 1) * 10 ** random.uniform(-1, 3, (count, 1))
+        low, high = np.maximum(limits.lower, action - reach), np.minimum(limits.upper, action + reach)
+        spread: Array = low + (high - low) * random.uniform(0.001, 0.999, (count, len(action)))
+        return spread
+
+
+@dataclass(frozen=True)
 class ActionSet:
+    """Feasible actions away from the edges, where utilities and square roots are singular."""
+
     polyhedron: Polyhedron
 
     def candidates(self) -> Iterator[Array]:
-        """The most modest first: zero where the bounds surround it, then other sizes, then mixtures of sizes."""
+        """Actions to try, the most modest first: zero if the bounds surround it, then other sizes, then mixtures."""
         count = len(self.polyhedron.lower)
         mixtures = np.random.RandomState(0).choice(_SIZES[:7], (24 if count > 1 else 0, count))
         for wish in (np.zeros(count), *(np.full(count, size) for size in _SIZES), *mixtures):
@@ -56,11 +128,8 @@ class ActionSet:
         limits = self.polyhedron
         lengths = np.linalg.norm(limits.rows, axis=1)
         matrix = np.vstack([np.eye(len(limits.lower)), limits.rows / lengths[:, None]])
-        return (
-            matrix,
-            np.append(limits.lower, limits.row_lower / lengths),
-            np.append(limits.upper, limits.row_upper / lengths),
-        )
+        low, high = limits.row_lower / lengths, limits.row_upper / lengths
+        return matrix, np.append(limits.lower, low), np.append(limits.upper, high)
 
     @cached_property
     def _centre(self) -> Array:
@@ -85,69 +154,3 @@ class ActionSet:
                 if found.x[2 * count :].min() > 1e-9:
                     break
         return points[-1] if points else self.polyhedron.point
-
-
-@dataclass(frozen=True)
-class Points:
-    times: Array  # (points,)
-    states: Array  # (points, states)
-    actions: Array  # (points, actions), before the chart
-
-    def tensors(self) -> tuple[Tensor, Tensor, Tensor]:
-        t, s, a = (torch.from_numpy(np.array(part, np.float64)) for part in (self.times, self.states, self.actions))
-        return t, s, a
-
-
-@dataclass(frozen=True)
-class TrialRegion:
-    """The times, states and actions of a model."""
-
-    horizon: float
-    start: Array
-    lower: Array
-    upper: Array
-    actions: ActionSet
-
-    @property
-    def scale(self) -> Array:
-        return np.where(self.start == 0, np.minimum(1, self.upper - self.lower), np.abs(self.start))
-
-    @property
-    def batch(self) -> int:
-        """A number of paths that no other axis has, so that a transposed result shows."""
-        return next(n for n in (7, 11, 13) if n not in (len(self.start), len(self.actions.polyhedron.lower)))
-
-    def times(self, count: int) -> Array:
-        """Short of the horizon, where a bridge or an annuity is singular."""
-        return self.horizon * np.arange(count) / count
-
-    def at_start(self, action: Array) -> Points:
-        return Points(np.zeros(self.batch), np.tile(self.start, (self.batch, 1)), np.tile(action, (self.batch, 1)))
-
-    def near(self, action: Array, count: int | None = None, action_spread: float = 0.1) -> Points:
-        """Within 1% of the start and strictly inside the domain, at feasible actions around this one."""
-        count, random = count or self.batch, np.random.RandomState(1)
-        above = np.minimum(0.01 * self.scale, (self.upper - self.start) / 2)
-        below = np.minimum(0.01 * self.scale, (self.start - self.lower) / 2)
-        # A state that starts at 0 may be a variance whose bound was left unsaid.
-        goes_down = (above == 0) | ((self.start != 0) & (below > 0) & (random.rand(count, len(self.start)) < 0.5))
-        states = self.start + np.where(goes_down, -below, above) * random.uniform(0.2, 1, (count, len(self.start)))
-        moves = action_spread * np.where(action == 0, 1, np.abs(action)) * random.uniform(-1, 1, (count, len(action)))
-        return Points(self.times(count), states, self.actions.toward(action, action + moves, share=0.5))
-
-    def far_states(self, count: int, reach: float) -> Array:
-        """Inside the domain, up to `reach` times the start's own size away."""
-        random, shape = np.random.RandomState(2), (count, len(self.start))
-        size = np.maximum(self.scale, 1) if reach > 1 else self.scale
-        moves = size * reach * random.uniform(-1, 1, shape) * 10 ** random.uniform(-2, 0, shape)
-        room = np.where(moves > 0, self.upper - self.start, self.start - self.lower)
-        states: Array = self.start + np.sign(moves) * np.minimum(np.abs(moves), room * random.uniform(0.5, 1, shape))
-        return states
-
-    def far_actions(self, action: Array, count: int, seed: int = 3) -> Array:
-        """Spread over the bounds, and over several sizes where there are none. They may break the rows."""
-        random, limits = np.random.RandomState(seed), self.actions.polyhedron
-        reach = np.maximum(np.abs(action), 1) * 10 ** random.uniform(-1, 3, (count, 1))
-        low, high = np.maximum(limits.lower, action - reach), np.minimum(limits.upper, action + reach)
-        spread: Array = low + (high - low) * random.uniform(0.001, 0.999, (count, len(action)))
-        return spread

@@ -1,4 +1,4 @@
-"""What a field is linear in: a constant, the factors as it sees them, and ridge functions of those."""
+"""The basis that a field is linear in: a constant, the factors, and ridge functions of them, called units."""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -10,7 +10,7 @@ from scapi.arrays import Array, Arrays
 
 
 class Shape(IntEnum):
-    """Of a ridge function. The numbers are a stored format."""
+    """The function that each unit applies to its argument. The numbers are a stored format."""
 
     TANH = 0
     SQUARE = 1  # along each axis and each pair of axes, these span the quadratics
@@ -35,9 +35,6 @@ class View:
         return stretched + self.coupling * np.tanh(np.roll(x, 1, axis=-1))
 
 
-_NO_VIEW = View(np.zeros(0), np.zeros(0), 0.0, 0.0)
-
-
 @dataclass(frozen=True)
 class Features:
     """The basis [1, y, shape(slopes @ y + offsets)], shared by all knots. Without a view, y is x."""
@@ -53,12 +50,13 @@ class Features:
 
     @classmethod
     def quadratic(cls, factors: int) -> "Features":
+        """The basis that spans all polynomials of degree two."""
         axes, (first, second) = np.eye(factors), np.triu_indices(factors)
         return cls((axes[first] + axes[second]) / 2, np.zeros(len(first)), Shape.SQUARE)
 
     @classmethod
     def table(cls, nodes: Array) -> "Features":
-        """Linear between the inner nodes of one factor's grid, and beyond them."""
+        """The basis of functions of one factor that are linear between these inner nodes, and beyond them."""
         return cls(np.ones((len(nodes), 1)), -nodes, Shape.KINK)
 
     @property
@@ -71,18 +69,19 @@ class Features:
 
     @property
     def can_guide(self) -> bool:
-        """The path loop takes derivatives of the guide, and knows those of tanh units of x alone."""
+        """Whether a field on this basis can guide paths, whose loop differentiates only tanh units of x itself."""
         return self.shape == Shape.TANH and self.view is None
 
     def seen(self, x: Array) -> Array:
+        """The factors as the basis observes them: y."""
         return self.view(x) if self.view else x
 
     def __call__(self, x: Array) -> Array:
-        """(..., factors) -> (..., size)."""
+        """The design matrix: (..., factors) -> (..., size)."""
         return self._design(x, np.float64)
 
     def roughly(self, x: Array) -> Array:
-        """With tanh units in float32, where they take a fifth of the time. That is how the paths see them."""
+        """The design matrix with tanh units in float32, as the paths see them. That takes a fifth of the time."""
         return self._design(x, np.float32 if self.shape == Shape.TANH else np.float64)
 
     def _design(self, x: Array, precision: type) -> Array:
@@ -100,11 +99,11 @@ class Features:
         return self is other or all(map(np.array_equal, self._parts(), other._parts()))
 
     def _parts(self) -> tuple[Any, ...]:
-        return self.shape, self.slopes, self.offsets, *vars(self.view or _NO_VIEW).values()
+        return self.shape, self.slopes, self.offsets, *(vars(self.view).values() if self.view else [None])
 
 
 def features_arrays(features: Features, prefix: str) -> dict[str, Any]:
-    """Tanh units of the factors as they are need only the first two."""
+    """The basis as named arrays, a stored format. Tanh units without a view need only slopes and offsets."""
     arrays: dict[str, Any] = {"slopes": features.slopes, "offsets": features.offsets}
     if features.shape != Shape.TANH:
         arrays["shape"] = np.array(int(features.shape))

@@ -1,8 +1,6 @@
-"""The field G(t, x) = ∇ log F / χ, in whitened factors x.
+"""A portfolio's fitted field G(t, x) = ∇ log F / χ, in whitened factors x.
 
 The paper's hedging field is R = χG. G stays informative at γ = 1, where R vanishes.
-
-Read many fields along recorded paths. Fields that share their features pay for them once.
 """
 
 from collections.abc import Callable, Iterator
@@ -43,7 +41,7 @@ class Field:
         return Spline.through(np.append(self.knots, self.horizon), self.pace)
 
     def _knot_shares(self, times: Array) -> Array:
-        """(times, knots). The spline itself ends at 0 only up to rounding."""
+        """Each knot's weight at each time, (times, knots). The spline itself ends at 0 only up to rounding."""
         return self.spline.shares(np.maximum(times, self.knots[0]))[:, :-1] * (times < self.horizon)[:, None]
 
     def coefficients_at(self, times: Array) -> Array:
@@ -52,15 +50,15 @@ class Field:
         return (self._knot_shares(times) @ by_knot).reshape(len(times), *self.coefficients.shape[1:])
 
     def cubics(self) -> Array:
-        """(knots, 4, features.size, factors): from each knot to the next, by falling powers of the clock's gain."""
+        """The polynomials from each knot to the next, (knots, 4, features.size, factors), as in `Spline.cubics`."""
         return np.tensordot(self.spline.cubics[..., :-1], self.coefficients, 1)
 
     def at_time(self, time: float, x: Array) -> Array:
-        """x: (points, factors) -> (points, factors)."""
+        """The values at one time. x: (points, factors) -> (points, factors)."""
         return self.features(x) @ self.coefficients_at(np.array([time]))[0]
 
     def roughly(self, times: Array, x: Array) -> Array:
-        """times: (nodes,); x: (nodes, points, factors) -> (nodes, points, columns). To the paths' precision."""
+        """The values to the paths' precision. times: (nodes,); x: (nodes, points, factors) -> the same shape."""
         return self.features.roughly(x) @ self.coefficients_at(times)
 
     def equals(self, other: "Field") -> bool:
@@ -68,25 +66,25 @@ class Field:
         return same and self.pace == other.pace and self.features.equals(other.features)
 
     def __call__(self, times: Array, x: Array) -> Array:
-        """times: (points,); x: (points, factors) -> (points, factors)."""
+        """The values at a time for each point. times: (points,); x: (points, factors) -> (points, factors)."""
         at_knots = np.tensordot(self.features(x), self.coefficients, (1, 1))
         return np.einsum("pk,pkf->pf", self._knot_shares(times), at_knots)
 
 
 class PathReader:
-    """For paths on one time grid."""
+    """Evaluates many fields along paths on one time grid. Fields that share their features pay for them once."""
 
     def __init__(self, times: Array) -> None:
         self._times = times
         self._tables: dict[int, tuple[Field, Array]] = {}  # holding the field keeps its id from being reused
 
     def chunks(self, states: Array, numbers_a_node: int) -> Iterator[Array]:
-        """Of whole paths, from states (paths, nodes, factors)."""
+        """Split states, (paths, nodes, factors), into groups of whole paths that fit in the cache."""
         paths = max(NUMBERS_AT_ONCE // (numbers_a_node * len(self._times)), 1)
         return (states[first : first + paths] for first in range(0, len(states), paths))
 
     def on(self, x: Array) -> Callable[[Field], Array]:
-        """x: (paths, nodes, ..., factors). The function returns (points, columns), with the points in that order."""
+        """A function that evaluates a field at x, (paths, nodes, ..., factors), as (points, columns) in that order."""
         by_node = x.swapaxes(0, 1)
         designs: list[tuple[Features, Array]] = []
 
@@ -102,8 +100,9 @@ class PathReader:
 
 
 def field_arrays(field: Field, prefix: str = "") -> dict[str, Any]:
-    own = {"knots": field.knots, "horizon": np.array(field.horizon, float), "coefficients": field.coefficients}
-    own["pace"] = np.array(field.pace, float)
+    """The field as named arrays, a stored format."""
+    horizon, pace = np.array(field.horizon, float), np.array(field.pace, float)
+    own = {"knots": field.knots, "horizon": horizon, "coefficients": field.coefficients, "pace": pace}
     named = {f"{prefix}field.{name}": array for name, array in own.items()}
     return named | features_arrays(field.features, f"{prefix}features.")
 

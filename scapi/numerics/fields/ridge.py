@@ -32,7 +32,7 @@ class Moments:
 
 @dataclass(frozen=True)
 class Ridge:
-    """A fit that shrinks the ridge functions and leaves the affine part free."""
+    """A ridge regression's fit, which shrinks the units' coefficients and leaves the affine part free."""
 
     coefficients: Array  # (size, columns)
     penalty: float  # per unit of weight
@@ -41,6 +41,12 @@ class Ridge:
     def leverage(self, design: Array, weights: Array) -> Array:
         """The share of each point's own response in its fitted value."""
         return weights * np.sum((design @ self.root) ** 2, axis=1)
+
+    def held_out_squares(self, design: Array, responses: Array, weights: Array) -> Array:
+        """Each point's squared error in the leading responses, had it been left out of the fit, (points,)."""
+        leverage = np.minimum(self.leverage(design, weights), 0.9)[:, None]
+        errors = (responses - design @ self.coefficients[:, : responses.shape[1]]) / (1 - leverage)
+        return np.sum(errors**2, axis=1)
 
 
 def fit_ridge(moments: Moments, features: Features, score: Array, least: float = 0.0) -> Ridge:
@@ -68,6 +74,6 @@ def fit_ridge(moments: Moments, features: Features, score: Array, least: float =
 
 
 def _inverse_root(gram: Array) -> Array:
-    """Directions that the points do not span, as with fewer anchors than factors, get no coefficient."""
+    """A root of the pseudo-inverse. Directions that the points do not span, as with few anchors, get no coefficient."""
     values, vectors = np.linalg.eigh(gram)
     return vectors / np.sqrt(np.where(values > 1e-13 * values[-1], values, np.inf))

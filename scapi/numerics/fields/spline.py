@@ -19,8 +19,10 @@ Times = TypeVar("Times", float, Array)
 
 @dataclass(frozen=True)
 class Spline:
+    """A not-a-knot cubic spline on fixed times, which is linear in the values at those times."""
+
     readings: Array  # (times,) of the clock, rising; at least two
-    cubics: Array  # (times − 1, 4, times): from each reading to the next, by falling powers of the clock's gain
+    cubics: Array  # (times − 1, 4, times): from each reading to the next, by falling powers of their difference
     end: float  # the last time
     pace: float  # per year; at 0 the clock reads the time itself
 
@@ -32,7 +34,7 @@ class Spline:
         return _clock(times, self.end, self.pace)
 
     def shares(self, times: Array) -> Array:
-        """(points,) -> (points, times). The first and the last cubic go on beyond the ends."""
+        """Each value's weight at these times: (points,) -> (points, times). The end cubics go on beyond the ends."""
         readings = self.clock(times)
         piece = np.searchsorted(self.readings[1:-1], readings, "right")
         since, cubics = (readings - self.readings[piece])[:, None], self.cubics[piece]

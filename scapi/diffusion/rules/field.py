@@ -1,26 +1,24 @@
-"""The power law by which marginal utility falls toward the horizon, which no cubic in time can follow.
-
-With consumption and a small bequest, ψ is nearly power·log(T − t + offset). The spline is left with the remainder.
-
-A diffusion's fitted adjoints, with the derivatives that Z and the control variate need.
+"""A diffusion's fitted adjoints, with the derivatives that Z and the control variate need.
 
     λᵢ = yᵢ′·exp(ψᵢ)·φᵢ            Pᵢₖ = yᵢ′·yₖ′·exp((ψᵢ + ψₖ)/2)·pᵢₖ
 
 ψ, φ and p are linear in the features of y, and cubic in time. The exponential follows a power of wealth through many
 orders of magnitude, and ψ = 0 leaves the plain field of a linear-quadratic problem.
+
+With consumption and a small bequest, ψ falls toward the horizon nearly as power·log(T − t + offset), which no cubic in
+time can follow. That `Decay` is taken out, and the spline is left with the remainder.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from scapi.arrays import Array, Flags, Indices
-from scapi.diffusion.anchors import Frame
-from scapi.diffusion.knots import clock
-from scapi.numerics.fields.features import Features, Shape
+from scapi.arrays import Array, Arrays, Flags, Indices
+from scapi.diffusion.rules.coordinates import CoordinateFrame
+from scapi.numerics.fields.features import Features, Shape, features_arrays, read_features
 
 LEAST_OFFSET = 1e-6  # of the horizon; it stands for no terminal reward at all
 OFFSETS = np.geomspace(LEAST_OFFSET, 1, 1200)
@@ -29,97 +27,83 @@ UNEXPLAINED = 0.1  # the most that it may leave of their squares
 LEAST_POWER, FIRST_POWER, MOST_POWER = 0.05, 1.0, 50.0
 
 
-class Decay(NamedTuple):
-    power: Array  # (states,); 0 where there is no such law
-    end: Array  # (states,): T + offset
-
-    @classmethod
-    def of(cls, knots: Array, levels: Array) -> Self:
-        """levels: ψ at one state, (knots, states)."""
-        ends, none = knots[-1] * (1 + OFFSETS), np.zeros(levels.shape[1])
-        if len(knots) < ORDER + 2:
-            return cls(none, none + ends[-1])
-        times = knots[-KNOTS:]
-        seen, laws = (
-            _differences(times, levels[-KNOTS:], ORDER),
-            _differences(times, np.log(ends - times[:, None]), ORDER),
-        )
-        sizes = np.sum(laws**2, axis=0)[:, None]
-        powers = np.clip(laws.T @ seen / sizes, 0, MOST_POWER)
-        left = np.sum((seen[:, None] - laws[..., None] * powers) ** 2, axis=0)
-        best = left.argmin(axis=0), np.arange(len(none))
-        return cls(np.where(left[best] < UNEXPLAINED * np.sum(seen**2, axis=0), powers[best], 0), ends[best[0]])
-
-    def __call__(self, t: float | Array, order: int = 0) -> Array:
-        """Its value, or for order 1 its rate, (..., states)."""
-        left = self.end - np.asarray(t)[..., None]
-        return self.power * (-1 / left if order else np.log(left))
-
-
-def vanishing(times: Array, levels: Array, horizon: float) -> Array:
-    """ψ at the horizon where there is no terminal reward, from its levels, (times, states), at the knots before."""
-    times, levels = times[-KNOTS:], levels[-KNOTS:]
-    law, last = np.log(horizon * (1 + LEAST_OFFSET) - times[:, None]), np.log(horizon * LEAST_OFFSET)
-    if len(times) == 1:
-        return levels[0] + FIRST_POWER * (last - law[0])
-    seen, unit = (_differences(times, values, min(ORDER, len(times) - 1)) for values in (levels, law))
-    power = np.clip(unit[:, 0] @ seen / np.sum(unit**2), LEAST_POWER, MOST_POWER)
-    return CubicSpline(times, levels - power * law)(horizon) + power * last
-
-
-def _differences(times: Array, values: Array, order: int) -> Array:
-    """Divided differences, down the columns."""
-    for span in range(1, order + 1):
-        values = np.diff(values, axis=0) / (times[span:] - times[:-span])[:, None]
-    return values
-
-
-class Form(NamedTuple):
+class FieldForm(NamedTuple):
     """How the first adjoint and the actions are represented."""
 
-    frame: Frame
+    frame: CoordinateFrame
     signs: Array  # (states,): ±1 for a component that is fitted in logarithms, or 0
     positive: Flags = np.zeros(1, bool)  # (actions,), or one for all: the actions that are fitted in logarithms
 
 
 @dataclass(frozen=True)
 class AdjointField:
-    form: Form
+    """λ, P and the simulated actions as functions of time and state."""
+
+    form: FieldForm
     knots: Array  # from 0 to the horizon, both included
     features: Features
     coefficients: Array  # (knots, size, columns): ψ, φ, p by rows, then the actions of the policy that was simulated
-    layer: float = 0.0  # the length of a sharp end, which sets the spline's `clock`; 0 if there is none
+    layer: float = 0.0  # the length of a sharp end, which sets the spline's clock; 0 if there is none
 
     @cached_property
     def _spline(self) -> CubicSpline:
-        return CubicSpline(clock(self.knots, self.knots[-1], self.layer)[0], np.eye(len(self.knots)))
+        """The knots' weights in time. `fields.Spline` rounds otherwise, which a run with tanh units would amplify."""
+        return CubicSpline(self._clock(self.knots)[0], np.eye(len(self.knots)))
 
     @cached_property
-    def _decay(self) -> Decay:
+    def _decay(self) -> "Decay":
         count = len(self.form.signs)
         return Decay.of(self.knots, self.features(np.zeros(count)) @ self.coefficients[..., :count])
 
-    def at(self, t: float | Array, s: Array) -> "Reading":
-        """t: one time, or one for each of the states, (points, states)."""
-        return Reading(self, self._interpolated(t, 0), self._interpolated(t, 1), s)
+    def at(self, t: float | Array, s: Array) -> "FieldValues":
+        """The field at states (points, states), at one time or at one for each."""
+        return FieldValues(self, self._interpolated(t, 0), self._interpolated(t, 1), s)
 
     @property
     def has_tanh_units(self) -> bool:
         return self.features.shape == Shape.TANH and self.features.units > 0
 
-    def without(self, knots: Indices) -> "AdjointField":
+    def without(self, knots: Indices) -> Self:
         return replace(self, knots=np.delete(self.knots, knots), coefficients=np.delete(self.coefficients, knots, 0))
 
+    def to_arrays(self, prefix: str) -> dict[str, Any]:
+        """The field as named arrays, a stored format."""
+        frame, signs, positive = self.form
+        own = {"knots": self.knots, "signs": signs, "positive": positive, "coefficients": self.coefficients}
+        named = {prefix + name: array for name, array in own.items()} | {f"{prefix}layer": np.array(self.layer)}
+        return named | frame.to_arrays(f"{prefix}frame.") | features_arrays(self.features, f"{prefix}features.")
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays, prefix: str) -> Self:
+        form = FieldForm(
+            CoordinateFrame.from_arrays(arrays, f"{prefix}frame."),
+            arrays[f"{prefix}signs"],
+            arrays[f"{prefix}positive"],
+        )
+        features, layer = read_features(arrays, f"{prefix}features."), float(arrays.get(f"{prefix}layer", 0))
+        return cls(form, arrays[f"{prefix}knots"], features, arrays[f"{prefix}coefficients"], layer)
+
+    def _clock(self, t: float | Array) -> tuple[Array, Array]:
+        """The variable in which the field is cubic, and its derivative in time.
+
+        A heavy terminal penalty makes the adjoints move as 1/(T − t + layer), which is smooth in the logarithm of that
+        sum and far from any cubic in t.
+        """
+        t = np.asarray(t, float)
+        left = self.knots[-1] - t + self.layer
+        return (-np.log(left), 1 / left) if self.layer else (t, np.ones_like(t))
+
     def _interpolated(self, t: float | Array, order: int) -> Array:
-        moment, pace = clock(t, self.knots[-1], self.layer)
+        """The coefficients at these times, or for order 1 their rates of change."""
+        moment, pace = self._clock(t)
         shares = self._spline(moment, order) * pace[..., None] ** order
         coefficients = np.tensordot(shares, self.coefficients, 1)
         coefficients[..., 0, : len(self.form.signs)] += self._decay(t, order) - shares @ self._decay(self.knots)
         return coefficients
 
 
-class Reading:
-    """The field at some points."""
+class FieldValues:
+    """A field evaluated at some points. Each adjoint and derivative is computed when it is first asked for."""
 
     def __init__(self, field: AdjointField, coefficients: Array, rates: Array, s: Array) -> None:
         self._count, self._features = s.shape[1], field.features
@@ -152,12 +136,8 @@ class Reading:
         mixed = first[:, :, None] * self._inner_slope * first[:, None] + own[:, :, None] * np.eye(self._count)
         return mixed @ self._mixing
 
-    def change(self, drift: Array, covariance: Array) -> Array:
-        """The expected rate of change of λ along a path with this drift and covariance σσᵀ, by Itô's formula."""
-        return self.changes(drift, covariance)[0]
-
     def changes(self, drift: Array, covariance: Array) -> tuple[Array, Array]:
-        """That `change`, and the relative one of exp(ψ)·φ."""
+        """The expected rate of change of λ, by Itô's formula, and the relative one of exp(ψ)·φ. covariance: σσᵀ."""
         first, second, third = self._slopes
         drift, covariance = drift @ self._mixing.T, self._mixing @ covariance @ self._mixing.T
         variance, (steepness, half_bend) = np.diagonal(covariance, axis1=1, axis2=2), self._unit_derivatives
@@ -181,7 +161,7 @@ class Reading:
         return np.asarray(np.logaddexp.reduce(self._psi[:, self._signed], axis=1))
 
     def mean_of_signed(self, values: Array) -> Array:
-        """Of (points, components, ...), with each signed component weighted by its share of that sum."""
+        """The mean of (points, components, ...) over the signed components, weighted by their exp(ψᵢ)."""
         shares = np.exp(self._psi[:, self._signed] - self.log_size[:, None])
         return np.asarray(np.einsum("pc,pc...->p...", shares, values[:, self._signed]))
 
@@ -201,7 +181,7 @@ class Reading:
 
     @cached_property
     def _gradients(self) -> list[Array]:
-        """Of ψ and of φ in y, each (points, component, direction)."""
+        """The gradients of ψ and of φ in y, each (points, component, direction)."""
         by_column = self._coefficients.swapaxes(-1, -2)
         steepness = self._unit_derivatives[0][:, None]
         curved = (by_column[..., 1 + self._count :] * steepness) @ self._features.slopes
@@ -209,11 +189,55 @@ class Reading:
 
     @cached_property
     def _inner_slope(self) -> Array:
-        """Of exp(ψ)·φ in y."""
+        """The gradient of exp(ψ)·φ in y."""
         psi_slope, phi_slope = self._gradients
         return self._scale[..., None] * (phi_slope + self._phi[..., None] * psi_slope)
 
 
 def _combine(design: Array, coefficients: Array) -> Array:
-    """The coefficients are one matrix for all points, or one for each."""
+    """Multiply a design by coefficients that are one matrix for all points, or one for each."""
     return design @ coefficients if coefficients.ndim == 2 else (design[:, None] @ coefficients)[:, 0]
+
+
+class Decay(NamedTuple):
+    """The power law in the time that is left, power·log(end − t), for each component of ψ."""
+
+    power: Array  # (states,); 0 where there is no such law
+    end: Array  # (states,): T + offset
+
+    @classmethod
+    def of(cls, knots: Array, levels: Array) -> Self:
+        """The law that best explains the last knots' levels of ψ at one state, (knots, states)."""
+        ends, none = knots[-1] * (1 + OFFSETS), np.zeros(levels.shape[1])
+        if len(knots) < ORDER + 2:
+            return cls(none, none + ends[-1])
+        times = knots[-KNOTS:]
+        seen, laws = (_differences(times, part, ORDER) for part in (levels[-KNOTS:], np.log(ends - times[:, None])))
+        sizes = np.sum(laws**2, axis=0)[:, None]
+        powers = np.clip(laws.T @ seen / sizes, 0, MOST_POWER)
+        left = np.sum((seen[:, None] - laws[..., None] * powers) ** 2, axis=0)
+        best = left.argmin(axis=0), np.arange(len(none))
+        return cls(np.where(left[best] < UNEXPLAINED * np.sum(seen**2, axis=0), powers[best], 0), ends[best[0]])
+
+    def __call__(self, t: float | Array, order: int = 0) -> Array:
+        """Its value, or for order 1 its rate, (..., states)."""
+        left = self.end - np.asarray(t)[..., None]
+        return self.power * (-1 / left if order else np.log(left))
+
+
+def vanishing(times: Array, levels: Array, horizon: float) -> Array:
+    """ψ at the horizon where there is no terminal reward, from its levels, (times, states), at the knots before."""
+    times, levels = times[-KNOTS:], levels[-KNOTS:]
+    law, last = np.log(horizon * (1 + LEAST_OFFSET) - times[:, None]), np.log(horizon * LEAST_OFFSET)
+    if len(times) == 1:
+        return levels[0] + FIRST_POWER * (last - law[0])
+    seen, unit = (_differences(times, values, min(ORDER, len(times) - 1)) for values in (levels, law))
+    power = np.clip(unit[:, 0] @ seen / np.sum(unit**2), LEAST_POWER, MOST_POWER)
+    return CubicSpline(times, levels - power * law)(horizon) + power * last
+
+
+def _differences(times: Array, values: Array, order: int) -> Array:
+    """Divided differences, down the columns."""
+    for span in range(1, order + 1):
+        values = np.diff(values, axis=0) / (times[span:] - times[:-span])[:, None]
+    return values

@@ -8,7 +8,7 @@ import torch
 
 import scapi
 from scapi.diffusion.model.points import ActionSet
-from scapi.diffusion.network import Chart, Network, train_network
+from scapi.diffusion.rules.network import FeasibleChart, Network, train_network
 from scapi.errors import ScapiError
 from scapi.examples import life_cycle
 from tests.numerics.qp.instances import SHAPES, random_instance
@@ -48,7 +48,7 @@ def steering(terminal_reward):
 def test_the_chart_is_feasible_everywhere_and_the_same_in_pytorch(shape, seed):
     instance = random_instance(seed, shape, assets=12)
     centre = next(ActionSet(instance.limits).candidates())
-    chart = Chart.of(instance.limits, centre)
+    chart = FeasibleChart.of(instance.limits, centre)
     outputs = np.random.default_rng(seed).standard_normal((60, 12)) * np.r_[0, np.logspace(-2, 3, 59)][:, None]
     actions = chart(outputs)
     assert instance.violation(actions) < 1e-9
@@ -111,8 +111,8 @@ def test_it_starts_at_the_safe_action_and_survives_a_file_without_pickle():
     problem, states = life_cycle.problem, np.array([[0.0, 1.0], [3.0, 0.5], [1e9, 1e-9]])
     np.testing.assert_allclose(train_network(problem, 0, 0)(TIMES, states), [problem.safe_action] * 3)
     network, file = train_network(problem, 3, 0), io.BytesIO()
-    np.savez(file, **network.to_arrays())
-    loaded = Network.from_arrays(np.load(io.BytesIO(file.getvalue()), allow_pickle=False), problem)
+    np.savez(file, **network.to_arrays("network."))
+    loaded = Network.from_arrays(np.load(io.BytesIO(file.getvalue()), allow_pickle=False), "network.", problem)
     assert abs(network(TIMES, states) - problem.safe_action).min() > 1e-6
     np.testing.assert_array_equal(loaded(TIMES, states), network(TIMES, states))
 

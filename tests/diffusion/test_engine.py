@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import scapi
-from scapi.diffusion import fitting, knots, steering
 from scapi.diffusion.engine import DiffusionEngine
+from scapi.diffusion.iteration import fitting, steering
 from scapi.diffusion.policy import DiffusionPolicy
 from scapi.diffusion.state import DiffusionState
 from scapi.loop.iteration import run_engine
@@ -107,10 +107,3 @@ def test_a_sharp_end_resumes_from_its_arrays_bit_for_bit():
     times = np.array([0.0, 2.0, 4.99])
     np.testing.assert_array_equal(loaded(times), whole.policy(times))
     assert (resumed.value, resumed.action_error) == (whole.value, whole.action_error)
-
-
-def test_new_knots_crowd_where_the_error_is():
-    placed = knots.refined(np.linspace(0, 8, 9), np.where(np.arange(8) == 3, 1, 1e-8), 12)
-    assert (placed[0], placed[-1], len(placed)) == (0, 8, 13)
-    assert np.all(np.diff(placed) > 0)
-    assert np.count_nonzero((placed > 3) & (placed < 4)) >= 6

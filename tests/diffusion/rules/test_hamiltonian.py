@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import scapi
-from scapi.diffusion.hamiltonian import Adjoints, Hamiltonian, Trouble, maximize
+from scapi.diffusion.rules.hamiltonian import Adjoints, Hamiltonian, SearchFailure, maximize
 from tests.diffusion.models import merton
 
 POINTS, STATES, NOISES, ACTIONS = 5, 2, 3, 4
@@ -51,7 +51,7 @@ def test_it_agrees_with_cvxpy(reward, rows):
     roots, shifted = (0.5 * random.standard_normal((POINTS, STATES, size)) for size in (STATES, NOISES))
     found = maximum(problem, s, Adjoints(first, -roots.mT @ roots, shifted))
     assert problem.is_quadratic == (reward == "quadratic")
-    assert not found.trouble.any()
+    assert not found.failure.any()
     assert found.kkt_gap.max() <= (1e-12 if problem.is_quadratic else 1e-4)
 
     for point, action in enumerate(found.actions):
@@ -76,27 +76,27 @@ def test_it_finds_amounts_of_money_of_any_size(gamma):
     first = (wealth / 5) ** -gamma  # the marginal utility of consuming a fifth
     adjoints = Adjoints(first, (-gamma * first / wealth)[:, None], np.zeros((len(wealth), 1, 1)))
     found = maximum(merton(gamma, levels=True).problem, wealth, adjoints)
-    assert not found.trouble.any()
+    assert not found.failure.any()
     np.testing.assert_allclose(found.actions, wealth * [0.05 / (gamma * 0.2**2), 0.2], rtol=1e-4)
 
 
 @pytest.mark.parametrize(
-    ("reward", "limits", "slope", "trouble", "best"),
+    ("reward", "limits", "slope", "failure", "best"),
     [
-        (lambda a: a**2, {}, 1, Trouble.NOT_CONCAVE, None),
-        (lambda a: a**2, {"lower": -1, "upper": 2}, 1, Trouble.NOT_CONCAVE, None),
-        (lambda a: a**2 - a**4, {}, 0, Trouble.NOT_CONCAVE, None),
-        (lambda a: 0 * a, {}, 1, Trouble.NO_MAXIMUM, None),
-        (torch.log, {"lower": 0}, 1, Trouble.NO_MAXIMUM, None),
-        (torch.log, {"lower": 0}, 0, Trouble.NO_MAXIMUM, None),
-        (lambda a: -torch.exp(-a), {}, 0, Trouble.NO_MAXIMUM, None),
-        (lambda a: -torch.exp(-a), {}, -1e-6, Trouble.NONE, np.log(1e6)),
-        (lambda a: 0 * a, {"lower": -3, "upper": 5e4}, 1e-3, Trouble.NONE, 5e4),
-        (lambda a: -(a**4), {}, 32, Trouble.NONE, 2),
+        (lambda a: a**2, {}, 1, SearchFailure.NOT_CONCAVE, None),
+        (lambda a: a**2, {"lower": -1, "upper": 2}, 1, SearchFailure.NOT_CONCAVE, None),
+        (lambda a: a**2 - a**4, {}, 0, SearchFailure.NOT_CONCAVE, None),
+        (lambda a: 0 * a, {}, 1, SearchFailure.NO_MAXIMUM, None),
+        (torch.log, {"lower": 0}, 1, SearchFailure.NO_MAXIMUM, None),
+        (torch.log, {"lower": 0}, 0, SearchFailure.NO_MAXIMUM, None),
+        (lambda a: -torch.exp(-a), {}, 0, SearchFailure.NO_MAXIMUM, None),
+        (lambda a: -torch.exp(-a), {}, -1e-6, SearchFailure.NONE, np.log(1e6)),
+        (lambda a: 0 * a, {"lower": -3, "upper": 5e4}, 1e-3, SearchFailure.NONE, 5e4),
+        (lambda a: -(a**4), {}, 32, SearchFailure.NONE, 2),
     ],
 )
 @np.errstate(all="ignore")
-def test_it_tells_a_maximum_from_none(reward, limits, slope, trouble, best):
+def test_it_tells_a_maximum_from_none(reward, limits, slope, failure, best):
     problem = scapi.Diffusion(
         drift=lambda t, s, a: a,
         diffusion=lambda t, s, a: s[:, None],
@@ -108,8 +108,8 @@ def test_it_tells_a_maximum_from_none(reward, limits, slope, trouble, best):
         **limits,
     )
     found = maximum(problem, np.ones((1, 1)), Adjoints(np.full((1, 1), float(slope)), *np.zeros((2, 1, 1, 1))))
-    assert found.trouble.item() == trouble
+    assert found.failure.item() == failure
     if best is not None:
         assert found.actions.item() == pytest.approx(best, rel=1e-5)
-    if trouble == Trouble.NO_MAXIMUM:
+    if failure == SearchFailure.NO_MAXIMUM:
         assert (found.actions.item(), found.kkt_gap.item()) == (problem.safe_action.item(), np.inf)

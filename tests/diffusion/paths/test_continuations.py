@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from scapi.diffusion import opening
+from scapi.diffusion.iteration import first_policy
 from tests.diffusion.models import LinearQuadratic
 from tests.diffusion.solving import solved
 
@@ -58,7 +58,7 @@ def shifted(actions, second=SECOND):
 def policy(request):
     """One of the paper's steps from the linear policy, which stands in for the warm start."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(opening, "train_network", lambda *_: lambda t, s: s @ GAIN[:, :2].T + GAIN[:, 2])
+        patch.setattr(first_policy, "train_network", lambda *_: lambda t, s: s @ GAIN[:, :2].T + GAIN[:, 2])
         recipe = {"recipe": "paper", "first_field": "neural", "evaluation": "once", "control_variate": request.param}
         return solved(MODEL.case().problem, **recipe, field="affine", anchors=256, paths=16, knots=2, steps=16).policy
 

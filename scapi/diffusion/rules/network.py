@@ -1,16 +1,11 @@
-"""A map from any vector to a feasible action, which takes 0 to a given interior action.
+"""The neural warm start: a small network whose actions are feasible by construction.
 
-Each coordinate is first squashed into its bounds. With linear rows, the move from the interior action is then projected
-onto the equalities and shortened by its gauge: the factor by which it overshoots the polyhedron.
-
-A small neural policy whose actions are feasible by construction. Training and use share one forward pass.
-
-The neural warm start: gradient ascent on the simulated objective, with gradients that flow through the policy.
+It is trained by gradient ascent on the simulated reward, with gradients that flow through the policy. Training runs in
+PyTorch and use in NumPy, on one forward pass.
 """
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from types import ModuleType
 from typing import Any, Self
@@ -19,9 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from scapi.arrays import Array
+from scapi.arrays import Array, Arrays
+from scapi.diffusion.dynamics import one_sided, step
 from scapi.diffusion.model.definition import Diffusion
-from scapi.diffusion.stepping import step
 from scapi.errors import ScapiError
 from scapi.numerics.torch_settings import one_thread
 from scapi.problem.polyhedron import Polyhedron
@@ -29,13 +24,12 @@ from scapi.problem.polyhedron import Polyhedron
 Values = Any  # NumPy arrays or PyTorch tensors, to match the module `xp`
 TIGHT = 1e-10  # a limit with less room than this at the interior action is an equality
 SHARPNESS = 16  # of the rounded corner where the gauge takes over
-
-LAYERS = 3
+LAYERS, WIDTH = 3, 32
+STORED_INPUTS = ("side", "pole", "centre", "spread")
 
 STEPS = 300  # of Adam
 PAIRS = 128  # of antithetic paths in a batch
 TIME_STEPS = 24
-WIDTH = 32
 RATE = 0.06  # at its peak
 MOMENTUM = 0.8
 MEMORY = 0.9  # of the other running averages: the gradient's squares and size, and the inputs' range
@@ -45,8 +39,13 @@ POLE = 0.05  # how far outside its bound a state's logarithm has its pole, as a 
 
 
 @dataclass(frozen=True, eq=False)
-class Chart:
-    """Before the rows, the move is linear·y + bounded·sigmoid(y + shift) + sided·softplus(y + shift) − zero."""
+class FeasibleChart:
+    """A map from any vector y to a feasible action, which takes 0 to an interior action, the centre.
+
+    The move from there is linear·y + bounded·sigmoid(y + shift) + sided·softplus(y + shift) − zero, within the bounds.
+    With linear rows, it is then projected onto the equalities and divided by its gauge: the factor by which it
+    overshoots the polyhedron.
+    """
 
     centre: Values  # (actions,), like the next seven
     lower: Values
@@ -61,7 +60,7 @@ class Chart:
 
     @classmethod
     def of(cls, limits: Polyhedron, centre: Array) -> Self:
-        """`centre` is feasible, and off every edge that can be left."""
+        """The chart onto these limits. `centre` is feasible, and off every edge that can be left."""
         below, above = centre - limits.lower, limits.upper - centre
         room, width = np.minimum(below, above), below + above
         moves = room > TIGHT * abs(centre)
@@ -77,7 +76,7 @@ class Chart:
         return cls(centre, limits.lower, limits.upper, *factors, shift, zero, *_pinned_and_faces(limits, centre, moves))
 
     def on(self, xp: ModuleType) -> Self:
-        return replace(self, **{field.name: xp.asarray(np.array(getattr(self, field.name))) for field in fields(self)})
+        return replace(self, **{name: xp.asarray(np.array(array)) for name, array in vars(self).items()})
 
     def __call__(self, y: Values, xp: ModuleType = np) -> Values:
         """(points, actions) -> (points, actions)."""
@@ -118,7 +117,7 @@ def _pinned_and_faces(limits: Polyhedron, centre: Array, moves: Values) -> tuple
 
 
 @dataclass(frozen=True, eq=False)
-class Inputs:
+class InputScaling:
     """Time and the states as numbers of order 1. A state that is bounded on one side enters by its logarithm."""
 
     side: Values  # (1 + states,), like the rest: 1 above a pole, −1 below one, and 0 for no logarithm
@@ -134,43 +133,41 @@ class Inputs:
         # A path that has exploded must not spoil the weights' gradient, which it shares with the others.
         return xp.nan_to_num((self.unscaled(t, s, xp) - self.centre) / self.spread).clip(-1e6, 1e6)
 
-    def on(self, xp: ModuleType) -> Self:
-        return replace(self, **{name: xp.asarray(array) for name, array in vars(self).items()})
-
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """(t, state) -> inputs -> two tanh layers -> chart. It holds NumPy arrays, except while it is trained."""
+    """A policy (t, state) -> scaling -> two tanh layers -> chart. It holds NumPy arrays, except in training."""
 
-    inputs: Inputs
+    inputs: InputScaling
     weights: tuple[Values, ...]  # (inputs, outputs) for each layer
     biases: tuple[Values, ...]
-    chart: Chart
+    chart: FeasibleChart
 
     def __call__(self, t: Array, s: Array) -> Array:
         """t: (points,); s: (points, states). Returns (points, actions), before the problem's own chart."""
         return self.chart(self.outputs(np.broadcast_to(t, len(s)), s))
 
     def outputs(self, t: Values, s: Values, xp: ModuleType = np) -> Values:
-        """What goes into the chart."""
+        """The last layer's values, which the chart makes feasible."""
         hidden = self.inputs(t, s, xp)
         for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
             hidden = xp.tanh(hidden @ weight + bias)
         return hidden @ self.weights[-1] + self.biases[-1]
 
-    def to_arrays(self) -> dict[str, Array]:
-        arrays = {f"input_{name}": array for name, array in vars(self.inputs).items()}
+    def to_arrays(self, prefix: str) -> dict[str, Array]:
+        """The network as named arrays, a stored format."""
+        arrays = {f"{prefix}input_{name}": getattr(self.inputs, name) for name in STORED_INPUTS}
         for layer in range(LAYERS):
-            arrays |= {f"weight_{layer}": self.weights[layer], f"bias_{layer}": self.biases[layer]}
-        return arrays | {"chart_centre": self.chart.centre}
+            arrays |= {f"{prefix}weight_{layer}": self.weights[layer], f"{prefix}bias_{layer}": self.biases[layer]}
+        return arrays | {f"{prefix}chart_centre": self.chart.centre}
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Array], problem: "Diffusion") -> Self:
+    def from_arrays(cls, arrays: Arrays, prefix: str, problem: Diffusion) -> Self:
         return cls(
-            Inputs(*(arrays[f"input_{name}"] for name in ("side", "pole", "centre", "spread"))),
-            tuple(arrays[f"weight_{layer}"] for layer in range(LAYERS)),
-            tuple(arrays[f"bias_{layer}"] for layer in range(LAYERS)),
-            Chart.of(problem.polyhedron, arrays["chart_centre"]),
+            InputScaling(**{name: arrays[f"{prefix}input_{name}"] for name in STORED_INPUTS}),
+            tuple(arrays[f"{prefix}weight_{layer}"] for layer in range(LAYERS)),
+            tuple(arrays[f"{prefix}bias_{layer}"] for layer in range(LAYERS)),
+            FeasibleChart.of(problem.polyhedron, arrays[f"{prefix}chart_centre"]),
         )
 
 
@@ -184,18 +181,17 @@ def train_network(problem: Diffusion, steps: int | None, seed: int) -> Network:
 
 
 def _first_network(problem: Diffusion, random: np.random.Generator) -> Network:
-    """It plays the safe action everywhere, and its inputs are scaled to the paths of that action."""
+    """A network that plays the safe action everywhere, with its inputs scaled to the paths of that action."""
     sizes = [1 + problem.states, *[WIDTH] * (LAYERS - 1)]
     hidden = [random.standard_normal((before, after)) / math.sqrt(2 * before) for before, after in pairwise(sizes)]
     weights = (*hidden, np.zeros((WIDTH, problem.actions)))
     biases = (*(0.5 * random.standard_normal(after) for after in sizes[1:]), np.zeros(problem.actions))
-    inputs = Inputs(*(np.full(sizes[0], value) for value in (0.0, 0.0, 0.0, 1.0)))
-    network = Network(inputs, weights, biases, Chart.of(problem.polyhedron, problem.safe_action))
+    inputs = InputScaling(*(np.full(sizes[0], value) for value in (0.0, 0.0, 0.0, 1.0)))
+    network = Network(inputs, weights, biases, FeasibleChart.of(problem.polyhedron, problem.safe_action))
     with torch.no_grad():
         _, t, s = _simulate(problem, _on_torch(network), random)
 
-    side = np.isfinite(problem.state_lower) * 1.0 - np.isfinite(problem.state_upper)
-    bound = np.where(side > 0, problem.state_lower, np.where(side < 0, problem.state_upper, 0.0))
+    side, bound = one_sided(problem)
     at_start, on_paths = abs(problem.start - bound), np.median(abs(np.nan_to_num(s) - bound), axis=0)
     distance = np.where(at_start > 0, at_start, np.where(on_paths > 0, on_paths, 1.0))
     inputs.side[1:], inputs.pole[1:] = side, bound - side * POLE * distance
@@ -206,13 +202,12 @@ def _first_network(problem: Diffusion, random: np.random.Generator) -> Network:
 def _on_torch(network: Network) -> Network:
     """The same network, in tensors that share its memory: whatever changes one changes the other."""
     weights, biases = (tuple(map(torch.from_numpy, arrays)) for arrays in (network.weights, network.biases))
-    return replace(
-        network, inputs=network.inputs.on(torch), weights=weights, biases=biases, chart=network.chart.on(torch)
-    )
+    inputs = InputScaling(*map(torch.from_numpy, vars(network.inputs).values()))
+    return Network(inputs, weights, biases, network.chart.on(torch))
 
 
 class _Adam:
-    """On NumPy arrays, in place. torch.optim would take seconds to import its compiler."""
+    """Adam's ascent on NumPy arrays, in place. torch.optim would take seconds to import its compiler."""
 
     def __init__(self, parameters: list[Array], rates: list[float]) -> None:
         self._parameters, self._rates, self._count = parameters, rates, 0
@@ -269,7 +264,7 @@ def _simulate(problem: Diffusion, network: Network, random: np.random.Generator)
     return payoff + problem.terminal(s), np.concatenate(times), np.concatenate(states)
 
 
-def _follow(inputs: Inputs, t: Array, s: Array, memory: float) -> None:
+def _follow(inputs: InputScaling, t: Array, s: Array, memory: float) -> None:
     """Move the inputs' centres and spreads, in place, toward those of these points."""
     usable = np.isfinite(s).all(axis=1)  # the start always is
     low, centre, high = np.quantile(inputs.unscaled(t[usable], s[usable]), [0.1, 0.5, 0.9], axis=0)

@@ -1,27 +1,23 @@
-"""The generalized Hamiltonian  ℓ + λᵀb + ⟨ζ, σ⟩ + tr(σᵀPσ)/2  at many points, and its derivatives in the action.
+"""The generalized Hamiltonian  ℓ + λᵀb + ⟨ζ, σ⟩ + tr(σᵀPσ)/2  and its maximum over the feasible actions.
 
-Maximize the Hamiltonian over the feasible actions: one exact QP if it is quadratic, else safeguarded QPs.
+One exact QP finds the maximum if the Hamiltonian is quadratic in the action. Otherwise QPs follow one another, with a
+line search.
 """
-
-from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from scapi.arrays import Array, Flags, Indices
+from scapi.diffusion.model.definition import Diffusion
+from scapi.diffusion.model.functions import derivative
 from scapi.numerics.qp.varying import maximize_each
 
-if TYPE_CHECKING:
-    from scapi.diffusion.model.definition import Diffusion
-
-
 NUMBERS_AT_ONCE = 2**17  # in one tensor, while the curvature is found
-
 MOST_STEPS, MOST_HALVINGS = 60, 40
 MOST_CONVEX_STEPS = 6  # a convex Hamiltonian is to be reported, and its maximum is not worth finding
 LAST_STEP = 1e-4  # as a share of the action; the error after it is far smaller
@@ -32,6 +28,8 @@ FARTHEST, FAINTEST = 1e20, 1e-150  # an action, or its curvature, that changes b
 
 
 class Adjoints(NamedTuple):
+    """The first, second and shifted adjoints at some points."""
+
     first: Array  # λ, (points, states)
     second: Array  # P, (points, states, states)
     shifted: Array  # ζ = Z − Pσ, (points, states, noises)
@@ -39,6 +37,8 @@ class Adjoints(NamedTuple):
 
 @dataclass(frozen=True)
 class Hamiltonian:
+    """The Hamiltonian at fixed times, states and adjoints, as a function of each point's action."""
+
     problem: Diffusion
     t: Array  # (points,)
     s: Array
@@ -72,14 +72,9 @@ class Hamiltonian:
         return reward + (first * drift).sum(1) + ((shifted + spread / 2) * diffusion).sum((1, 2))
 
 
-def derivative(total: Tensor, of: Tensor, again: bool = False) -> Tensor:
-    """Zero where the total does not depend on it. With `again`, the result can be differentiated in turn."""
-    if not total.requires_grad:
-        return torch.zeros_like(of)
-    return torch.autograd.grad(total, of, retain_graph=True, create_graph=again, materialize_grads=True)[0]
+class SearchFailure(IntEnum):
+    """Why the maximum at a point was not found, or cannot be trusted."""
 
-
-class Trouble(IntEnum):
     NONE = 0
     NOT_CONCAVE = 1
     NO_MAXIMUM = 2
@@ -87,31 +82,33 @@ class Trouble(IntEnum):
 
 @dataclass
 class Maximum:
+    """The best action that was found at each point."""
+
     actions: Array  # (points, actions)
-    trouble: Indices  # (points,)
+    failure: Indices  # (points,): each a SearchFailure
     kkt_gap: Array  # (points,): the last QP's, or the size of the step that it still asked for
     curvature: Array  # (points, actions, actions), the last that was used; NaN where there was none
 
 
 def maximize(hamiltonian: Hamiltonian, start: Array, insist: Flags, known_curvature: Array | None = None) -> Maximum:
-    """From feasible actions. A point whose maximum is not found keeps its start.
+    """Maximize at each point, from a feasible start. A point whose maximum is not found keeps its start.
 
     insist: the points at which to go on with a repaired curvature where the Hamiltonian is not strictly concave.
     known_curvature: of a nearby Hamiltonian. It spares new ones at the points that need next to no step.
     """
     problem, count = hamiltonian.problem, len(start)
     curvature = np.full((count, start.shape[1], start.shape[1]), np.nan) if known_curvature is None else known_curvature
-    found = Maximum(start.copy(), np.full(count, Trouble.NO_MAXIMUM), np.full(count, np.inf), curvature)
+    found = Maximum(start.copy(), np.full(count, SearchFailure.NO_MAXIMUM), np.full(count, np.inf), curvature)
     left, actions = np.arange(count), start.copy()
     values, gradients = hamiltonian.probe(left, actions)
-    convex, pace = np.zeros(count, bool), _Pace(start)
+    convex, pace = np.zeros(count, bool), _Acceleration(start)
 
     def settle(points: Indices, exact: bool) -> tuple[Indices, Array]:
         """Solve their QPs, finish those that are done, and return the others with their targets."""
         target, gap = maximize_each(curvature[points], gradients[points], actions[points], problem.polyhedron)
         size = _relative_step(curvature[points], gradients[points], actions[points], target)
         done = np.isfinite(gap) & ((size <= LAST_STEP) | exact)
-        found.actions[points[done]], found.trouble[points[done]] = target[done], Trouble.NONE
+        found.actions[points[done]], found.failure[points[done]] = target[done], SearchFailure.NONE
         found.kkt_gap[points[done]] = gap[done] if exact else np.maximum(gap, size)[done]
         return points[~done], np.where(np.isfinite(gap)[:, None], target, np.nan)[~done]
 
@@ -133,12 +130,12 @@ def maximize(hamiltonian: Hamiltonian, start: Array, insist: Flags, known_curvat
             targets[np.searchsorted(left, rest)] = rest_targets
         going = ~np.isnan(targets[:, 0]) & ~(convex[left] & (step >= MOST_CONVEX_STEPS))
         left = _search_line(hamiltonian, left[going], targets[going], actions, values, gradients)
-    found.trouble[convex] = Trouble.NOT_CONCAVE
+    found.failure[convex] = SearchFailure.NOT_CONCAVE
     return found
 
 
-class _Pace:
-    """Newton's method creeps up a power utility, by a factor of 1 + 1/γ a step, and never ends without a maximum."""
+class _Acceleration:
+    """Lengthens Newton's steps, which creep up a power utility by a factor of 1 + 1/γ, and ends those that run away."""
 
     def __init__(self, start: Array) -> None:
         self._reach, self._last = FARTHEST * (1 + np.abs(start)), start.copy()
@@ -165,13 +162,11 @@ def _search_line(
     hamiltonian: Hamiltonian, points: Indices, targets: Array, actions: Array, values: Array, gradients: Array
 ) -> Indices:
     """Halve each step until the value rises enough, and move there in place. Returns the points that moved."""
-    moved, steps = np.zeros(len(actions), bool), targets - actions[points]
+    limits, moved, steps = hamiltonian.problem.polyhedron, np.zeros(len(actions), bool), targets - actions[points]
     for _ in range(MOST_HALVINGS):
         if not len(points):
             break
-        trial = np.clip(
-            actions[points] + steps, hamiltonian.problem.polyhedron.lower, hamiltonian.problem.polyhedron.upper
-        )
+        trial = np.clip(actions[points] + steps, limits.lower, limits.upper)
         value, gradient = hamiltonian.probe(points, trial)
         promised = SUFFICIENT_SHARE * np.sum(gradients[points] * steps, axis=1) - ROUNDING * np.abs(value)
         good = _is_finite(value, gradient) & (value >= values[points] + promised)
@@ -197,7 +192,7 @@ def _repaired(curvature: Array, gradients: Array, actions: Array) -> tuple[Array
 
 
 def _relative_step(curvature: Array, gradients: Array, actions: Array, targets: Array) -> Array:
-    """The largest over the actions. One that is near 0 is measured against the others, in units of the curvature."""
+    """Each point's largest relative step. An action near 0 is measured against the others, in units of curvature."""
     unit, steps = np.sqrt(np.abs(np.diagonal(curvature, axis1=1, axis2=2))), targets - actions
     sizes = np.abs(actions) * unit
     whole = np.linalg.norm(sizes, axis=1) + 100 * np.finfo(float).tiny

@@ -1,0 +1,1 @@
+"""Simulation of a rule: from the start, and from anchors with the adjoints' estimates."""
