@@ -24,7 +24,6 @@ VALUE_PATH_STEPS, FEWEST_PATHS, MOST_PATHS, SHARD_PATHS = 500_000, 64, 4096, 102
 REFINEMENT, FEWEST_STEPS = 3, 24  # of the value's coarse grid, beside the iterates'
 FAR_BELOW = 2  # widths of a rival's interval, by which a lower end shows that some paths end in disaster
 NEGLIGIBLE, ROUNDING = 0.05, 1e-9  # losses, as shares of that width and of the value
-UNKNOWN = Value(math.nan, -math.inf, math.inf)
 
 
 @dataclass(frozen=True)
@@ -79,7 +78,7 @@ def mean_value(samples: Array, grid_error: float = 0.0) -> Value:
     """The mean of independent samples, with ends that allow for their noise and for this error of the time grid."""
     mean, allowance = samples.mean(), SCORE * samples.std(ddof=1) / math.sqrt(len(samples)) + abs(grid_error)
     if not math.isfinite(mean + allowance):
-        return UNKNOWN
+        return Value(math.nan, -math.inf, math.inf)
     return Value(*(float(mean + side * allowance) for side in (0, -1, 1)))
 
 

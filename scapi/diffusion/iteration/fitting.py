@@ -210,8 +210,7 @@ def misfit_on_paths(field: AdjointField, by_knot: Sequence[KnotRows | None]) -> 
 def unit_of(form: FieldForm, by_knot: Sequence[KnotRows]) -> float:
     """The unit of the errors in ψ and φ: 1 if they are relative already, and else the size of φ."""
     squares = [np.average(np.sum(r.responses[:, : len(form.signs)] ** 2, axis=1), weights=r.weights) for r in by_knot]
-    size = np.sqrt(np.mean(squares))
-    return 1.0 if form.signs.any() or not size else float(size)
+    return 1.0 if form.signs.any() else float(np.sqrt(np.mean(squares))) or 1.0
 
 
 def trained_features(

@@ -17,8 +17,8 @@ from scapi.problem.values import Axis, distinct_names, is_collection, row_labels
 APPLICABLE = (  # noqa: SIM905
     "seed recipe first_field training_steps iterations tolerance stop anchors paths knots steps features field gain "
     "evaluation control_variate broad_share broad_spread broad_weight knot_spacing certificate_paths threads"
-).split()
-_FIXED = {"backend": "torch", "device": "cpu"}
+).split()  # the solver's keys that a Diffusion takes
+_FIXED = {"backend": "torch", "device": "cpu"}  # settings that have one possible value
 
 
 def plain(value: Any) -> Any:

@@ -135,7 +135,7 @@ class Diffusion:
 
     @property
     def numbers(self) -> dict[str, Array]:
-        """The numeric arguments, by name. A checkpoint's digest takes them in this order."""
+        """The numeric arguments, by name. They are a stored format: a checkpoint's digest takes them in this order."""
         limit = self.polyhedron
         own = {"horizon": np.array(self.horizon), "start": self.start, "lower": limit.lower, "upper": limit.upper}
         rows = {"linear.coefficients": limit.rows, "linear.min": limit.row_lower, "linear.max": limit.row_upper}

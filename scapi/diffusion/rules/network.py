@@ -84,7 +84,8 @@ class FeasibleChart:
         if self.bounded.any():
             move = move + self.bounded * (0.5 + 0.5 * xp.tanh(0.5 * y))
         if self.sided.any():
-            move = move + self.sided * _softplus(y, xp)
+            softplus = np.logaddexp(y, 0.0) if xp is np else xp.nn.functional.softplus(y, threshold=40)
+            move = move + self.sided * softplus
         if len(self.pinned):
             move = move - move @ self.pinned.T @ self.pinned
         if self.faces.shape[1]:
@@ -92,10 +93,6 @@ class FeasibleChart:
             larger = gauge.clip(min=1)
             move = move / (larger * (larger**-SHARPNESS + (gauge / larger) ** SHARPNESS) ** (1 / SHARPNESS))
         return (self.centre + move).clip(self.lower, self.upper)  # against rounding
-
-
-def _softplus(y: Values, xp: ModuleType) -> Values:
-    return np.logaddexp(y, 0.0) if xp is np else xp.nn.functional.softplus(y, threshold=40)
 
 
 def _pinned_and_faces(limits: Polyhedron, centre: Array, moves: Values) -> tuple[Array, Array]:
