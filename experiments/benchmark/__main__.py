@@ -8,19 +8,9 @@ from typing import Annotated
 import typer
 from threadpoolctl import threadpool_limits
 
-from experiments.benchmark import (
-    back_ends,
-    flops,
-    grids,
-    launches,
-    neural,
-    paper_recipe,
-    path_loop,
-    policy_call,
-    qp_along_paths,
-)
+from experiments.benchmark import back_ends, convex, grids, neural, path_loop, qp_along_paths
 from experiments.benchmark.comparison import Comparison, table
-from experiments.benchmark.courses import course_of
+from experiments.benchmark.error_curves import compare_paper, error_curve, papers_curve
 from experiments.benchmark.figure import draw
 from experiments.benchmark.workload import Solved, solve
 from scapi import Result, load_problem
@@ -37,33 +27,34 @@ def run(
     with one_thread(), threadpool_limits(1):
         flagship, industries = (solve(load_problem(name)) for name in ("flagship", "industries"))
         comparisons = list(_comparisons(flagship, industries, out / "benchmark.png"))
-        tables = f"{table(comparisons)}\n\n{launches.table([Solved.of(flagship), Solved.of(industries)])}\n"
+        tables = f"{table(comparisons)}\n\n{back_ends.launch_table([Solved.of(flagship), Solved.of(industries)])}\n"
     (out / "benchmark.md").write_text(tables, encoding="utf-8")
     print(tables, end="")
     raise typer.Exit(0 if all(comparison.met for comparison in comparisons) else FAILED)
 
 
 def _comparisons(boxed: Result, solved: Result, figure: Path) -> Iterator[Comparison]:
+    """Every line of the table, from the solutions of `flagship` (boxed) and `industries`. Draws the figure too."""
     flagship, industries = boxed.problem, solved.problem
     _say("the path loop")
     for result in boxed, solve(flagship, features=128, field="fixed_tanh"):
         paths = Solved.of(result).workload(pairs=MOST_SHARD_PATHS // 2, refinement=2)
-        yield from path_loop.compare(paths)
-        yield flops.compare(paths)
+        yield from path_loop.compare_autograd(paths)
+        yield path_loop.compare_flops(paths)
 
     _say("the QP, and a saved policy")
     yield from qp_along_paths.compare(Solved.of(solved).workload(pairs=SHARD_PATHS // 2, refinement=2))
-    yield policy_call.compare(industries, solved.policy)
+    yield convex.compare_policy_call(industries, solved.policy)
 
     _say("the two back ends")
-    yield back_ends.compare(flagship)
-    yield back_ends.compare(flagship, paths=128)
+    yield back_ends.compare_iterates(flagship)
+    yield back_ends.compare_iterates(flagship, paths=128)
     yield back_ends.compare_paths(Solved.of(boxed).workload(pairs=SHARD_PATHS // 2, refinement=2))
-    yield back_ends.compare(industries)
+    yield back_ends.compare_iterates(industries)
 
     _say("the paper's recipe, and a neural policy")
-    ours, papers, networks = course_of("scapi", flagship), paper_recipe.course(flagship), neural.course(flagship)
-    yield paper_recipe.compare(flagship, ours, papers)
+    ours, papers, networks = error_curve("scapi", flagship), papers_curve(flagship), neural.training_curve(flagship)
+    yield compare_paper(flagship, ours, papers)
     yield neural.compare(flagship, ours, networks)
 
     _say("grids")

@@ -10,6 +10,8 @@ UNITS = {"h": 3600, "min": 60, "s": 1, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
 
 @dataclass(frozen=True)
 class Comparison:
+    """Our time for some work beside a baseline's, and the ratio that it should reach."""
+
     work: str
     baseline: str
     our_seconds: float  # for one unit of the work
@@ -44,6 +46,7 @@ def cpu_seconds(work: Callable[[], object]) -> float:
 
 
 def best_seconds(runs: Sequence[Callable[[], object]], repeats: int = REPEATS) -> list[float]:
+    """The least CPU time of each run, over interleaved repeats."""
     return list(map(min, zip(*([cpu_seconds(run) for run in runs] for _ in range(repeats)), strict=True)))
 
 

@@ -6,17 +6,17 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from experiments.benchmark.comparison import Comparison
-from experiments.benchmark.courses import Course
+from experiments.benchmark.error_curves import ErrorCurve
 from experiments.benchmark.grids import AIM
 from scapi.outputs.report.drawing import FONT_SIZE, SERIES, linear_ticks, log_ticks, log_y, style
 
 
-def draw(courses: Sequence[Course], by_factors: Sequence[Comparison], path: Path) -> None:
+def draw(curves: Sequence[ErrorCurve], by_factors: Sequence[Comparison], path: Path) -> None:
     figure = Figure((11, 3.8), dpi=110, layout="constrained", facecolor="white")
     falling, crossing = figure.subplots(1, 2)
     style(falling, "seconds on one core", "RMSE of the weights of flagship")
-    for course, colour in zip(courses, SERIES, strict=False):
-        falling.plot(course.seconds, course.errors, "o-", color=colour, markersize=3, label=course.name)
+    for curve, colour in zip(curves, SERIES, strict=False):
+        falling.plot(curve.seconds, curve.errors, "o-", color=colour, markersize=3, label=curve.name)
     falling.set_xscale("log")
     log_ticks(falling.xaxis)
 

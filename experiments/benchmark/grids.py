@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from experiments.benchmark.comparison import Comparison
-from experiments.benchmark.courses import course_of
+from experiments.benchmark.error_curves import error_curve
 from scapi import Constraints, Market, Problem, load_problem, reference
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.reference.equations import solve_hjb
@@ -31,13 +31,35 @@ NODES, STEPS, MARGINS = range(7, 42, 2), (4, 6, 8, 12, 16), (3.0, 3.5, 4.0, 5.0)
 
 
 class Resolution(NamedTuple):
+    """How fine a grid is."""
+
     nodes: int  # on each axis
     steps: int
     margin: float  # in stationary standard deviations
 
 
+def compare() -> list[Comparison]:
+    """For each number of factors, the time of each side to an RMSE of AIM."""
+    lines = []
+    for count in range(1, MOST_FACTORS + 1):
+        factors = tuple(factor % BLOCKS for factor in range(count))
+        problem, resolution = _with_yardstick(factors)[0], coarsest(factors)
+        runs = [(error_curve("", problem, iterations=ITERATES), on_grid(factors, resolution)) for _ in range(REPEATS)]
+        seconds, error = min(grid for _, grid in runs)
+        lines.append(
+            Comparison(
+                work=f"time to an RMSE of {AIM:.0e}: {counted(count, 'factor')}, {len(problem.market.assets)} assets",
+                baseline=f"HJB on {resolution.nodes} nodes an axis and {resolution.steps} steps, RMSE {error:.1e}",
+                our_seconds=min(curve.seconds_to(AIM) for curve, _ in runs),
+                baseline_seconds=seconds,
+                target=1 if count >= AHEAD_FROM else None,
+            )
+        )
+    return lines
+
+
 def of_blocks(factors: Sequence[int]) -> Problem:
-    """A copy of the block of each of these factors of `flagship`."""
+    """A problem with a copy of the block of each of these factors of `flagship`."""
     flagship = load_problem("flagship")
     market, limits = flagship.market, flagship.polyhedron
     blocks = [np.flatnonzero(market.loadings[:, factor]) for factor in factors]
@@ -59,8 +81,8 @@ def of_blocks(factors: Sequence[int]) -> Problem:
 
 
 def on_grid(factors: tuple[int, ...], resolution: Resolution) -> tuple[float, float]:
-    """Its seconds and its on-policy error."""
-    problem, yardstick = _judged(factors)
+    """Solve the HJB equation. Returns the seconds and the on-policy error."""
+    problem, yardstick = _with_yardstick(factors)
     model, began = Dynamics.of(problem), time.perf_counter()
     grid = Grid(model, Region.of(model), (resolution.nodes,) * model.factors, resolution.steps, resolution.margin)
     try:
@@ -72,32 +94,13 @@ def on_grid(factors: tuple[int, ...], resolution: Resolution) -> tuple[float, fl
 
 
 def coarsest(factors: tuple[int, ...]) -> Resolution:
-    """With the fewest nodes, and then the fewest steps."""
-    sizes = [len(_judged((factor,))[0].market.assets) for factor in factors]
+    """The grid that reaches AIM with the fewest nodes, and then the fewest steps."""
+    sizes = [len(_with_yardstick((factor,))[0].market.assets) for factor in factors]
 
     def error(resolution: Resolution) -> float:
         return np.average([_block_error(factor, resolution) ** 2 for factor in factors], weights=sizes) ** 0.5
 
     return next(each for each in map(Resolution._make, product(NODES, STEPS, MARGINS)) if error(each) <= AIM)
-
-
-def compare() -> list[Comparison]:
-    lines = []
-    for count in range(1, MOST_FACTORS + 1):
-        factors = tuple(factor % BLOCKS for factor in range(count))
-        problem, resolution = _judged(factors)[0], coarsest(factors)
-        runs = [(course_of("", problem, iterations=ITERATES), on_grid(factors, resolution)) for _ in range(REPEATS)]
-        seconds, error = min(grid for _, grid in runs)
-        lines.append(
-            Comparison(
-                work=f"time to an RMSE of {AIM:.0e}: {counted(count, 'factor')}, {len(problem.market.assets)} assets",
-                baseline=f"HJB on {resolution.nodes} nodes an axis and {resolution.steps} steps, RMSE {error:.1e}",
-                our_seconds=min(course.seconds_to(AIM) for course, _ in runs),
-                baseline_seconds=seconds,
-                target=1 if count >= AHEAD_FROM else None,
-            )
-        )
-    return lines
 
 
 @cache
@@ -106,6 +109,6 @@ def _block_error(factor: int, resolution: Resolution) -> float:
 
 
 @cache
-def _judged(factors: tuple[int, ...]) -> tuple[Problem, reference.Yardstick]:
+def _with_yardstick(factors: tuple[int, ...]) -> tuple[Problem, reference.Yardstick]:
     problem = of_blocks(factors)
     return problem, reference.Yardstick(problem, reference.solve(problem))

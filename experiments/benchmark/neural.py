@@ -12,7 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from experiments.benchmark.comparison import Comparison
-from experiments.benchmark.courses import Course
+from experiments.benchmark.error_curves import ErrorCurve
+from experiments.benchmark.workload import box_market, single
 from scapi import Problem, reference
 from scapi.arrays import Array
 from scapi.portfolio.dynamics import Dynamics
@@ -23,44 +24,45 @@ OUTPUT_SCALE = 0.05  # shares of wealth: the size of a hedging demand
 
 
 class Network(nn.Module):
+    """The myopic weights plus a two-layer network's hedging demand, clipped to the box."""
+
     def __init__(self, model: Dynamics) -> None:
         super().__init__()
-        self.model, assets = model, len(model.curvature)
-        parts = model.linear, np.diag(model.curvature), model.limits.lower, model.limits.upper
-        self.linear, self.curvature, self.lower, self.upper = map(_single, parts)
+        self.model = model
+        self.premium, self.loadings, self.cross, self.curvature, self.lower, self.upper = box_market(model)
         self.hidden = nn.Sequential(nn.Linear(1 + model.factors, WIDTH), nn.Tanh(), nn.Linear(WIDTH, WIDTH), nn.Tanh())
-        self.output = nn.Linear(WIDTH, assets)
+        self.output = nn.Linear(WIDTH, model.assets)
         for parameter in self.output.parameters():
             nn.init.zeros_(parameter)
 
     def forward(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The weights, with no hedging left at the horizon, and the expected returns. t: (points, 1); x: whitened."""
-        left, returns = 1 - t / self.model.horizon, self.linear[0] + x @ self.linear[1 : 1 + self.model.factors]
+        left, returns = 1 - t / self.model.horizon, self.premium + x @ self.loadings
         hedging = OUTPUT_SCALE * left * self.output(self.hidden(torch.cat([2 * left - 1, x], 1)))
         return torch.clamp(returns / self.curvature + hedging, self.lower, self.upper), returns
 
     def policy(self, t: Array, z: Array) -> Array:
         with torch.no_grad():
-            return self(_single(t)[:, None], _single(self.model.whiten(z)))[0].numpy()
+            return self(single(t)[:, None], single(self.model.whiten(z)))[0].numpy()
 
     def certainty_equivalent(self, normals: Tensor) -> Tensor:
-        """Less the riskless rate. normals: (steps, paths, factors)."""
+        """The certainty-equivalent rate above the riskless one. normals: (steps, paths, factors)."""
         model, h = self.model, self.model.horizon / len(normals)
-        half_decay = torch.matrix_exp(-_single(model.mean_reversion) * h / 2).T
-        pushes, cross = normals @ _single(model.volatility) * h**0.5, model.chi * self.linear[1 + model.factors :].T
-        x, growth, tilt = _single(model.start).expand(normals.shape[1], -1), torch.zeros(()), torch.zeros(())
+        half_decay = torch.matrix_exp(-single(model.mean_reversion) * h / 2).T
+        pushes, cross = normals @ single(model.volatility) * h**0.5, model.chi * self.cross.T
+        x, growth, tilt = single(model.start).expand(normals.shape[1], -1), torch.zeros(()), torch.zeros(())
         for node in range(len(normals) + 1):
             u, returns = self(torch.full((len(x), 1), node * h), x)
-            growth = growth + (h if 0 < node < len(normals) else h / 2) * (u * (returns - self.curvature * u / 2)).sum(
-                1
-            )
+            weight = h if 0 < node < len(normals) else h / 2
+            growth = growth + weight * (u * (returns - self.curvature * u / 2)).sum(1)
             before, tilt = tilt, u @ cross
             x = x + h / 2 * (tilt - before) @ half_decay if node else x
             x = (x @ half_decay + h * tilt + pushes[min(node, len(normals) - 1)]) @ half_decay
         return (torch.logsumexp(model.chi * growth, 0) - np.log(len(x))) / (model.chi * model.horizon)
 
 
-def course(problem: Problem, updates: int = UPDATES) -> Course:
+def training_curve(problem: Problem, updates: int = UPDATES) -> ErrorCurve:
+    """Train a network with Adam, and measure its error at even intervals."""
     yardstick, seconds, errors = reference.Yardstick(problem, reference.solve(problem)), [0.0], []
     with torch.random.fork_rng([]):
         torch.manual_seed(0)
@@ -72,10 +74,10 @@ def course(problem: Problem, updates: int = UPDATES) -> Course:
                 update()
             seconds.append(seconds[-1] + time.perf_counter() - began)
             errors.append(yardstick.errors(network.policy)["on_policy"])
-    return Course("a neural policy", seconds[1:], errors)
+    return ErrorCurve("a neural policy", seconds[1:], errors)
 
 
-def compare(problem: Problem, ours: Course, theirs: Course) -> Comparison:
+def compare(problem: Problem, ours: ErrorCurve, theirs: ErrorCurve) -> Comparison:
     best = min(theirs.errors)
     return Comparison(
         work=f"time to the baseline's best RMSE on `{problem.name}`, {best:.1e}",
@@ -98,7 +100,3 @@ def _trainer(network: Network, updates: int) -> Callable[[], None]:
         schedule.step()
 
     return update
-
-
-def _single(array: Array) -> Tensor:
-    return torch.tensor(array, dtype=torch.float32)

@@ -1,7 +1,7 @@
-"""The fused kernel against PyTorch autograd, for uncorrelated assets in a box.
+"""The fused kernel against PyTorch autograd and against the processor's flops, for uncorrelated assets in a box.
 
-The baseline follows the same paths in float32 and finds the adjoint by a backward pass. For the same work it must also
-sum the log-weight and the control variate, which it does by their closed forms. A second line excuses it from both.
+Autograd follows the same paths in float32 and finds the adjoint by a backward pass. For the same work it must also sum
+the log-weight and the control variate, which it does by their closed forms. A second line excuses it from both.
 """
 
 from functools import partial
@@ -12,22 +12,22 @@ import torch
 from torch import Tensor
 
 from experiments.benchmark.comparison import Comparison, best_seconds
-from experiments.benchmark.workload import Workload
+from experiments.benchmark.workload import Workload, box_market
 from scapi.arrays import Array32
 from scapi.portfolio.paths.numba_paths import NumbaBackend
 from scapi.portfolio.paths.torch_paths import to_device
 
 BATCHES = (256, 1024, 4096)  # pairs at once; the baseline gets whichever suits the cache better
+SIZES = (256, 1024)  # of the square matrices; the baseline gets the best size and library
 
 
-def compare(work: Workload) -> list[Comparison]:
-    ours = partial(NumbaBackend(work.model).simulate, work.schedule, work.starts, work.noise)
-    sums, path_steps = ours(), 2 * len(work.starts) * work.steps
-    comparisons = []
+def compare_autograd(work: Workload) -> list[Comparison]:
+    ours = work.on(NumbaBackend(work.model))
+    sums, comparisons = ours(), []
     for alone in (False, True):
         baselines = [partial(autograd_sums, work, batch, adjoint_alone=alone) for batch in BATCHES]
         expected = sums.adjoint if alone else np.dstack([sums.adjoint, sums.growth, sums.control])
-        seconds = np.array(best_seconds([ours, *baselines])) / path_steps
+        seconds = np.array(best_seconds([ours, *baselines])) / work.path_steps
         comparisons.append(
             Comparison(
                 work="the same" if alone else f"a path-step of `{work.name}`, {len(work.schedule.offsets)} tanh units",
@@ -42,25 +42,48 @@ def compare(work: Workload) -> list[Comparison]:
     return comparisons
 
 
+def compare_flops(work: Workload) -> Comparison:
+    """The path loop's arithmetic against the same number of flops in a float32 matrix product."""
+    ours = work.on(NumbaBackend(work.model))
+    matrices = [np.ones((size, size), np.float32) for size in SIZES]
+    products = [partial(np.matmul, each, each.copy(), each.copy()) for each in matrices]
+    products += [partial(torch.mm, each, each.clone(), out=each.clone()) for each in map(torch.from_numpy, matrices)]
+    our_seconds, *seconds = best_seconds([ours, *products])
+    rate = max(2 * size**3 / each for size, each in zip(2 * SIZES, seconds, strict=True))
+    flops = useful_flops(work.model.assets, work.model.factors, len(work.schedule.offsets))
+    return Comparison(
+        work=f"the same, {flops:,} useful flops",
+        baseline=f"a float32 matrix product, at {rate / 1e9:.0f} Gflop/s",
+        our_seconds=our_seconds / work.path_steps,
+        baseline_seconds=flops / rate,
+        target=0.3,
+    )
+
+
+def useful_flops(assets: int, factors: int, units: int) -> int:
+    """The flops of one path-step with uncorrelated assets. A tanh counts as one, and a clip as none."""
+    unit = 4 * factors + 1 + 8 + 4 * factors  # argument and change; tanh; its derivatives; both read out
+    asset = 2 * (2 * factors) + 2 * (1 + 2 * factors) + 2  # its weight; its exposures; its risk
+    return units * unit + assets * asset + 9 * 2 * factors**2  # and nine products with small matrices
+
+
 def autograd_sums(work: Workload, batch: int, *, adjoint_alone: bool) -> Array32:
-    """(pairs, 2, sums): the adjoint, and then the growth and the control unless it is to come alone."""
-    model, tables = work.model, to_device(work.schedule, torch.device("cpu"))
-    parts = model.linear, np.diag(model.curvature), model.limits.lower, model.limits.upper, work.starts, work.noise
-    *market, starts, noise = (torch.tensor(part, dtype=torch.float32).contiguous() for part in parts)
+    """The kernel's sums by autograd, (pairs, 2, sums): the adjoint, then the growth and the control unless alone."""
+    market, tables = box_market(work.model), to_device(work.schedule, torch.device("cpu"))
+    starts, noise = work.tensors()
     run = partial(_one_batch, tables, market, adjoint_alone)
     return torch.cat(list(map(run, starts.split(batch), noise.split(batch)))).numpy().reshape(len(starts), 2, -1)
 
 
 def _one_batch(tables: SimpleNamespace, market: list[Tensor], alone: bool, starts: Tensor, noise: Tensor) -> Tensor:
-    linear, curvature, lower, upper = market
+    premium, loadings, cross, curvature, lower, upper = market
     _, steps, factors = noise.shape
-    intercept, loadings, cross = linear[0], linear[1 : 1 + factors], linear[1 + factors :]
     x = start = starts.repeat_interleave(2, 0).requires_grad_()
     noise = torch.stack([noise, -noise], 1).flatten(0, 1)
     payoff, extras = torch.zeros(len(x)), torch.zeros(len(x), 1 + factors)
     push = previous_drift = torch.zeros_like(x)
     for node, (step, weight) in enumerate(zip(tables.step, tables.weight, strict=True)):
-        mean_return = torch.addmm(intercept, x, loadings)
+        mean_return = torch.addmm(premium, x, loadings)
         with torch.no_grad():  # the actions and the guide are detached
             previous_push, push = push, noise[:, min(node, steps - 1)] @ tables.volatility[node].T
             units = torch.addmm(tables.offsets, x, tables.slopes.T).tanh_()

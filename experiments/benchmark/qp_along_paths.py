@@ -26,7 +26,7 @@ DAQP_PATHS, DAQP_TOURS, CVXPY_PATHS = 256, 5, 4  # the baselines solve a sample
 
 def compare(work: Workload, repeats: int = REPEATS) -> list[Comparison]:
     model, parameters = work.model, parameters_along_paths(work)
-    ours, points = _Ours(work, parameters), parameters.reshape(-1, 1 + 2 * model.factors)
+    ours, points = _KernelQP(work, parameters), parameters.reshape(-1, 1 + 2 * model.factors)
     our_weights, exposures = model.qp.solve(points[:, 1:].astype(float))[0], ours.exposures()
     numbers = np.arange(len(points)).reshape(parameters.shape[:2])
     samples = {"along each path": numbers[:: max(len(numbers) // DAQP_PATHS, 1)]}
@@ -44,7 +44,7 @@ def compare(work: Workload, repeats: int = REPEATS) -> list[Comparison]:
                 work="the same" if lines else f"a QP along the paths of `{work.name}`, {work.steps} steps",
                 baseline=f"warm-started DAQP, {order}",
                 our_seconds=min(our_seconds) / len(points),
-                baseline_seconds=float(np.min(seconds, axis=0)[:, 1:].mean()),  # by the wall's clock, so each its best
+                baseline_seconds=float(np.min(seconds, axis=0)[:, 1:].mean()),  # wall time, so each solve's best
                 target=15,
                 difference=float(np.max([np.abs(error).max() for error in errors])),
                 tolerance=convex.TOLERANCE,
@@ -59,8 +59,7 @@ def compare(work: Workload, repeats: int = REPEATS) -> list[Comparison]:
 def parameters_along_paths(work: Workload) -> Array32:
     """[1, x, hedge] at every node, (paths, nodes, 1 + 2 factors), with the two paths of a pair side by side."""
     recorder = _Recorder(work.model)
-    starts, noise = (torch.tensor(part, dtype=torch.float32) for part in (work.starts, work.noise))
-    run_paths(to_device(work.schedule, torch.device("cpu")), recorder, starts, noise)
+    run_paths(to_device(work.schedule, torch.device("cpu")), recorder, *work.tensors())
     nodes, terms, paths = np.shape(recorder.seen)
     return np.reshape(recorder.seen, (nodes, terms, 2, -1)).transpose(3, 2, 0, 1).reshape(paths, nodes, terms)
 
@@ -71,7 +70,7 @@ def daqp_solutions(model: Dynamics, parameters: Array32) -> tuple[Array, Array]:
     lower = np.maximum(np.r_[limits.lower, limits.row_lower], -DAQP_INFINITY)
     upper = np.minimum(np.r_[limits.upper, limits.row_upper], DAQP_INFINITY)
     sense = np.where(lower == upper, DAQP_EQUALITY, 0).astype(np.intc)
-    solver.setup(model.curvature.copy(), -model.linear[0], limits.rows.copy(), upper, lower, sense)
+    solver.setup(model.curvature.copy(), -model.premium, limits.rows.copy(), upper, lower, sense)
     costs = -(parameters @ model.linear)
     weights, seconds = np.empty_like(costs), np.empty(costs.shape[:2])
     for index in np.ndindex(seconds.shape):
@@ -98,7 +97,7 @@ class _Recorder:
         return torch.tensor(np.vstack([self.model.linear @ weights.T, risk]))
 
 
-class _Ours:
+class _KernelQP:
     """The QP's part of the CPU kernel, on parameters that are already known."""
 
     def __init__(self, work: Workload, parameters: Array32) -> None:
@@ -118,7 +117,7 @@ class _Ours:
         return self._exposures[:, :, :, :-1].transpose(0, 2, 4, 1, 3).reshape(-1, self._blocks.shape[3])
 
     def order_at(self, node: int) -> Indices:
-        """Of the paths of the first tour."""
+        """The order in which the first tour visits its paths at this node."""
         _solve_all(self._qp, self._blocks[:1, [node]].copy(), self._exposures[:1, [node]].copy())
         return self._qp.tour.order[: self._blocks.shape[2] * LANES].copy()
 

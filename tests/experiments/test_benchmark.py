@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import torch
 
-from experiments.benchmark import grids, launches, neural, path_loop, qp_along_paths
+from experiments.benchmark import back_ends, grids, neural, path_loop, qp_along_paths
 from experiments.benchmark.comparison import Comparison, table
-from experiments.benchmark.courses import Course
+from experiments.benchmark.error_curves import ErrorCurve
 from experiments.benchmark.workload import Solved
 from scapi import reference
 from scapi.data.loading import load_problem
@@ -30,7 +30,7 @@ def workload(example, pairs=LANES):
 
 def test_autograd_finds_the_kernels_sums():
     work = workload("flagship")
-    ours = NumbaBackend(work.model).simulate(work.schedule, work.starts, work.noise)
+    ours = work.on(NumbaBackend(work.model))()
     expected = np.dstack([ours.adjoint, ours.growth, ours.control])
     np.testing.assert_allclose(path_loop.autograd_sums(work, 10, adjoint_alone=False), expected, 1e-4, 1e-6)
     np.testing.assert_allclose(path_loop.autograd_sums(work, 10, adjoint_alone=True), ours.adjoint, 1e-4, 1e-6)
@@ -60,14 +60,14 @@ def test_the_three_blocks_are_flagship():
 
 def test_a_pytorch_step_under_a_box_never_waits_for_the_device():
     model = Dynamics.of(load_problem("flagship"))
-    operators, waits = launches.per_step(Solved("flagship", model, Field.zero(model.horizon, 3), steps=3))
+    operators, waits = back_ends.launches_per_step(Solved("flagship", model, Field.zero(model.horizon, 3), steps=3))
     assert 0 < operators <= 30
     assert waits == 0
 
 
 def test_a_solver_that_never_gets_there_takes_for_ever():
-    course = Course("", [1.0, 2.0, 3.0], [0.1, 0.001, 0.01])
-    assert (course.seconds_to(0.01), course.seconds_to(1e-4)) == (2.0, np.inf)
+    curve = ErrorCurve("", [1.0, 2.0, 3.0], [0.1, 0.001, 0.01])
+    assert (curve.seconds_to(0.01), curve.seconds_to(1e-4)) == (2.0, np.inf)
 
 
 def test_a_line_is_missed_if_it_is_slow_or_its_answers_differ():
