@@ -74,5 +74,5 @@ def _run(mandate: "Mandate", out: Path | None, resume: bool, ray: str | None, wo
     print(f"\n{result_text(outcome)}\n")
     paths = {"Saved in": folder, "Picture": folder / PICTURE, "Weights": folder / WEIGHTS}
     places = {label: str(path) for label, path in paths.items() if path.exists()}
-    print_pairs(places | (mlflow_place(tracker.store, tracker.page) if tracker and tracker.page else {}))
+    print_pairs(places | mlflow_place(tracker))
     return outcome.is_converged

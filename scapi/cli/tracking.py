@@ -63,5 +63,5 @@ def upload(
 
     store = Store.of_project()
     for folder, page in uploading.upload([folder.expanduser() for folder in folders], store).items():
-        place = f"{str(store).rstrip('/')}/{page}" if store.is_server else f"{store}, run {page.rpartition('/')[2]}"
+        place = store.link(page) or f"{store}, run {page.rpartition('/')[2]}"
         print(printable(f"{folder}: {place}"))

@@ -52,11 +52,9 @@ class ProgressDisplay:
         self._spoke = time.monotonic()
 
     def watcher(self, label: str = "") -> Observer:
-        """An observer of one run, which moves the bar and writes a line for each iterate."""
         return _Watcher(self, label)
 
     def bar_mover(self, label: str) -> Observer:
-        """An observer of one run, which only moves the bar."""
         return _BarMover(self, label)
 
     def advance(self, label: str, progress: Progress) -> None:
@@ -94,6 +92,8 @@ class ProgressDisplay:
 
 
 class _BarMover(Observer):
+    """An observer of one run, which only moves the bar."""
+
     def __init__(self, display: ProgressDisplay, label: str) -> None:
         self._display, self._label = display, label
 
@@ -102,6 +102,8 @@ class _BarMover(Observer):
 
 
 class _Watcher(_BarMover):
+    """An observer of one run, which also writes a line for each iterate."""
+
     def on_iterate(self, iterate: Iterate) -> None:
         error = "" if iterate.error_on_policy is None else f"true error {iterate.error_on_policy:.1e}, "
         score = f"value {iterate.value:.6g}" if iterate.value is not None else f"CE {iterate.certainty_equivalent:.4%}"

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -86,6 +86,10 @@ class ResultView(Totals):
     def today(self) -> dict[str, float]:
         """The choices at the start, by name."""
         return dict(zip(self.names, self.choose_today().tolist(), strict=True))
+
+    def without_policy(self) -> ResultView:
+        """The same view, which no longer keeps a large policy in memory."""
+        return replace(self, choose_today=self.choose_today().copy)
 
 
 def view_of(result: AnyResult | SavedDiffusion) -> ResultView:

@@ -113,9 +113,7 @@ def run_study(
     for run in plan.runs:
         engines.require_possible(run.problem, plan.audit)
     claim = Claim.of(out, plan.name, files.STUDY, resume)
-    with ExitStack() as stack:
-        stack.callback(claim.give_back)
-        stack.enter_context(claim.locked())
+    with claim.held(), ExitStack() as stack:
         finished = set() if claim.is_new else _finished_runs(claim.path, plan)
         runs = [{"folder": run.folder, "settings": run.settings} for run in plan.runs]
         claim.write(files.STUDY, files.manifest_file(plan.name, runs=runs, params=plan.params))

@@ -81,3 +81,9 @@ def test_a_log_gets_a_few_plain_lines(capsys, monkeypatch, solved):
     assert iterate.endswith("left")
     assert certifying.startswith("certifying: 80% done")
     assert not stdout
+
+
+def test_a_portfolio_is_solved_and_saved_without_pytorch():
+    write_problem(Path())
+    code = "import scapi; scapi.solve(scapi.load_problem('fund.yaml'), out='run')"
+    assert "torch" not in modules_after(code)

@@ -12,14 +12,13 @@ from typing import TYPE_CHECKING
 
 from scapi.outputs.folders import files
 from scapi.outputs.text import printable
-from scapi.outputs.tracking.store import Store
-from scapi.outputs.tracking.trackers import StudyTracker, Tracker
+from scapi.outputs.tracking.trackers import Tracking
 
 if TYPE_CHECKING:
     from scapi.engines import AnyProblem
 
 
-def print_places(folder: Path, run: Path, tracker: Tracker | StudyTracker | None, problem: AnyProblem) -> None:
+def print_places(folder: Path, run: Path, tracker: Tracking | None, problem: AnyProblem) -> None:
     """Print where a run or a study went. run: the folder itself, or one of a study's runs."""
     model = problem.source if problem.kind == "diffusion" else None
     scapi, functions = _own_command(), ["--model", model] if model else []
@@ -29,13 +28,14 @@ def print_places(folder: Path, run: Path, tracker: Tracker | StudyTracker | None
         **{label: str(path) for label, path in pictures.items() if path.exists()},
         "Other times and states": f"{scapi} weights {shlex.join([str(run), *functions])}",
     }
-    if tracker and tracker.page:
-        places |= mlflow_place(tracker.store, tracker.page)
-    print_pairs(places)
+    print_pairs(places | mlflow_place(tracker))
 
 
-def mlflow_place(store: Store, page: str) -> dict[str, str]:
-    return {"Open the MLflow UI": f"{str(store).rstrip('/')}/{page}" if store.is_server else f"{_own_command()} ui"}
+def mlflow_place(tracker: Tracking | None) -> dict[str, str]:
+    """How to open what was logged, if all of it was."""
+    if not (tracker and tracker.page):
+        return {}
+    return {"Open the MLflow UI": tracker.store.link(tracker.page) or f"{_own_command()} ui"}
 
 
 def print_pairs(pairs: dict[str, str]) -> None:

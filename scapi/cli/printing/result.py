@@ -101,12 +101,12 @@ def _print_kappa_audit(audit: Audit, view: ResultView) -> None:
 
 
 def _print_value(result: DiffusionResult, view: ResultView) -> None:
-    value, unknown = view.score, "unknown, and it may be far over the tolerance"
+    value, error = view.score, "unknown, and it may be far over the tolerance"
+    if math.isfinite(view.error):
+        error = _error_text(max(view.error, 1e-8), view)
     for fault in result.faults:
         print_pairs({"Fault": fault})
-    print_pairs(
-        {"Error in the actions": _error_text(max(view.error, 1e-8), view) if math.isfinite(view.error) else unknown}
-    )
+    print_pairs({"Error in the actions": error})
     if math.isfinite(value.estimate):
         print_pairs({"Value": "{} (from {} to {})".format(*interval(value.estimate, value.lower, value.upper))})
         print("Each end holds at 99.9% within the model. It is this policy's value, and no bound on the optimum.\n")

@@ -35,7 +35,7 @@ class Comparison:
         runs = self.gathered.runs
         metrics: dict[str, float] = {
             "runs": len(runs),
-            "runs_converged": sum(run.status == "converged" for run in runs),
+            "runs_converged": sum(run.view.status == "converged" for run in runs),
             "runs_skipped": len(self.gathered.skipped),
             "groups": len(self.groups),
         }
@@ -81,7 +81,7 @@ def _json(comparison: Comparison) -> bytes:
     gathered, groups = comparison.gathered, comparison.groups
 
     def described(run: Run) -> dict[str, Any]:
-        return _facts(run) | {run.terms.choices: dict(zip(gathered.names, run.today.tolist(), strict=True))}
+        return _facts(run) | {run.view.terms.choices: dict(zip(gathered.names, run.today.tolist(), strict=True))}
 
     content = {
         "metrics": comparison.metrics(),
@@ -106,12 +106,12 @@ def _json(comparison: Comparison) -> bytes:
 def _facts(run: Run) -> dict[str, Any]:
     return {
         "folder": str(run.folder),
-        "seed": run.seed,
-        "status": run.status,
-        run.terms.score: run.score.estimate,
-        "lower": run.score.lower,
-        "upper": run.score.upper,
-        **({"gap": run.score.gap} if run.terms.is_certified else {}),
-        "weight_error": run.error,
-        **run.totals,
+        "seed": run.view.seed,
+        "status": run.view.status,
+        run.view.terms.score: run.view.score.estimate,
+        "lower": run.view.score.lower,
+        "upper": run.view.score.upper,
+        **({"gap": run.view.score.gap} if run.view.terms.is_certified else {}),
+        "weight_error": run.view.error,
+        **run.view.totals,
     }

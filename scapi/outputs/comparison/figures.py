@@ -80,7 +80,7 @@ def draw_runs(figure: Figure, gathered: Gathered, groups: Sequence[Group]) -> No
         )
         for group in keyed
     }
-    if any(run.status != "converged" for group in groups for run in group.runs):
+    if any(run.view.status != "converged" for group in groups for run in group.runs):
         entries["not converged"] = Line2D([], [], color=drawing.INK, marker="x", linestyle="")
     if entries:
         _legend(figure, list(entries.values()), list(entries), loc="outside lower left")
@@ -91,10 +91,12 @@ def _intervals(axes: Axes, groups: Sequence[Group], heading: str, unit: str, sca
     _title(axes, heading)
     runs = [(group, run) for group in groups for run in group.runs]
     for row, (group, run) in enumerate(runs):
-        score, colour = run.score, _colour(group, groups)
+        score, colour = run.view.score, _colour(group, groups)
         axes.plot([scale * score.lower, scale * score.upper], [row, row], color=colour, linewidth=1.6)
-        axes.plot(scale * score.estimate, row, "o" if run.status == "converged" else "x", color=colour, markersize=6)
-    labels = [(f"group {group.number}, " if len(groups) > 1 else "") + f"seed {run.seed}" for group, run in runs]
+        axes.plot(
+            scale * score.estimate, row, "o" if run.view.status == "converged" else "x", color=colour, markersize=6
+        )
+    labels = [(f"group {group.number}, " if len(groups) > 1 else "") + f"seed {run.view.seed}" for group, run in runs]
     _rows(axes, labels)
 
 
@@ -178,7 +180,7 @@ def draw_budgets(figure: Figure, groups: Sequence[Group], key: str) -> None:
     entries = {_legible(label, 130): Line2D([], [], color=colours[label], marker="o") for label in lines if label}
     if any(group.settings[key] is None for group in statistics):
         entries["left to adapt, and drawn where it ended"] = _mark("s")
-    if any(run.status != "converged" for group in statistics for run in group.runs):
+    if any(run.view.status != "converged" for group in statistics for run in group.runs):
         entries["a run did not converge"] = _mark("x")
     if entries:
         _legend(figure, list(entries.values()), list(entries), loc="outside lower left")
@@ -194,7 +196,7 @@ def _line(axes: Axes, line: list[Group], key: str, values: list[float], colour: 
     x = np.array([group.budget(key) for group in line])
     y = np.array([value if 0 < value < math.inf else math.nan for value in values])
     adaptive = np.array([group.settings[key] is None for group in line])
-    unsettled = np.array([any(run.status != "converged" for run in group.runs) for group in line])
+    unsettled = np.array([any(run.view.status != "converged" for run in group.runs) for group in line])
     axes.plot(x[~adaptive], y[~adaptive], "o-", color=colour, linewidth=1.6, markersize=5)
     axes.plot(x[adaptive], y[adaptive], "s", color=colour, markerfacecolor="white", markersize=7)
     axes.plot(x[unsettled], y[unsettled], "x", color=drawing.INK, markersize=11)

@@ -12,12 +12,10 @@ import numpy as np
 
 from scapi.arrays import Array
 from scapi.errors import InputError
-from scapi.loop.records import Iterate
 from scapi.outputs.comparison.settings import Names, SettingsTable, Value, flatten, flatten_diffusion
 from scapi.outputs.folders import diffusion, files, loading, portfolio
 from scapi.outputs.view import ResultView, Terms, view_of
 from scapi.portfolio.analysis.sampling import likely_states
-from scapi.portfolio.result import Certificate
 from scapi.problem.messages import counted
 
 MOST_STATES, FEWEST_STATES = 512, 32
@@ -26,39 +24,13 @@ WEIGHTS_KEPT = 2**16  # for each run; it sets the number of states for a large p
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """What a comparison keeps of one run: its numbers, and not its policy, which may be large."""
+    """What a comparison keeps of one run."""
 
-    terms: Terms
     folder: Path
-    seed: int
+    view: ResultView
     settings: dict[str, Value]
-    status: str
-    score: Certificate
-    error: float  # the run's own estimate, of its choices
-    last: Iterate | None
-    totals: dict[str, float]  # iterations, path_steps and seconds
-    exact: bool  # without factors nothing is simulated
-    choice_count: int  # shared or not
     today: Array  # (shared names,), at the run's own start
     choices: Array  # (states, shared names), at the states that all runs are asked about; an action over its size
-
-    @classmethod
-    def of(cls, folder: Path, view: ResultView, settings: dict[str, Value], names: Names, choices: Array) -> Run:
-        return cls(
-            terms=view.terms,
-            folder=folder,
-            seed=view.seed,
-            settings=settings,
-            status=view.status,
-            score=view.score,
-            error=view.error,
-            last=view.iterates[-1] if view.iterates else None,
-            totals=view.totals,
-            exact=not view.state,
-            choice_count=len(view.names),
-            today=np.array([view.today[name] for name in names]),
-            choices=choices,
-        )
 
 
 @dataclass(frozen=True)
@@ -73,7 +45,7 @@ class Gathered:
 
     @property
     def terms(self) -> Terms:
-        return self.runs[0].terms
+        return self.runs[0].view.terms
 
 
 def gather(folders: Sequence[Path]) -> Gathered:
@@ -143,7 +115,8 @@ def _portfolios(folders: Sequence[Path]) -> Gathered:
         weights = (result.policy(*probe) if probe else result.policy())[:, [columns[name] for name in assets]]
         settings = flatten(result.problem)
         settings |= {key: tables.setdefault(v, v) for key, v in settings.items() if isinstance(v, SettingsTable)}
-        runs.append(Run.of(folder, view_of(result), settings, assets, np.array(weights)))
+        view = view_of(result).without_policy()
+        runs.append(Run(folder, view, settings, np.array([view.today[name] for name in assets]), np.array(weights)))
     return Gathered(tuple(runs), assets, len(probe[0]) if probe else 0, tuple(notes))
 
 
@@ -159,7 +132,7 @@ def _diffusions(folders: Sequence[Path]) -> Gathered:
     actions = np.array([[view.today[name] for name in names] for view in views])
     sizes = np.fmax.reduce(np.abs(actions))  # each action has its own unit
     runs = tuple(
-        Run.of(folder, view, flatten_diffusion(outline, outlines), names, action[None] / np.where(sizes > 0, sizes, 1))
+        Run(folder, view, flatten_diffusion(outline, outlines), action, action[None] / np.where(sizes > 0, sizes, 1))
         for folder, view, outline, action in zip(folders, views, outlines, actions, strict=True)
     )
     notes = []

@@ -40,7 +40,12 @@ class Group:
 
     @property
     def terms(self) -> Terms:
-        return self.runs[0].terms
+        return self.runs[0].view.terms
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether nothing was simulated, as in a market without factors."""
+        return not self.runs[0].view.state
 
     @property
     def choices(self) -> Array:
@@ -55,7 +60,7 @@ class Group:
     @property
     def scores(self) -> Array:
         """The estimated certainty equivalents or values: (seeds,)."""
-        return np.array([run.score.estimate for run in self.runs])
+        return np.array([run.view.score.estimate for run in self.runs])
 
     def label(self, without: str | None = None) -> str:
         return ", ".join(f"{key}={shown(key, value)}" for key, value in self.settings.items() if key != without)
@@ -70,10 +75,10 @@ class Group:
             f"spread.{terms.score}": spread(self.scores),
             f"spread.{terms.choices}": spread(self.choices),
             "spread.weights_today": spread(self.today),
-            "mean.weight_error": float(np.mean([run.error for run in self.runs])),
-            "max.gap": float(np.max([run.score.gap for run in self.runs])),
-            "mean.path_steps": float(np.mean([run.totals["path_steps"] for run in self.runs])),
-            "mean.seconds": float(np.mean([run.totals["seconds"] for run in self.runs])),
+            "mean.weight_error": float(np.mean([run.view.error for run in self.runs])),
+            "max.gap": float(np.max([run.view.score.gap for run in self.runs])),
+            "mean.path_steps": float(np.mean([run.view.path_steps for run in self.runs])),
+            "mean.seconds": float(np.mean([run.view.seconds for run in self.runs])),
         }
         return {key: value for key, value in statistics.items() if key not in lacking}
 
@@ -81,7 +86,8 @@ class Group:
         """A budget's value: as set, or else where the runs' own adaptation ended. NaN if they did not record that."""
         if isinstance(value := self.settings[key], int | float):
             return value
-        return float(np.mean([getattr(run.last, key.removeprefix("solver."), math.nan) for run in self.runs]))
+        lasts = (run.view.iterates[-1] if run.view.iterates else None for run in self.runs)
+        return float(np.mean([getattr(last, key.removeprefix("solver."), math.nan) for last in lasts]))
 
 
 def group_runs(runs: Sequence[Run]) -> tuple[Group, ...]:
@@ -92,7 +98,7 @@ def group_runs(runs: Sequence[Run]) -> tuple[Group, ...]:
     groups = []
     for number, (members, settings) in enumerate(zip(alike.values(), differing, strict=True), 1):
         by_seed: dict[int, Run] = {}
-        repeats = tuple(run for run in members if by_seed.setdefault(run.seed, run) is not run)
+        repeats = tuple(run for run in members if by_seed.setdefault(run.view.seed, run) is not run)
         groups.append(Group(number, settings, tuple(by_seed.values()), repeats))
     return tuple(groups)
 
@@ -109,7 +115,7 @@ def budget_lines(groups: Sequence[Group], key: str) -> dict[str, list[Group]]:
     """Groups that differ only in this budget, cheapest first, under the label of their other settings."""
     lines: dict[str, list[Group]] = {}
     for group in groups:
-        if group.budget(key) > 0 and not group.runs[0].exact:
+        if group.budget(key) > 0 and not group.is_exact:
             lines.setdefault(group.label(without=key), []).append(group)
     falling = key == "solver.tolerance"
     return {label: sorted(line, key=lambda group: group.budget(key), reverse=falling) for label, line in lines.items()}
@@ -156,15 +162,14 @@ def _verdict(group: Group, reference: Group, quantity: str, tests: int) -> Verdi
     change = ours.mean(axis=0) - theirs.mean(axis=0)
     difference = root_mean_square(change) if is_choice else float(change)
     about = (group.number, reference.number, quantity, difference)
-    exact = [side.runs[0].exact for side in both]
     if not math.isfinite(difference):
         return Verdict(*about, "cannot_tell", "none")
     rounding = ROUNDING[quantity] if group.terms is PORTFOLIO else DIFFUSION_ROUNDING * root_mean_square(theirs)
     if abs(difference) <= rounding:
         return Verdict(*about, "same", "exact", rounding)
-    if all(exact):
+    if group.is_exact and reference.is_exact:
         return Verdict(*about, "exceeds_noise", "exact", rounding)
-    if all(is_exact or len(side.runs) > 1 for side, is_exact in zip(both, exact, strict=True)):
+    if all(side.is_exact or len(side.runs) > 1 for side in both):
         test = contrast(ours, theirs)
         p_value = min(tests * test.p_value, 1.0)  # Bonferroni
         unproven: Finding = "within_noise" if test.distance <= ORDINARY * test.noise else "cannot_tell"
@@ -182,19 +187,19 @@ def _verdict(group: Group, reference: Group, quantity: str, tests: int) -> Verdi
 
 def _samples(group: Group, is_choice: bool) -> Array:
     samples = group.choices if is_choice else group.scores
-    return samples[:1] if group.runs[0].exact else samples
+    return samples[:1] if group.is_exact else samples
 
 
 def _own_error(group: Group) -> float:
     """The largest of the runs' own estimates, if all their error lay in the choices that are compared."""
-    errors = [run.error * math.sqrt(run.choice_count / len(run.today)) for run in group.runs]
+    errors = [run.view.error * math.sqrt(len(run.view.names) / len(run.today)) for run in group.runs]
     return float(np.max(errors))
 
 
 def _overlap(higher: Group, lower: Group) -> float:
     """How far apart the estimates must be for the certified intervals to be disjoint."""
-    below = np.mean([run.score.estimate - run.score.lower for run in higher.runs])
-    above = np.mean([run.score.upper - run.score.estimate for run in lower.runs])
+    below = np.mean([run.view.score.estimate - run.view.score.lower for run in higher.runs])
+    above = np.mean([run.view.score.upper - run.view.score.estimate for run in lower.runs])
     return float(below + above)
 
 

@@ -107,10 +107,10 @@ def _repeats(groups: Sequence[Group]) -> list[str]:
 
 def _runs(groups: Sequence[Group], wording: _Wording) -> list[str]:
     rows = [
-        {"group": str(group.number), "run": str(run.folder), "seed": str(run.seed)}
-        | {"status": "converged" if run.status == "converged" else "NOT CONVERGED"}
-        | wording.score_cells(run.score)
-        | {"iterations": str(run.totals["iterations"]), "seconds": f"{run.totals['seconds']:.1f}"}
+        {"group": str(group.number), "run": str(run.folder), "seed": str(run.view.seed)}
+        | {"status": "converged" if run.view.status == "converged" else "NOT CONVERGED"}
+        | wording.score_cells(run.view.score)
+        | {"iterations": str(run.view.iterations), "seconds": f"{run.view.seconds:.1f}"}
         for group in groups
         for run in (*group.runs, *group.repeats)
     ]

@@ -87,16 +87,13 @@ def claimed(out: Path | None, plan: BacktestPlan, resume: bool) -> Iterator[Back
         state = "a finished backtest" if (out / files.SUMMARY).exists() else "a backtest that is going or was stopped"
         raise InputError(f"{out} already holds {state}. Choose another folder with --out, or pass --resume.")
     claim = Claim.of(out, f"{plan.mandate.name}-backtest", MANIFEST, resume)
-    try:
-        with claim.locked():
-            if (claim.path / REFITS).exists():
-                _require_same(claim.path, plan)
-            else:
-                content = files.manifest_file(plan.mandate.name, params=plan.params(), fingerprints=fingerprints(plan))
-                claim.write(MANIFEST, content)
-            yield BacktestFolder(claim, plan)
-    finally:
-        claim.give_back()
+    with claim.held():
+        if (claim.path / REFITS).exists():
+            _require_same(claim.path, plan)
+        else:
+            content = files.manifest_file(plan.mandate.name, params=plan.params(), fingerprints=fingerprints(plan))
+            claim.write(MANIFEST, content)
+        yield BacktestFolder(claim, plan)
 
 
 def _require_same(folder: Path, plan: BacktestPlan) -> None:

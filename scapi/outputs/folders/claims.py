@@ -42,6 +42,15 @@ class Claim:
         return cls(path, manifest, made)
 
     @contextmanager
+    def held(self) -> Iterator[None]:
+        """Lock the folder for the block, and give it back afterwards if it holds no work."""
+        try:
+            with self.locked():
+                yield
+        finally:
+            self.give_back()
+
+    @contextmanager
     def locked(self) -> Iterator[None]:
         """Keep others out. The lock ends with its process, so a killed run can be resumed and a live one cannot."""
         lock = FileLock(self.path / LOCK, timeout=0, thread_local=False)

@@ -120,7 +120,7 @@ def parse_number(value: Any) -> Any:
 
 
 def parse_interval(ends: Mapping[str, Any], nulls: Mapping[str, float]) -> dict[str, float]:
-    """nulls: INTERVAL or CERTIFICATE."""
+    """Read an interval's numbers. nulls: INTERVAL or CERTIFICATE."""
     return {key: null if ends[key] is None else float(ends[key]) for key, null in nulls.items()}
 
 

@@ -9,13 +9,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from scapi import engines
+from scapi.engines import has_shards
 from scapi.errors import InputError
 from scapi.loop.records import Iterate, Observer
-from scapi.outputs import report
-from scapi.outputs.folders import files, loading, portfolio
+from scapi.outputs.folders import files, portfolio
 from scapi.outputs.folders.claims import Claim
-from scapi.outputs.folders.loading import format_of
+from scapi.outputs.folders.loading import format_of, kind_in
 from scapi.portfolio.audit.design import Design
 from scapi.portfolio.findings import Audit, Bank, Place
 from scapi.problem.messages import counted
@@ -64,8 +63,7 @@ class RunFolder(Observer):
         with ExitStack() as stack:
             self._claim = Claim.of(self._out, self._problem.name, files.MANIFEST, self._resume)
             self.path = self._claim.path
-            stack.callback(self._claim.give_back)
-            stack.enter_context(self._claim.locked())
+            stack.enter_context(self._claim.held())
             self.earlier = read_earlier(self.path, self._problem, self._audit)
             self._banks = {bank.place: bank for bank in self.earlier.banks}
             if not self.earlier.is_finished(self._audit):
@@ -121,9 +119,12 @@ def audit_files(result: AnyResult) -> dict[str, bytes]:
 
 
 def _pictures(result: AnyResult) -> dict[str, bytes]:
-    try:
-        pictures = {files.AUDIT_FIGURE: report.draw_audit(result.audit)} if isinstance(result.audit, Audit) else {}
-        return pictures | {files.REPORT: report.render_report(result).encode(errors="backslashreplace")}
+    try:  # imported only now, as matplotlib is slow to load
+        from scapi.outputs.report.audit import picture
+        from scapi.outputs.report.page import render_report
+
+        pictures = {files.AUDIT_FIGURE: picture(result.audit)} if isinstance(result.audit, Audit) else {}
+        return pictures | {files.REPORT: render_report(result).encode(errors="backslashreplace")}
     except Exception as error:  # no fault in a picture may cost the policy
         logger.warning("%s could not be made: %r. The result is unaffected.", files.REPORT, error)
         return {}
@@ -149,11 +150,7 @@ def _read_run(folder: Path, problem: AnyProblem) -> Earlier:
     if files.SUMMARY in present:
         result = run_format.resumed_result(folder, problem)
         stopped_early = result.status == "converged" and problem.solver.stop == "plateau"
-        if (
-            stopped_early
-            or not engines.has_shards(problem)
-            or result.iterations >= Recipe.of(problem.solver).iterations
-        ):
+        if stopped_early or not has_shards(problem) or result.iterations >= Recipe.of(problem.solver).iterations:
             return Earlier(result=result)
     if files.CHECKPOINT not in present and not files.load_iterates(folder):
         return Earlier()
@@ -162,7 +159,7 @@ def _read_run(folder: Path, problem: AnyProblem) -> Earlier:
 
 
 def _require_same(folder: Path, problem: AnyProblem) -> None:
-    run_format = format_of(loading.kind_in(folder))
+    run_format = format_of(kind_in(folder))
     saved = run_format.load_problem(folder)
     changes = [f"it was a {saved.kind}, and is now a {problem.kind}"]
     if saved.kind == problem.kind:

@@ -35,6 +35,7 @@ def section(audit: Audit | None) -> dict[str, Any] | None:
 
 
 def picture(audit: Audit) -> bytes:
+    """κ against its threshold, as a PNG."""
     figure = Figure((11, 4.2), layout="constrained", facecolor="white")
     for axes, (name, title) in zip(figure.subplots(1, 2), TITLES.items(), strict=True):
         drawing.style(

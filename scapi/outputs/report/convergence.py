@@ -54,7 +54,5 @@ def _axes(view: ResultView, unit: str) -> Axes:
 
 
 def _plot(axes: Axes, values: Array, colour: str) -> None:
-    marker = "o" if len(values) <= MOST_MARKERS else ""
-    axes.plot(
-        np.arange(len(values)) + 1, drawing.drawable(values), color=colour, linewidth=1.6, marker=marker, markersize=3.5
-    )
+    numbers, marker = np.arange(len(values)) + 1, "o" if len(values) <= MOST_MARKERS else ""
+    axes.plot(numbers, drawing.drawable(values), color=colour, linewidth=1.6, marker=marker, markersize=3.5)

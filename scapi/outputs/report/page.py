@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from scapi.engines import AnyResult
 
 
-def render(result: "AnyResult") -> str:
+def render_report(result: "AnyResult") -> str:
+    """The whole page. It changes no global state, so several threads may render at once."""
     view = view_of(result)
     if isinstance(result, Result):
         listed = portfolio.sections(result, view)

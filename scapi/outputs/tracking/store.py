@@ -33,6 +33,10 @@ class Store:
     def is_server(self) -> bool:
         return self.uri.startswith(("http://", "https://"))
 
+    def link(self, page: str) -> str | None:
+        """The address of a page of the UI, if the store is a server."""
+        return f"{str(self).rstrip('/')}/{page}" if self.is_server else None
+
     def __str__(self) -> str:
         return os.path.relpath(self.database) if self.database else without_passwords(self.uri)
 

@@ -13,7 +13,7 @@ from scapi.problem.portfolio import renamed
 def save(result, folder, **settings):
     problem = result.problem.with_settings(**settings)
     folder.mkdir(parents=True)
-    with patch("scapi.outputs.report.render_report", return_value=""):  # a second saved, for a file that is not read
+    with patch("scapi.outputs.report.page.render_report", return_value=""):  # it takes a second, and is not read
         contents = opening_files(renamed(problem, "fund")) | result_files(result)
     for name, content in contents.items():
         (folder / name).write_bytes(content)

@@ -84,10 +84,9 @@ def test_a_whole_comparison_of_noise_seldom_raises_any_alarm(sweep):
         runs = [
             replace(
                 run,
-                seed=seed,
                 settings={"solver.gain": gain},
                 choices=random.normal(0, noise, (1, 1)),
-                score=Certificate(random.normal(0, noise), 0, 0, 0),
+                view=replace(run.view, seed=seed, score=Certificate(random.normal(0, noise), 0, 0, 0)),
             )
             for gain, noise in ((0.1, 0.01), (0.2, 1), (0.3, 1), (0.4, 1))
             for seed in range(3)

@@ -4,7 +4,7 @@ import shutil
 import pytest
 from playwright.sync_api import sync_playwright
 
-from scapi.outputs.report import render_report
+from scapi.outputs.report.page import render_report
 from tests.outputs.report.pages import HOSTILE, hostile_problem, unsolved
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")

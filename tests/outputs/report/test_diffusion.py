@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from scapi.diffusion.result import Value
-from scapi.outputs.report import render_report
+from scapi.outputs.report.page import render_report
 from scapi.outputs.text import interval
 from tests.outputs.report.pages import HOSTILE, words
 

@@ -7,7 +7,7 @@ import matplotlib as mpl
 import pytest
 
 import scapi
-from scapi.outputs.report import render_report
+from scapi.outputs.report.page import render_report
 from scapi.portfolio.result import Certificate
 from tests.outputs.report.pages import unsolved, words
 from tests.problems import one_asset_problem, random_problem
@@ -95,4 +95,4 @@ def test_threads_render_the_same_page_and_leave_matplotlib_as_it_was(solved, pag
 
 
 def test_matplotlib_waits_until_something_is_drawn():
-    assert "matplotlib" not in modules_after("import scapi.outputs.report, scapi.outputs.comparison.comparing")
+    assert "matplotlib" not in modules_after("import scapi.runs.solving, scapi.outputs.comparison.comparing")

@@ -16,7 +16,7 @@ from mlflow.pyfunc import PythonModel, PythonModelContext
 
 
 class PolicyModel(PythonModel):
-    """In: a row a point, with the time in years and each factor. Out: shares of wealth, a column an asset."""
+    """Predicts shares of wealth, a column an asset, from rows that hold the time in years and each factor."""
 
     def load_context(self, context: PythonModelContext) -> None:
         installed = importlib.util.find_spec("scapi")
