@@ -13,8 +13,8 @@ from scapi.version import __version__
 if TYPE_CHECKING:
     from scapi.data.loading import load_problem
     from scapi.data.mandate import calibrate
+    from scapi.diffusion.engine import neural_policy
     from scapi.diffusion.model.definition import Diffusion
-    from scapi.diffusion.opening import neural_policy
     from scapi.outputs.folders.loading import load_policy
     from scapi.portfolio.analysis.oracle import oracle_fit
     from scapi.portfolio.policy import Policy
@@ -53,7 +53,7 @@ _MODULES = {
     "calibrate": "scapi.data.mandate",
     "load_policy": "scapi.outputs.folders.loading",
     "load_problem": "scapi.data.loading",
-    "neural_policy": "scapi.diffusion.opening",
+    "neural_policy": "scapi.diffusion.engine",
     "oracle_fit": "scapi.portfolio.analysis.oracle",
     "solve": "scapi.runs.solving",
 }

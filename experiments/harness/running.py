@@ -39,7 +39,7 @@ def run_study(
         left = [trial for trial, outcome in zip(planned, saved, strict=True) if not outcome]
         say(f"{folder.name}: {len(left)} of {len(planned)} trials to run")
 
-        parent = stack.enter_context(Parent(store)) if store else None
+        parent = stack.enter_context(Parent(store, folder.name)) if store else None
         stack.enter_context(threadpool_limits(1))  # or the first trial to end would restore the threads for the others
         # The threads are joined after the workers are gone, so that none is left waiting for a shard.
         threads = stack.enter_context(ExitStack())

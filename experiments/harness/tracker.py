@@ -8,8 +8,7 @@ from experiments.harness.trials import Outcome, Trial
 from scapi.loop.records import Iterate, Observer
 from scapi.outputs.text import printable
 from scapi.outputs.tracking.entry import LONGEST_TAG, Entry, identify
-from scapi.outputs.tracking.store import Store
-from scapi.outputs.tracking.trackers import Tracking
+from scapi.outputs.tracking.trackers import StudyTracker
 from scapi.portfolio.findings import Bank
 
 
@@ -37,15 +36,12 @@ class Child(Observer):
         self._entry.close("FINISHED" if outcome.status == "done" else "FAILED")
 
 
-class Parent(Tracking):
-    _subject = "study"
-
-    def __init__(self, store: Store) -> None:
-        super().__init__(store, None)
+class Parent(StudyTracker):
+    """The MLflow run of a study, with a child for each trial."""
 
     def start(self, folder: Path, params: Mapping[str, object]) -> None:
         """Open the run, or continue the one that the folder had."""
-        self._open(folder, folder.name, params, {})
+        self._open(folder, self._name, params, {})
 
     @contextmanager
     def child(self, trial: Trial, folder: Path) -> Iterator[Child]:
@@ -58,12 +54,6 @@ class Parent(Tracking):
         except BaseException as error:
             entry.close("FAILED" if isinstance(error, Exception) else "KILLED")
             raise
-
-    def finish(self, metrics: Mapping[str, float]) -> None:
-        """Log the study's metrics, and the files that lie directly in its folder."""
-        if self._entry and self._entry.folder:
-            self._entry.log_totals(metrics, {})
-            self._entry.log_files(self._entry.folder)
 
     def _remedy(self, folder: Path | None) -> str:
         return "Check MLFLOW_TRACKING_URI, and when MLflow is back, run the same command: it solves nothing twice."

@@ -24,10 +24,10 @@ def load_problem(source: str | Path, overrides: Sequence[str] = ()) -> Problem:
     A file with `data:` is calibrated first.
     overrides: strings such as "investor.horizon=30", applied in order before the checks.
     """
-    return narrated_problem(source, Listener(), overrides)
+    return load_with_listener(source, Listener(), overrides)
 
 
-def narrated_problem(source: str | Path, listener: Listener, overrides: Sequence[str]) -> Problem:
+def load_with_listener(source: str | Path, listener: Listener, overrides: Sequence[str]) -> Problem:
     """`load_problem`, with the remarks of a calibration going to `listener`."""
     document, origin = read_document(source, overrides)
     if "data" not in document and all(change.path[0] != "data" for change in origin.changes):

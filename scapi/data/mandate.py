@@ -40,7 +40,7 @@ class Mandate:
     def calibrate(self, warn: Callable[[str], None] = logger.warning) -> Calibration:
         """Estimate the market from the whole history, and pass each warning to `warn`."""
         # On one thread the bits do not depend on the cores, so --resume finds the same market.
-        with self.origin.blamed(), threadpool_limits(1):
+        with self.origin.named_in_errors(), threadpool_limits(1):
             calibration = estimate(self.history, self.shrinkage)
         for warning in calibration.warnings:
             warn(warning)
@@ -52,7 +52,7 @@ class Mandate:
         An asset that the market lacks is held at 0. A factor that the file gives no start has the calibration's.
         """
         market, start = calibration.market, calibration.start
-        with self.origin.blamed():
+        with self.origin.named_in_errors():
             if self.investor.start is not None:
                 start = vector(self.investor.start, Axis("factor", market.factors), "investor.start", default=start)
             investor = replace(self.investor, start=start if market.factors else None)
@@ -80,7 +80,7 @@ def read_mandate(source: str | Path, overrides: Sequence[str] = ()) -> Mandate:
 
 def mandate_of(document: dict[str, Any], origin: Origin) -> Mandate:
     """Apply the origin's changes to a parsed file, read its sources, and check its other blocks."""
-    with origin.blamed():
+    with origin.named_in_errors():
         for change in origin.changes:
             if change.path[0] in ("data", "market"):
                 document = change.applied_to(document)

@@ -7,10 +7,12 @@ from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import replace
 from statistics import fmean
+from typing import Any
 
 import numpy as np
 
 from scapi.diffusion.budget import FAR_OVER, DiffusionBudget, effort, tolerance_of
+from scapi.diffusion.iteration.first_policy import first_rule
 from scapi.diffusion.iteration.step import advance, output_rule, with_first_policy
 from scapi.diffusion.model.definition import Diffusion
 from scapi.diffusion.policy import DiffusionPolicy
@@ -142,3 +144,14 @@ def _inaccuracy_fault(error: float, tolerance: float, last: Iterate) -> str:
 def _fallback_fault(number: int) -> str:
     held = f"the policy of iteration {number}" if number else "the first policy"
     return f"The last policy was clearly worse than an earlier one, so the result is {held}."
+
+
+def neural_policy(problem: Diffusion, **settings: Any) -> DiffusionPolicy:
+    """The trained network that `first_field="neural"` starts from. It depends on `seed` and `training_steps`."""
+    if not isinstance(problem, Diffusion):
+        raise InputError(
+            f"neural_policy takes a Diffusion, not a {type(problem).__name__}. Diffusion.from_portfolio makes one."
+        )
+    problem = problem.with_settings(**settings | {"first_field": "neural"})
+    with one_thread():
+        return DiffusionPolicy(problem, first_rule(problem, recentres=False))

@@ -9,10 +9,10 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from scapi.arrays import Array, Array32, Indices
-from scapi.problem.settings import Mix
+from scapi.problem.settings import AnchorMix
 
 ON_POLICY_FLOOR = 0.1  # of the stationary covariance; without it the law at time 0 is one point
-HALF_BROAD = Mix()
+HALF_BROAD = AnchorMix()
 BITS = 30
 
 
@@ -38,14 +38,14 @@ def stream(seed: int, purpose: Purpose, *place: int) -> np.random.Generator:
 
 
 def anchor_normals(
-    count: int, factors: int, random: np.random.Generator, mix: Mix = HALF_BROAD, placed: int = 0
+    count: int, factors: int, random: np.random.Generator, mix: AnchorMix = HALF_BROAD, placed: int = 0
 ) -> tuple[Array, Array]:
     """Normal draws for a shard's anchors: standard ones for those on the policy's law, and wider ones for the broad."""
     near = near_count(count, mix, placed)
     return sobol_normals(near, factors, random), mix.spread * sobol_normals(count - near, factors, random)
 
 
-def near_count(count: int, mix: Mix, placed: int) -> int:
+def near_count(count: int, mix: AnchorMix, placed: int) -> int:
     """How many of a shard's anchors follow the policy's own law, when earlier shards have placed some already."""
     return int((1 - mix.share) * (placed + count)) - int((1 - mix.share) * placed)
 

@@ -22,14 +22,14 @@ from scapi.portfolio.iteration.features import GUIDE_UNITS_PER_FACTOR
 from scapi.portfolio.paths.continuations import Continuations, place_anchors
 from scapi.portfolio.paths.schedule import Backend, PathSums, tabulate
 from scapi.portfolio.paths.valuation import POLICY, Valuation, Valued, estimate_rates
-from scapi.problem.settings import Mix, Recipe, Sampling, Settings
+from scapi.problem.settings import AnchorMix, Recipe, Sampling, Settings
 
 NUDGE = 0.01  # in stationary standard deviations
 
 PROGRESS = 0.99  # of the tail index before
 EVEN_TAIL = 0.08  # a tail index that no guide need improve on
 MOST_ROUNDS, PATIENCE = 12, 3  # rounds in all, and in a row that do no better than the one before
-WIDE = Mix(spread=3.0, weight=0.3)  # a poor policy's weight lies far from where the factors usually are
+WIDE = AnchorMix(spread=3.0, weight=0.3)  # a poor policy's weight lies far from where the factors usually are
 ANCHORS, PILOT_PATHS, FEWEST_STEPS = 512, 512, 16
 
 

@@ -80,7 +80,7 @@ class Settings(BaseModel):
 
 
 @dataclass(frozen=True)
-class Opening:
+class FirstBudgets:
     """The budgets of the first iterate, where the user sets none."""
 
     anchors: int
@@ -90,7 +90,7 @@ class Opening:
     curved_family: Family  # what `field: auto` means where an affine field is not exact
 
 
-_OPENINGS = {"default": Opening(512, 8, 8, 8, "tanh"), "paper": Opening(256, 9, 32, 12, "fixed_tanh")}
+_OPENINGS = {"default": FirstBudgets(512, 8, 8, 8, "tanh"), "paper": FirstBudgets(256, 9, 32, 12, "fixed_tanh")}
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ class Sampling:
 
 
 @dataclass(frozen=True)
-class Mix:
+class AnchorMix:
     """The share, spread and weight of the broad anchors, which are drawn wider than the factors' own law."""
 
     share: float = 0.5
@@ -122,9 +122,9 @@ class Recipe:
     """The settings, with every part that they leave open filled in."""
 
     settings: Settings
-    opening: Opening
+    opening: FirstBudgets
     sampling: Sampling
-    mix: Mix
+    mix: AnchorMix
     paths: int
     growth: float | Literal["adaptive"]
     knot_spacing: Literal["graded", "even"]
@@ -138,7 +138,7 @@ class Recipe:
             settings,
             _OPENINGS[settings.recipe],
             Sampling(parts["law"], parts["scheme"], parts["control_variate"], settings.richardson),
-            Mix(settings.broad_share, settings.broad_spread, parts["broad_weight"]),
+            AnchorMix(settings.broad_share, settings.broad_spread, parts["broad_weight"]),
             **{name: parts[name] for name in ("paths", "growth", "knot_spacing", "damping", "gain")},
         )
 

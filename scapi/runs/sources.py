@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
-from scapi.data.loading import Listener, narrated_problem
+from scapi.data.loading import Listener, load_with_listener
 from scapi.errors import InputError
 from scapi.problem.file.document import parse_document
 from scapi.problem.file.overrides import Override
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 def open_source(source: str, listener: Listener | None = None) -> Callable[[Sequence[str]], AnyProblem]:
     """Return the problem as a function of the `--set` changes. A Python file runs once, here."""
     if not is_model_source(source):
-        return partial(narrated_problem, source, listener or Listener())
+        return partial(load_with_listener, source, listener or Listener())
     problem = load_model(source)
     return partial(_changed_portfolio if isinstance(problem, Problem) else _changed_diffusion, problem, source)
 

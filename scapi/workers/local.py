@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from functools import cached_property
@@ -64,10 +64,11 @@ class Worker:
         # Threaded BLAS would fight the shards for cores, and round differently for each number of threads.
         with self._libraries.limit(limits=1):
             backend = self._backend
+            run_shard = job.run if self._problem.kind == "portfolio" else _on_one_torch_thread(job.run)
             running: deque[Future[T]] = deque()
             try:
                 for index in indices:
-                    running.append(self._pool.submit(self._run_shard, job, index, backend))
+                    running.append(self._pool.submit(run_shard, index, backend))
                     if len(running) > 4 * self._threads:
                         yield running.popleft().result()
                 while running:
@@ -75,14 +76,6 @@ class Worker:
             finally:
                 for unwanted in running:
                     unwanted.cancel()
-
-    def _run_shard(self, job: Job[T], index: int, backend: Any) -> T:
-        if self._problem.kind == "portfolio":
-            return job.run(index, backend)
-        from scapi.numerics.torch_settings import one_thread
-
-        with one_thread():
-            return job.run(index, backend)
 
     def __enter__(self) -> Self:
         return self
@@ -97,3 +90,9 @@ def gpu_count() -> int:
     import torch
 
     return torch.cuda.device_count()
+
+
+def _on_one_torch_thread(run: Callable[[int, Any], T]) -> Callable[[int, Any], T]:
+    from scapi.numerics.torch_settings import one_thread  # only now, as a portfolio needs no PyTorch
+
+    return one_thread()(run)

@@ -22,7 +22,7 @@ from scapi.diffusion.rules.hamiltonian import SearchFailure
 from scapi.diffusion.rules.network import train_network
 from scapi.loop.streams import Purpose, stream
 from scapi.numerics.fields.features import Features
-from scapi.problem.settings import Mix
+from scapi.problem.settings import AnchorMix
 
 ANCHORS = 512  # at which the terminal reward is fitted
 NARROW, WIDEST = 100, 1e15  # of the paths' spread: as a multiple of the frame's, and short of an explosion
@@ -35,7 +35,7 @@ def first_rule(problem: Diffusion, recentres: bool, frame: CoordinateFrame | Non
     """The rule to start from: for a portfolio, the myopic one. Its field is affine or exact, to extrapolate safely."""
     settings, frame = problem.solver, frame or CoordinateFrame.at_start(problem)
     law = AnchorLaw.around_start(frame, problem.horizon)
-    s, weights = law.anchors(problem, 0.0, ANCHORS, stream(settings.seed, Purpose.ANCHORS, 0), Mix())
+    s, weights = law.anchors(problem, 0.0, ANCHORS, stream(settings.seed, Purpose.ANCHORS, 0), AnchorMix())
     with torch.enable_grad():
         state = torch.tensor(s, requires_grad=True)
         gradient, hessian = gradient_and_hessian(problem.terminal(state).sum(), state)

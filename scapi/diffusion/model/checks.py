@@ -15,8 +15,8 @@ from scapi.arrays import Array
 from scapi.diffusion.model.functions import SIGNATURES, Functions, ModelFunction, at_point, derivative
 from scapi.diffusion.model.points import TrialPoints, TrialRegion
 from scapi.errors import InputError
-from scapi.problem.blame import told
 from scapi.problem.messages import BadKeyError
+from scapi.problem.user_errors import error_summary
 
 _STEPS = (1e-4, 1e-6)  # of finite differences, as shares of each variable. A fault must show at both.
 _COLUMNS = 64  # variables differenced in one call
@@ -58,7 +58,7 @@ class _ReducedFunction:
         except RuntimeError as error:
             raise BadKeyError(
                 self.function.name,
-                f"autograd cannot differentiate it twice {at_point(self.arguments, 0)} ({told(error)}). "
+                f"autograd cannot differentiate it twice {at_point(self.arguments, 0)} ({error_summary(error)}). "
                 "Expected PyTorch operations with second derivatives, and no change in place to a value in use.",
             ) from error
 

@@ -12,8 +12,8 @@ from torch.overrides import TorchFunctionMode
 
 from scapi.arrays import Array
 from scapi.diffusion.model.points import TrialPoints
-from scapi.problem.blame import place_of, told
 from scapi.problem.messages import BadKeyError, shown
+from scapi.problem.user_errors import error_location, error_summary
 
 _NARROW = (torch.float32, torch.float16, torch.bfloat16)
 # Each function's arguments, and the axes of its result after the paths.
@@ -55,8 +55,8 @@ class ModelFunction:
         try:
             result = self._evaluate(arguments)
         except Exception as error:
-            place = place_of(error)
-            raised = f"raised {told(error)}{f' ({place})' if place else ''}"
+            place = error_location(error)
+            raised = f"raised {error_summary(error)}{f' ({place})' if place else ''}"
             raise BadKeyError(self.name, f"{raised}, when called {at_point(arguments, 0)}. {self.expected}") from error
         return self._conformed(result, arguments)
 

@@ -10,7 +10,7 @@ from scapi.diffusion.model.definition import Diffusion
 from scapi.diffusion.rules.coordinates import CoordinateFrame
 from scapi.loop.streams import ON_POLICY_FLOOR, near_count, sobol_normals
 from scapi.numerics.arithmetic import symmetric_root
-from scapi.problem.settings import Mix
+from scapi.problem.settings import AnchorMix
 
 OUTLIER = 5  # spreads from the frame's centre; paths beyond do not widen the law
 INSIDE = 1e-3  # the least distance of an anchor from a bound, in spreads
@@ -45,7 +45,7 @@ class AnchorLaw:
         return cls(frame, np.array([0, horizon]), np.zeros((3, count)), np.tile(np.eye(count), (3, 1, 1)))
 
     def anchors(
-        self, problem: Diffusion, time: float, count: int, random: np.random.Generator, mix: Mix, placed: int = 0
+        self, problem: Diffusion, time: float, count: int, random: np.random.Generator, mix: AnchorMix, placed: int = 0
     ) -> tuple[Array, Array]:
         """Draw anchors in the domain, (count, states), and their regression weights. placed: by earlier shards."""
         near = near_count(count, mix, placed)

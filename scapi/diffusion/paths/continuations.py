@@ -36,7 +36,7 @@ from scapi.diffusion.rules.field import FieldValues
 from scapi.diffusion.rules.greedy import Rule
 from scapi.loop.streams import Purpose, stream
 from scapi.numerics.arithmetic import ceil_divide
-from scapi.problem.settings import Mix
+from scapi.problem.settings import AnchorMix
 
 NUMBERS_A_KNOT = 2**22  # path-steps × the numbers that each leaves in the graph, roughly, for one pass
 MOST_PATHS = 512  # from one knot, in one pass
@@ -71,7 +71,7 @@ class AdjointJob:
     anchors: int  # at each knot
     paths: int  # from each anchor
     capacity: int  # paths at once
-    mix: Mix
+    mix: AnchorMix
     control_variate: bool
     seed: int
     iterate: int

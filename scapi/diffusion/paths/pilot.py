@@ -14,7 +14,7 @@ from scapi.diffusion.rules.coordinates import CoordinateFrame
 from scapi.diffusion.rules.greedy import Rule
 from scapi.loop.jobs import Runner
 from scapi.loop.streams import Purpose, stream
-from scapi.problem.settings import Mix
+from scapi.problem.settings import AnchorMix
 
 PATHS, FEWEST_PATHS, PROBES = 256, 32, 16
 NUDGE = 1e-5  # of a finite difference, in spreads
@@ -99,4 +99,4 @@ def fastest_rates(
 
 def _probes(problem: Diffusion, law: AnchorLaw, knots: Array) -> Array:
     random = stream(problem.solver.seed, Purpose.FEEDBACK)
-    return np.array([law.anchors(problem, time, PROBES, random, Mix())[0] for time in knots])
+    return np.array([law.anchors(problem, time, PROBES, random, AnchorMix())[0] for time in knots])

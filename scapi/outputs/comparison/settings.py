@@ -11,6 +11,7 @@ import numpy as np
 
 from scapi.arrays import Array
 from scapi.diffusion.model.outline import FUNCTIONS, Outline
+from scapi.problem.market import MARKET_KEYS
 from scapi.problem.messages import counted
 
 if TYPE_CHECKING:
@@ -48,13 +49,11 @@ def flatten(problem: Problem) -> dict[str, Value]:
         "market.assets": tuple(sorted(assets)),
         "market.factors": tuple(sorted(factors)),
         "market.risk_free": market.risk_free,
-        "market.excess_return": SettingsTable.of(market.excess_return, assets),
-        "market.covariance": SettingsTable.of(market.covariance, assets, assets),
-        "market.loadings": SettingsTable.of(market.loadings, assets, factors),
-        "market.mean_reversion": SettingsTable.of(market.mean_reversion, factors, factors),
-        "market.factor_mean": SettingsTable.of(market.factor_mean, factors),
-        "market.factor_covariance": SettingsTable.of(market.factor_covariance, factors, factors),
-        "market.cross_covariance": SettingsTable.of(market.cross_covariance, assets, factors),
+        **{
+            f"market.{key.name}": SettingsTable.of(value, *(getattr(market, axis) for axis in key.axes))
+            for key in MARKET_KEYS
+            if key.axes and (value := getattr(market, key.name)) is not None
+        },
         "investor.risk_aversion": problem.investor.risk_aversion,
         "investor.horizon": problem.investor.horizon,
         "investor.start": SettingsTable.of(problem.start, factors),

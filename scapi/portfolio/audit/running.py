@@ -26,7 +26,7 @@ from scapi.portfolio.engine import run_loop
 from scapi.portfolio.findings import Audit, Bank, Place, run_checks
 from scapi.portfolio.paths.continuations import Continuations
 from scapi.portfolio.result import Result
-from scapi.problem.settings import Mix, Settings, resolved
+from scapi.problem.settings import AnchorMix, Settings, resolved
 
 FEWEST_ANCHORS, ANCHORS_PER_FEATURE, PATHS = 1024, 12, 8
 SPARE_UNITS, SPARE_SLOPE = 16, 1.5
@@ -104,7 +104,7 @@ def _banks_at(places: list[Place], pilot: Result, design: Design, runner: Runner
         seed=places[0].seed,
         iterate=0,
         policy=Blend.myopic(model),
-        mix=Mix(spread=max(Mix.spread, 0.75 * farthest), weight=1.0),
+        mix=AnchorMix(spread=max(AnchorMix.spread, 0.75 * farthest), weight=1.0),
         purpose=Purpose.AUDITED_ADJOINT,
         pace=guide.pace,
     )
@@ -124,6 +124,6 @@ def _with_spare_units(model: Dynamics, field: Field, seed: int) -> Field:
     if not field.features.units:
         return field
     random = stream(seed, Purpose.FEATURES)
-    centres = Mix.spread * random.standard_normal((SPARE_UNITS**2, model.factors))
+    centres = AnchorMix.spread * random.standard_normal((SPARE_UNITS**2, model.factors))
     spare = training.add_units(field.features, SPARE_UNITS, centres, random, SPARE_SLOPE)
     return replace(field, features=spare, coefficients=np.pad(field.coefficients, ((0, 0), (0, SPARE_UNITS), (0, 0))))

@@ -110,7 +110,7 @@ class BacktestPlan:
 
     @classmethod
     def of(cls, mandate: Mandate) -> "BacktestPlan":
-        with mandate.origin.blamed():
+        with mandate.origin.named_in_errors():
             rules, first_day = read_rules(mandate.backtest)
             schedule = RefitSchedule.of(mandate.history, rules, first_day)
         for start in schedule.traded:

@@ -24,7 +24,7 @@ from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.paths import estimator
 from scapi.portfolio.paths.feedback import Feedback
 from scapi.portfolio.paths.schedule import GUIDED, Backend, KeptSchedules, PathSums
-from scapi.problem.settings import Mix, Sampling
+from scapi.problem.settings import AnchorMix, Sampling
 
 FEWEST_STEPS = 4  # of the shortest continuations, which meet the policy's kinks unsmoothed
 
@@ -34,7 +34,7 @@ MOST_BLOCKS = 256
 
 
 def place_anchors(
-    model: Dynamics, time: float, count: int, random: np.random.Generator, mix: Mix = HALF_BROAD, placed: int = 0
+    model: Dynamics, time: float, count: int, random: np.random.Generator, mix: AnchorMix = HALF_BROAD, placed: int = 0
 ) -> tuple[Array, Flags]:
     """Scrambled-Sobol states, (count, factors), and which are broad, (count,).
 
@@ -98,7 +98,7 @@ class Continuations:
     policy: Blend | None = None  # by default, greedy for the field
     guide: Field | None = None  # by default, the field
     sampling: Sampling = GUIDED
-    mix: Mix = HALF_BROAD
+    mix: AnchorMix = HALF_BROAD
     purpose: Purpose = Purpose.ANCHORS
     pace: float = 0.0  # of the spline through the knots
     span: float = math.inf  # the longest continuation, in years; only a closed loop can end early

@@ -12,10 +12,10 @@ from types import ModuleType
 from typing import Any
 
 from scapi.errors import InputError
-from scapi.problem.blame import place_of, told
 from scapi.problem.file.document import unicode_form
 from scapi.problem.file.examples import MODELS, model_path
 from scapi.problem.messages import joined, nearest, shown
+from scapi.problem.user_errors import error_location, error_summary
 
 USUAL_NAME = "problem"
 _SOURCE = re.compile(r"(.*\.py)(?::(.*))?", re.IGNORECASE | re.DOTALL)
@@ -93,8 +93,8 @@ def _as_a_script(path: Path) -> Iterator[None]:
         with redirect_stdout(sys.stderr):
             yield
     except (Exception, SystemExit) as error:
-        reason = str(error) if isinstance(error, InputError) else f"{told(error)}."
-        raise InputError(f"{place_of(error) or path}: {reason}") from None
+        reason = str(error) if isinstance(error, InputError) else f"{error_summary(error)}."
+        raise InputError(f"{error_location(error) or path}: {reason}") from None
     finally:
         sys.argv = arguments
         if folder in sys.path:

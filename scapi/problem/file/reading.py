@@ -34,7 +34,7 @@ class Origin:
     changes: Sequence[Override]
 
     @contextmanager
-    def blamed(self) -> Iterator[None]:
+    def named_in_errors(self) -> Iterator[None]:
         """Prefix a `BadKeyError` in the block with the file or the `--set` that caused it."""
         try:
             yield
@@ -67,7 +67,7 @@ def changed_problem(document: dict[str, Any], changes: Sequence[Override], sourc
     """The problem of a parsed file that has `market:`, after its changes."""
     for change in changes:
         document = change.applied_to(document)
-    with Origin(source, changes).blamed():
+    with Origin(source, changes).named_in_errors():
         if "backtest" in document:
             raise BadKeyError("backtest", "needs a history, and this file has `market:`. Remove it, or give `data:`.")
         file = read_block(schema.FileBlock, document, "")

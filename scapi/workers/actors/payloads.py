@@ -19,7 +19,7 @@ import ray
 from ray import cloudpickle
 
 from scapi.errors import InputError
-from scapi.problem.blame import is_users_file, told
+from scapi.problem.user_errors import error_summary, is_users_file
 
 if TYPE_CHECKING:
     from scapi.engines import AnyProblem
@@ -65,8 +65,8 @@ def pickle_problem(problem: AnyProblem) -> bytes:
             return bytes(cloudpickle.dumps(_PickledDiffusion(cloudpickle.dumps(problem), torch.get_default_dtype())))
         except Exception as error:
             raise InputError(
-                f"{_unpicklable(problem)} cannot be sent to Ray's workers: {told(error)}. Keep open files, locks and "
-                "connections out of the function and of the modules it uses, or run without Ray."
+                f"{_unpicklable(problem)} cannot be sent to Ray's workers: {error_summary(error)}. Keep open files, "
+                "locks and connections out of the function and of the modules it uses, or run without Ray."
             ) from error
 
 
@@ -88,8 +88,9 @@ def _unpickle_diffusion(pickled: bytes, default_dtype: Any) -> Any:
         return pickle.loads(pickled)
     except (ImportError, AttributeError) as error:
         raise InputError(
-            f"A Ray worker cannot rebuild the model's functions: {told(error)}. Install each library that they use on "
-            "every node. Your own modules travel with them, except for a function under functools.cache."
+            f"A Ray worker cannot rebuild the model's functions: {error_summary(error)}. Install each library "
+            "that they use on every node. Your own modules travel with them, except for a function under "
+            "functools.cache."
         ) from None
 
 

@@ -16,7 +16,7 @@ from scapi.portfolio.paths import estimator
 from scapi.portfolio.paths.continuations import place_anchors
 from scapi.portfolio.paths.numba_paths import NumbaBackend
 from scapi.portfolio.paths.valuation import Rate
-from scapi.problem.settings import Mix, Sampling
+from scapi.problem.settings import AnchorMix, Sampling
 from tests.problems import one_asset_problem, random_problem
 from tests.truth import OneFactorHJB, Riccati
 
@@ -174,7 +174,7 @@ def test_a_run_can_go_on_past_its_plateau():
 
 def test_the_mix_of_anchors_comes_out_right_in_shards_of_two():
     model, random = Dynamics.of(BOXED), np.random.default_rng(0)
-    broad = [place_anchors(model, 0.0, 2, random, Mix(share=1 / 6), placed)[1] for placed in range(0, 120, 2)]
+    broad = [place_anchors(model, 0.0, 2, random, AnchorMix(share=1 / 6), placed)[1] for placed in range(0, 120, 2)]
     assert np.sum(broad) == 20
 
 

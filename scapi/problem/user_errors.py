@@ -22,7 +22,7 @@ def is_users_file(file: str) -> bool:
     return not is_installed and not any(path.is_relative_to(Path(folder).resolve()) for folder in libraries)
 
 
-def place_of(error: BaseException) -> str | None:
+def error_location(error: BaseException) -> str | None:
     """The user's innermost line that led to the error, as `model.py, line 12`."""
     if isinstance(error, SyntaxError) and error.filename:
         return f"{Path(error.filename).name}, line {error.lineno}"
@@ -30,7 +30,7 @@ def place_of(error: BaseException) -> str | None:
     return f"{Path(frames[-1].filename).name}, line {frames[-1].lineno}" if frames else None
 
 
-def told(error: BaseException) -> str:
+def error_summary(error: BaseException) -> str:
     """The error's type and message on one line, as `NameError: name 'x' is not defined`."""
     text = " ".join((error.msg if isinstance(error, SyntaxError) else str(error)).split()).rstrip(".")
     return f"{type(error).__name__}: {text[:400]}" if text else type(error).__name__
