@@ -26,7 +26,7 @@ class Blend:
 
     @classmethod
     def myopic(cls, model: Dynamics) -> "Blend":
-        return cls.of(Field.zero(model.horizon, model.factors))
+        return cls.of(model.zero_field())
 
     def toward(self, other: "Blend", gain: float) -> "Blend":
         """The blend (1 − gain)·self + gain·other."""

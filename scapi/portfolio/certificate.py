@@ -82,7 +82,7 @@ def certify(
     for row, policy in policies.items():
         # On the dual's own paths the gap is at its sharpest, so the policy leaves them only to get a bound at all.
         if (tail := rates.tails[row if row in rows else POLICY]) > (EVEN_TAIL if row == MYOPIC else HEAVY_TAIL):
-            own_guide = GuideSearch(model, policy, settings.seed, runner, scale * work.GUIDE).best(guide, tail)
+            own_guide = GuideSearch(model, policy, guide, settings.seed, runner, scale * work.GUIDE).best(tail)
             rows |= {} if own_guide is guide else {row: Valued(own_guide, policy)}
     if any(valued.guide is not guide for valued in rows.values()):
         job, fewest = first_attempt(1)
@@ -155,7 +155,7 @@ def is_myopic_optimal(model: Dynamics) -> bool:
 def certify_myopic(model: Dynamics, seed: int) -> Certificate:
     """The certificate of an optimal myopic policy: the mean best growth, over time and the factors' normal law."""
     if not model.factors:
-        return _exact_certificate(float(_best_growth(model, np.zeros((1, 0)))[0]), 0.0)
+        return _exact_certificate(float(model.myopic_growth(np.zeros((1, 0)))[0]), 0.0)
     random = stream(seed, Purpose.CERTIFICATE)
     for points in POINTS:
         normals = np.array([sobol_normals(points, model.factors, random) for _ in range(REPEATS)])
@@ -171,14 +171,12 @@ def _mean_growth(model: Dynamics, dates: int, normals: Array) -> Array:
     speed, (nodes, weights) = model.speed, np.polynomial.legendre.leggauss(dates)
     times = np.expm1((nodes + 1) / 2 * math.log1p(speed * model.horizon)) / speed
     weights, means = weights * (1 + speed * times), []
+    if model.annuity:  # a time counts by the wealth that is still invested
+        weights = weights * model.annuity.unspent(0.0, times)
     for decay in expm(-model.mean_reversion * times[:, None, None]):
         x = model.future_states(decay, np.hstack([normals, -normals]))
-        means.append([_best_growth(model, repeat).mean() for repeat in x])
+        means.append([model.myopic_growth(repeat).mean() for repeat in x])
     return np.asarray(np.average(means, axis=0, weights=weights))
-
-
-def _best_growth(model: Dynamics, x: Array) -> Array:
-    return model.growth(x, model.exposures(model.greedy(x, np.zeros_like(x))[0]))
 
 
 def _exact_certificate(rate: float, error: float) -> Certificate:

@@ -4,10 +4,14 @@ The state x = whitening @ (z − factor_mean) follows dx = −Kx dt + Λ dW, and
 Wealth w is worth w^χ F/χ with χ = 1 − γ, and the field is G = ∇ log F / χ. With weights u and Q = ΛΛᵀ, four parts
 define the problem:
 
-    growth           c = r + uᵀμ(x) − γuᵀΣu/2     the rate at which the certainty equivalent grows, with μ(x) = μ₀ + Bx
-    its gradient     ∇c = Bᵀu                     in x with u held fixed: the integrand of the adjoint
-    drift            g = χ(Cᵀu + QG)              what weighting the paths by utility adds to −Kx
-    QP's linear term μ(x) + χCG                   the best u maximizes uᵀ(this) − γuᵀΣu/2 within the limits
+    growth           c = r(x) + uᵀμ(x) − γuᵀΣu/2   the rate at which the certainty equivalent grows
+    its gradient     ∇c = r₁ + Bᵀu                 in x with u held fixed: the integrand of the adjoint
+    drift            g = χ(Cᵀu − q + QG)           what weighting the paths by utility adds to −Kx
+    QP's linear term μ(x) + χCG                    the best u maximizes uᵀ(this) − γuᵀΣu/2 within the limits
+
+Here r(x) = r₀ + r₁ᵀx and μ(x) = μ₀ + Bx. Wealth may be measured against an L with expected growth ℓ(x), variance s²,
+and covariances k with the returns and q with the factors. Then r is the rate of cash less ℓ plus (1 − γ/2)s², and μ is
+the expected excess return less χk. With optimal spending (spending.py) a field has one more column, for its level.
 
 This is the NumPy form, for references, audits and analyses. Each back end in paths/ has the same parts under the same
 names, and tests/portfolio/test_dynamics.py holds the three together.
@@ -15,7 +19,7 @@ names, and tests/portfolio/test_dynamics.py holds the three together.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -25,7 +29,9 @@ from numpy.typing import ArrayLike
 from scapi.arrays import Array
 from scapi.errors import InputError, ScapiError
 from scapi.numerics.arithmetic import symmetric_root
+from scapi.numerics.fields.field import Field
 from scapi.numerics.qp import FAILED_GAP, build_qp
+from scapi.portfolio.spending import Annuity
 from scapi.problem.points import read_times_and_states
 from scapi.problem.polyhedron import Polyhedron
 
@@ -46,11 +52,20 @@ class Exposures(NamedTuple):
     risk: Array  # (points,): γuᵀΣu/2
 
 
+class LiabilityRisk(NamedTuple):
+    """The shocks of the L that wealth is measured against. They are zero where there is none."""
+
+    variance: float  # s²
+    assets: Array  # k (assets,)
+    factors: Array  # q (factors,)
+
+
 @dataclass(frozen=True)
 class Dynamics:
     """A problem's market, investor and limits. Everything is per year, and in whitened factors unless marked."""
 
-    risk_free: float
+    risk_free: float  # r₀
+    rate_loadings: Array  # r₁ (factors,)
     risk_aversion: float
     horizon: float
     factor_mean: Array  # (factors,), in the factors' own units
@@ -59,33 +74,51 @@ class Dynamics:
     mean_reversion: Array  # K
     factor_covariance: Array  # Q
     curvature: Array  # γΣ
-    premium: Array  # μ₀ (assets,): the expected excess returns at x = 0
+    premium: Array  # μ₀ (assets,)
     loadings: Array  # Bᵀ (factors, assets)
     cross: Array  # Cᵀ (factors, assets): the covariance of the factors' shocks with the returns
+    liability: LiabilityRisk
     limits: Polyhedron
+    annuity: Annuity | None = None  # where spending is chosen optimally
+    fixed_spending: float = 0.0  # where it is a fixed share of wealth, which changes no other part
 
     @classmethod
     def of(cls, problem: Problem) -> Dynamics:
-        market, investor = problem.market, problem.investor
+        market, investor, gamma = problem.market, problem.investor, problem.investor.risk_aversion
         # By way of the correlations, so that a factor's unit drops out before anything is inverted.
         spread = np.sqrt(np.diag(market.stationary_covariance))
         root = symmetric_root(market.stationary_covariance / spread / spread[:, None])
         coloring, whitening = spread[:, None] * root, np.linalg.inv(root) / spread
-        return cls(
-            risk_free=market.risk_free,
-            risk_aversion=investor.risk_aversion,
+        rate, slopes = float(market.cash_rate(market.factor_mean)), market.risk_free_loadings
+        slopes = 0 * market.factor_mean if slopes is None else slopes
+        liability = LiabilityRisk(0.0, 0 * market.excess_return, 0 * slopes)
+        if index := market.relative_to:
+            rate -= index.growth + float(index.loadings @ market.factor_mean) - (1 - gamma / 2) * index.variance
+            slopes = slopes - index.loadings
+            liability = LiabilityRisk(index.variance, index.asset_covariance, whitening @ index.factor_covariance)
+        model = cls(
+            risk_free=rate,
+            rate_loadings=slopes @ coloring,
+            risk_aversion=gamma,
             horizon=investor.horizon,
             factor_mean=market.factor_mean,
             whitening=whitening,
             start=whitening @ (problem.start - market.factor_mean),
             mean_reversion=whitening @ market.mean_reversion @ coloring,
             factor_covariance=whitening @ market.factor_covariance @ whitening.T,
-            curvature=investor.risk_aversion * market.covariance,
-            premium=market.excess_return + market.loadings @ market.factor_mean,
+            curvature=gamma * market.covariance,
+            premium=market.excess_return + market.loadings @ market.factor_mean - (1 - gamma) * liability.assets,
             loadings=np.ascontiguousarray((market.loadings @ coloring).T),
             cross=whitening @ market.cross_covariance.T,
+            liability=liability,
             limits=problem.polyhedron,
         )
+        if not (spending := investor.spending):
+            return model
+        if not spending.is_optimal:
+            return replace(model, fixed_spending=spending.rate)
+        usual = float(model.myopic_growth(np.zeros((1, model.factors)))[0])
+        return replace(model, annuity=Annuity(usual, spending.discount, spending.bequest, gamma, investor.horizon))
 
     @property
     def assets(self) -> int:
@@ -100,7 +133,20 @@ class Dynamics:
         """χ = 1 − γ, the power of wealth in utility."""
         return 1 - self.risk_aversion
 
-    # The four parts. States and fields are (points, factors), and weights (points, assets).
+    @property
+    def columns(self) -> int:
+        """The columns of a field: one for each factor, and one for the level if spending is chosen optimally."""
+        return self.factors + bool(self.annuity)
+
+    @property
+    def has_affine_field(self) -> bool:
+        return self.limits.equalities_only and not self.annuity
+
+    def zero_field(self) -> Field:
+        """The field of the myopic policy."""
+        return Field.zero(self.horizon, self.factors, self.columns)
+
+    # The four parts. States are (points, factors), fields (points, columns), and weights (points, assets).
 
     def exposures(self, weights: Array) -> Exposures:
         premium, loadings, cross = np.hsplit(weights @ self.linear.T, [1, 1 + self.factors])
@@ -112,15 +158,15 @@ class Dynamics:
 
     def growth_gradient(self, held: Exposures) -> Array:
         """∇c, (points, factors)."""
-        return held.loadings
+        return held.loadings + self.rate_loadings
 
     def drift(self, held: Exposures, field: Array) -> Array:
         """g, (points, factors)."""
-        return self.chi * (held.cross + field @ self.factor_covariance)
+        return self.chi * (held.cross - self.liability.factors + field[:, : self.factors] @ self.factor_covariance)
 
     def linear_term(self, x: Array, field: Array) -> Array:
         """The QP's linear term, (points, assets)."""
-        return self.premium + np.hstack([x, self.chi * field]) @ self.linear[1:]
+        return self.premium + np.hstack([x, self.chi * field[:, : self.factors]]) @ self.linear[1:]
 
     # The QP
 
@@ -136,11 +182,15 @@ class Dynamics:
 
     def greedy(self, x: Array, field: Array) -> tuple[Array, float]:
         """The best weights for this field at each state, and the largest KKT gap of their QPs."""
-        return self.qp.solve(np.concatenate((x, self.chi * field), axis=1))
+        return self.qp.solve(np.concatenate((x, self.chi * field[:, : self.factors]), axis=1))
 
     def best_weights(self, x: Array, field: Array) -> Array:
         """The weights of `greedy`, or an error where they cannot be trusted."""
         return trusted(*self.greedy(x, field))
+
+    def myopic_growth(self, x: Array) -> Array:
+        """The growth under the weights that make the most of the next instant, (points,)."""
+        return self.growth(x, self.exposures(self.best_weights(x, np.zeros_like(x))))
 
     def marginal_value(self, x: Array, field: Array, weights: Array) -> Array:
         """The gradient of the QP's objective at these weights, (points, assets)."""
@@ -151,6 +201,30 @@ class Dynamics:
         """δᵀ·metric·δ is ‖χCδ‖² in the norm of (γΣ)⁻¹: what a change δ of the field adds to the linear term."""
         cross = self.chi * self.cross
         return cross @ np.linalg.solve(self.curvature, cross.T)
+
+    # The value φ, which is log F / χ, or with optimal spending the level ψ
+
+    def level(self, x: Array, field: Array) -> Array:
+        """ψ, (points,). A field's last column holds ψ − x·G/2, which far out is straight, as its features are."""
+        return field[:, -1] + row_products(x, field[:, :-1]) / 2
+
+    def field_of(self, x: Array, value: Array, gradient: Array) -> Array:
+        """A field's columns, from φ and its gradient at these states."""
+        return np.column_stack([gradient, value - row_products(x, gradient) / 2]) if self.annuity else gradient
+
+    def spending(self, times: Array, x: Array, field: Array) -> Array:
+        """The yearly share of wealth that is spent, (points,)."""
+        if not self.annuity:
+            return np.full(len(x), self.fixed_spending)
+        return self.annuity.share(np.maximum(self.horizon - times, 0), self.level(x, field))
+
+    def certainty_equivalent(self, value: Array) -> Array:
+        """The yearly riskless rate that is as good as this φ today."""
+        return self.annuity.certainty_equivalent(value) if self.annuity else value / self.horizon
+
+    def duration(self, rate: Array) -> Array | float:
+        """The slope of today's φ in the certainty equivalent: the years for which wealth stays invested."""
+        return self.annuity.duration(rate) if self.annuity else self.horizon
 
     # The factors
 

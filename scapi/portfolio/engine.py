@@ -16,7 +16,7 @@ from scapi.errors import ScapiError
 from scapi.loop.iteration import run_engine
 from scapi.loop.jobs import MeteredRunner, Runner
 from scapi.loop.records import Observer
-from scapi.numerics.fields.field import Field
+from scapi.portfolio.blend import Blend
 from scapi.portfolio.certificate import certify, certify_myopic, is_myopic_optimal, usual_path_steps
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.iteration.first_field import first_state
@@ -97,7 +97,9 @@ class PortfolioEngine:
         return self._myopic_instead(result) if state.held and _loses_to_myopic(result) else result
 
     def _myopic_instead(self, result: Result) -> Result:
-        policy = replace(result.policy, field=Field.zero(self._model.horizon, self._model.factors), blend=None)
+        policy = replace(result.policy, field=self._model.zero_field(), blend=None)
+        if self._model.annuity:  # it was certified with this field's spending
+            policy = replace(result.policy, blend=Blend.myopic(self._model))
         changes: dict[str, Any] = {"status": "not_converged", "weight_error": math.nan, "fell_back": True}
         return replace(result, policy=policy, certainty_equivalent=result.myopic, **changes)
 
@@ -105,7 +107,8 @@ class PortfolioEngine:
         market, model, (field, blend) = self.problem.market, self._model, state.output(self._recipe)
         is_tanh = field.features.units and field.features.can_guide
         frontier = FRONTIER + float(np.linalg.norm(model.start)) + model.factors**0.5 if is_tanh else math.inf
-        return Policy(market.assets, market.factors, self.problem.start, model, field, blend, frontier)
+        against = market.relative_to.name if market.relative_to else None
+        return Policy(market.assets, market.factors, self.problem.start, model, field, blend, frontier, against)
 
     @cached_property
     def _yardstick(self) -> Yardstick | None:

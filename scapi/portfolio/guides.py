@@ -20,7 +20,9 @@ from scapi.portfolio.iteration import fitting, work
 from scapi.portfolio.iteration.budget import ANCHORS_PER_FEATURE, fewest_steps, first_budget
 from scapi.portfolio.iteration.features import GUIDE_UNITS_PER_FACTOR
 from scapi.portfolio.paths.continuations import Continuations, place_anchors
+from scapi.portfolio.paths.estimator import simulate_spent
 from scapi.portfolio.paths.schedule import Backend, PathSums, tabulate
+from scapi.portfolio.paths.spent_paths import SpendingRule
 from scapi.portfolio.paths.valuation import POLICY, Valuation, Valued, estimate_rates
 from scapi.problem.settings import AnchorMix, Recipe, Sampling, Settings
 
@@ -41,6 +43,8 @@ class Slopes(Continuations):
     greedy for anything, so the adjoint does not serve: the slopes are differences on one noise.
     """
 
+    spending: Field | None = None  # whose level the policy spends by
+
     @property
     def path_steps(self) -> int:
         return super().path_steps * (1 + self.field.factors)
@@ -48,13 +52,15 @@ class Slopes(Continuations):
     def _simulate(
         self, backend: Backend, times: Array, starts: Array, random: np.random.Generator
     ) -> tuple[PathSums, PathSums]:
-        factors = self.field.factors
+        factors, annuity = self.field.factors, backend.model.annuity
+        spent = SpendingRule(annuity, self.spending or self.field).value_sums if annuity else None
         noise = path_normals(random, len(starts), len(times) - 1, factors)
         schedule = tabulate(backend.model, self.field, times, policy=self.policy)
-        sums = backend.simulate(schedule, starts, noise)
-        nudged = [backend.simulate(schedule, starts + nudge, noise).growth for nudge in NUDGE * np.eye(factors)]
+        nudges = NUDGE * np.eye(1 + factors, factors, -1)
+        sums, *nudged = (simulate_spent(backend, schedule, times, starts + nudge, noise, spent) for nudge in nudges)
         with np.errstate(invalid="ignore"):  # paths that overflow are for the driver to deal with
-            slopes = (np.stack(nudged, axis=-1) - sums.growth[..., None]) / NUDGE
+            slopes = (np.stack([each.growth for each in nudged], axis=-1) - sums.growth[..., None]) / NUDGE
+        slopes = np.pad(slopes, ((0, 0), (0, 0), (0, self.field.columns - factors)))  # a guide needs no level
         even = sums._replace(growth=np.zeros_like(sums.growth), adjoint=slopes, control=np.zeros_like(slopes))
         return even, even
 
@@ -62,14 +68,15 @@ class Slopes(Continuations):
 class GuideSearch:
     """Newton's steps on the equation of one policy's value, judged by the tail of a small sample's weights."""
 
-    def __init__(self, model: Dynamics, policy: Blend, seed: int, runner: Runner, allowed: float) -> None:
-        """allowed: the work after which no round begins."""
+    def __init__(self, model: Dynamics, policy: Blend, guide: Field, seed: int, runner: Runner, allowed: float) -> None:
+        """guide: the first one, by whose level the policy spends. allowed: the work after which no round begins."""
         self._model, self._policy, self._seed, self._runner = model, policy, seed, runner
-        self._allowed, self._spent = allowed, 0.0
+        self._first, self._allowed, self._spent = guide, allowed, 0.0
         self._budget = first_budget(model, Recipe.of(Settings()))
 
-    def best(self, guide: Field, tail: float) -> Field:
-        """The best guide found, starting from one that gave this tail index. That one, if none does better."""
+    def best(self, tail: float) -> Field:
+        """The best guide found, given the first one's tail index. It is the first, if none does better."""
+        guide = self._first
         best, last, failures, features = guide, tail, 0, self._features()
         for number in range(MOST_ROUNDS):
             try:
@@ -88,7 +95,7 @@ class GuideSearch:
 
     def _features(self) -> Features:
         model, random = self._model, stream(self._seed, Purpose.GUIDE)
-        is_affine = model.limits.equalities_only and not any(field.features.units for field in self._policy.fields)
+        is_affine = model.has_affine_field and not any(field.features.units for field in self._policy.fields)
         centres = place_anchors(model, 0.0, 256, random, WIDE)[0]
         units = 0 if is_affine else GUIDE_UNITS_PER_FACTOR * model.factors
         return training.add_units(Features.affine(model.factors), units, centres, random)
@@ -100,13 +107,14 @@ class GuideSearch:
         each = work.path_step_work(model, features.units)
         affordable = int(ANCHORS * min(self._allowed / MOST_ROUNDS / (each * job.path_steps), 1))
         anchors = max(affordable, ANCHORS_PER_FEATURE * features.size // 2)
-        job = replace(job, anchors=anchors, purpose=Purpose.GUIDE, pace=budget.pace)
+        job = replace(job, anchors=anchors, purpose=Purpose.GUIDE, pace=budget.pace, spending=self._first)
         self._spent += each * job.path_steps
-        return fitting.fit_targets(job, features, fitting.first_anchors(job, self._runner), model.volatility)
+        metric = np.pad(model.volatility, (0, model.columns - model.factors))
+        return fitting.fit_targets(job, features, fitting.first_anchors(job, self._runner), metric)
 
     def _tail(self, guide: Field) -> float:
         each, steps = work.path_step_work(self._model, guide.features.units), self._steps(guide)
         paths, steps = Valuation.sized(work.MONITOR / each, PILOT_PATHS, max(2 * steps, FEWEST_STEPS), steps)
-        pilot = Valuation((Valued(guide, self._policy),), paths, steps, self._seed, Purpose.MONITOR)
+        pilot = Valuation((Valued(guide, self._policy),), paths, steps, self._seed, Purpose.MONITOR, 0, self._first)
         self._spent += each * pilot.path_steps
         return float(estimate_rates(self._model, self._runner.map(pilot)).tails[POLICY])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from bisect import bisect_right
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +16,8 @@ from scapi.arrays import Array, Arrays
 from scapi.errors import InputError
 from scapi.numerics.fields.field import Field, field_arrays, read_field
 from scapi.portfolio.blend import Blend, blend_arrays, read_blend
-from scapi.portfolio.dynamics import FARTHEST_STATE, Dynamics, trusted
+from scapi.portfolio.dynamics import FARTHEST_STATE, Dynamics, LiabilityRisk, trusted
+from scapi.portfolio.spending import Annuity
 from scapi.problem.polyhedron import Polyhedron
 
 if TYPE_CHECKING:
@@ -29,6 +30,8 @@ SLOPE_BETWEEN = 3.0, 4.5  # stationary standard deviations: the farthest that th
 # Listed, so that a new attribute of these classes changes no file until it gets a place, and a default for old ones.
 MODEL_NUMBERS = ("risk_free", "risk_aversion", "horizon")
 MODEL_ARRAYS = ("factor_mean", "whitening", "start", "mean_reversion", "factor_covariance", "curvature", "linear")
+LIABILITY_ARRAYS = ("variance", "assets", "factors")
+ANNUITY_NUMBERS = ("rate", "discount", "bequest")
 LIMITS_ARRAYS = ("lower", "upper", "rows", "row_lower", "row_upper", "point")
 
 
@@ -43,6 +46,7 @@ class Policy:
     field: Field
     blend: Blend | None = None  # the policy, where it is not greedy for the field
     frontier: float = math.inf  # in stationary standard deviations; beyond it, the field goes on in straight lines
+    relative_to: str | None = None  # the name of the L that wealth is measured against
 
     @property
     def horizon(self) -> float:
@@ -61,17 +65,29 @@ class Policy:
         return np.vstack([self._weights(times[part], x[part]) for part in parts])
 
     def myopic(self, t: ArrayLike = 0.0, z: Any = None) -> Array:
-        """What an investor who looks one instant ahead would hold, under the same constraints."""
+        """What an investor who looks one instant ahead would hold, under the same constraints. It hedges L's shocks."""
         _, x = self._points(t, z)
         return self.model.best_weights(x, np.zeros_like(x))
 
+    def spending(self, t: ArrayLike = 0.0, z: Any = None) -> Array:
+        """The yearly share of wealth to spend, (points,). It is 0 where the investor has no spending.
+
+        Without a bequest it rises without limit toward the horizon, where all is spent.
+        """
+        times, x = self._points(t, z)
+        return self.model.spending(times, x, self._read(self.field, times, x))
+
     def hedging_field(self, t: ArrayLike = 0.0, z: Any = None) -> Array:
         """The fitted R = ∇ log F, (points, factors), in the factors' own units."""
-        return self.model.chi * self._read(self.field, *self._points(t, z)) @ self.model.whitening
+        return (
+            self.model.chi * self._read(self.field, *self._points(t, z))[:, : self.model.factors] @ self.model.whitening
+        )
 
     def holdings(self, t: float = 0.0, z: Any = None) -> pd.DataFrame:
         """By asset, at one time and state: `weight`, and its parts `myopic` and `hedging`.
 
+        Where wealth is measured against an L, a third part, `liability`, hedges L's own shocks: `myopic` is then what
+        would be held if L had none.
         A factor that a mapping leaves out keeps its value at the start.
         """
         import pandas as pd
@@ -87,7 +103,12 @@ class Policy:
         weights, myopic = self(t, z), self.myopic(t, z)
         if len(weights) != 1:
             raise InputError(f"holdings takes one time and one state, not {len(weights)}. Call the policy for several.")
-        return {"weight": weights[0], "myopic": myopic[0], "hedging": weights[0] - myopic[0]}
+        parts = {"weight": weights[0], "myopic": myopic[0]}
+        if self.relative_to is not None:
+            x = self._points(t, z)[1]
+            unhedged = self._without_liability.best_weights(x, np.zeros_like(x))[0]
+            parts |= {"myopic": unhedged, "liability": myopic[0] - unhedged}
+        return parts | {"hedging": weights[0] - myopic[0]}
 
     def __repr__(self) -> str:
         return f"Policy({len(self.assets)} assets, factors={list(self.factors)}, horizon={self.horizon:g})"
@@ -95,6 +116,10 @@ class Policy:
     def weights_at(self, x: Array, values: Callable[[Field], Array]) -> Array:
         """The weights at whitened states, at which `values` evaluates a field."""
         return trusted(*(self.blend or Blend.of(self.field)).weights(self.model, x, values))
+
+    @cached_property
+    def _without_liability(self) -> Dynamics:
+        return replace(self.model, premium=self.model.premium + self.model.chi * self.model.liability.assets)
 
     @cached_property
     def _one_state(self) -> OneState:
@@ -126,6 +151,8 @@ class Policy:
             "start": np.array(self.start, float),
             "frontier": np.array(self.frontier, float),
         }
+        if self.relative_to is not None:
+            own["relative_to"] = np.array(self.relative_to, str)
         return own | model_arrays(self.model) | field_arrays(self.field) | blend_arrays(self.blend, "blend.")
 
     @classmethod
@@ -138,6 +165,7 @@ class Policy:
             field=read_field(arrays),
             blend=read_blend(arrays, "blend."),
             frontier=float(arrays.get("frontier", math.inf)),  # format 1 has none
+            relative_to=str(arrays["relative_to"]) if "relative_to" in arrays else None,
         )
 
 
@@ -152,7 +180,7 @@ class OneState:
     @cached_property
     def _cubics(self) -> Array:
         """The cubics of χG in time. A policy that is only asked for batches never needs them."""
-        return self._model.chi * self._field.cubics()
+        return self._model.chi * np.ascontiguousarray(self._field.cubics()[..., : self._model.factors])
 
     def __call__(self, t: object, z: object) -> tuple[Array, float] | None:
         """The weights, (1, assets), and the KKT gap. None for anything but a plain, valid time and a near state."""
@@ -178,6 +206,12 @@ def model_arrays(model: Dynamics) -> dict[str, Any]:
     """The dynamics as named arrays. The names are a stored format: renaming one needs a migration."""
     arrays = {f"model.{name}": np.array(getattr(model, name), float) for name in (*MODEL_NUMBERS, *MODEL_ARRAYS)}
     arrays |= {f"limits.{name}": np.array(getattr(model.limits, name), float) for name in LIMITS_ARRAYS}
+    # These are stored only where the problem has them.
+    added: dict[str, Any] = {"model.rate_loadings": model.rate_loadings, "spending.fixed": model.fixed_spending}
+    added |= {f"liability.{name}": getattr(model.liability, name) for name in LIABILITY_ARRAYS}
+    arrays |= {name: np.array(value, float) for name, value in added.items() if np.any(value)}
+    if model.annuity:
+        arrays["spending.annuity"] = np.array([getattr(model.annuity, name) for name in ANNUITY_NUMBERS], float)
     return arrays | {"limits.row_names": np.array(model.limits.row_names, str)}
 
 
@@ -186,6 +220,16 @@ def read_model(arrays: Arrays) -> Dynamics:
     parts: dict[str, Any] = {name: float(arrays[f"model.{name}"]) for name in MODEL_NUMBERS}
     parts |= {name: arrays[f"model.{name}"] for name in MODEL_ARRAYS}
     (premium,), parts["loadings"], parts["cross"] = np.vsplit(parts.pop("linear"), [1, 1 + len(parts["start"])])
+    variance, assets, factors = (
+        arrays.get(f"liability.{name}", zero)
+        for name, zero in zip(LIABILITY_ARRAYS, (0.0, 0 * premium, 0 * parts["start"]), strict=True)
+    )
+    parts["liability"] = LiabilityRisk(float(variance), np.asarray(assets), np.asarray(factors))
+    parts["rate_loadings"] = arrays.get("model.rate_loadings", 0 * parts["start"])
+    parts["fixed_spending"] = float(arrays.get("spending.fixed", 0.0))
+    if "spending.annuity" in arrays:
+        rate, discount, bequest = arrays["spending.annuity"].tolist()
+        parts["annuity"] = Annuity(rate, discount, bequest, parts["risk_aversion"], parts["horizon"])
     return Dynamics(
         **parts, premium=premium, limits=Polyhedron(**bounds, row_names=tuple(arrays["limits.row_names"].tolist()))
     )

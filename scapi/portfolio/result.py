@@ -51,4 +51,4 @@ class Result(Totals):
     @property
     def tolerance(self) -> float:
         """What `weight_error` was to stay under."""
-        return self.problem.solver.tolerance or default_tolerance(self.policy.model.limits.equalities_only)
+        return self.problem.solver.tolerance or default_tolerance(self.policy.model.has_affine_field)

@@ -128,6 +128,11 @@ def degenerate_subset(correlation: Array, floor: float) -> list[int]:
     return sorted(members)
 
 
+def is_semidefinite(covariance: Array) -> bool:
+    """Whether it is positive semidefinite, but for the rounding of a file's numbers."""
+    return is_positive_definite(correlation_of(covariance) - _INDEFINITE * np.eye(len(covariance)))
+
+
 def is_positive_definite(matrix: Array) -> bool:
     try:
         np.linalg.cholesky(matrix)

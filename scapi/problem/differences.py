@@ -27,12 +27,19 @@ def _values_by_key(problem: Problem) -> dict[str, Any]:
     market, investor, limits = problem.market, problem.investor, problem.polyhedron
     rows = zip(limits.row_names, limits.rows, limits.row_lower, limits.row_upper, strict=True)
     return {
-        **{f"market.{key}": value for key, value in market.stated().items()},
+        **_flattened("market", market.stated()),
         "investor.risk_aversion": investor.risk_aversion,
         "investor.horizon": investor.horizon,
         "investor.start": problem.start,
+        **_flattened("investor.spending", investor.spending.stated() if investor.spending else {}),
         "constraints.lower": limits.lower,
         "constraints.upper": limits.upper,
         **{f"constraints.{name}": np.r_[lower, upper, row] for name, row, lower, upper in rows},
         **{f"solver.{key}": value for key, value in resolved(problem.solver).items()},
     }
+
+
+def _flattened(key: str, value: Any) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        return {key: value}
+    return {path: item for name, part in value.items() for path, item in _flattened(f"{key}.{name}", part).items()}

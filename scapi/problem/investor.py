@@ -1,5 +1,6 @@
 """The investor: preferences, horizon, and the state of the world today."""
 
+from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
@@ -9,21 +10,39 @@ import numpy as np
 from scapi.arrays import Array
 from scapi.problem import limits
 from scapi.problem.market import Market
-from scapi.problem.messages import BadKeyError, digits
-from scapi.problem.values import Axis, number_within, vector
+from scapi.problem.messages import BadKeyError, digits, joined, shown
+from scapi.problem.values import Axis, keyed, number_within, vector
+
+
+@dataclass(frozen=True)
+class Spending:
+    """What the investor spends: a fixed yearly share of wealth, or else the share that is best."""
+
+    rate: float | None = None  # the fixed share
+    discount: float | None = None  # δ, the yearly rate at which utility is discounted
+    bequest: float | None = None  # what is left at the horizon counts as if it were spent over this many years
+
+    @property
+    def is_optimal(self) -> bool:
+        return self.rate is None
+
+    def stated(self) -> dict[str, float]:
+        return {key: value for key, value in vars(self).items() if value is not None}
 
 
 @dataclass(frozen=True, eq=False)
 class Investor:
-    """An investor who maximizes the expected power utility of wealth at the horizon.
+    """An investor who maximizes the expected power utility of wealth at the horizon, or of spending until then.
 
     risk_aversion: γ > 0, where 1 is log utility. horizon: in years.
     start: today's factors, as a list, or a Series or mapping by name. What is left out starts at `factor_mean`.
+    spending: {"discount": 0.03, "bequest": 25} to choose it optimally, or {"rate": 0.045} for a fixed share of wealth.
     """
 
     risk_aversion: float
     horizon: float
     start: Any = None
+    spending: Any = None  # becomes a `Spending`
 
     def __post_init__(self) -> None:
         vars(self).update(
@@ -32,7 +51,36 @@ class Investor:
             ),
             horizon=number_within(self.horizon, "investor.horizon", limits.HORIZON, "Give it in years."),
             start=deepcopy(self.start),
+            spending=None if self.spending is None else _read_spending(self.spending),
         )
+
+    @property
+    def spends_optimally(self) -> bool:
+        return bool(self.spending and self.spending.is_optimal)
+
+
+def _read_spending(value: Any) -> Spending:
+    key = "investor.spending"
+    either = (
+        "Write {discount: 3%, bequest: 25} to have it chosen optimally, or {rate: 4.5%} for a fixed share of wealth."
+    )
+    if not isinstance(value, Spending | Mapping):
+        raise BadKeyError(key, f"{shown(value)} does not say which kind of spending is meant. {either}")
+    given = keyed(value.stated() if isinstance(value, Spending) else value, ("discount", "bequest", "rate"), key)
+    if "rate" in given and len(given) > 1:
+        others = joined([name for name in given if name != "rate"])
+        raise BadKeyError(key, f"has both kinds of spending: rate, and {others}. Keep one. {either}")
+    if "rate" in given:
+        return Spending(
+            number_within(given["rate"], f"{key}.rate", limits.SPENDING_RATE, "Write 4.5% as 0.045 or 4.5%.")
+        )
+    bequest = number_within(
+        given.get("bequest", 0), f"{key}.bequest", limits.BEQUEST, "Give it in years of spending, or 0 for none."
+    )
+    if "discount" not in given:
+        raise BadKeyError(key, f"has neither discount nor rate. {either}")
+    discount = number_within(given["discount"], f"{key}.discount", limits.DISCOUNT, "Write 3% a year as 0.03 or 3%.")
+    return Spending(None, discount, bequest)
 
 
 def starting_state(investor: Investor, market: Market) -> Array:

@@ -10,7 +10,10 @@ MAX_DEPTH = 16
 
 HORIZON = (1e-6, 200.0)  # years
 RISK_AVERSION = (1e-6, 1e6)
-RISK_FREE = (-1.0, 1.0)
+RISK_FREE = (-1.0, 1.0)  # also the long-run mean and standard deviation of a moving rate, and of L's growth
+DISCOUNT = (-0.5, 0.99)
+BEQUEST = (0.0, 1e6)  # years of spending
+SPENDING_RATE = (0.0, 0.99)
 ASSET_VARIANCE = (1e-12, 1e4)
 REVERSION_SPEED = (1e-6, 1e4)  # eigenvalues of mean_reversion, per year
 MAX_EXCESS_RETURN = 100.0  # its long-run mean, and its long-run standard deviation

@@ -9,6 +9,7 @@ import numpy as np
 from scapi.arrays import Array
 from scapi.problem import covariances, limits, values
 from scapi.problem.messages import BadKeyError, counted, joined
+from scapi.problem.relative_to import RelativeTo, read_relative_to
 from scapi.problem.values import Axis, distinct_names, is_collection, number_within, read_only
 
 
@@ -17,7 +18,7 @@ class MarketKey:
     """A key of the `market:` block, which is also an argument and an attribute of `Market`."""
 
     name: str
-    axes: tuple[Literal["assets", "factors"], ...]  # of an array; none for a number or a list of names
+    axes: tuple[Literal["assets", "factors"], ...]  # of an array; none for a number, a list of names or a block
     needed: Literal["always", "with factors", "never"]
 
 
@@ -35,9 +36,12 @@ MARKET_KEYS = (
     MarketKey("factor_mean", ("factors",), "with factors"),
     MarketKey("factor_covariance", ("factors", "factors"), "with factors"),
     MarketKey("cross_covariance", ("assets", "factors"), "with factors"),
+    MarketKey("risk_free_loadings", ("factors",), "never"),
+    MarketKey("relative_to", (), "never"),
 )
 # Vectors come before matrices, both as a source of names and in the order in which faults are reported.
 _ARRAY_KEYS = sorted((key for key in MARKET_KEYS if key.axes), key=lambda key: len(key.axes))
+_NAMING_KEYS = [key for key in _ARRAY_KEYS if key.needed != "never"]  # the others may leave names out
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -47,6 +51,9 @@ class Market:
     Everything is per year, in decimals. Arguments may be lists, arrays, mappings by name, Series or DataFrames.
     Labels supply the names, and labelled arguments are aligned by label. Without the factor arguments this is
     Merton's market, and the factor arrays have size zero.
+
+    risk_free_loadings: cash earns risk_free + risk_free_loadings·z. A factor that a mapping leaves out has 0.
+    relative_to: a mapping of the keys of `RelativeTo`, which wealth is then measured against.
     """
 
     risk_free: float
@@ -57,6 +64,8 @@ class Market:
     factor_mean: Array  # z̄ (factors,)
     factor_covariance: Array  # Q = ΛΛᵀ (factors, factors)
     cross_covariance: Array  # C (assets, factors)
+    risk_free_loadings: Array | None  # (factors,)
+    relative_to: RelativeTo | None
     assets: tuple[str, ...]
     factors: tuple[str, ...]
     stationary_covariance: Array = field(init=False)  # of z in the long run (factors, factors)
@@ -73,17 +82,36 @@ class Market:
         cross_covariance: Any = None,
         assets: Any = None,
         factors: Any = None,
+        risk_free_loadings: Any = None,
+        relative_to: Any = None,
     ) -> None:
         given = dict(locals())  # the arguments, by the names in MARKET_KEYS
-        rate = number_within(risk_free, "market.risk_free", limits.RISK_FREE, "Write 2% a year as 0.02 or 2%.")
+        # With loadings it is the rate at z = 0, which may lie far from any state that occurs.
+        usual = limits.RISK_FREE if risk_free_loadings is None else (-limits.MAX_MAGNITUDE, limits.MAX_MAGNITUDE)
+        rate = number_within(risk_free, "market.risk_free", usual, "Write 2% a year as 0.02 or 2%.")
         asset_axis, factor_axis = _asset_axis(given), _factor_axis(given)
         arrays = _checked_arrays(given, asset_axis, factor_axis)
         vars(self).update(arrays, risk_free=rate, assets=asset_axis.names, factors=factor_axis.names)
+        if relative_to is not None:
+            relative_to = read_relative_to(relative_to, asset_axis, factor_axis, self.joint_covariance())
+        vars(self)["relative_to"] = relative_to
         _require_plausible_returns(self, asset_axis)
+        _require_plausible_rates(self)
+
+    def cash_rate(self, z: Array) -> Array:
+        """What cash earns at states (..., factors)."""
+        return self.risk_free + z @ (
+            0 * self.factor_mean if self.risk_free_loadings is None else self.risk_free_loadings
+        )
+
+    def joint_covariance(self) -> Array:
+        """The covariance of the returns and then the factors' shocks."""
+        return np.block([[self.covariance, self.cross_covariance], [self.cross_covariance.T, self.factor_covariance]])
 
     def stated(self) -> dict[str, Any]:
         """The value of each key that is set, in the order of `MARKET_KEYS`."""
-        return {key.name: value for key in MARKET_KEYS if (value := getattr(self, key.name)) is not None}
+        stated = {key.name: value for key in MARKET_KEYS if (value := getattr(self, key.name)) is not None}
+        return stated | ({"relative_to": self.relative_to.stated()} if self.relative_to else {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Pickle forgets that an array was read-only.
@@ -118,7 +146,7 @@ def _axis(noun: str, given: Mapping[str, Any], means_key: str, most: int) -> Axi
     """Take the names that were given, else the first labels of rows, then of columns, else number the means."""
     axis, means = f"{noun}s", given[means_key]
     candidates = {axis: given[axis]}
-    for key in sorted((key for key in _ARRAY_KEYS if axis in key.axes), key=lambda key: key.axes[0] != axis):
+    for key in sorted((key for key in _NAMING_KEYS if axis in key.axes), key=lambda key: key.axes[0] != axis):
         labels = values.row_labels if key.axes[0] == axis else values.column_labels
         candidates[key.name] = labels(given[key.name])
     source = next((name for name, found in candidates.items() if found is not None), None)
@@ -135,8 +163,14 @@ def _checked_arrays(given: Mapping[str, Any], assets: Axis, factors: Axis) -> di
 
     def read(key: MarketKey) -> Array | None:
         value, axes = given[key.name], [assets if axis == "assets" else factors for axis in key.axes]
-        if key.needed == "never" and value is None:
+        if key.needed == "never" and (value is None or _is_empty(value)):
             return None
+        if key.needed == "never" and not len(axes[0]):
+            raise BadKeyError(
+                f"market.{key.name}", "needs factors, and the market has none. Add them, or leave it out."
+            )
+        if key.needed == "never":
+            return values.vector(value, axes[0], f"market.{key.name}", default=np.zeros(len(axes[0])))
         if key.needed == "with factors" and not len(factors):
             return read_only(np.empty([len(axis) for axis in axes]))
         if len(axes) == 1:
@@ -168,6 +202,30 @@ def _require_plausible_returns(market: Market, assets: Axis) -> None:
                 f"{sizes[bad[0]]:.4g} a year, and the limit is {limits.MAX_EXCESS_RETURN:g}. "
                 "Give returns in decimals, and loadings per unit of their factor.",
             )
+
+
+def _require_plausible_rates(market: Market) -> None:
+    """Judge the rate of cash and the growth of L as the returns are judged: by their long-run law."""
+    rates = [("risk_free", "risk_free_loadings", "the rate of cash", market.risk_free, market.risk_free_loadings)]
+    if index := market.relative_to:
+        rates.append(("relative_to.growth", "relative_to.loadings", "L's growth", index.growth, index.loadings))
+    for intercept_key, loadings_key, what, intercept, loadings in rates:
+        if loadings is None:
+            continue
+        mean, deviation = (
+            intercept + loadings @ market.factor_mean,
+            (loadings @ market.stationary_covariance @ loadings),
+        )
+        for key, measure, size in (
+            (loadings_key, "standard deviation", abs(deviation) ** 0.5),
+            (intercept_key, "mean", mean),
+        ):
+            if not abs(size) <= limits.RISK_FREE[1]:
+                raise BadKeyError(
+                    f"market.{key}",
+                    f"{what} has a long-run {measure} of {size:.0%} a year, and the limit is "
+                    f"{limits.RISK_FREE[1]:.0%}. Write 2% a year as 0.02 or 2%, and loadings per unit of their factor.",
+                )
 
 
 def _is_empty(value: Any) -> bool:

@@ -1,6 +1,6 @@
 """A whole portfolio problem, which is checked once, when it is built."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal, Self
@@ -14,8 +14,24 @@ from scapi.problem.market import Market
 from scapi.problem.messages import BadKeyError, shown
 from scapi.problem.polyhedron import Polyhedron
 from scapi.problem.schema import check_portfolio_settings, read_settings
-from scapi.problem.settings import Settings
+from scapi.problem.settings import Settings, resolved
 from scapi.problem.values import Axis, as_given
+
+# Optimal spending needs one smooth field that sets the policy, guides the paths and closes the loop.
+_NOT_WITH_OPTIMAL_SPENDING: dict[str, Callable[[Any], bool]] = {
+    "recipe": lambda value: value == "paper",
+    "law": lambda value: value != "guided",
+    "control_variate": lambda value: not value,
+    "tangent": lambda value: value == "open",
+    "field": lambda value: value in ("quadratic", "table"),
+    "outside": lambda value: value == "clamp",
+    "warp": bool,
+    "warp_coupling": bool,
+    "evaluation": lambda value: value != "current",
+    "damping": lambda value: value == "action",
+    "gain": lambda value: value == "certificate",
+    "output": lambda value: value == "actions",
+}
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -50,7 +66,7 @@ class Problem:
             if not isinstance(part, kind):
                 raise BadKeyError(kind.__name__.lower(), f"got {shown(part)}. Pass a scapi.{kind.__name__}(...).")
         settings = read_settings(solver)
-        check_portfolio_settings(settings, len(market.factors))
+        _require_settings_that_apply(settings, market, investor)
         start = starting_state(investor, market)
         if investor.start is not None:
             investor = replace(investor, start=as_given(investor.start, start, Axis("factor", market.factors)))
@@ -71,8 +87,25 @@ class Problem:
         """The same problem with some solver settings changed. None restores a default."""
         changed = copy(self)
         vars(changed)["solver"] = read_settings(self.solver.model_dump(exclude_unset=True) | changes)
-        check_portfolio_settings(changed.solver, len(self.market.factors))
+        _require_settings_that_apply(changed.solver, self.market, self.investor)
         return changed
+
+
+def _require_settings_that_apply(settings: Settings, market: Market, investor: Investor) -> None:
+    check_portfolio_settings(settings, len(market.factors))
+    if settings.law == "physical" and market.relative_to:
+        raise BadKeyError(
+            "solver.law", "physical paths do not carry the shocks of market.relative_to. Use guided or tilted."
+        )
+    if investor.spends_optimally:
+        chosen = resolved(settings)
+        for key, refused in _NOT_WITH_OPTIMAL_SPENDING.items():
+            if refused(chosen[key]):
+                raise BadKeyError(
+                    f"solver.{key}",
+                    f"{str(chosen[key]).lower()} belongs to the paper's method, which has no spending, and "
+                    "investor.spending is to be chosen optimally. Leave it out, or spend at a fixed rate.",
+                )
 
 
 def renamed(problem: Problem, name: str) -> Problem:

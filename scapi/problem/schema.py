@@ -43,7 +43,9 @@ _REQUIRED_OF_MARKET = [key.name for key in MARKET_KEYS if key.needed == "always"
 FileBlock = block_model("FileBlock", ("market", *_SHARED_KEYS), required=("market", "investor"))
 DataFileBlock = block_model("DataFileBlock", ("data", *_SHARED_KEYS, "backtest"), required=("data", "investor"))
 MarketBlock = block_model("MarketBlock", _REQUIRED_OF_MARKET + [key.name for key in MARKET_KEYS], _REQUIRED_OF_MARKET)
-InvestorBlock = block_model("InvestorBlock", ("risk_aversion", "horizon", "start"), ("risk_aversion", "horizon"))
+InvestorBlock = block_model(
+    "InvestorBlock", ("risk_aversion", "horizon", "start", "spending"), ("risk_aversion", "horizon")
+)
 ConstraintsBlock = block_model("ConstraintsBlock", ("lower", "upper", "budget", "groups", "linear"))
 BudgetBlock = block_model("BudgetBlock", ("min", "max"))
 GroupBlock = block_model("GroupBlock", ("min", "max", "name", "assets"), required=("assets",))

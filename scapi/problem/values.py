@@ -19,7 +19,7 @@ import numpy as np
 from scapi.arrays import Array
 from scapi.errors import InputError
 from scapi.problem.limits import MAX_MAGNITUDE
-from scapi.problem.messages import BadKeyError, at_key, counted, digits, named, shown, suggestion
+from scapi.problem.messages import BadKeyError, at_key, counted, digits, joined, named, shown, suggestion
 
 NULL_WORDS = frozenset({"", "~", "null", "Null", "NULL"})
 
@@ -80,6 +80,16 @@ def number_within(value: object, key: str, limits: tuple[float, float], advice: 
     if not low <= number <= high:
         raise BadKeyError(key, f"must be between {low:g} and {high:g}, but is {digits(number)}. {advice}")
     return number
+
+
+def keyed(value: Any, keys: Sequence[str], key: str) -> dict[str, Any]:
+    """A small block as a dict, without its nulls, or an error if it has a key that is not among these."""
+    if not isinstance(value, Mapping):
+        raise BadKeyError(key, f"expected `key: value` pairs, but got {shown(value)}. The keys are {joined(keys)}.")
+    for name in map(str, value):
+        if name not in keys:
+            raise BadKeyError(f"{key}.{name[:60]}", f"unknown key. {suggestion(name, keys, 'keys')}")
+    return {str(name): item for name, item in value.items() if not is_null(item)}
 
 
 def is_null(value: object) -> bool:

@@ -28,12 +28,16 @@ class Field:
     pace: float = 0.0  # of the spline's clock
 
     @classmethod
-    def zero(cls, horizon: float, factors: int) -> "Field":
-        """The field of the myopic policy."""
-        return cls(np.zeros(1), horizon, Features.affine(factors), np.zeros((1, 1 + factors, factors)))
+    def zero(cls, horizon: float, factors: int, columns: int | None = None) -> "Field":
+        """The field that is 0 everywhere, by default with one column for each factor."""
+        return cls(np.zeros(1), horizon, Features.affine(factors), np.zeros((1, 1 + factors, columns or factors)))
 
     @property
     def factors(self) -> int:
+        return self.features.slopes.shape[1]
+
+    @property
+    def columns(self) -> int:
         return self.coefficients.shape[2]
 
     @cached_property

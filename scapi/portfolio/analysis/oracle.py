@@ -11,6 +11,7 @@ from scapi.portfolio.paths.continuations import place_anchors
 from scapi.portfolio.policy import Policy
 from scapi.portfolio.reference.solution import (
     Reference,
+    exact_field,
     require_reference,
 )
 from scapi.portfolio.result import Result
@@ -36,5 +37,5 @@ def oracle_fit(result: Result, reference: Reference) -> Policy:
         x, broad = place_anchors(model, time, count, random, mix)
         covered = reference.phi.covers(x)
         x, weights = x[covered], np.where(broad, mix.weight, 1.0)[covered]
-        known.append((x, reference.phi.gradient(np.full(len(x), model.horizon - time), x), weights))
+        known.append((x, exact_field(model, reference.phi, time, x), weights))
     return replace(result.policy, field=fit_known(field, field.features, known), blend=None)

@@ -32,6 +32,11 @@ class Design:
                 f"--audit: {problem.name} has no factors, so its myopic policy is optimal and there is no adjoint to "
                 "audit. Run it without the audit."
             )
+        if problem.investor.spends_optimally:
+            raise InputError(
+                "--audit: κ is defined for wealth at the horizon, and investor.spending is chosen optimally. Run it "
+                "without the audit, since the certificate covers spending, or give investor.spending a fixed rate."
+            )
         given, model, times = problem.audit, Dynamics.of(problem), USUAL_COUNTS["times"]
         states = model.unwhiten(_spread_points(model.factors))
         return cls(

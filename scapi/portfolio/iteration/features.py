@@ -38,7 +38,7 @@ def family_of(recipe: Recipe, model: Dynamics) -> Family:
     """The family of features, never `auto`. With equalities alone and unwarped factors, the exact field is affine."""
     if recipe.settings.field != "auto":
         return recipe.settings.field
-    return "affine" if model.limits.equalities_only and not recipe.is_warped else recipe.opening.curved_family
+    return "affine" if model.has_affine_field and not recipe.is_warped else recipe.opening.curved_family
 
 
 def next_features(
@@ -74,7 +74,7 @@ def guide_for(model: Dynamics, field: Field) -> Field:
     if field.features.can_guide:
         return field
     random = stream(0, Purpose.FEATURES)
-    units = 0 if model.limits.equalities_only else GUIDE_UNITS_PER_FACTOR * model.factors
+    units = 0 if model.has_affine_field else GUIDE_UNITS_PER_FACTOR * model.factors
     count = GUIDE_POINTS_PER_FEATURE * (1 + model.factors + units)
     states = [place_anchors(model, time, count, random)[0] for time in field.knots]
     features = training.add_units(Features.affine(model.factors), units, np.vstack(states), random)
@@ -140,7 +140,7 @@ class UnitChoice:
 
     def _risk_at_knot(self, features: Features, estimates: Estimates) -> float:
         ridge, design = self._ridge(features, estimates), features.roughly(estimates.x)
-        residual = (estimates.target - design @ ridge.coefficients[:, : self.model.factors]) @ self.probes.metric
+        residual = (estimates.target - design @ ridge.coefficients[:, : self.model.columns]) @ self.probes.metric
         leverage = np.minimum(ridge.leverage(design, estimates.weights), 0.99)
         # A residual is too small by what the fit took of its noise, and the fit on all anchors takes a share of that.
         optimism = TRAINED_FREEDOM * (1 + len(design) / self.job.anchors) * leverage / (1 - leverage)

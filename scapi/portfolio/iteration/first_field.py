@@ -18,9 +18,9 @@ from scapi.portfolio.iteration.state import State
 from scapi.portfolio.iteration.step import continuations
 from scapi.portfolio.paths.continuations import Estimates, place_anchors
 from scapi.portfolio.policy import Policy
-from scapi.portfolio.reference.equations import Quadratic, solve_hjb
+from scapi.portfolio.reference.equations import Mixture, Quadratic, solve_hjb
 from scapi.portfolio.reference.grid import Grid, Region
-from scapi.portfolio.reference.solution import ValueFunction
+from scapi.portfolio.reference.solution import ValueFunction, exact_field
 from scapi.portfolio.reference.stepping import Surface
 from scapi.problem import Problem
 from scapi.problem.settings import Recipe
@@ -39,7 +39,7 @@ def first_state(model: Dynamics, recipe: Recipe) -> State:
         return myopic
     try:
         if model.limits.equalities_only:
-            field = _fitted(model, recipe, myopic, Quadratic(model))
+            field = _fitted(model, recipe, myopic, Mixture(model) if model.annuity else Quadratic(model))
             return replace(myopic, field=field, first_field="riccati")
         if model.factors in NODES and (value := _on_grid(model, myopic.budget)):
             return replace(myopic, field=_fitted(model, recipe, myopic, value), first_field="grid")
@@ -73,7 +73,7 @@ def _fitted(model: Dynamics, recipe: Recipe, state: State, value: ValueFunction)
     points, exact = max(FEWEST_POINTS, ANCHORS_PER_FEATURE * (1 + model.factors + budget.features)), []
     for knot, time in enumerate(job.knots):
         x, broad = place_anchors(model, time, points, random, recipe.mix)
-        field, weights = value.gradient(np.full(points, model.horizon - time), x), np.where(broad, recipe.mix.weight, 1)
+        field, weights = exact_field(model, value, time, x), np.where(broad, recipe.mix.weight, 1)
         exact.append(Estimates(knot, x, weights, field, field, 0 * field, 0 * field, 1.0, 0.0))
     probes = Probes.among(model, job.knots, exact, recipe.settings.tolerance)
     with ThreadPoolExecutor(1) as pool:
@@ -87,8 +87,14 @@ def warm_state(problem: Problem, earlier: Policy) -> State | None:
     """A first state from the policy of a market with the same factors, or None where that is of no use."""
     recipe, model = Recipe.of(problem.solver), Dynamics.of(problem)
     alike = earlier.factors == problem.market.factors and earlier.horizon == model.horizon
-    # With equalities alone, the Riccati solution is the better start.
-    if not alike or _starts_myopic(model, recipe) or model.limits.equalities_only:
+    # With equalities alone the Riccati solution is the better start, and a level does not carry over.
+    if (
+        not alike
+        or _starts_myopic(model, recipe)
+        or model.limits.equalities_only
+        or model.annuity
+        or earlier.model.annuity
+    ):
         return None
     cold, field = State.myopic(model, recipe), carried_over(earlier.field, earlier.model, model)
     if field.features.units <= cold.budget.features:

@@ -28,6 +28,7 @@ LOOSEST_TOLERANCE = 0.01  # that is pursued, since no run is called converged at
 FLOAT32_FLOOR = 3e-6  # as a share of the size of the weights
 GAP_AIM = 1e-6  # the yearly certificate gap that an error the size of the tolerance may cause
 
+SPENDING_SHARE = 0.1  # spending that is off by 1% of itself counts as weights that are off by 0.1% of wealth
 KEPT_ANCHORS = 2048  # at each knot; of the rest, the driver sees only the regression's sums
 LARGEST_TARGET = 1e15  # its square must still fit in float32
 
@@ -46,7 +47,8 @@ class Probes:
     shares: Array  # (knots × probes,), adding to 1
     weights: Array  # (knots × probes, assets), of the policy that was simulated
     tolerance: float
-    metric: Array  # (factors, factors): |δ @ metric| is the mean effect on the weights of an error δ in the field
+    metric: Array  # (columns, columns): |δ @ metric| is the mean effect on the weights of an error δ in the field
+    field: Array  # (knots × probes, columns), which was simulated
 
     @classmethod
     def among(
@@ -68,17 +70,19 @@ class Probes:
         states, field = np.vstack(list(x)), np.vstack([estimates.current[picks] for estimates in by_knot])
         weights, _ = blend.weights(model, states, partial(_values, knots, x)) if blend else model.greedy(states, field)
         size = float(np.sqrt(shares @ np.mean(weights**2, axis=1)))
-        tolerance = tolerance or default_tolerance(model.limits.equalities_only)
+        tolerance = tolerance or default_tolerance(model.has_affine_field)
         tolerance = max(min(tolerance, LOOSEST_TOLERANCE), FLOAT32_FLOOR * size)
 
         # A direction that moves no weight still guides the paths, so it counts by what it would add to the gap.
         # At γ = 1 there is no gap, but the field is still the control variate of the certainty equivalent.
         gap = max(model.chi**2, 0.1) * model.factor_covariance / (2 * model.risk_aversion)
-        metric = symmetric_root(_sensitivity(model, states, field, shares) + tolerance**2 / GAP_AIM * gap)
-        return cls(knots, knot_shares, x, shares, weights, tolerance, metric)
+        squares = _sensitivity(model, states, field[:, : model.factors], shares) + tolerance**2 / GAP_AIM * gap
+        if model.annuity:  # the level is the last column plus x·G/2
+            squares = np.pad(squares, (0, 1)) + _spending_weight(model) ** 2 * np.diag([0.25] * model.factors + [1])
+        return cls(knots, knot_shares, x, shares, weights, tolerance, symmetric_root(squares), field)
 
     def values(self, field: Field) -> Array:
-        """The field at the probes, (knots × probes, factors)."""
+        """The field at the probes, (knots × probes, columns)."""
         return _values(self.knots, self.x, field)
 
     def opposed(self, first: Field, second: Field) -> bool:
@@ -97,8 +101,17 @@ class Probes:
 
     def movement(self, model: Dynamics, field: Field) -> tuple[float, float]:
         """How far the field's weights are from those simulated, and the KKT gap of their QPs."""
-        weights, kkt_gap = model.greedy(np.vstack(list(self.x)), self.values(field))
-        return float(np.sqrt(self.shares @ np.mean((weights - self.weights) ** 2, axis=1))), kkt_gap
+        x, values = np.vstack(list(self.x)), self.values(field)
+        weights, kkt_gap = model.greedy(x, values)
+        squares = np.mean((weights - self.weights) ** 2, axis=1)
+        if model.annuity:
+            squares += (_spending_weight(model) * model.level(x, values - self.field)) ** 2
+        return float(np.sqrt(self.shares @ squares)), kkt_gap
+
+
+def _spending_weight(model: Dynamics) -> float:
+    """What an error of 1 in the level counts for among the errors of the weights."""
+    return SPENDING_SHARE * max(abs(model.chi) / model.risk_aversion, 0.1)
 
 
 def _values(knots: Array, x: Array, field: Field) -> Array:
@@ -175,7 +188,7 @@ def fit_targets(job: Continuations, features: Features, kept: Sequence[Estimates
 def fit_known(like: Field, features: Features, by_knot: Iterable[tuple[Array, Array, Array]]) -> Field:
     """The field on the knots of `like` that fits a known function. by_knot: states, its values there, and weights."""
     moments = (Moments.of(features(x), values, weights) for x, values, weights in by_knot)
-    coefficients = [fit_ridge(each, features, np.eye(like.factors)).coefficients for each in moments]
+    coefficients = [fit_ridge(each, features, np.eye(like.columns)).coefficients for each in moments]
     return replace(like, features=features, coefficients=np.array(coefficients))
 
 

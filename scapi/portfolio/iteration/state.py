@@ -85,7 +85,7 @@ class State:
 
     @classmethod
     def myopic(cls, model: Dynamics, recipe: Recipe) -> "State":
-        field = Field.zero(model.horizon, model.factors)
+        field = model.zero_field()
         return cls(field, first_budget(model, recipe), Plateau())
 
     def has_converged(self, recipe: Recipe) -> bool:

@@ -53,7 +53,7 @@ def continuations(
         seed=recipe.settings.seed,
         iterate=number,
         policy=policy,
-        guide=guide_for(model, field) if is_guide_read else Field.zero(model.horizon, model.factors),
+        guide=guide_for(model, field) if is_guide_read else model.zero_field(),
         sampling=sampling,
         mix=recipe.mix,
         pace=budget.pace,

@@ -25,6 +25,7 @@ from scapi.portfolio.paths import estimator
 from scapi.portfolio.paths.feedback import Feedback
 from scapi.portfolio.paths.schedule import GUIDED, Backend, KeptSchedules, PathSums
 from scapi.problem.settings import AnchorMix, Sampling
+from scapi.portfolio.paths.spent_paths import SpendingRule, numbers_a_step
 
 FEWEST_STEPS = 4  # of the shortest continuations, which meet the policy's kinks unsmoothed
 
@@ -52,10 +53,10 @@ def on_policy(model: Dynamics, time: float, normals: Array) -> Array:
 
 @dataclass(frozen=True)
 class Estimates:
-    """The adjoint as one shard estimated it. The arrays are (anchors, factors) unless marked, in the field's units."""
+    """The adjoint as one shard estimated it. The arrays are (anchors, columns) unless marked, in the field's units."""
 
     knot: int
-    x: Array
+    x: Array  # (anchors, factors)
     weights: Array  # (anchors,), of their squared errors
     current: Array  # the job's field
     target: Array
@@ -105,7 +106,7 @@ class Continuations:
 
     @property
     def shard_anchors(self) -> int:
-        return groups_per_shard(self.paths, self._steps_from(0.0), self.field.factors)
+        return groups_per_shard(self.paths, self._steps_from(0.0), numbers_a_step(self.field))
 
     @property
     def path_steps(self) -> int:
@@ -149,6 +150,7 @@ class Continuations:
     def _simulate(
         self, backend: Backend, times: Array, starts: Array, random: np.random.Generator
     ) -> tuple[PathSums, PathSums]:
+        annuity = backend.model.annuity
         return estimator.simulate_coupled(
             backend,
             self.guide or self.field,
@@ -159,6 +161,7 @@ class Continuations:
             sampling=self.sampling,
             feedback=self.feedback,
             kept=self._schedules,
+            spent=SpendingRule(annuity, self.field).adjoint_sums if annuity else None,
         )
 
     @cached_property

@@ -1,5 +1,6 @@
 """From paths to the adjoint: two coupled time grids, self-normalized weights, and the control variate."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -10,10 +11,23 @@ from scapi.numerics.arithmetic import richardson
 from scapi.numerics.fields.field import Field
 from scapi.portfolio.blend import Blend
 from scapi.portfolio.paths.feedback import Feedback
-from scapi.portfolio.paths.schedule import GUIDED, Backend, KeptSchedules, PathSums, tabulate
+from scapi.portfolio.paths.schedule import GUIDED, Backend, KeptSchedules, PathSums, Schedule, tabulate
 from scapi.problem.settings import Sampling
 
 FARTHEST_PATH = 1e4  # stationary standard deviations; a path beyond has blown up
+
+Spent = Callable[[PathSums, Schedule, Array], PathSums]  # a method of `SpendingRule`
+
+
+def simulate_spent(
+    backend: Backend, schedule: Schedule, times: Array, starts: Array, noise: Array32, spent: Spent | None
+) -> PathSums:
+    """The back end's sums on one grid, or what `spent` makes of their record."""
+    if not spent:
+        return backend.simulate(schedule, starts, noise)
+    with np.errstate(all="ignore"):  # paths that overflow are for the driver to deal with
+        sums = spent(backend.simulate(schedule, starts, noise, record=True), schedule, times)
+    return sums._replace(states=sums.states[:, :, :0].copy(), terms=sums.terms[:0].copy())  # frees the record
 
 
 def simulate_coupled(
@@ -27,11 +41,12 @@ def simulate_coupled(
     sampling: Sampling = GUIDED,
     feedback: Feedback | None = None,
     kept: KeptSchedules | None = None,
+    spent: Spent | None = None,
 ) -> tuple[PathSums, PathSums]:
     """The same Brownian paths with every step of `times` halved, and on `times` itself: (fine, coarse).
 
     starts: (pairs, factors), one antithetic pair each. Without Richardson, both are the paths on `times`.
-    kept: shared by calls that differ only in times, starts and noise.
+    kept: shared by calls that differ only in times, starts and noise. spent: where spending is chosen optimally.
     """
     steps, split = len(times) - 1, 1 + sampling.richardson
     noise = path_normals(random, len(starts), split * steps, starts.shape[1])
@@ -39,7 +54,8 @@ def simulate_coupled(
     schedule_on = partial(tabulate, backend.model, guide, policy=policy, sampling=sampling, feedback=feedback)
 
     def simulate(nodes: Array, normals: Array32) -> PathSums:
-        sums = backend.simulate(kept.get(nodes, schedule_on) if kept else schedule_on(nodes), starts, normals)
+        schedule = kept.get(nodes, schedule_on) if kept else schedule_on(nodes)
+        sums = simulate_spent(backend, schedule, nodes, starts, normals, spent)
         if unspanned is not None:
             sums = sums._replace(growth=sums.growth + np.sqrt(np.maximum(sums.variance, 0)) * unspanned)
         return sums if sampling.control_variate else sums._replace(control=np.zeros_like(sums.control))

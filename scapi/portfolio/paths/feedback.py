@@ -48,12 +48,13 @@ class Feedback:
     def speed(self, model: Dynamics) -> float:
         """The rate of the fastest motion, per year."""
         parts = np.concatenate([model.mean_reversion[None], self.slopes - model.mean_reversion])
-        return float(np.linalg.norm(parts, 2, axis=(1, 2)).max())
+        return max(float(np.linalg.norm(parts, 2, axis=(1, 2)).max()), model.annuity.speed if model.annuity else 0)
 
     def memory(self, model: Dynamics) -> float:
         """The time in which paths forget their start, even in the slowest direction. Infinite if they may not."""
         slowest = -float(np.linalg.eigvals(self.slopes - model.mean_reversion).real.max())
-        return -math.log(FORGOTTEN) / slowest if slowest > 0 else math.inf
+        # The level of spending depends on all that lies ahead, however soon the state is forgotten.
+        return -math.log(FORGOTTEN) / slowest if slowest > 0 and not model.annuity else math.inf
 
     def time_to_spread(self, model: Dynamics) -> float:
         """The longest time before the horizon in which neighbouring paths drift apart by no more than a factor e."""

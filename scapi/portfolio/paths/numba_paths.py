@@ -66,13 +66,13 @@ def growth_at_mean(schedule: Schedule, held: Array32, factors: int) -> Any:
 @inline
 def growth_gradient(schedule: Schedule, held: Array32, i: int) -> Any:
     """Component i of ∇c."""
-    return load(held, 1 + i)
+    return load(held, 1 + i) + schedule.rate_loadings[i]
 
 
 @inline
 def drift(schedule: Schedule, held: Array32, factors: int, i: int, guide: Any) -> Any:
     """Component i of g, given that of QG."""
-    return schedule.chi * (load(held, 1 + factors + i) + guide)
+    return schedule.chi * (load(held, 1 + factors + i) - schedule.liability_cross[i] + guide)
 
 
 # The policy. The QP forms its linear term from the parameters [1, x, χG].
@@ -141,6 +141,7 @@ class StepArrays(NamedTuple):
     activation_change: Array32  # (UNITS_AT_ONCE, LANES)
     drift: Array32  # (factors, LANES): g
     spare: Array32  # (factors, LANES)
+    terms: Array32  # (3 + 2 factors, LANES): this node's, in case they are recorded
 
 
 class PathArrays(NamedTuple):
@@ -165,12 +166,12 @@ def simulate_blocks(
     starts: Array32,
     noise: Array32,
     sums: Array,
-    states: Array32,
+    recorded: Array32,
 ) -> float:
     """Fill in growth, adjoint, control and variance, and return the largest KKT gap.
 
     starts: (factors, pairs), in whole blocks. noise: (steps, factors, pairs). sums: (2 + 2 factors, 2, pairs).
-    states: (nodes, factors, 2, pairs) to record the paths in, or with no nodes.
+    recorded: (nodes, 3 + 3 factors, 2, pairs) for each node's state and terms, or with no nodes.
     As many blocks step together as `paths` has room for.
     """
     (factors, pairs), gap = starts.shape, 0.0
@@ -181,14 +182,14 @@ def simulate_blocks(
         for node in range(len(schedule.step)):
             for own in range(count):
                 block, x, pair = _block(paths, own), held.parameters[own, 1 : 1 + factors], first + own * PAIRS
-                if len(states):
-                    _hand_over(x, states[node], pair)
                 _draw_push(schedule, block, noise[min(node, len(noise) - 1)], pair, node)
                 _evaluate_field(schedule, work, block, x, node)
             gap = max(gap, hold(schedule.policy, qp, held, paths.field[:count], node))
             for own in range(count):
                 block, x = _block(paths, own), held.parameters[own, 1 : 1 + factors]
                 _add_to_sums(schedule, work, block, x, held.exposures[own], node)
+                if len(recorded):
+                    _record(work, block, x, recorded[node], first + own * PAIRS)
                 if schedule.physical:
                     _add_return_noise(schedule, work, block, held.exposures[own], node)
                 _step(schedule, work, block, x, node)
@@ -277,7 +278,21 @@ def _add_to_sums(schedule: Schedule, work: StepArrays, block: PathArrays, x: Arr
         adjoint, control = combine_both(schedule.tangent_t[node, i], work.spare, block.field_change)
         accumulate(block.sums, 1 + i, weight * adjoint)
         accumulate(block.sums, 1 + factors + i, control)
+        store(work.terms, 3 + i, adjoint)
+        store(work.terms, 3 + factors + i, control)
     accumulate(block.sums, 0, weight * rate + schedule.guiding * martingale)
+    store(work.terms, 0, rate)
+    store(work.terms, 1, martingale)
+
+
+@inline
+def _record(work: StepArrays, block: PathArrays, x: Array32, by_pair: Array32, pair: int) -> None:
+    ahead = full(x, 0.0)
+    for i in range(len(x)):
+        ahead += load(block.field, i) * load(block.push, i)
+    store(work.terms, 2, ahead)
+    _hand_over(x, by_pair, pair)
+    _hand_over(work.terms, by_pair[len(x) :], pair)
 
 
 @inline
@@ -331,16 +346,16 @@ class NumbaBackend:
         else:
             work, paths, held = self._thread.work(blocks_together(qp, blocks, schedule.volatility[0]), 0)
         sums = np.empty((2 + 2 * factors, 2, blocks * PAIRS))
-        states = np.empty((len(schedule.step) * record, factors, 2, blocks * PAIRS), np.float32)
+        recorded = np.empty((len(schedule.step) * record, 3 + 3 * factors, 2, blocks * PAIRS), np.float32)
         origins, normals = _whole_blocks(starts.T), _whole_blocks(noise.transpose(1, 2, 0))
-        gap = simulate_blocks(schedule, qp, work, paths, held, origins, normals, sums, states)
-        return PathSums.of(sums.T[:pairs], gap, states.transpose(3, 2, 0, 1)[:pairs])
+        gap = simulate_blocks(schedule, qp, work, paths, held, origins, normals, sums, recorded)
+        return PathSums.of(sums.T[:pairs], gap, recorded[..., :pairs])
 
     def _work_arrays(self, together: int, blend_units: int) -> tuple[StepArrays, PathArrays, PolicyArrays]:
         factors = self.model.factors
         shapes = (together, 1 + 2 * factors), (together, 2 + 2 * factors), (1 + factors,), (blend_units,)
         return (
-            StepArrays(*_blocks(2, UNITS_AT_ONCE), *_blocks(2, factors)),
+            StepArrays._make(map(_blocks, (UNITS_AT_ONCE, UNITS_AT_ONCE, factors, factors, 3 + 2 * factors))),
             PathArrays._make(
                 [
                     *_blocks(len(PathArrays._fields) - 1, together, factors),

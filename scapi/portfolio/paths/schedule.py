@@ -12,6 +12,9 @@ node). With c, ∇c and g as in dynamics.py, G the guide, and v the mean of the 
 This is the trapezoid rule throughout, at one QP a step. P = Cov(x, v) turns the two Stratonovich sums into Itô
 integrals, so `control` has mean exactly 0 (Stein's identity) and the scheme is of weak order two.
 
+On request a back end records each node's state and terms, in this order: c − χGᵀQG/2, the martingale tr(∇G·P) − Gᵀv,
+Gᵀpush, and the increments of `adjoint` (without its weight) and of `control`. Optimal spending reweights those.
+
 The tangent J solves dJ/dt = (N − K)J. In the open loop N = 0, and `adjoint` is the gradient of the unguided `growth`
 with the actions held fixed. feedback.py has the N that closes the loop. A closed loop may end before the horizon, and
 its last node then adds tangentᵀG to `adjoint`, for all that would follow.
@@ -81,6 +84,8 @@ class Schedule(NamedTuple):
     physical: bool
     lag: float  # the share in v of the push before the node
     policy: Greedy | BlendTerms
+    rate_loadings: Array32  # (factors,): r₁
+    liability_cross: Array32  # (factors,): q
     guide_covariance: Array32  # guiding·Q
     factor_precision: Array32  # Q⁺
     slopes: Array32  # (units, factors)
@@ -110,14 +115,16 @@ class PathSums(NamedTuple):
     variance: Array  # (pairs, 2): of the part of log wealth that the factors' noise leaves open, on physical paths
     kkt_gap: float  # the largest along the paths
     states: Array32  # (pairs, 2, nodes, factors) if they were recorded, or else no nodes
+    terms: Array32  # (nodes, 3 + 2 factors, 2, pairs), recorded with the states: see above
+    dual_growth: Array | None = None  # what the dual bound reads in place of `growth`, where they differ
 
     @classmethod
-    def of(cls, sums: Array, kkt_gap: float, states: Array32) -> PathSums:
-        """From the first four side by side, (pairs, 2, 2 + 2 factors)."""
-        factors = states.shape[3]
-        return cls(
-            sums[..., 0], sums[..., 1 : 1 + factors], sums[..., 1 + factors : -1], sums[..., -1], kkt_gap, states
-        )
+    def of(cls, sums: Array, kkt_gap: float, recorded: Array32) -> PathSums:
+        """From the first four as (pairs, 2, 2 + 2 factors), and the record, (nodes, 3 + 3 factors, 2, pairs)."""
+        factors = sums.shape[2] // 2 - 1
+        growth, adjoint, control, variance = np.split(sums, [1, 1 + factors, -1], axis=2)
+        states, terms = recorded[:, :factors].transpose(3, 2, 0, 1), recorded[:, factors:]
+        return cls(growth[..., 0], adjoint, control, variance[..., 0], kkt_gap, states, terms)
 
 
 class Backend(Protocol):
@@ -155,7 +162,7 @@ def tabulate(
         tangent.append(matrix @ tangent[-1])
     coupling = np.roll(half_decay @ model.factor_covariance * step[:, None, None] * lag, 1, axis=0)
     slopes = guide.features.slopes
-    coefficients = guide.coefficients_at(times).transpose(0, 2, 1)
+    coefficients = guide.coefficients_at(times).transpose(0, 2, 1)[:, : model.factors]
     gradient, loadings = coefficients[:, :, 1 : 1 + model.factors], coefficients[:, :, 1 + model.factors :]
     coupled_slopes = slopes @ coupling
     weight = (1 - lag) * step + lag * np.roll(step, 1)
@@ -164,6 +171,8 @@ def tabulate(
         weight[-1] = weight[-1] or EULER_LAST_WEIGHT * step[-2]
         feedback_t[-1] -= identity / weight[-1]
     tables = {
+        "rate_loadings": model.rate_loadings,
+        "liability_cross": model.liability.factors,
         "guide_covariance": guiding * model.factor_covariance,
         "factor_precision": model.factor_precision,
         "slopes": slopes,
@@ -201,7 +210,7 @@ def tabulate_policy(model: Dynamics, policy: Blend | None, guide: Field, times: 
     hedges = np.zeros((len(times), len(units), factors, 1 + factors + max(units)))
     for term, (field, each) in enumerate(zip(policy.fields, features, strict=True)):
         ridges[term, : each.units] = np.column_stack([each.slopes, each.offsets])
-        hedges[:, term, :, : each.size] = model.chi * field.coefficients_at(times).transpose(0, 2, 1)
+        hedges[:, term, :, : each.size] = model.chi * field.coefficients_at(times).transpose(0, 2, 1)[:, :factors]
     # Only the first field, which is zero, can be of another family.
     latest = max(features, key=lambda each: not each.can_guide)
     view = latest.view or View(np.full(factors, -np.inf), np.full(factors, np.inf), 0.0, 0.0)

@@ -43,13 +43,14 @@ def growth_at_mean(tables: SimpleNamespace, held: Tensor) -> Tensor:
 
 def growth_gradient(tables: SimpleNamespace, held: Tensor) -> Tensor:
     """∇c."""
-    return held[..., 1 : held.shape[-2] // 2, :]
+    return held[..., 1 : held.shape[-2] // 2, :] + tables.rate_loadings[:, None]
 
 
 def drift(tables: SimpleNamespace, held: Tensor, field: Tensor) -> Tensor:
     """g, at one node. Physical paths have none."""
     tilt = 0.0 if tables.physical else tables.chi
-    return torch.addmm(held[1 + len(field) : -1], tables.guide_covariance, field, beta=tilt, alpha=tilt)
+    cross = held[1 + len(field) : -1] - tables.liability_cross[:, None]
+    return torch.addmm(cross, tables.guide_covariance, field, beta=tilt, alpha=tilt)
 
 
 # The policy. The QP forms its linear term from the parameters [1, x, χG].
@@ -96,7 +97,7 @@ class TorchBackend:
     def simulate(self, schedule: Schedule, starts: Array, noise: Array32, record: bool = False) -> PathSums:
         pairs, factors = starts.shape
         sums, gap, first = np.empty((pairs, 2, 2 + 2 * factors)), 0.0, 0
-        states = np.empty((pairs, 2, len(schedule.step) * record, factors), np.float32)
+        recorded = np.empty((len(schedule.step) * record, 3 + 3 * factors, 2, pairs), np.float32)
         units = len(schedule.offsets) + (
             schedule.policy.offsets.shape[1] if isinstance(schedule.policy, BlendTerms) else 0
         )
@@ -116,9 +117,9 @@ class TorchBackend:
                     continue
                 sums[chunk] = totals.cpu().numpy().reshape(2 + 2 * factors, 2, -1).T
                 if visited:
-                    states[chunk] = torch.stack(visited).unflatten(2, (2, -1)).permute(3, 2, 0, 1).cpu().numpy()
+                    recorded[..., chunk] = visited[0].unflatten(2, (2, -1)).cpu().numpy()
                 gap, first = float(np.maximum(gap, sequences.gap.item())), chunk.stop
-        return PathSums.of(sums, gap, states)
+        return PathSums.of(sums, gap, recorded)
 
 
 def to_device(schedule: Schedule | Greedy | BlendTerms, device: torch.device) -> SimpleNamespace:
@@ -137,11 +138,11 @@ def to_device(schedule: Schedule | Greedy | BlendTerms, device: torch.device) ->
 
 
 def run_paths(
-    tables: SimpleNamespace, qp: Sequences, starts: Tensor, noise: Tensor, states: list[Tensor] | None = None
+    tables: SimpleNamespace, qp: Sequences, starts: Tensor, noise: Tensor, recorded: list[Tensor] | None = None
 ) -> Tensor:
     """Growth, adjoint, control and variance, (2 + 2 factors, 2 pairs): the paths with +noise, then those with −noise.
 
-    The state at each node is appended to `states`.
+    The record of states and terms, (nodes, 3 + 3 factors, 2 pairs), is appended to `recorded`.
     """
     half = tables.volatility @ pad(noise.permute(1, 2, 0), (0, 0, 0, 0, 0, 1))  # the last node has no step
     pushes = torch.cat([half, -half], 2)
@@ -158,9 +159,7 @@ def run_paths(
             x = torch.addmm(x, tables.half_decay[node - 1], g - previous, alpha=tables.correction[node - 1])
         x = torch.addmm(moves[node], tables.decay[node], x).addmm_(tables.half_decay[node], g, alpha=step).add_(x)
         previous = g
-    if states is not None:
-        states += [x for x, *_ in visited]
-    return _sums(tables, pushes, mean_pushes, *map(torch.stack, zip(*visited, strict=True)))
+    return _sums(tables, recorded, pushes, mean_pushes, *map(torch.stack, zip(*visited, strict=True)))
 
 
 def _evaluate_field(tables: SimpleNamespace, node: int, x: Tensor, mean_push: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -173,19 +172,24 @@ def _evaluate_field(tables: SimpleNamespace, node: int, x: Tensor, mean_push: Te
     return field, loadings @ change.mul_(slope), tables.unit_trace[node, None] @ slope
 
 
-def _sums(tables: SimpleNamespace, push: Tensor, mean_push: Tensor, *visited: Tensor) -> Tensor:
+def _sums(
+    tables: SimpleNamespace, recorded: list[Tensor] | None, push: Tensor, mean_push: Tensor, *visited: Tensor
+) -> Tensor:
     """The recursion's sums, taken for all nodes at once since no step needs them. Tensors are (nodes, rows, paths)."""
     x, field, field_change, trace, exposures = visited
     weight, step, affine_trace = (table[:, None, None] for table in (tables.weight, tables.spans, tables.affine_trace))
     guide, slope = tables.guide_covariance @ field, growth_gradient(tables, exposures)
     rate = growth_at_mean(tables, exposures) + (x * slope - (0.5 * tables.chi) * field * guide).sum(1, True)
-    growth = weight * rate + tables.guiding * (affine_trace + trace - (field * mean_push).sum(1, True))
+    martingale = affine_trace + trace - (field * mean_push).sum(1, True)
+    growth = weight * rate + tables.guiding * martingale
     variance = torch.zeros_like(growth)
     if tables.physical:
         hedge, risk = exposures[:, 1 + x.shape[1] : -1], exposures[:, -1:]
         beta, variance = tables.factor_precision @ hedge, risk * (2 / (1 - tables.chi))
         growth += (beta * push).sum(1, True) - (0.5 * tables.chi) * step * variance
         variance = step * (variance - (beta * hedge).sum(1, True))
-    adjoint = weight * (tables.tangent_t @ (slope - tables.feedback_t @ field))
+    adjoint = tables.tangent_t @ (slope - tables.feedback_t @ field)
     control = tables.tangent_t @ (field_change + tables.gradient @ mean_push)
-    return torch.cat([growth, adjoint, control, variance], 1).sum(0, dtype=torch.float64)
+    if recorded is not None:
+        recorded.append(torch.cat([x, rate, martingale, (field * push).sum(1, True), adjoint, control], 1))
+    return torch.cat([growth, weight * adjoint, control, variance], 1).sum(0, dtype=torch.float64)

@@ -3,6 +3,7 @@
     policy = log E[W] / (χT)   ≤   optimum   ≤   dual = γ log E[W^(1/γ)] / (χT)
 
 Both are log E[exp(a·growth)] / (aT), with a = χ and a = χ/γ, and both tend to E[growth] / T at γ = 1.
+With optimal spending, spent_paths.py gives the growth, and the annuity turns a level into a rate.
 """
 
 from collections.abc import Iterable
@@ -21,6 +22,7 @@ from scapi.portfolio.blend import Blend
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.paths import estimator
 from scapi.portfolio.paths.schedule import Backend
+from scapi.portfolio.paths.spent_paths import SpendingRule, numbers_a_step
 
 SHARD_PAIRS = 256  # a few thousand paths are often enough, and should still fill several workers
 ENOUGH_PATHS = 256  # with fewer, a sample that must be cheap gives up steps before paths
@@ -46,6 +48,7 @@ class Valuation:
     seed: int
     purpose: Purpose
     attempt: int = 0
+    spending: Field | None = None  # whose level all the policies spend by; by default, the first guide
 
     @staticmethod
     def sized(path_steps: float, paths: int, steps: int, fewest_steps: int, fewest_paths: int = 64) -> tuple[int, int]:
@@ -59,23 +62,28 @@ class Valuation:
 
     @property
     def _shard_pairs(self) -> int:
-        return min(SHARD_PAIRS, groups_per_shard(2, self.steps, self.policies[0].guide.factors))
+        return min(SHARD_PAIRS, groups_per_shard(2, self.steps, numbers_a_step(self.policies[0].guide)))
 
     def __len__(self) -> int:
         return ceil_divide(self.paths // 2, self._shard_pairs)
 
     def run(self, index: int, backend: Backend) -> Array:
-        """log W / χ, as (pairs, policy, grid, sign). The fine grid comes first."""
+        """log W / χ, as (pairs, rate, grid, sign): DUAL and then the policies, on the fine and the coarse grid."""
         model = backend.model
         starts = np.tile(model.start, (min(self._shard_pairs, self.paths // 2 - index * self._shard_pairs), 1))
         times = np.linspace(0, model.horizon, self.steps + 1)
 
-        def growth(guide: Field, policy: Blend | None) -> Array:
+        spent = (
+            SpendingRule(model.annuity, self.spending or self.policies[0].guide).value_sums if model.annuity else None
+        )
+        rows: list[list[Array]] = []
+        for guide, policy in self.policies:
             random = stream(self.seed, self.purpose, self.attempt, index)
-            grids = estimator.simulate_coupled(backend, guide, times, starts, random, policy=policy)
-            return np.stack([sums.growth for sums in grids], axis=1)
-
-        return np.stack([growth(*valued) for valued in self.policies], axis=1)
+            grids = estimator.simulate_coupled(backend, guide, times, starts, random, policy=policy, spent=spent)
+            if not rows:  # the dual reads the paths of the first policy
+                rows.append([sums.growth if sums.dual_growth is None else sums.dual_growth for sums in grids])
+            rows.append([sums.growth for sums in grids])
+        return np.stack([np.stack(grids, axis=1) for grids in rows], axis=1)
 
 
 @dataclass(frozen=True)
@@ -110,8 +118,7 @@ def estimate_rates(model: Dynamics, shards: Iterable[Array]) -> Rates:
     """The rates, from what a `Valuation` yields. Their covariance is by the delta method, on antithetic pairs."""
     pairs, sums, products = 0, np.zeros(()), np.zeros(())
     largest: list[Array] = []
-    for shard in shards:
-        growth = np.concatenate([shard[:, :1], shard], axis=1)  # the dual reads the greedy policy's paths
+    for growth in shards:
         if not pairs:
             powers = np.where(np.arange(growth.shape[1]) == DUAL, model.chi / model.risk_aversion, model.chi)[:, None]
             centres = _rough_rates(growth, powers)
@@ -120,14 +127,14 @@ def estimate_rates(model: Dynamics, shards: Iterable[Array]) -> Rates:
         largest = [np.sort(np.hstack([*largest, logs]))[:, -LONGEST_TAIL:]]
         utility = np.mean(excess * exprel(powers[..., None] * excess), axis=-1)  # (exp(a·excess) − 1) / a
         pairs, sums, products = (
-            pairs + len(shard),
+            pairs + len(growth),
             sums + utility.sum(0),
             products + np.tensordot(utility, utility, (0, 0)),
         )
     mean = sums / pairs
-    slopes = 1 / ((1 + powers * mean) * model.horizon)
+    values = model.certainty_equivalent(centres + (np.log1p(powers * mean) / powers if model.chi else mean))
+    slopes = 1 / ((1 + powers * mean) * model.duration(values))
     covariance = (products / pairs - np.multiply.outer(mean, mean)) / (pairs - 1) * np.multiply.outer(slopes, slopes)
-    values = (centres + (np.log1p(powers * mean) / powers if model.chi else mean)) / model.horizon
     return Rates(values, covariance, _tail_indices(largest[0], 2 * pairs))
 
 

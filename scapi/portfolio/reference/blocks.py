@@ -12,7 +12,7 @@ from scipy.sparse import block_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
 from scapi.arrays import Array, Flags
-from scapi.portfolio.dynamics import Dynamics
+from scapi.portfolio.dynamics import Dynamics, LiabilityRisk
 from scapi.portfolio.reference.solution import ValueFunction
 from scapi.problem.polyhedron import Polyhedron
 
@@ -106,6 +106,7 @@ def _block(model: Dynamics, assets: Flags, basis: Array) -> Subproblem:
     own = replace(
         model,
         risk_free=0.0,
+        rate_loadings=model.rate_loadings @ basis,
         factor_mean=np.zeros(basis.shape[1]),
         whitening=np.eye(basis.shape[1]),
         start=model.start @ basis,
@@ -115,6 +116,7 @@ def _block(model: Dynamics, assets: Flags, basis: Array) -> Subproblem:
         premium=model.premium[assets],
         loadings=basis.T @ model.loadings[:, assets],
         cross=basis.T @ model.cross[:, assets],
+        liability=LiabilityRisk(0.0, model.liability.assets[assets], model.liability.factors @ basis),
         limits=own_limits,
     )
     return Subproblem(assets, basis, own)

@@ -6,7 +6,7 @@ from scapi.arrays import Array
 from scapi.errors import InputError
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.reference.blocks import BlockSum, split
-from scapi.portfolio.reference.equations import Constant, Quadratic, solve_hjb
+from scapi.portfolio.reference.equations import Constant, Mixture, Quadratic, solve_hjb, spans_the_factors
 from scapi.portfolio.reference.grid import REACH
 from scapi.portfolio.reference.refinement import MOST_FACTORS, OPTIMUM, Nodes, Resolution, refine
 from scapi.portfolio.reference.solution import Reference, ValueFunction, require_problem
@@ -27,9 +27,12 @@ def merton(problem: Problem) -> Reference:
 
 
 def riccati(problem: Problem) -> Reference:
-    """A matrix ODE, for any number of factors, with no constraints or only equalities."""
+    """A matrix ODE, for any number of factors, with no constraints or only equalities.
+
+    With optimal spending, the assets must span the factors' noise.
+    """
     method, model = choose(problem, "riccati"), Dynamics.of(problem)
-    return Reference(problem, model, Quadratic(model), 0.0, method)
+    return Reference(problem, model, Mixture(model) if model.annuity else Quadratic(model), 0.0, method)
 
 
 def hjb(
@@ -95,19 +98,29 @@ def choose(problem: Problem, method: str = "auto") -> str:
 
 
 def is_unpredictable(model: Dynamics) -> bool:
-    return not model.loadings.any()
+    return not (model.loadings.any() or model.rate_loadings.any())
 
 
 def _against_merton(model: Dynamics) -> str | None:
-    return None if is_unpredictable(model) else "the factors predict returns"
+    if is_unpredictable(model):
+        return None
+    return "the factors predict returns" if model.loadings.any() else "the factors move the rate of cash or L's growth"
 
 
 def _against_riccati(model: Dynamics) -> str | None:
-    return None if model.limits.equalities_only else "some constraints are inequalities"
+    if not model.limits.equalities_only:
+        return "some constraints are inequalities"
+    if model.annuity and not spans_the_factors(model):
+        return "spending is chosen optimally, and the assets do not span the factors' noise"
+    return None
 
 
 def _against_factorized(model: Dynamics) -> str | None:
+    if model.annuity:
+        return "spending is chosen optimally, which ties all blocks together"
     parts = [block.model for block in split(model)]
+    if sum(part.rate_loadings @ part.rate_loadings for part in parts) < (1 - 1e-12) * np.sum(model.rate_loadings**2):
+        return "a factor that touches no asset moves the rate of cash or L's growth"
     if len(parts) == 1 and parts[0].factors == model.factors:
         return "the assets and factors do not split into independent blocks"
     gridded = [part.factors for part in parts if _against_merton(part) and _against_riccati(part)]

@@ -18,7 +18,7 @@ AnyPolicy = Callable[[Any, Array], ArrayLike]
 
 
 class ValueFunction(Protocol):
-    """φ = log F / χ, at the years that remain, (points,), and whitened states, (points, factors)."""
+    """φ = log F / χ or the level ψ, at the years that remain, (points,), and whitened states, (points, factors)."""
 
     def covers(self, x: Array) -> Flags: ...
 
@@ -42,11 +42,19 @@ class Solution:
     @property
     def certainty_equivalent(self) -> float:
         """From the start, as a yearly rate."""
-        return float(self.phi.value(*self._points(0.0, None))[0]) / self.model.horizon
+        return float(self.model.certainty_equivalent(self.phi.value(*self._points(0.0, None)))[0])
 
     def log_value(self, t: ArrayLike = 0.0, z: Any = None) -> Array:
-        """log F, (points,), where wealth w is worth w^χ F / χ. It is 0 for log utility."""
-        return self.model.chi * self.phi.value(*self._points(t, z))
+        """log F, (points,), where wealth w is worth w^χ F / χ. Without spending, it is 0 for log utility."""
+        (remaining, x), model = self._points(t, z), self.model
+        usual = model.risk_aversion * model.annuity.log_years(remaining) if model.annuity else 0.0
+        return usual + model.chi * self.phi.value(remaining, x)
+
+    def spending(self, t: ArrayLike = 0.0, z: Any = None) -> Array:
+        """The yearly share of wealth to spend, (points,): the fixed one, or the best for these weights."""
+        if not self.model.annuity:
+            return np.full(len(self._points(t, z)[1]), self.model.fixed_spending)
+        return np.exp(-self.log_value(t, z) / self.model.risk_aversion)
 
     def hedging_field(self, t: ArrayLike = 0.0, z: Any = None) -> Array:
         """R = ∇ log F, (points, factors)."""
@@ -75,6 +83,12 @@ class Reference(Solution):
 
     def __repr__(self) -> str:
         return f"Reference({self.method}, certainty_equivalent={self.certainty_equivalent:.6g})"
+
+
+def exact_field(model: Dynamics, phi: ValueFunction, time: float, x: Array) -> Array:
+    """What a fitted field stands for at one time, (points, columns)."""
+    remaining = np.full(len(x), model.horizon - time)
+    return model.field_of(x, phi.value(remaining, x), phi.gradient(remaining, x))
 
 
 def require_problem(problem: object) -> Problem:

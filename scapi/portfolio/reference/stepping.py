@@ -32,13 +32,14 @@ class BreakdownError(ScapiError):
 class Generator:
     """The operator L f = drift·∇f + tr(Q∇²f)/2 − decay @ f. drift: (nodes, factors); decay: a square matrix."""
 
-    def __init__(self, grid: Grid, drift: Array, decay: Array) -> None:
-        self.grid, self.decay = grid, decay
+    def __init__(self, grid: Grid, drift: Array, decay: Array, discount: Array | float = 0.0) -> None:
+        """discount: a further decay at each node, of all components alike."""
+        self.grid, self.decay, self.discount = grid, decay, discount
         self.drift = grid.region.rotation.T @ drift.T
         self.speed = np.abs(self.drift)
 
     def __call__(self, values: Array) -> Array:
-        grid, result = self.grid, -self.decay @ values
+        grid, result = self.grid, -self.decay @ values - self.discount * values
         for axis in range(len(grid.shape)):
             result += self.drift[axis] * grid.along(axis, grid.slopes[axis], values)
             result += self.speed[axis] * grid.along(axis, grid.dampings[axis], values)
@@ -47,9 +48,10 @@ class Generator:
 
     def solve(self, rate: float, right: Array, floor: float) -> Array:
         """The f with rate·f − L f = right, where a residual of `floor` at each node is as good as none."""
-        step = 1 / (rate + np.diag(self.decay).mean())
+        step = 1 / (rate + np.diag(self.decay).mean() + np.median(self.discount))
         bands = [self._mean_bands(axis, step) for axis in range(len(self.grid.shape))]
         if len(bands) == 1 and len(right) == 1:
+            bands[0][SIDE] += step * (self.discount - np.median(self.discount))
             return step * solve_banded((SIDE, SIDE), bands[0], right[0], check_finite=False)[None]
         inverses = [solve_banded((SIDE, SIDE), part, np.eye(part.shape[1]), check_finite=False) for part in bands]
 

@@ -16,7 +16,12 @@ def dump_problem(problem: Problem) -> str:
     investor = problem.investor
     sections = {
         "market": problem.market.stated(),
-        "investor": {"risk_aversion": investor.risk_aversion, "horizon": investor.horizon, "start": problem.start},
+        "investor": {
+            "risk_aversion": investor.risk_aversion,
+            "horizon": investor.horizon,
+            "start": problem.start,
+            "spending": investor.spending and investor.spending.stated(),
+        },
         "constraints": vars(problem.constraints),
         "solver": problem.solver.model_dump(),
         "audit": problem.audit.stated(),
@@ -33,6 +38,8 @@ def _section(name: str, block: Mapping[str, Any]) -> Iterator[str]:
         if key in ("groups", "linear") or (isinstance(value, np.ndarray) and value.ndim == 2):
             yield f"  {key}:"
             yield from (f"  - {_flow(row)}" for row in value)
+        elif key == "relative_to":
+            yield from (f"  {line}" for line in _section(key, value))
         else:
             yield f"  {key}: {_flow(value)}"
 

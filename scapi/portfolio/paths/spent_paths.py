@@ -1,0 +1,105 @@
+"""The sums of a path along which wealth is spent, from the terms that a back end records at each node.
+
+Spending changes neither the weights nor the paths, only how much each time counts. With the notation of spending.py,
+Y the growth so far less ρt, and I = ∫f dt, the share of wealth that is not yet spent is D = exp(−∫s₀ − aI). Then
+
+    G  =  E ∫ D·(d adjoint − d control)
+    ψ  =  E ∫ D·(dY + (f + sψ) dt)
+
+are Newton's steps for the field and its level. Over the times at which the saver spends, with probabilities π,
+
+    F^policy  =  g₀^γ · E ∫ exp(χ(Y − aI − aψ)) dπ        g^optimum  is bounded by  g₀ · E ∫ exp(aY) dπ.
+
+Each of these two integrals stands where exp(χ·growth) and exp(a·growth) stand without spending. At the optimum all
+four are the same on every path.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from scapi.arrays import Array, Array32
+from scapi.numerics.fields.field import Field
+from scapi.portfolio.paths.schedule import PathSums, Schedule
+from scapi.portfolio.spending import Annuity, mixed
+
+NUMBERS_AT_ONCE = 2**17  # keeps the activations in the cache
+
+
+class SpendingRule(NamedTuple):
+    """How much to spend at each time and state."""
+
+    annuity: Annuity
+    field: Field  # its last column gives the level
+
+    def adjoint_sums(self, sums: PathSums, schedule: Schedule, times: Array) -> PathSums:
+        """The sums whose `adjoint` less `control` estimates every column of the field, the level's included."""
+        annuity, (rate, martingale, _), factors = self.annuity, _scalar_terms(sums), self.field.factors
+        level, extra, spent = self._along(sums, times)
+        # D is predicted from the node before, so that it is independent of the noise that it multiplies.
+        predicted = np.zeros_like(spent)
+        predicted[1:] = spent[:-1] + _by_node(np.diff(times)) * extra[:-1]
+        unspent = _by_node(annuity.unspent(times[0], times)) * np.exp(-annuity.power * predicted)
+        weighted = unspent * _by_node(schedule.weight)
+        share = _by_node(self._usual_shares(times)) + annuity.power * extra
+        source = rate + (extra + share * level - np.float32(annuity.rate))
+
+        def columns(weights: Array32, gradient: Array32, level: Array32) -> Array:
+            field, psi = np.einsum("nsp,nfsp->psf", weights, gradient), np.einsum("nsp,nsp->ps", weights, level)
+            return np.dstack([field, psi - np.sum(sums.states[:, :, 0] * field, axis=2) / 2]).astype(float)
+
+        adjoint = columns(weighted, sums.terms[:, 3 : 3 + factors], source)
+        control = columns(unspent, sums.terms[:, 3 + factors :], -martingale)
+        return sums._replace(growth=(adjoint - control)[..., -1], adjoint=adjoint, control=control)
+
+    def value_sums(self, sums: PathSums, schedule: Schedule, times: Array) -> PathSums:
+        """The sums whose `growth` values the policy, and whose `dual_growth` bounds the optimum."""
+        annuity, (rate, martingale, ahead) = self.annuity, _scalar_terms(sums)
+        level, _, spent = self._along(sums, times)
+        rate = rate.astype(float) - annuity.rate
+        # A node's terms reach into the step after it, and that part is not yet earned.
+        growth = np.cumsum(_by_node(schedule.weight) * rate + martingale, axis=0)
+        growth -= (1 - schedule.lag) * (_by_node(schedule.step) * rate - ahead)
+        unspent = annuity.unspent(times[0], times)
+        shares = -np.diff(np.r_[1.0, (unspent[:-1] + unspent[1:]) / 2, 0.0])
+        policy = mixed(growth - annuity.power * (spent + level), shares, schedule.chi)
+        return sums._replace(growth=policy.T, dual_growth=mixed(growth, shares, annuity.power).T)
+
+    def _along(self, sums: PathSums, times: Array) -> tuple[Any, Any, Any]:
+        """ψ, f and I, each (nodes, 2, pairs) in float32."""
+        level = self.annuity.capped(self._levels(sums.states.transpose(2, 3, 1, 0), times))
+        extra = _by_node(self._usual_shares(times)) * self.annuity.excess(level)
+        spent = np.zeros_like(extra)
+        np.cumsum(_by_node(np.diff(times) / 2) * (extra[:-1] + extra[1:]), axis=0, out=spent[1:])
+        return level, extra, spent
+
+    def _usual_shares(self, times: Array) -> Array:
+        """s₀ at each node. At the horizon it may be infinite, and only multiplies zeros."""
+        return np.r_[self.annuity.usual_share(self.annuity.horizon - times[:-1]), 0.0]
+
+    def _levels(self, states: Array32, times: Array) -> Array:
+        """`Dynamics.level` at states (nodes, factors, 2, pairs), in float32 as the paths are."""
+        nodes, factors, _, pairs = states.shape
+        features, x = self.field.features, states.reshape(nodes, factors, -1)
+        slopes, offsets = features.slopes.astype(np.float32), features.offsets.astype(np.float32)[:, None]
+        coefficients = self.field.coefficients_at(times).transpose(0, 2, 1).astype(np.float32)
+        constant, linear, curved = np.split(coefficients, [1, 1 + factors], axis=2)
+        field, at_once = constant + linear @ x, max(NUMBERS_AT_ONCE // (2 * pairs * features.size), 1)
+        for part in (slice(first, first + at_once) for first in range(0, nodes, at_once)):
+            arguments = slopes @ x[part] if factors > 1 else slopes * x[part]
+            arguments += offsets
+            field[part] += curved[part] @ np.tanh(arguments, out=arguments)
+        return np.reshape(field[:, -1] + np.einsum("nfp,nfp->np", x, field[:, :-1]) / 2, (nodes, 2, pairs))
+
+
+def numbers_a_step(field: Field) -> int:
+    """About how many numbers a path keeps for each step: its noise, and with a level also its record."""
+    return field.factors if field.columns == field.factors else 8 * field.columns
+
+
+def _scalar_terms(sums: PathSums) -> Array32:
+    return sums.terms[:, :3].swapaxes(0, 1)
+
+
+def _by_node(values: Array | Array32) -> Array32:
+    return values.astype(np.float32)[:, None, None]
