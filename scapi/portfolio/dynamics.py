@@ -218,6 +218,14 @@ class Dynamics:
             return np.full(len(x), self.fixed_spending)
         return self.annuity.share(np.maximum(self.horizon - times, 0), self.level(x, field))
 
+    def log_kept(self, start: float, end: float, spending: Array) -> Array:
+        """−∫s over a short step that begins with this rate of spending. The rise of s₀ is taken exactly."""
+        if not self.annuity:
+            return -spending * (end - start)
+        usual = self.annuity.usual_share(self.horizon - start)
+        with np.errstate(divide="ignore"):
+            return np.log(self.annuity.unspent(start, np.array([end]))) - (spending - usual) * (end - start)
+
     def certainty_equivalent(self, value: Array) -> Array:
         """The yearly riskless rate that is as good as this φ today."""
         return self.annuity.certainty_equivalent(value) if self.annuity else value / self.horizon

@@ -66,7 +66,8 @@ def plan_prices(policy: Policy, seed: int, paths: int, steps: int) -> PlanPrices
     """The derivative of the whole plan's rate, for a limit loosened at all times.
 
     By the envelope theorem it is the mean price over time, with each path weighted by its utility. Under that
-    weighting the factors gain the drift χCᵀu + χQG, which Heun's rule adds to their exact transition.
+    weighting the factors gain the drift g, which Heun's rule adds to their exact transition. With optimal spending, a
+    time counts by the share of wealth that is not yet spent.
     """
     model, random = policy.model, np.random.default_rng([STREAM, seed])
     span, count = model.horizon / steps, model.factors
@@ -83,12 +84,15 @@ def plan_prices(policy: Policy, seed: int, paths: int, steps: int) -> PlanPrices
     # Rounding evenly spread times to the grid gives its points the trapezoid rule's weights.
     spread = (np.arange(DATES) + (np.arange(paths)[:, None] // 2 + 0.5) / (paths // 2)) / DATES
     dates = np.rint(steps * spread)
-    x, owners, kept = np.tile(model.start, (paths, 1)), [], []
+    x, unspent, owners, kept = np.tile(model.start, (paths, 1)), np.ones((paths, 1)), [], []
     for step in range(steps + 1):
         field, weights, push = visit(step, x)
         owners.append(chosen := np.nonzero(dates == step)[0])
-        kept.append((x[chosen], field[chosen], weights[chosen]))
+        kept.append((x[chosen], field[chosen], weights[chosen], unspent[chosen]))
         if step < steps:
+            if model.annuity:
+                spending = model.spending(np.full(paths, step * span), x, field)
+                unspent = unspent * np.exp(model.log_kept(step * span, (step + 1) * span, spending))[:, None]
             unguided, _ = transition.step(x, mirrored_normals(random, paths, 2 * count))
             x = unguided + (push + visit(step + 1, unguided + push)[2]) / 2
     by_path = np.argsort(np.concatenate(owners))
@@ -96,12 +100,12 @@ def plan_prices(policy: Policy, seed: int, paths: int, steps: int) -> PlanPrices
     return _mean_prices(model, *visits)
 
 
-def _mean_prices(model: Dynamics, x: Array, field: Array, weights: Array) -> PlanPrices:
+def _mean_prices(model: Dynamics, x: Array, field: Array, weights: Array, unspent: Array) -> PlanPrices:
     """The mean over visits (pairs of paths, visits, ...). Where limits coincide pricing is slow, and takes fewer."""
     prices = _prices(model, *(part.reshape(-1, part.shape[2]) for part in (x, field, weights)))
     if np.isnan(prices).any() and len(x) >= 2 * FEWEST_PAIRS:
-        return _mean_prices(model, x[::2], field[::2], weights[::2])
-    pairs = prices.reshape(*x.shape[:2], *prices.shape[1:]).mean(axis=1)
+        return _mean_prices(model, x[::2], field[::2], weights[::2], unspent[::2])
+    pairs = (prices.reshape(*x.shape[:2], *prices.shape[1:]) * unspent[..., None]).mean(axis=1) / unspent.mean()
     return PlanPrices(pairs.mean(axis=0), pairs.std(axis=0, ddof=1) / math.sqrt(len(pairs)))
 
 

@@ -18,11 +18,15 @@ MERTON_STEPS = 40  # only to draw by: constant weights are exact on any grid
 
 @dataclass(frozen=True)
 class Wealth:
-    """The logarithm of wealth, which starts at 1. Paths 2k and 2k + 1 are an antithetic pair."""
+    """The logarithm of wealth, which starts at 1, after spending and relative to L if there is one.
+
+    Paths 2k and 2k + 1 are an antithetic pair. Where all is spent by the horizon, the times end one step before it.
+    """
 
     times: Array  # (steps + 1,)
     policy: Array  # (steps + 1, paths)
-    myopic: Array
+    myopic: Array  # which spends by the same rule
+    spending: Array  # (steps + 1, paths): the yearly share of wealth
 
 
 def affordable_wealth(policy: Policy, seed: int) -> Wealth:
@@ -44,7 +48,7 @@ def simulate_wealth(policy: Policy, seed: int, paths: int, steps: int) -> Wealth
     span, count = model.horizon / steps, model.factors
     times, transition = np.linspace(0, model.horizon, steps + 1), Transition.over(model, span)
     covariance = model.curvature / model.risk_aversion
-    betas = model.factor_precision @ model.cross  # (factors, assets)
+    liability, spending = model.liability, np.zeros((steps + 1, paths))
 
     x, logs = np.tile(model.start, (paths, 1)), np.zeros((2, steps + 1, paths))
     for step, time in enumerate(times[:-1]):
@@ -55,14 +59,19 @@ def simulate_wealth(policy: Policy, seed: int, paths: int, steps: int) -> Wealth
         after, mean = transition.step(x, normals[:, 2:])
         shocks = after - x + span * mean @ model.mean_reversion.T
 
-        exposures = held @ betas.T
-        products = np.einsum("apn,bpn->abp", held @ covariance, held)
+        exposures = (held @ model.cross.T - liability.factors) @ model.factor_precision
+        shared = held @ liability.assets
+        products = np.einsum("apn,bpn->abp", held @ covariance, held) - shared - shared[:, None] + liability.variance
         rest = products - np.einsum("apf,bpf->abp", exposures @ model.factor_covariance, exposures)
         certain = np.array([model.growth(mean, model.exposures(weights)) for weights in held])
         growth = certain - model.chi * np.diagonal(products).T / 2  # of log wealth, which pays half the variance
         noise = np.sum(exposures * shocks, axis=2) + np.sqrt(span) * _correlated(rest, normals[:, :2])
-        logs[:, step + 1], x = logs[:, step] + span * growth + noise, after
-    return Wealth(times, logs[0], logs[1])
+        spending[step] = model.spending(np.full(paths, time), x, policy.field.at_time(time, x))
+        kept = model.log_kept(time, times[step + 1], spending[step])
+        logs[:, step + 1], x = logs[:, step] + span * growth + noise + kept, after
+    spending[-1] = model.spending(np.full(paths, model.horizon), x, policy.field.at_time(model.horizon, x))
+    shown = slice(steps + 1 if np.isfinite(spending[-1]).all() else steps)
+    return Wealth(times[shown], logs[0, shown], logs[1, shown], spending[shown])
 
 
 def _correlated(covariance: Array, normals: Array) -> Array:
