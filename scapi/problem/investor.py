@@ -1,5 +1,6 @@
 """The investor: preferences, horizon, and the state of the world today."""
 
+import logging
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass
@@ -86,6 +87,11 @@ def _read_spending(value: Any) -> Spending:
 def starting_state(investor: Investor, market: Market) -> Array:
     """Today's factors in the market's order. Returns (factors,)."""
     if investor.start is None:
+        if market.last_observed is not None and market.factors:
+            logging.getLogger("scapi").warning(
+                "investor.start is not given, so the plan starts from the factors' long-run mean, and not from the "
+                "last row of the data. For that, pass Investor(..., start=calibration.start)."
+            )
         return market.factor_mean
     return read_state(investor.start, market, "investor.start", limits.MAX_START_DEVIATIONS)
 

@@ -1,6 +1,7 @@
 """The market: returns whose mean is affine in mean-reverting factors, and the one table of its keys."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -69,6 +70,7 @@ class Market:
     assets: tuple[str, ...]
     factors: tuple[str, ...]
     stationary_covariance: Array = field(init=False)  # of z in the long run (factors, factors)
+    last_observed: Array | None = field(default=None, init=False)  # the last row of the history it was estimated from
 
     def __init__(
         self,
@@ -119,6 +121,13 @@ class Market:
 
     def __repr__(self) -> str:
         return f"Market({counted(len(self.assets), 'asset')}, {counted(len(self.factors), 'factor')})"
+
+
+def last_observed_at(market: Market, state: Array) -> Market:
+    """The same market, which knows that it was estimated from a history that ends at this state."""
+    marked = copy(market)
+    vars(marked)["last_observed"] = read_only(state)
+    return marked
 
 
 def _asset_axis(given: Mapping[str, Any]) -> Axis:

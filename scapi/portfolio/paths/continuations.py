@@ -24,8 +24,8 @@ from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.paths import estimator
 from scapi.portfolio.paths.feedback import Feedback
 from scapi.portfolio.paths.schedule import GUIDED, Backend, KeptSchedules, PathSums
-from scapi.problem.settings import AnchorMix, Sampling
 from scapi.portfolio.paths.spent_paths import SpendingRule, numbers_a_step
+from scapi.problem.settings import AnchorMix, Sampling
 
 FEWEST_STEPS = 4  # of the shortest continuations, which meet the policy's kinks unsmoothed
 
