@@ -20,8 +20,17 @@ class History:
     risk_free: Array  # (periods,): earned in the period, in decimals; never missing
     states: Array  # (periods + 1, factors): row t was known when period t began, and the last row after them all
     understood: tuple[str, ...] = ()  # lines for the user: each source's table, unit, frequency, span and rows dropped
+    moving_rate: bool = False  # whether the rate is to be modelled as moving with the factors
+    rate_as_factor: str | None = None  # a source, as YAML, that would explain the rate
+    relative_to: str | None = None  # the name of the L that wealth is measured against
+    relative_returns: Array | None = None  # (periods,): L's, like an asset's
 
     def first(self, count: int) -> Self:
         """What was known when period `count` began."""
-        past = {name: getattr(self, name)[:count] for name in ("periods", "returns", "risk_free")}
-        return replace(self, states=self.states[: count + 1], **past)
+        return self.between(0, count)
+
+    def between(self, first: int, stop: int) -> Self:
+        """The periods from `first` up to `stop`, with the states at both ends."""
+        series = {name: getattr(self, name) for name in ("periods", "returns", "risk_free", "relative_returns")}
+        part = {name: values[first:stop] for name, values in series.items() if values is not None}
+        return replace(self, states=self.states[first : stop + 1], **part)

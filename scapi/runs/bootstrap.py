@@ -1,6 +1,7 @@
 """How far errors in the parameters move today's weights: resample, recalibrate and solve, side by side."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,11 +33,17 @@ class Bootstrap:
     weights: pd.Series  # today's, at the point estimate
     draws: pd.DataFrame  # a row for each draw that was solved, and a column an asset
     failures: dict[int, str]  # why, by draw
+    spending: pd.Series | None = None  # today's share where it is chosen optimally, by draw; the estimate's is draw 0
 
     @property
     def turnover(self) -> pd.Series:
         """By draw, the sum of the absolute changes from the point estimate's weights."""
         return (self.draws - self.weights).abs().sum(axis="columns")
+
+
+class _Today(NamedTuple):
+    weights: pd.Series
+    spending: float
 
 
 def run_bootstrap(mandate: Mandate, calibration: Calibration, draws: int, placement: Placement) -> Bootstrap:
@@ -46,28 +53,27 @@ def run_bootstrap(mandate: Mandate, calibration: Calibration, draws: int, placem
     display.say(f"Solving the estimate and {counted(draws, 'draw')}")
     with display, side_by_side(placement, point, display.say) as (workers, threads, stop):
 
-        def solve(number: int) -> pd.Series | str:
+        def solve(number: int) -> _Today | str:
             try:
                 problem = _drawn(mandate, calibration, number) if number else point
-                return _weights_today(problem, workers, stop, display.bar_mover(str(number)))
+                return _today(problem, workers, stop, display.bar_mover(str(number)))
             except ScapiError as error:
                 return str(error)
             finally:
                 display.finish(str(number))
 
         outcomes = threads.map(solve, range(draws + 1))
-        if isinstance(weights := next(outcomes), str):
-            raise ScapiError(f"The estimate itself could not be solved: {weights}")
+        if isinstance(estimated := next(outcomes), str):
+            raise ScapiError(f"The estimate itself could not be solved: {estimated}")
         by_draw = dict(enumerate(outcomes, 1))
     failures = {number: outcome for number, outcome in by_draw.items() if isinstance(outcome, str)}
     if len(failures) == draws:
         raise ScapiError(f"None of the {counted(draws, 'draw')} could be solved. The first: {failures[1]}")
-    solved = {
-        number: outcome.reindex(weights.index, fill_value=0.0)
-        for number, outcome in by_draw.items()
-        if not isinstance(outcome, str)
-    }
-    return Bootstrap(weights, pd.DataFrame(solved).T, failures)
+    solved = {number: outcome for number, outcome in by_draw.items() if not isinstance(outcome, str)}
+    weights = {number: each.weights.reindex(estimated.weights.index, fill_value=0.0) for number, each in solved.items()}
+    spending = pd.Series({number: each.spending for number, each in ({0: estimated} | solved).items()})
+    optimal = point.investor.spends_optimally
+    return Bootstrap(estimated.weights, pd.DataFrame(weights).T, failures, spending if optimal else None)
 
 
 def _drawn(mandate: Mandate, calibration: Calibration, number: int) -> Problem:
@@ -81,12 +87,12 @@ def _loosened(problem: Problem) -> Problem:
     return problem.with_settings(tolerance=tolerance, certificate_paths=FEWEST_CERTIFICATE_PATHS, reference="none")
 
 
-def _weights_today(problem: Problem, workers: Workers, *observers: Observer) -> pd.Series:
+def _today(problem: Problem, workers: Workers, *observers: Observer) -> _Today:
     with workers.runner(problem) as runner:
         result = run_loop(problem, runner, observers, _small_start(problem))
     if result.status != "converged":
         raise ScapiError(f"not converged after {counted(result.iterations, 'iteration')}. Raise solver.iterations.")
-    return result.policy.holdings()["weight"]
+    return _Today(result.policy.holdings()["weight"], float(result.policy.spending()[0]))
 
 
 def _small_start(problem: Problem) -> State | None:

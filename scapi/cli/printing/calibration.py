@@ -8,18 +8,22 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from scapi.data.loading import Listener
 from scapi.outputs.text import aligned, printable
 from scapi.problem.messages import counted
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from scapi.data.calibration import Calibration
     from scapi.runs.bootstrap import Bootstrap
 
 
 logger = logging.getLogger("scapi")
 
-MOST_ASSETS = 60
+MOST_ASSETS, MOST_TIES = 60, 6
 _METHODS = {"auto": "with shrinkage and bias correction", "none": "by plain least squares"}
 
 
@@ -53,9 +57,10 @@ def print_understood(lines: Sequence[str]) -> None:
 
 def print_report(calibration: Calibration, out: Path | None) -> None:
     market, assets = calibration.market, calibration.assets
+    rate = f"is {market.risk_free:.2%} a year" if market.risk_free_loadings is None else "moves with the factors"
     print(
         f"Estimated {counted(len(market.assets), 'asset')} and {counted(len(market.factors), 'factor')} "
-        f"{_METHODS[calibration.shrinkage]}. The risk-free rate is {market.risk_free:.2%} a year."
+        f"{_METHODS[calibration.shrinkage]}. The risk-free rate {rate}."
     )
     columns = {"periods": ",.0f", "mean": "z.2%", "standard error": ".2%", "mean used": "z.2%", "volatility": ".2%"}
     if market.factors:
@@ -67,7 +72,9 @@ def print_report(calibration: Calibration, out: Path | None) -> None:
     _print_table("asset", list(columns), ([name, *map(_cell, values, columns.values())] for name, *values in rows))
     if market.factors:
         print("\nR² is for one period, against the historical mean. Out of sample: the second half, expanding window.")
-        _print_slopes(calibration)
+        _print_slopes(calibration, "asset", market.assets, calibration.slopes)
+    if len(calibration.rates):
+        _print_rates(calibration)
     if len(assets) > MOST_ASSETS:
         print(f"\nThese are the first {MOST_ASSETS} assets. scapi.calibrate, in Python, has the tables for all.")
     print("\nA run's certificate holds only within the model: errors in these parameters are extra.")
@@ -90,6 +97,12 @@ def print_bootstrap(bootstrap: Bootstrap) -> None:
         print(f"  ({counted(len(table) - len(rows), 'smaller position')} not shown)")
     low, median, high = bootstrap.turnover.quantile(levels)
     print(f"\nTurnover from the estimate's weights: {median:.1%} of wealth at the median ({low:.1%} to {high:.1%}).")
+    if (spending := bootstrap.spending) is not None:
+        low, median, high = spending.iloc[1:].quantile(levels)
+        print(
+            f"Today's spending: {spending.iloc[0]:.2%} of wealth a year at the estimate, and {median:.2%} at the "
+            f"median ({low:.2%} to {high:.2%})."
+        )
     print(f"Solved {len(draws):,} of {counted(len(draws) + len(failures), 'draw')}.")
     if failures:
         number, reason = next(iter(failures.items()))
@@ -117,16 +130,36 @@ def _print_factors(calibration: Calibration) -> None:
     _print_table("factor", [*columns, "unit root"], rows)
 
 
-def _print_slopes(calibration: Calibration) -> None:
+def _print_rates(calibration: Calibration) -> None:
+    market, rates, index = calibration.market, calibration.rates, calibration.market.relative_to
+    columns = {"periods": ",.0f", "today": "z.2%", "long run": "z.2%", "volatility": ".2%", "R²": "z.1%"}
+    subjects = ["the rate of cash"] * (market.risk_free_loadings is not None)
+    subjects += [f"the expected growth of {printable(index.name)}, which wealth is measured against"] if index else []
+    print(f"\nA year, {' and '.join(subjects)}:\n")
+    rows = ([name, *map(_cell, values, columns.values())] for name, *values in rates.itertuples())
+    _print_table("rate", list(columns), rows)
+    if market.factors:
+        _print_slopes(calibration, "rate", list(rates.index), calibration.rate_slopes)
+    if index and index.variance > 0:
+        covariances = np.r_[index.asset_covariance, index.factor_covariance]
+        correlations = covariances / np.sqrt(index.variance * np.diag(market.joint_covariance()))
+        names, closest = [*market.assets, *market.factors], np.argsort(-np.abs(correlations), kind="stable")[:MOST_TIES]
+        ties = ", ".join(f"{printable(names[each])} {correlations[each]:z.2f}" for each in closest)
+        spanned = index.asset_covariance @ np.linalg.solve(market.covariance, index.asset_covariance) / index.variance
+        print(f"\nThe largest correlations of the shocks of {printable(index.name)}: {ties}.")
+        print(f"Without limits, the assets could hedge {spanned:.0%} of their variance.")
+
+
+def _print_slopes(calibration: Calibration, noun: str, names: Sequence[str], table: pd.DataFrame) -> None:
     market = calibration.market
-    slopes = calibration.slopes.to_numpy().reshape(len(market.assets), len(market.factors), -1)[:MOST_ASSETS]
+    slopes = table.to_numpy().reshape(len(names), len(market.factors), -1)[:MOST_ASSETS]
     shrunk = calibration.shrinkage == "auto"
     rows = (
         [name, *(f"{fitted:.3g} ({error:.2g})" + f" {used:>9.3g}" * shrunk for fitted, error, used in row)]
-        for name, row in zip(market.assets, slopes, strict=False)
+        for name, row in zip(names, slopes, strict=False)
     )
     print(f"\nSlopes for one period: least squares (standard error){', then as used' * shrunk}:\n")
-    _print_table("asset", market.factors, rows)
+    _print_table(noun, market.factors, rows)
 
 
 def _cell(value: float, form: str) -> str:

@@ -24,11 +24,15 @@ class ContinuousModel:
     cross_covariance: Array
 
 
-def to_continuous(persistence: Array, noise: Array, slopes: Array, betas: Array, remainder: Array) -> ContinuousModel:
-    """Convert the VAR's Φ and the parts of a `Regression`, whose `remainder` is given as a covariance."""
+def to_continuous(
+    persistence: Array, noise: Array, slopes: Array, betas: Array, remainder: Array, assets: int
+) -> ContinuousModel:
+    """Convert the VAR's Φ and the parts of a `Regression`, whose `remainder` is given as a covariance.
+
+    A row after the `assets` is L's, which may have no risk beyond theirs.
+    """
     size = len(persistence)
-    reversion = -scipy.linalg.logm(persistence).real
-    average = np.linalg.solve(reversion, np.eye(size) - persistence)
+    reversion, average = _reversion_and_average(persistence)
     loadings = slopes @ np.linalg.inv(average)
     diffusion = _factor_covariance(persistence, reversion, average, noise)
 
@@ -39,12 +43,31 @@ def to_continuous(persistence: Array, noise: Array, slopes: Array, betas: Array,
     exposures = (betas @ noise - loadings @ integral @ with_shocks) @ np.linalg.inv(own_noise @ with_shocks)
     carried = exposures @ own_noise + loadings @ integral
     independent = remainder + betas @ noise @ betas.T - carried @ moments @ carried.T
-    if not is_positive_definite(independent - remainder / 2):
+    if not is_positive_definite((independent - remainder / 2)[:assets, :assets]):
         # No diffusion has this law, or only one that is nearly riskless. Keep the risk that was seen.
         independent = remainder
+    elif len(remainder) > assets and (own := _own_variance(independent)) < (seen := _own_variance(remainder)) / 2:
+        independent[-1, -1] += seen - own
     cross = exposures @ diffusion
     covariance = independent + cross @ exposures.T
     return ContinuousModel(loadings, (covariance + covariance.T) / 2, reversion, diffusion, cross)
+
+
+def instant_loadings(persistence: Array, slopes: Array) -> Array:
+    """The loadings of a rate whose expected sum over a period has these slopes."""
+    return np.asarray(slopes @ np.linalg.inv(_reversion_and_average(persistence)[1]))
+
+
+def _reversion_and_average(persistence: Array) -> tuple[Array, Array]:
+    """K and Γ."""
+    reversion = -scipy.linalg.logm(persistence).real
+    return reversion, np.linalg.solve(reversion, np.eye(len(persistence)) - persistence)
+
+
+def _own_variance(covariance: Array) -> float:
+    """The variance of the last variable that the others do not explain."""
+    shared = covariance[-1, :-1]
+    return float(covariance[-1, -1] - shared @ np.linalg.solve(covariance[:-1, :-1], shared))
 
 
 def _factor_covariance(persistence: Array, reversion: Array, average: Array, noise: Array) -> Array:

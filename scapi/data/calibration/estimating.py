@@ -10,12 +10,14 @@ import pandas as pd
 from scapi.arrays import Array
 from scapi.data.calibration import autoregression
 from scapi.data.calibration.autoregression import Autoregression, dickey_fuller, fit_autoregression, own_persistence
-from scapi.data.calibration.continuous import to_continuous
+from scapi.data.calibration.cash import CashFit, constant_rate_warnings, fit_cash, unexplained_rate_warnings
+from scapi.data.calibration.market import market_of
 from scapi.data.calibration.regression import Regression, fit_regression, remainder_covariance
+from scapi.data.calibration.relative_to import RelativeFit, fit_relative
 from scapi.data.calibration.sample import Sample, fewest_periods, sample_of
 from scapi.data.history import History
 from scapi.errors import InputError
-from scapi.problem.market import Market
+from scapi.problem.market import Market, last_observed_at
 from scapi.problem.messages import BadKeyError, counted, shown
 from scapi.problem.values import read_only
 
@@ -26,7 +28,7 @@ _REFITTED_VALUES = 5e6
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """A market estimated from a history. The three tables of its report are worked out on first use."""
+    """A market estimated from a history. The tables of its report are worked out on first use."""
 
     market: Market  # of the assets that have enough history
     start: Array  # the factors after the last period (factors,)
@@ -36,6 +38,8 @@ class Calibration:
     _sample: Sample = field(repr=False)
     _factors: Autoregression = field(repr=False)
     _returns: Regression = field(repr=False)
+    _cash: CashFit = field(repr=False)
+    _relative: RelativeFit | None = field(repr=False)
 
     @property
     def understood(self) -> tuple[str, ...]:
@@ -86,11 +90,43 @@ class Calibration:
         }
         return pd.DataFrame(columns, pd.Index(sample.factors.names, name="factor"))
 
+    @cached_property
+    def rates(self) -> pd.DataFrame:
+        """For `cash` if its rate moves, and for L: periods, today, long_run and volatility (yearly), and r2.
+
+        The volatility is that of the rate itself over the long run for cash, and that of its shocks for L.
+        """
+        market, sample, rows = self.market, self._sample, []
+        states = np.array([self.start, market.factor_mean])
+        if (loadings := market.risk_free_loadings) is not None:
+            spread = np.sqrt(loadings @ market.stationary_covariance @ loadings)
+            rows.append(("cash", len(sample.rows), *market.cash_rate(states), spread, self._cash.r2))
+        if (index := market.relative_to) and (fit := self._relative):
+            growth = (fit.excess + self._history.risk_free[sample.rows])[:, None]
+            forecasts = self._cash.mean + fit.mean + sample.before @ (self._cash.slopes + fit.slopes)
+            r2 = _r2(growth, forecasts[:, None], np.nanmean(growth, axis=0))[0]
+            expected = index.growth + states @ index.loadings
+            rows.append((index.name, np.isfinite(growth).sum(), *expected, index.variance**0.5, r2))
+        columns = ["rate", "periods", "today", "long_run", "volatility", "r2"]
+        return pd.DataFrame(rows, columns=columns).set_index("rate")
+
+    @cached_property
+    def rate_slopes(self) -> pd.DataFrame:
+        """The columns of `slopes` for the rows of `rates`, by rate and factor."""
+        cash, sample = self._cash, self._sample
+        rows = [(cash.slopes, cash.errors[1:], cash.slopes)] if self._history.moving_rate else []
+        if fit := self._relative:
+            rows.append((cash.slopes + fit.least_squares[1:], fit.errors[1:], cash.slopes + fit.slopes))
+        values = np.reshape(rows, (len(rows), 3, len(sample.factors))) / sample.spread
+        index = pd.MultiIndex.from_product([self.rates.index, sample.factors.names], names=["rate", "factor"])
+        return pd.DataFrame(values.transpose(0, 2, 1).reshape(-1, 3), index, self.slopes.columns)
+
     def resampled(self, random: np.random.Generator) -> History:
         """Another history that the same market could have produced: one draw of a residual bootstrap.
 
-        Each period takes all the residuals of one drawn period, missing values too, and the factors are rebuilt. The
-        draws come from the fit before shrinkage. From the shrunk fit they would be shrunk twice, and agree too well.
+        Each period takes all the residuals of one drawn period, missing values too. The factors are rebuilt, and with
+        them a moving rate and L. The draws come from the fit before shrinkage. From the shrunk fit they would be shrunk
+        twice, and agree too well.
         """
         history, sample, factors, returns = self._history, self._sample, self._factors, self._returns
         fitted, count = returns.least_squares, len(sample.rows)
@@ -101,7 +137,12 @@ class Calibration:
             states[period + 1] = factors.mean + factors.persistence @ (states[period] - factors.mean) + shock
         residuals = sample.excess - sample.design @ fitted.T
         excess = fitted[:, 0] + states[:-1] @ returns.unshrunk_slopes.T + residuals[rows]
-        risk_free = history.risk_free[sample.rows]
+        risk_free, relative_returns = history.risk_free[sample.rows], None
+        if history.moving_rate:
+            risk_free = self._cash.mean + states[:-1] @ self._cash.slopes + self._cash.residuals[rows]
+        if fit := self._relative:
+            surprises = (fit.excess - sample.design @ fit.least_squares)[rows]
+            relative_returns = risk_free + fit.least_squares[0] + states[:-1] @ fit.unshrunk_slopes + surprises
         return replace(
             history,
             periods=history.periods[:count],
@@ -109,6 +150,7 @@ class Calibration:
             returns=excess + risk_free[:, None],
             risk_free=risk_free,
             states=sample.centre + sample.spread * states,
+            relative_returns=relative_returns,
         )
 
 
@@ -116,7 +158,8 @@ def estimate(history: History, shrinkage: str = "auto", *, hold_roots: bool = Fa
     """Estimate a market from a history. Nothing is logged: the caller shows `warnings`.
 
     hold_roots: make a predictor that does not revert do so very slowly, where it would be refused. This is for the
-    windows of a backtest and the draws of a bootstrap, in which a sound predictor can wander by chance.
+    windows of a backtest and the draws of a bootstrap, in which a sound predictor can wander by chance. Their
+    warnings leave out that a moving rate is modelled as a constant, which is said once of the whole history.
     """
     shrinkage = read_shrinkage(shrinkage)
     sample, shrink = sample_of(history), shrinkage == "auto"
@@ -134,12 +177,18 @@ def estimate(history: History, shrinkage: str = "auto", *, hold_roots: bool = Fa
         autoregression.require_shocks(sample, factors.residuals)
         warnings += autoregression.reversion_warnings(sample, factors)
     returns = fit_regression(sample, factors, history.periods_per_year, shrink)
+    cash, relative = fit_cash(history, sample), fit_relative(history, sample, factors, returns, shrink)
+    warnings += [*unexplained_rate_warnings(history, cash), *(relative.warnings if relative else ())]
+    if not hold_roots:
+        warnings += constant_rate_warnings(history)
     try:
-        market = _market(history, sample, factors, returns, remainder_covariance(returns, count, shrink))
+        remainder = remainder_covariance(returns, count, shrink)
+        market = market_of(history, sample, factors, returns, remainder, cash, relative)
     except BadKeyError as error:
         raise BadKeyError("data", f"the estimated {error.key} cannot be used: {error.reason}") from None
     start = read_only(history.states[-1])
-    return Calibration(market, start, shrinkage, tuple(warnings), history, sample, factors, returns)
+    market = last_observed_at(market, start)
+    return Calibration(market, start, shrinkage, tuple(warnings), history, sample, factors, returns, cash, relative)
 
 
 def read_shrinkage(value: Any) -> str:
@@ -147,34 +196,6 @@ def read_shrinkage(value: Any) -> str:
     if word not in ("auto", "none"):
         raise BadKeyError("data.shrinkage", f"{shown(value)} is not a choice. Write auto, or none for least squares.")
     return word
-
-
-def _market(history: History, sample: Sample, factors: Autoregression, returns: Regression, remainder: Array) -> Market:
-    """The market of the two fits, per year and in the predictors' own units."""
-    yearly, rate = history.periods_per_year, history.risk_free[sample.rows].mean()
-    # A simple return compounds within its period, which scales its surprises by its expected growth.
-    growth = 1 + rate + returns.mean
-    if (ruined := np.flatnonzero(growth <= 0)).size:
-        reason = f"{sample.assets.describe(ruined)} would lose everything in an average period. Check the unit."
-        raise BadKeyError("market.excess_return", reason)
-    mean, remainder = np.log(growth / (1 + rate)), remainder / np.outer(growth, growth)
-    if not sample.factors:
-        return Market(yearly * rate, yearly * mean, yearly * remainder, assets=sample.assets.names)
-    slopes, betas = returns.slopes / growth[:, None], returns.betas / growth[:, None]
-    model, spread = to_continuous(factors.persistence, returns.noise, slopes, betas, remainder), sample.spread
-    loadings, factor_mean = yearly * model.loadings / spread, sample.centre + spread * factors.mean
-    return Market(
-        risk_free=yearly * rate,
-        excess_return=yearly * (mean + slopes @ factors.mean) - loadings @ factor_mean,
-        covariance=yearly * model.covariance,
-        loadings=loadings,
-        mean_reversion=yearly * model.mean_reversion * spread[:, None] / spread,
-        factor_mean=factor_mean,
-        factor_covariance=yearly * model.factor_covariance * np.outer(spread, spread),
-        cross_covariance=yearly * model.cross_covariance * spread,
-        assets=sample.assets.names,
-        factors=sample.factors.names,
-    )
 
 
 def _half_lives(persistence: Array, stationary: Array) -> Array:

@@ -38,6 +38,8 @@ class Regression:
     unshrunk_slopes: Array  # corrected for bias alone
     least_squares: Array  # the mean and slopes before any correction (assets, 1 + factors)
     errors: Array  # their standard errors
+    filled: Array  # the excess returns, each missing one replaced by its fit (rows, assets)
+    unseen: Array  # (any, assets): unseenᵀ unseen is the sum of squares that those fits lack
 
 
 def fit_regression(sample: Sample, factors: Autoregression, periods_per_year: float, shrink: bool) -> Regression:
@@ -61,7 +63,8 @@ def fit_regression(sample: Sample, factors: Autoregression, periods_per_year: fl
     # Shrunk betas split an asset's risk another way, and must leave the total as it was.
     rescale = risk / np.sqrt(np.sum(betas @ noise * betas, axis=1) + np.sum(remainder**2, axis=0))
     errors = risk[:, None] * np.sqrt(np.diagonal(whole.precision, axis1=1, axis2=2))
-    return Regression(mean, slopes, betas * rescale[:, None], noise, remainder * rescale, unshrunk, fitted, errors)
+    betas, remainder = betas * rescale[:, None], remainder * rescale
+    return Regression(mean, slopes, betas, noise, remainder, unshrunk, fitted, errors, whole.excess, whole.unseen)
 
 
 def remainder_covariance(fit: Regression, periods: int, shrink: bool) -> Array:

@@ -5,14 +5,21 @@ rates. So a reading is taken only when the others are ruled out: by the yearly r
 or by a column's name that has a settled meaning.
 """
 
+import math
 import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Number
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+import yaml
 
-from scapi.data.series.columns import Columns, letters_and_digits
-from scapi.data.series.periods import Window
+from scapi.arrays import Array
+from scapi.data.series.columns import Columns, letters_and_digits, pick
+from scapi.data.series.periods import Calendar, Ordinals, Window
 from scapi.data.series.predictors import KnownSeries, as_known
 from scapi.data.series.returns import period_returns
 from scapi.data.series.schema import SCALES, Unit
@@ -29,6 +36,20 @@ ORDINARY = (0.009, 0.08)
 LOWEST, LOWEST_IN_ZERO_YEARS = 0.001, 0.0001
 HIGH_RATE_YEARS = (1955, 1994)  # No major currency paid under 1% for long.
 ZERO_YEARS, PEGGED_YEARS = (2008, 2022), (1931, 1954)
+
+CLOSE_YIELD = 0.95  # its correlation with the rate
+_READING_KEYS = (
+    "file",
+    "sheet",
+    "table",
+    "field",
+    "date_column",
+    "date_order",
+    "decimal",
+    "encoding",
+    "missing",
+    "lag",
+)
 
 _YIELD = re.compile(
     r"^(tbl|lty|d?tb\d+(ms|wk|yr)?|d?gs\d+(mo?)?|dff|effr|irx|estr)$|yield|annual|fedfunds|sofr|sonia|eonia|ibor"
@@ -71,6 +92,41 @@ def read_rate(picked: Columns, window: Window) -> tuple[KnownSeries, list[str]]:
         picked.remarks.append(f"moved {calendar.count(lag)} later")
     _refuse_outliers(known, window)
     return known, picked.lines("risk-free rate", f"{unit} ({how})")
+
+
+def rate_as_factor(
+    sources: Sequence[tuple[Any, Columns]], rates: Array, periods: Ordinals, calendar: Calendar
+) -> str | None:
+    """A factor that would explain the rate, as YAML to paste. None if no file has one that is not yet a factor.
+
+    sources: the rate's and then the factors', each as it was written and as it was read.
+    A yield in one of their tables is best, as it is quoted before it is earned. Next is the rate of the period before.
+    """
+    (written, rate), closest = sources[0], CLOSE_YIELD
+    taken = {
+        (picked.table.label, picked.source.formula or header) for _, picked in sources[1:] for header in picked.headers
+    }
+    best = written, rate, *(("formula", rate.source.formula) if rate.source.formula else ("column", rate.headers[0]))
+    for written, picked in sources:
+        for header in filter(lambda name: _YIELD.search(letters_and_digits(name)), picked.table.columns):
+            with suppress(InputError), np.errstate(all="ignore"):  # a column that cannot be read is no help
+                quotes = pick(replace(picked.source, formula=None, columns=()), picked.table, [header])
+                known = as_known(quotes, 0, header, calendar, 1 + picked.source.lag)
+                if known.cover[0] <= periods[0]:
+                    closeness = np.corrcoef(known.at(periods, calendar)[0], rates)[0, 1]
+                    if closeness > closest:
+                        best, closest = (written, picked, "column", header), closeness
+    written, picked, key, series = best
+    if not isinstance(picked.source.file, Path) or (picked.table.label, series) in taken:
+        return None
+    given = written if isinstance(written, Mapping) else {"file": written}
+    entry = {"name": "bill_rate"} | {name: _plain(given[name]) for name in _READING_KEYS if given.get(name) is not None}
+    entry[key] = series
+    return yaml.safe_dump(entry, default_flow_style=True, sort_keys=False, allow_unicode=True, width=math.inf).strip()
+
+
+def _plain(value: Any) -> Any:
+    return [str(item) for item in value] if isinstance(value, list | tuple) else str(value)
 
 
 def _earned(picked: Columns, unit: Unit, window: Window) -> KnownSeries:

@@ -1,6 +1,7 @@
 """Read every source of a `data:` block, and join them by period."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,8 @@ from scapi.data.history import History
 from scapi.data.series.columns import Columns, default_headers, only_header, pick, requested_headers
 from scapi.data.series.periods import PER_YEAR, Calendar, Coverage, Window, choose_periods
 from scapi.data.series.predictors import KnownSeries, read_predictors
-from scapi.data.series.rates import constant_rate, read_rate
+from scapi.data.series.rates import constant_rate, rate_as_factor, read_rate
+from scapi.data.series.relative_to import read_growth, read_relative_source
 from scapi.data.series.returns import Returns, pick_assets, read_returns
 from scapi.data.series.schema import DataBlock, Source, read_source, read_sources
 from scapi.data.tables import read_table
@@ -29,10 +31,15 @@ def read_history(block: Mapping[str, Any], folder: Path) -> History:
     constant = constant_rate(data["risk_free"], "data.risk_free")
     rate_sources = [read_source(data["risk_free"], "data.risk_free", folder)] if constant is None else []
     factor_sources = read_sources(data["factors"], "data.factors", folder)
+    relative_sources = [] if data["relative_to"] is None else [read_relative_source(data["relative_to"], folder)]
+    if data["moving_rate"] and constant is not None:
+        fix = "Give risk_free a source, such as {file: rates.csv, column: bill}, or remove moving_rate."
+        raise BadKeyError("data.moving_rate", f"is true, but data.risk_free is one number, which cannot move. {fix}")
 
     rates = [_series(source) for source in rate_sources]
     factors = [_series(source, whole_frame=True) for source in factor_sources]
-    assets = [_assets(source, rates + factors) for source in asset_sources]
+    relative = [_series(source) for source in relative_sources]
+    assets = [_assets(source, rates + factors + relative) for source in asset_sources]
     asset_names, factor_names = _distinct(assets, "asset"), _distinct(factors, "factor")
     calendar = _calendar(data["frequency"], assets)
     window = Window(calendar, calendar.named(data["from"], "data.from"), calendar.named(data["to"], "data.to"))
@@ -48,6 +55,8 @@ def read_history(block: Mapping[str, Any], folder: Path) -> History:
     for picked in factors:
         known, factor_lines = read_predictors(picked, calendar)
         predictors, lines = predictors + known, lines + factor_lines
+    growths = [read_growth(picked, window) for picked in relative]
+    lines += [line for part in growths for line in part.lines]
 
     periods = choose_periods(_covers(returns, rate, predictors), window)
     if rate is None:
@@ -70,7 +79,17 @@ def read_history(block: Mapping[str, Any], folder: Path) -> History:
     )
     understood = (*lines, *carried, *_gaps(totals, asset_names, calendar))
     index = calendar.periods(periods)
-    return History(index, calendar.per_year, asset_names, factor_names, totals, risk_free, states, understood)
+    history = History(index, calendar.per_year, asset_names, factor_names, totals, risk_free, states, understood)
+    if data["moving_rate"]:
+        listed = data["factors"] if isinstance(data["factors"], list | tuple) else [data["factors"]] * len(factors)
+        sources = list(zip([data["risk_free"], *listed], rates + factors, strict=True))
+        history = replace(
+            history, moving_rate=True, rate_as_factor=rate_as_factor(sources, risk_free, periods, calendar)
+        )
+    if growths:
+        growth = growths[0].totals(periods, risk_free)[:, 0]
+        history = replace(history, relative_to=relative[0].names[0], relative_returns=growth)
+    return history
 
 
 def _series(source: Source, whole_frame: bool = False) -> Columns:

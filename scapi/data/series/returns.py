@@ -51,7 +51,7 @@ class Returns:
 
 
 def pick_assets(source: Source, table: Table, others: list[Columns]) -> Columns:
-    """The columns that are assets. `others` are the risk-free rate and the predictors from the same table."""
+    """The columns that are assets. `others` are the risk-free rate, the predictors and L from the same table."""
     if headers := requested_headers(source, table):
         return pick(source, table, headers)
     found = default_headers(source, table)
@@ -62,7 +62,7 @@ def pick_assets(source: Source, table: Table, others: list[Columns]) -> Columns:
     doubtful = [header for header in read if not _measure(table.values([header]).to_numpy()[:, 0]).like_returns]
     headers = found if len(found) == 1 else [header for header in found if header not in {*taken, *doubtful}]
     if not headers:
-        reason = f"every column of {table.label} is the risk-free rate or part of a predictor."
+        reason = f"every column of {table.label} is the risk-free rate or part of a predictor or of `relative_to`."
         raise BadKeyError(source.key, f"{reason} List the assets under `columns`.")
     picked = pick(source, table, headers)
     if doubtful and len(found) > 1 and all(_measure(numbers).steady for numbers in picked.numbers.T[:20]):
@@ -76,8 +76,13 @@ def pick_assets(source: Source, table: Table, others: list[Columns]) -> Columns:
 
 
 def read_returns(picked: Columns, window: Window) -> Returns:
-    source, calendar, own = picked.source, window.calendar, picked.table.frequency
     unit, how = _unit_of_returns(picked)
+    return returns_in(picked, unit, window, "returns", f"{unit} ({how})")
+
+
+def returns_in(picked: Columns, unit: Unit, window: Window, role: str, told_unit: str) -> Returns:
+    """The returns of columns whose unit is known. `role` and `told_unit` go into the lines for the user."""
+    source, calendar, own = picked.source, window.calendar, picked.table.frequency
     frame = period_returns(picked, unit, window).set_axis(picked.names, axis=1)
     by_name = [not source.formula and re.search(r"[-−_]\s*rf$|excess", name, re.I) for name in picked.headers]
     excess = np.array([bool(found) for found in by_name[: len(picked.names)]]) & (unit.kind != "price")
@@ -92,7 +97,7 @@ def read_returns(picked: Columns, window: Window) -> Returns:
         picked.remarks.append(f"moved {calendar.count(source.lag)} later")
     # Excess returns that were compounded lack the interest on all but their last row.
     interest = 1.0 if unit.kind in ("log", "price") else 1 - calendar.per_year / picked.calendar.per_year
-    return Returns(frame, excess, interest, picked.lines("returns", f"{unit} ({how})"))
+    return Returns(frame, excess, interest, picked.lines(role, told_unit))
 
 
 def period_returns(picked: Columns, unit: Unit, window: Window) -> pd.DataFrame:

@@ -39,8 +39,9 @@ MAX_LAG = 120
 # `shrinkage` is read elsewhere, and is listed so that a misspelling of it finds its match.
 DataBlock = block_model(
     "DataBlock",
-    ("returns", "risk_free", "factors", "from", "to", "frequency", "shrinkage"),
+    ("returns", "risk_free", "factors", "moving_rate", "relative_to", "from", "to", "frequency", "shrinkage"),
     required=("returns", "risk_free"),
+    moving_rate=bool | None,
     frequency=Literal["weekly", "monthly", "quarterly", "yearly"] | None,
 )
 
@@ -108,7 +109,7 @@ def read_source(value: Any, key: str, folder: Path) -> Source:
     choices = [name for name in ("column", "columns", "formula") if getattr(block, name) is not None]
     if len(choices) > 1:
         raise BadKeyError(key, f"has {joined(f'`{name}`' for name in choices)}. Keep one of them.")
-    if block.excess is not None and not key.startswith("data.returns"):
+    if block.excess is not None and not key.startswith(("data.returns", "data.relative_to")):
         raise BadKeyError(f"{key}.excess", "only returns can be excess returns. Remove it.")
     columns_key = f"{key}.{'column' if block.columns is None else 'columns'}"
     chosen = block.column if block.columns is None else block.columns
