@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +11,12 @@ from threadpoolctl import threadpool_limits
 
 from scapi.data.calibration import Calibration, estimate, read_shrinkage
 from scapi.data.history import History
+from scapi.data.published import with_table_read
+from scapi.problem.assumptions.applying import assume
+from scapi.problem.assumptions.block import plain_block, read_assumptions
 from scapi.problem.constraints import Constraints, resolve
 from scapi.problem.file.reading import Origin, read_document, read_investor_and_constraints
-from scapi.problem.investor import Investor
+from scapi.problem.investor import Investor, stated_start
 from scapi.problem.messages import BadKeyError, shown
 from scapi.problem.portfolio import Problem
 from scapi.problem.schema import DataFileBlock, read_block, read_settings
@@ -36,6 +39,8 @@ class Mandate:
     solver: Settings
     audit: Any
     origin: Origin
+    assumptions: dict[str, Any] | None = None  # the block, checked against all the history's assets, with its file read
+    _noted: set[str] = field(default_factory=set, repr=False)  # the topics of its notes so far; copies share them
 
     def calibrate(self, warn: Callable[[str], None] = logger.warning) -> Calibration:
         """Estimate the market from the whole history, and pass each warning to `warn`."""
@@ -46,8 +51,8 @@ class Mandate:
             warn(warning)
         return calibration
 
-    def problem(self, calibration: Calibration) -> Problem:
-        """The problem in an estimated market.
+    def problem(self, calibration: Calibration, note: Callable[[str], None] = logger.warning) -> Problem:
+        """The problem in an estimated market, after the assumptions. Each kind of note on them goes to `note` once.
 
         An asset that the market lacks is held at 0. A factor that the file gives no start has the calibration's.
         """
@@ -56,6 +61,13 @@ class Mandate:
             if self.investor.start is not None:
                 start = vector(self.investor.start, Axis("factor", market.factors), "investor.start", default=start)
             investor = replace(self.investor, start=start if market.factors else None)
+            if self.assumptions is not None:
+                stated = read_assumptions(self.assumptions, self.history.assets)
+                assumed = assume(stated, market, stated_start(investor, market))
+                market = assumed.market
+                for topic in [topic for topic in assumed.notes if topic not in self._noted]:
+                    self._noted.add(topic)
+                    note(assumed.notes[topic])
             constraints = _restricted(self.constraints, self.history.assets, market.assets)
             return Problem(market, investor, constraints, self.solver, self.name, self.audit)
 
@@ -88,17 +100,23 @@ def mandate_of(document: dict[str, Any], origin: Origin) -> Mandate:
             raise BadKeyError("data", "is missing. Name the files of returns and predictors under `data:`.")
         if document.get("market") is not None:
             raise BadKeyError("market", "cannot stand beside `data:`, from which it is estimated. Keep one of the two.")
-        history, shrinkage = _read_data(document["data"], Path(origin.source).expanduser().parent)
+        history, shrinkage = _read_data(document["data"], origin.folder)
         # A change such as constraints.upper.Oil=5% looks the names up in the market.
         document = document | {"market": {"assets": list(history.assets), "factors": list(history.factors)}}
         for change in origin.changes:
             if change.path[0] not in ("data", "market"):
                 document = change.applied_to(document)
+        document = with_table_read(document, origin.folder)
         file = read_block(DataFileBlock, {key: block for key, block in document.items() if key != "market"}, "")
         investor, constraints = read_investor_and_constraints(file)
         constraints, _ = resolve(constraints, Axis("asset", history.assets))
         solver, name = read_settings(file.solver), Path(origin.source).stem
-        return Mandate(name, history, shrinkage, file.backtest, investor, constraints, solver, file.audit, origin)
+        assumptions = None if file.assumptions is None else plain_block(file.assumptions)
+        if assumptions is not None:
+            read_assumptions(assumptions, history.assets)
+        return Mandate(
+            name, history, shrinkage, file.backtest, investor, constraints, solver, file.audit, origin, assumptions
+        )
 
 
 def _read_data(block: Any, folder: Path) -> tuple[History, str]:

@@ -15,7 +15,8 @@ def differing_keys(first: Problem, second: Problem) -> list[str]:
 
 def described(key: str, before: Problem, after: Problem) -> str:
     """A key that differs, for a message: with both values, unless they are arrays."""
-    values = [_values_by_key(problem).get(key, ()) for problem in (before, after)]
+    unset = "unset" if key.startswith(("market.", "investor.")) else ()
+    values = [_values_by_key(problem).get(key, unset) for problem in (before, after)]
     if any(np.ndim(value) for value in values):
         return key
     old, new = ("auto" if value is None else value for value in values)

@@ -70,7 +70,8 @@ def _read_spending(value: Any) -> Spending:
     given = keyed(value.stated() if isinstance(value, Spending) else value, ("discount", "bequest", "rate"), key)
     if "rate" in given and len(given) > 1:
         others = joined([name for name in given if name != "rate"])
-        raise BadKeyError(key, f"has both kinds of spending: rate, and {others}. Keep one. {either}")
+        switch = "To switch kinds with --set, set investor.spending as a whole."
+        raise BadKeyError(key, f"has both kinds of spending: rate, and {others}. Keep one. {either} {switch}")
     if "rate" in given:
         return Spending(
             number_within(given["rate"], f"{key}.rate", limits.SPENDING_RATE, "Write 4.5% as 0.045 or 4.5%.")
@@ -79,19 +80,24 @@ def _read_spending(value: Any) -> Spending:
         given.get("bequest", 0), f"{key}.bequest", limits.BEQUEST, "Give it in years of spending, or 0 for none."
     )
     if "discount" not in given:
-        raise BadKeyError(key, f"has neither discount nor rate. {either}")
+        raise BadKeyError(key, f"has neither discount nor rate. Add one. {either}")
     discount = number_within(given["discount"], f"{key}.discount", limits.DISCOUNT, "Write 3% a year as 0.03 or 3%.")
     return Spending(None, discount, bequest)
 
 
 def starting_state(investor: Investor, market: Market) -> Array:
+    """`stated_start`, with a warning if that passes over the last row of the market's history."""
+    if investor.start is None and market.last_observed is not None and market.factors:
+        logging.getLogger("scapi").warning(
+            "investor.start is not given, so the plan starts from the factors' long-run mean, and not from the "
+            "last row of the data. For that, pass Investor(..., start=calibration.start)."
+        )
+    return stated_start(investor, market)
+
+
+def stated_start(investor: Investor, market: Market) -> Array:
     """Today's factors in the market's order. Returns (factors,)."""
     if investor.start is None:
-        if market.last_observed is not None and market.factors:
-            logging.getLogger("scapi").warning(
-                "investor.start is not given, so the plan starts from the factors' long-run mean, and not from the "
-                "last row of the data. For that, pass Investor(..., start=calibration.start)."
-            )
         return market.factor_mean
     return read_state(investor.start, market, "investor.start", limits.MAX_START_DEVIATIONS)
 

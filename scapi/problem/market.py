@@ -89,7 +89,7 @@ class Market:
     ) -> None:
         given = dict(locals())  # the arguments, by the names in MARKET_KEYS
         # With loadings it is the rate at z = 0, which may lie far from any state that occurs.
-        usual = limits.RISK_FREE if risk_free_loadings is None else (-limits.MAX_MAGNITUDE, limits.MAX_MAGNITUDE)
+        usual = limits.RISK_FREE if _is_empty(risk_free_loadings) else (-limits.MAX_MAGNITUDE, limits.MAX_MAGNITUDE)
         rate = number_within(risk_free, "market.risk_free", usual, "Write 2% a year as 0.02 or 2%.")
         asset_axis, factor_axis = _asset_axis(given), _factor_axis(given)
         arrays = _checked_arrays(given, asset_axis, factor_axis)
@@ -172,7 +172,7 @@ def _checked_arrays(given: Mapping[str, Any], assets: Axis, factors: Axis) -> di
 
     def read(key: MarketKey) -> Array | None:
         value, axes = given[key.name], [assets if axis == "assets" else factors for axis in key.axes]
-        if key.needed == "never" and (value is None or _is_empty(value)):
+        if key.needed == "never" and _is_empty(value):
             return None
         if key.needed == "never" and not len(axes[0]):
             raise BadKeyError(
@@ -221,18 +221,15 @@ def _require_plausible_rates(market: Market) -> None:
     for intercept_key, loadings_key, what, intercept, loadings in rates:
         if loadings is None:
             continue
-        mean, deviation = (
-            intercept + loadings @ market.factor_mean,
-            (loadings @ market.stationary_covariance @ loadings),
-        )
+        mean, variance = intercept + loadings @ market.factor_mean, loadings @ market.stationary_covariance @ loadings
         for key, measure, size in (
-            (loadings_key, "standard deviation", abs(deviation) ** 0.5),
+            (loadings_key, "standard deviation", abs(variance) ** 0.5),
             (intercept_key, "mean", mean),
         ):
             if not abs(size) <= limits.RISK_FREE[1]:
                 raise BadKeyError(
                     f"market.{key}",
-                    f"{what} has a long-run {measure} of {size:.0%} a year, and the limit is "
+                    f"{what} has a long-run {measure} of {100 * size:.4g}% a year, and the limit is "
                     f"{limits.RISK_FREE[1]:.0%}. Write 2% a year as 0.02 or 2%, and loadings per unit of their factor.",
                 )
 

@@ -1,15 +1,20 @@
 """A whole portfolio problem, which is checked once, when it is built."""
 
+import logging
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal, Self
 
+import numpy as np
+
 from scapi.arrays import Array
+from scapi.problem.assumptions.applying import assume
+from scapi.problem.assumptions.block import plain_block, read_assumptions
 from scapi.problem.audit_design import AuditDesign, read_design
 from scapi.problem.checks.finite_value import require_finite_value
 from scapi.problem.constraints import Constraints, resolve
-from scapi.problem.investor import Investor, starting_state
+from scapi.problem.investor import Investor, starting_state, stated_start
 from scapi.problem.market import Market
 from scapi.problem.messages import BadKeyError, shown
 from scapi.problem.polyhedron import Polyhedron
@@ -39,6 +44,9 @@ class Problem:
     """A market, an investor and constraints, with the settings to solve them by.
 
     A problem that exists is valid: anything else raises `InputError` here.
+
+    assumptions: the keys of a file's `assumptions:` block. The attribute `market` is the market after them, and the
+    argument may be None if they are a whole market.
     """
 
     kind: ClassVar[Literal["portfolio"]] = "portfolio"
@@ -51,21 +59,28 @@ class Problem:
     audit: AuditDesign = field(repr=False)
     start: Array = field(init=False, repr=False)  # today's factors (factors,)
     polyhedron: Polyhedron = field(init=False, repr=False)
+    # The arguments `market` and `assumptions`, if there were assumptions, so that `--set` can change them.
+    assumed_from: tuple[Market | None, dict[str, Any]] | None = field(default=None, init=False, repr=False)
 
     def __init__(
         self,
-        market: Market,
+        market: Market | None,
         investor: Investor,
         constraints: Constraints | None = None,
         solver: Settings | Mapping[str, Any] | None = None,
         name: str = "problem",
         audit: AuditDesign | Mapping[str, Any] | None = None,
+        assumptions: Mapping[str, Any] | None = None,
     ) -> None:
         constraints = Constraints() if constraints is None else constraints
         for part, kind in ((market, Market), (investor, Investor), (constraints, Constraints)):
-            if not isinstance(part, kind):
+            if not isinstance(part, kind) and not (kind is Market and part is None and assumptions is not None):
                 raise BadKeyError(kind.__name__.lower(), f"got {shown(part)}. Pass a scapi.{kind.__name__}(...).")
         settings = read_settings(solver)
+        if assumptions is not None:
+            vars(self)["assumed_from"] = market, plain_block(assumptions)
+            market = assumed_market(market, investor, assumptions, logging.getLogger("scapi").warning)
+        assert market is not None
         _require_settings_that_apply(settings, market, investor)
         start = starting_state(investor, market)
         if investor.start is not None:
@@ -89,6 +104,15 @@ class Problem:
         vars(changed)["solver"] = read_settings(self.solver.model_dump(exclude_unset=True) | changes)
         _require_settings_that_apply(changed.solver, self.market, self.investor)
         return changed
+
+
+def assumed_market(market: Market | None, investor: Investor, block: Any, note: Callable[[str], None]) -> Market:
+    """The market after an `assumptions:` block, whose notes go to `note`."""
+    assumptions = read_assumptions(block, market.assets if market else None)
+    assumed = assume(assumptions, market, stated_start(investor, market) if market else np.empty(0))
+    for text in assumed.notes.values():
+        note(text)
+    return assumed.market
 
 
 def _require_settings_that_apply(settings: Settings, market: Market, investor: Investor) -> None:

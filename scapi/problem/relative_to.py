@@ -1,6 +1,7 @@
 """The `relative_to:` block: the price index, liability or benchmark L that wealth is measured against."""
 
-from dataclasses import dataclass, fields
+import logging
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,12 @@ import numpy as np
 from scapi.arrays import Array
 from scapi.problem import covariances, limits
 from scapi.problem.messages import BadKeyError, digits
-from scapi.problem.values import Axis, keyed, number_within, to_name, vector
+from scapi.problem.nearest import decimals_of, nearest_cross_correlation
+from scapi.problem.values import Axis, keyed, number_within, read_only, to_name, vector
 
 KEY = "market.relative_to"
 DEFAULT_NAME = "L"
+_MOST_REPAIR = 0.005  # of a correlation of L, however few digits were typed
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,10 @@ class RelativeTo:
     def stated(self) -> dict[str, Any]:
         """The block's keys, without the empty ones of a market that has no factors."""
         return {key: value for key, value in vars(self).items() if np.size(value)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickle forgets that an array was read-only.
+        vars(self).update({key: read_only(v) if isinstance(v, np.ndarray) else v for key, v in state.items()})
 
 
 def read_relative_to(value: Any, assets: Axis, factors: Axis, joint_covariance: Array) -> RelativeTo:
@@ -48,31 +55,65 @@ def read_relative_to(value: Any, assets: Axis, factors: Axis, joint_covariance: 
         asset_covariance=by_name("asset_covariance", assets),
         factor_covariance=by_name("factor_covariance", factors),
     )
-    _require_possible(index, assets, factors, joint_covariance)
-    return index
+    return _possible(index, assets, factors, joint_covariance, set(given))
 
 
-def _require_possible(index: RelativeTo, assets: Axis, factors: Axis, joint: Array) -> None:
-    """L's variance must cover the part of it that its covariances explain."""
+def _possible(index: RelativeTo, assets: Axis, factors: Axis, joint: Array, given: set[str]) -> RelativeTo:
+    """L if its variance covers the part that its covariances explain, or L repaired if only rounding is at fault."""
     shared, deviations = np.r_[index.asset_covariance, index.factor_covariance], np.sqrt(np.diag(joint))
     if not shared.any():
-        return
-    whole = np.block([[joint, shared[:, None]], [shared, index.variance]])
-    has_noise = index.variance > 0 and deviations[shared != 0].all()
-    if has_noise and covariances.is_semidefinite(whole):
-        return
-    scaled = shared / np.where(deviations > 0, deviations, 1)
+        return index
+    if (still := np.flatnonzero((deviations == 0) & (shared != 0))).size:
+        who = factors.describe(still - len(assets))
+        reason = f"is impossible for {who}, whose variance in market.factor_covariance is 0. Make that entry 0."
+        raise BadKeyError(f"{KEY}.factor_covariance", reason)
+    if index.variance > 0:
+        if covariances.is_semidefinite(np.block([[joint, shared[:, None]], [shared, index.variance]])):
+            return index
+        if (repaired := _within_rounding(shared, index.variance, joint)) is not None:
+            logging.getLogger("scapi").warning(
+                f"{KEY}: its covariances are impossible only by their rounding, as a portfolio's may be. "
+                f"They were repaired, and none moved by more than {np.abs(repaired - shared).max():.2g}."
+            )
+            with_assets, with_factors = map(read_only, np.split(repaired, [len(assets)]))
+            return replace(index, asset_covariance=with_assets, factor_covariance=with_factors)
+    raise BadKeyError(KEY, f"its covariances are impossible: {_why_impossible(index, assets, factors, joint, given)}")
+
+
+def _within_rounding(shared: Array, variance: float, joint: Array) -> Array | None:
+    """The nearest possible covariances of L, unless they are further than the digits that were typed can explain."""
+    units = np.sqrt(np.diag(joint) * variance)
+    typed = shared / np.where(units > 0, units, 1)
+    if np.abs(typed).max() > 1 + _MOST_REPAIR:
+        return None
+    nearest = nearest_cross_correlation(typed[:, None], covariances.correlation_of(joint), np.eye(1))[:, 0]
+
+    def relative_rounding(number: float) -> float:
+        return 0.5 * 10.0 ** -decimals_of(np.array(number)) / abs(number) if number else 0.0
+
+    room = np.abs(typed) * (np.array([*map(relative_rounding, shared)]) + relative_rounding(variance) / 2)
+    is_near = np.linalg.norm(nearest - typed) <= 2 * np.linalg.norm(room)  # twice, as the market's are rounded too
+    return nearest * units if is_near and np.abs(nearest - typed).max() <= _MOST_REPAIR else None
+
+
+def _why_impossible(index: RelativeTo, assets: Axis, factors: Axis, joint: Array, given: set[str]) -> str:
+    count, deviations = len(assets), np.sqrt(np.diag(joint))
+    weights = np.linalg.solve(joint[:count, :count], index.asset_covariance)
+    if "factor_covariance" not in given and len(factors) and weights @ index.asset_covariance <= 1.01 * index.variance:
+        implied = ", ".join(f"{number:.6g}" for number in weights @ joint[:count, count:])
+        return (
+            "factor_covariance is left out, and so is 0, but L moves with assets that move with the factors. "
+            f"Give it. Through the assets alone it would be [{implied}]."
+        )
+    scaled = np.r_[index.asset_covariance, index.factor_covariance] / np.where(deviations > 0, deviations, 1)
     values, vectors = np.linalg.eigh(covariances.correlation_of(joint))
     needed = np.sum((scaled @ vectors) ** 2 / np.maximum(values, covariances.COLLINEAR))
     worst = int(np.argmax(np.abs(scaled)))
-    who = assets.describe([worst]) if worst < len(assets) else factors.describe([worst - len(assets)])
-    if not deviations[shared != 0].all():
-        reason = "it has a covariance with a factor that has no noise. Make that entry of factor_covariance 0."
-    else:
-        alone = scaled[worst] ** 2 > index.variance > 0
-        beyond = f", and its correlation with {who} would be {scaled[worst] / index.variance**0.5:.3g}" if alone else ""
-        reason = (
-            f"asset_covariance and factor_covariance need a variance of at least {needed:.8g}, but variance is "
-            f"{digits(index.variance)}{beyond}. Raise the variance, or make those covariances smaller."
-        )
-    raise BadKeyError(KEY, f"its covariances are impossible: {reason}")
+    who = assets.describe([worst]) if worst < count else factors.describe([worst - count])
+    alone = scaled[worst] ** 2 > index.variance > 0
+    beyond = f", and its correlation with {who} would be {scaled[worst] / index.variance**0.5:.4g}" if alone else ""
+    return (
+        f"{'asset_covariance and factor_covariance need' if len(factors) else 'asset_covariance needs'} a variance of "
+        f"at least {needed:.8g}, but variance is {digits(index.variance)}{beyond}. "
+        "Raise the variance, or make those covariances smaller."
+    )

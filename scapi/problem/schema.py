@@ -37,14 +37,19 @@ def block_model(name: str, keys: Iterable[str], required: Container[str] = (), *
     return create_model(name, __base__=Block, **fields)
 
 
-_SHARED_KEYS = ("investor", "constraints", "solver", "audit")
+_SHARED_KEYS = ("investor", "constraints", "solver", "audit", "assumptions")
 _REQUIRED_OF_MARKET = [key.name for key in MARKET_KEYS if key.needed == "always"]  # listed first
 
 FileBlock = block_model("FileBlock", ("market", *_SHARED_KEYS), required=("market", "investor"))
+AssumedFileBlock = block_model("AssumedFileBlock", FileBlock.model_fields, required=("investor",))
 DataFileBlock = block_model("DataFileBlock", ("data", *_SHARED_KEYS, "backtest"), required=("data", "investor"))
 MarketBlock = block_model("MarketBlock", _REQUIRED_OF_MARKET + [key.name for key in MARKET_KEYS], _REQUIRED_OF_MARKET)
 InvestorBlock = block_model(
     "InvestorBlock", ("risk_aversion", "horizon", "start", "spending"), ("risk_aversion", "horizon")
+)
+AssumptionsBlock = block_model(
+    "AssumptionsBlock",
+    ("cash", "expected_return", "compound_return", "volatility", "correlation", "file", "over", "predictability"),
 )
 ConstraintsBlock = block_model("ConstraintsBlock", ("lower", "upper", "budget", "groups", "linear"))
 BudgetBlock = block_model("BudgetBlock", ("min", "max"))
@@ -72,6 +77,7 @@ _SECTIONS: dict[str, type[BaseModel]] = {
     "constraints": ConstraintsBlock,
     "solver": Settings,
     "audit": AuditBlock,
+    "assumptions": AssumptionsBlock,
 }
 
 
@@ -191,11 +197,13 @@ def _explain(fault: Mapping[str, Any], name: str, model: type[BaseModel]) -> str
 
 
 def _where_it_belongs(name: str, model: type[BaseModel]) -> str:
-    is_file = model in (FileBlock, DataFileBlock)
+    is_file = model in (FileBlock, AssumedFileBlock, DataFileBlock)
     if name in _SECTIONS and not is_file:
         return f"`{name}:` belongs at the top level, with no indentation."
     if model is DataFileBlock and name in ("returns", "risk_free", "factors", "from", "to", "shrinkage"):
         return f"It belongs under `data:`, as data.{name}."
+    if model is AssumptionsBlock and name in MarketBlock.model_fields:
+        return f"It belongs under `market:`. The keys here are {joined(model.model_fields)}."
     if is_file or model in _SECTIONS.values():
         for section, block in _SECTIONS.items():
             if name in block.model_fields:

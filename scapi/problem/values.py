@@ -29,9 +29,13 @@ _TYPOGRAPHIC = str.maketrans({"−": "-", "–": "-", "％": "%"})
 
 def parse_number(text: str) -> float:
     """Read a finite number such as `0.05`, `5e-2` or `5%`."""
-    number = to_float(text)
+    return to_finite(text)
+
+
+def to_finite(value: object) -> float:
+    number = to_float(value)
     if not math.isfinite(number):
-        raise InputError(f"{shown(text)} is not a finite number. Write one such as 0.05, 5e-2 or 5%.")
+        raise InputError(f"{shown(value)} is not a finite number. Write one such as 0.05, 5e-2 or 5%.")
     return number
 
 
@@ -158,7 +162,7 @@ def vector(value: Any, axis: Axis, key: str, default: Array | None = None, where
         if value.shape[1] != 1:
             raise BadKeyError(key, f"{where}has {value.shape[1]} columns. Give a Series, or a single column.")
         value = value.iloc[:, 0]
-    entries = _aligned(value, axis, key, "number", where, partial=default is not None)
+    entries = aligned(value, axis, key, "number", where, partial=default is not None)
     numbers = _plain_numbers(entries)
     if numbers is None:
         numbers = np.empty(len(axis))
@@ -187,7 +191,7 @@ def matrix(value: Any, rows: Axis, columns: Axis, key: str) -> Array:
     return read_only(
         [
             vector(row, columns, key, where=f"the row of {rows.describe([position])} ")
-            for position, row in enumerate(_aligned(value, rows, key, "row"))
+            for position, row in enumerate(aligned(value, rows, key, "row"))
         ]
     )
 
@@ -245,7 +249,7 @@ def _entries(value: Any) -> Any:
     return np.asarray(value) if hasattr(value, "ndim") else value
 
 
-def _aligned(value: Any, axis: Axis, key: str, entry: str, where: str = "", partial: bool = False) -> Any:
+def aligned(value: Any, axis: Axis, key: str, entry: str, where: str = "", partial: bool = False) -> Any:
     """The entries of `value` in the order of `axis`, with None for those that a partial mapping leaves out."""
     entries, labels = _entries(value), row_labels(value, axis)
     if labels is None:

@@ -6,13 +6,13 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
-from scapi.data.loading import Listener, load_with_listener
+from scapi.data.loading import Listener, changed_problem, load_with_listener
 from scapi.errors import InputError
 from scapi.problem.file.document import parse_document
 from scapi.problem.file.overrides import Override
 from scapi.problem.file.python import is_model_source, load_model
-from scapi.problem.file.reading import changed_problem
-from scapi.problem.file.writing import dump_problem
+from scapi.problem.file.reading import Origin
+from scapi.problem.file.writing import dump_market, dump_problem
 from scapi.problem.messages import BadKeyError
 from scapi.problem.portfolio import Problem
 
@@ -23,17 +23,24 @@ if TYPE_CHECKING:
 
 def open_source(source: str, listener: Listener | None = None) -> Callable[[Sequence[str]], AnyProblem]:
     """Return the problem as a function of the `--set` changes. A Python file runs once, here."""
+    listener = listener or Listener()
     if not is_model_source(source):
-        return partial(load_with_listener, source, listener or Listener())
+        return partial(load_with_listener, source, listener)
     problem = load_model(source)
-    return partial(_changed_portfolio if isinstance(problem, Problem) else _changed_diffusion, problem, source)
+    if isinstance(problem, Problem):
+        return partial(_changed_portfolio, problem, source, listener)
+    return partial(_changed_diffusion, problem, source)
 
 
-def _changed_portfolio(problem: Problem, source: str, overrides: Sequence[str]) -> Problem:
+def _changed_portfolio(problem: Problem, source: str, listener: Listener, overrides: Sequence[str]) -> Problem:
     if not overrides:
         return problem
-    changes = [Override.parse(text) for text in overrides]
-    return changed_problem(parse_document(dump_problem(problem)), changes, source, problem.name)
+    document = parse_document(dump_problem(problem))
+    if problem.assumed_from:  # A change replaces an assumption, and must not come on top of it.
+        market, assumptions = problem.assumed_from
+        document |= (parse_document(dump_market(market)) if market else {"market": None}) | {"assumptions": assumptions}
+    origin = Origin(source, [Override.parse(text) for text in overrides])
+    return changed_problem(document, origin, problem.name, listener)
 
 
 def _changed_diffusion(problem: Diffusion, source: str, overrides: Sequence[str]) -> Diffusion:

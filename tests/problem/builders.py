@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from scapi.data.loading import load_problem
 from scapi.errors import InputError
 from scapi.problem import Constraints, Investor, Market, Problem
 
@@ -29,6 +30,24 @@ constraints:
   groups:
   - {name: risky, assets: [stocks, gold], max: 0.7}
 """
+
+
+def loaded(folder, content, *overrides):
+    (folder / "fund.yaml").write_text(content, encoding="utf-8")
+    return load_problem(folder / "fund.yaml", overrides)
+
+
+def portfolio_index(arguments, weights):
+    """The `relative_to` block of a portfolio of the assets, with the rest in cash."""
+    weights = np.array(weights)
+    return {
+        "name": "benchmark",
+        "growth": arguments["risk_free"] + weights @ arguments["excess_return"],
+        "loadings": weights @ arguments["loadings"] + arguments.get("risk_free_loadings", 0),
+        "variance": weights @ arguments["covariance"] @ weights,
+        "asset_covariance": arguments["covariance"] @ weights,
+        "factor_covariance": weights @ arguments["cross_covariance"],
+    }
 
 
 def market_arguments(assets=4, factors=2, seed=0):

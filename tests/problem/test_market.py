@@ -20,7 +20,7 @@ def eight_digits(values):
 
 
 def test_the_table_of_keys_lists_the_arguments_and_gives_their_shapes():
-    arguments, market = inspect.signature(Market).parameters, Market(**market_arguments())
+    arguments, market = inspect.signature(Market).parameters, Market(**market_arguments(), risk_free_loadings=[0, 0.1])
     assert {key.name for key in MARKET_KEYS} == set(arguments)
     assert {field.name for field in dataclasses.fields(Market) if field.init} == set(arguments)
     for key in MARKET_KEYS:

@@ -35,7 +35,7 @@ _ODS_TAG = re.compile(rb"<table:(table|table-row|table-cell|covered-table-cell)(
 _ODS_REPEATS = re.compile(rb'number-(?:rows|columns)-repeated="(\d{1,18})"')
 
 
-def file_grids(path: Path, hints: Hints) -> Iterator[CellGrid]:
+def file_grids(path: Path, hints: Hints, is_dated: bool = True) -> Iterator[CellGrid]:
     """One grid, or one for each sheet that may hold the table."""
     check_size(path.name, path.stat().st_size, MOST_BYTES, "bytes")
     try:
@@ -47,7 +47,7 @@ def file_grids(path: Path, hints: Hints) -> Iterator[CellGrid]:
         elif content.startswith(_PARQUET):
             yield _parquet_grid(content, label)
         else:
-            yield text_grid(content, label, hints.encoding)
+            yield text_grid(content, label, hints.encoding, is_dated)
     except _DAMAGE as error:
         raise TableError(f"{path.name} is damaged or locked ({error}). Download or save it again.") from None
 

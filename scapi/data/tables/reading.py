@@ -3,6 +3,7 @@
 A file that several sources name is read once.
 """
 
+import os
 import stat
 from dataclasses import replace
 from functools import lru_cache
@@ -41,6 +42,12 @@ def read_table(source: Path | pd.DataFrame | pd.Series, hints: Hints, key: str) 
 
 
 def _read_file(path: Path, hints: Hints) -> Table:
+    about = file_status(path)
+    return _cached(path.absolute(), (about.st_ino, about.st_size, about.st_mtime_ns, about.st_ctime_ns), hints)
+
+
+def file_status(path: Path) -> os.stat_result:
+    """The status of a plain file, or an error that says why it is none."""
     try:
         about = path.stat()
     except (FileNotFoundError, NotADirectoryError, ValueError):
@@ -51,7 +58,7 @@ def _read_file(path: Path, hints: Hints) -> Table:
         raise TableError(f"{path} cannot be read: {error.strerror}.") from None
     if not stat.S_ISREG(about.st_mode):
         raise TableError(f"{path} is not a file. Name a CSV file, a workbook or a Parquet file.")
-    return _cached(path.absolute(), (about.st_ino, about.st_size, about.st_mtime_ns, about.st_ctime_ns), hints)
+    return about
 
 
 @lru_cache(maxsize=4)

@@ -1,4 +1,4 @@
-"""From the bytes of a text file to a grid. The separator is the one that sets a column of dates apart."""
+"""From the bytes of a text file to a grid. The separator is the one that sets dates, or else numbers, apart."""
 
 import csv
 import re
@@ -12,18 +12,20 @@ import pyarrow.compute as pc
 from scapi.data.tables.dates import is_date
 from scapi.data.tables.errors import MOST_CELLS, MOST_COLUMNS, TableError, check_size
 from scapi.data.tables.grid import CellGrid, Column, as_numpy
+from scapi.data.tables.numbers import is_number
 from scapi.problem.file.document import BYTE_ORDER_MARKS
 from scapi.problem.messages import shown
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # the least likely to be part of a cell first
 _SPACED_DATE = r"^((?:\d{1,2} )?[A-Za-z]{3,9} (?:\d{1,2}, )?\d{4}|\d{4} Q\d|Q\d \d{4}|[\d./-]{8,10} \d\d?:\d\d\S*)( |$)"
+_COLUMN_GAP = re.compile(r" {2,}|(?<=[\d%]) (?=[-−]?\d)| (?=[-−]?\d+([.,]\d+%?|%)( |$))")
 _BATCH = 500_000  # cells held as Python strings at a time
 
 _LATIN_PAGES = ("cp1252", "cp1250", "mac_roman", "cp850")
 _OTHER_PAGES = ["cp1251", "cp932", "gb18030", "cp949", "big5", "cp1253", "cp1255", "cp1256", "koi8_r", "cp1252"]
 
 
-def text_grid(content: bytes, label: str, encoding: str | None) -> CellGrid:
+def text_grid(content: bytes, label: str, encoding: str | None, is_dated: bool = True) -> CellGrid:
     text, remark = _decoded(content, label, encoding)
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a\x00")
     _check_is_table(text, label)
@@ -32,8 +34,10 @@ def text_grid(content: bytes, label: str, encoding: str | None) -> CellGrid:
     check_size(label, text.count("\n"), MOST_CELLS // 2, "lines")
     declared = re.match(r'"?sep=(.)"?[,;\t ]*\n', text, re.IGNORECASE)
     lines = pc.split_pattern(pa.array([text[declared.end() - 1 :] if declared else text], pa.string()), "\n").flatten()
-    separator = declared[1] if declared else _separator(lines)
-    if separator == " ":
+    separator = declared[1] if declared else _separator(lines) if is_dated else _undated_separator(lines)
+    if separator == " " and not is_dated:  # names have spaces, so it takes two, or a number after one, to end a cell
+        lines, separator = pa.array([_COLUMN_GAP.sub("\t", line) for line in lines.to_pylist()]), "\t"
+    elif separator == " ":
         lines = _single_spaced(lines)
         text = "\n".join(lines.to_pylist())
     check_size(label, text.count(separator), MOST_CELLS, "cells")
@@ -83,6 +87,20 @@ def _separator(lines: pa.Array) -> str:
         scores[separator] = max(dates.values(), default=0)
     best = max(scores.values())
     return next(separator for separator in _SEPARATORS if scores[separator] >= 0.6 * best) if best else ","
+
+
+def _undated_separator(lines: pa.Array) -> str:
+    """The separator that sets a number apart on the most lines. Decimal commas make a comma seem to, so it is last."""
+    sample = [line[:2000] for line in lines[:300].to_pylist()]
+    scores = {}
+    for separator in _SEPARATORS[:-1]:
+        rows = [next(csv.reader([line], delimiter=separator, skipinitialspace=True), []) for line in sample]
+        scores[separator] = sum(any(is_number(cell.strip()) for cell in row[1:]) for row in rows)
+    best = max(scores.values())
+    spaced = sum(bool(re.search(r"\S {2,}[-−]?\d|\d%? [-−]?\d+[.,]\d", line)) for line in sample)
+    if spaced > 2 * best or not best:
+        return " " if spaced else ","
+    return next(separator for separator in scores if scores[separator] >= 0.6 * best)
 
 
 def _single_spaced(lines: pa.Array) -> pa.Array:

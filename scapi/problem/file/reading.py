@@ -1,6 +1,6 @@
 """From a file or a packaged example, and its `--set` changes, to a checked problem."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,13 +15,14 @@ from scapi.problem.file.overrides import Override, key_path
 from scapi.problem.investor import Investor
 from scapi.problem.market import Market
 from scapi.problem.messages import BadKeyError, joined, nearest, shown
-from scapi.problem.portfolio import Problem
+from scapi.problem.portfolio import Problem, assumed_market
 from scapi.problem.schema import read_block
 
 _SHOW_EXAMPLE = "`scapi example stocks-bonds` prints a problem to start from."
 # The blocks that can cause a fault in a block. Any other block is checked alone.
 _DEPENDS_ON = {
-    **dict.fromkeys(("investor", "constraints"), ("investor", "constraints", "market", "data")),
+    **dict.fromkeys(("investor", "constraints"), ("investor", "constraints", "market", "data", "assumptions")),
+    "assumptions": ("assumptions", "market", "data"),
     "audit": ("audit", "investor", "market"),
 }
 
@@ -32,6 +33,11 @@ class Origin:
 
     source: str
     changes: Sequence[Override]
+
+    @property
+    def folder(self) -> Path:
+        """What the paths in the file are relative to."""
+        return Path(self.source).expanduser().parent
 
     @contextmanager
     def named_in_errors(self) -> Iterator[None]:
@@ -63,18 +69,22 @@ def read_document(source: str | Path, overrides: Sequence[str]) -> tuple[dict[st
         raise InputError(f"{source}: {error}") from None
 
 
-def changed_problem(document: dict[str, Any], changes: Sequence[Override], source: str, name: str) -> Problem:
-    """The problem of a parsed file that has `market:`, after its changes."""
-    for change in changes:
-        document = change.applied_to(document)
-    with Origin(source, changes).named_in_errors():
+def read_problem(document: dict[str, Any], origin: Origin, name: str, note: Callable[[str], None]) -> Problem:
+    """The problem of a parsed file without `data:`, whose changes are applied and whose table is read."""
+    with origin.named_in_errors():
         if "backtest" in document:
-            raise BadKeyError("backtest", "needs a history, and this file has `market:`. Remove it, or give `data:`.")
-        file = read_block(schema.FileBlock, document, "")
-        market = read_block(schema.MarketBlock, file.market, "market")
+            has = "`market:`" if "market" in document else "none"
+            raise BadKeyError("backtest", f"needs a history, and this file has {has}. Remove it, or give `data:`.")
+        file = read_block(
+            schema.FileBlock if document.get("assumptions") is None else schema.AssumedFileBlock, document, ""
+        )
+        block = None if file.market is None else read_block(schema.MarketBlock, file.market, "market")
         investor, constraints = read_investor_and_constraints(file)
         settings = schema.read_settings(file.solver)
-        return Problem(Market(**dict(market)), investor, constraints, settings, name, file.audit)
+        market = None if block is None else Market(**dict(block))
+        if file.assumptions is not None:
+            market = assumed_market(market, investor, file.assumptions, note)
+        return Problem(market, investor, constraints, settings, name, file.audit)
 
 
 def read_investor_and_constraints(file: Any) -> tuple[Investor, Constraints]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from scapi.problem.market import Market
 from scapi.problem.portfolio import Problem
 
 _PLAIN = re.compile(r"(?!(?:y|n|yes|no|on|off|true|false|null)\Z)[a-z][a-z0-9_.-]*", re.IGNORECASE | re.ASCII)
@@ -27,6 +28,11 @@ def dump_problem(problem: Problem) -> str:
         "audit": problem.audit.stated(),
     }
     return "".join(line + "\n" for name, block in sections.items() for line in _section(name, block))
+
+
+def dump_market(market: Market) -> str:
+    """The `market:` block alone."""
+    return "".join(line + "\n" for line in _section("market", market.stated()))
 
 
 def _section(name: str, block: Mapping[str, Any]) -> Iterator[str]:
