@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 from scapi.errors import InputError
 from scapi.loop.jobs import MeteredRunner, Runner
+from scapi.portfolio.analysis.returns import ImpliedReturns, implied_returns
 from scapi.portfolio.audit.design import Design
 from scapi.portfolio.audit.running import run_audit
 from scapi.portfolio.engine import PortfolioEngine
@@ -93,17 +94,9 @@ def require_possible(problem: AnyProblem, audit: bool) -> None:
             raise InputError(f"{problem.name}: solver.reference: {error}") from None
 
 
-def warn_of_input(problem: AnyProblem) -> None:
-    """Warn of expected returns that look like percentages. A diffusion's units are its own, so none is suspect."""
-    if problem.kind == "diffusion":
-        return
-    market = problem.market
-    long_run = market.excess_return + market.loadings @ market.factor_mean
-    if abs(long_run[largest := abs(long_run).argmax()]) > 1:
-        logger.warning(
-            f"market.excess_return: {market.assets[largest]} is expected to earn {100 * long_run[largest]:.0f}% a "
-            "year. If the numbers are percentages, write 5% or 0.05, not 5."
-        )
+def expected_returns(problem: AnyProblem) -> ImpliedReturns | None:
+    """What a portfolio's market implies. A diffusion's units are its own, so it has nothing to show or to doubt."""
+    return implied_returns(problem) if problem.kind == "portfolio" else None
 
 
 def warn_of_outcome(result: AnyResult, subject: str) -> None:

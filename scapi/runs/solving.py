@@ -11,6 +11,7 @@ from scapi import engines
 from scapi.errors import InputError
 from scapi.loop.iteration import run_engine
 from scapi.loop.records import Observer
+from scapi.outputs.expectations import announce
 from scapi.outputs.folders.loading import KINDS
 from scapi.outputs.folders.run import Earlier, RunFolder
 from scapi.outputs.progress import ProgressDisplay
@@ -52,7 +53,7 @@ def solve(
     resume: go on from the last iterate saved in `out`, or start if there is none.
     audit: afterwards, run the κ audit of `problem.audit`, or audit a Diffusion's adjoints. It becomes `Result.audit`.
     tracking: log to MLflow, at MLFLOW_TRACKING_URI or in .scapi/ under the working directory.
-    progress: show the iterates and the time left on stderr.
+    progress: show the market's expected returns, the iterates and the time left on stderr.
     settings: keys of the problem file's `solver:` block, such as `seed=1` or `anchors=4096`.
     """
     if getattr(type(problem), "kind", None) not in KINDS:
@@ -83,7 +84,7 @@ def execute(
     engines.require_possible(problem, audit)
     with folder or nullcontext(), tracker or nullcontext(), ProgressDisplay(progress) as display:
         display.say(f"Solving {engines.describe(problem)}")
-        engines.warn_of_input(problem)
+        announce([(problem.name, engines.expected_returns(problem))], display.say)
         earlier = folder.earlier if folder else Earlier()
         if folder and earlier.is_finished(audit):
             display.say(f"{folder.path} is finished already")

@@ -24,6 +24,7 @@ from scapi import engines
 from scapi.errors import InputError, ScapiError
 from scapi.loop.records import Status, Stop
 from scapi.outputs.comparison.comparing import Comparison, compare
+from scapi.outputs.expectations import announce
 from scapi.outputs.folders import files
 from scapi.outputs.folders.claims import Claim
 from scapi.outputs.folders.run import RunFolder, read_earlier
@@ -121,7 +122,7 @@ def run_study(
             stack.enter_context(parent)
         display = stack.enter_context(ProgressDisplay(True, len(plan.runs), plan.audit))
         display.say(f"Solving {counted(len(plan.runs), 'run')} of {engines.describe(plan.runs[0].problem)}")
-        engines.warn_of_input(plan.runs[0].problem)
+        announce(((run.folder, engines.expected_returns(run.problem)) for run in plan.runs), display.say)
         statuses: dict[str, Status | None] = {}
         for _, members in itertools.groupby(sorted(plan.runs, key=_worker_settings), _worker_settings):
             alike = list(members)

@@ -2,7 +2,9 @@
 
 import json
 
-from tests.runs.support import MERTON, run_scapi, write_problem
+import scapi
+from tests.problems import random_problem
+from tests.runs.support import MERTON, run_scapi, small_problem, write_problem
 
 
 def test_returns_that_look_like_percentages(tmp_path):
@@ -20,3 +22,30 @@ def test_a_state_far_from_the_anchors(tmp_path, solved):
     assert not near.stderr
     assert "warning: --state dp=30 is 38 standard deviations" in far.stderr
     assert json.loads(far.stdout)["cash"] == {"weight": 0, "myopic": 0, "hedging": 0}
+
+
+def test_a_run_shows_its_expected_returns_before_it_solves(cli, tmp_path):
+    said = " ".join(cli("run", write_problem(tmp_path), "--no-tracking").stderr.split())
+    # exp(0.02 + 0.05 + 0.01 × 0.2) − 1 today, and exp(0.07) − 1 in the long run
+    assert said.index("stocks 7.47% 7.25% 20.00% bonds") < said.index("(cash) 2.02% 2.02%") < said.index("iterate")
+
+
+def test_many_assets_are_abridged_to_the_highest_and_lowest(capsys):
+    problem = random_problem(0, 40, 0)
+    scapi.solve(problem, progress=True)
+    names = [line.split()[0] for line in capsys.readouterr().err.splitlines() if line.startswith("  ")]
+    ranked = [problem.market.assets[place] for place in (-problem.market.excess_return).argsort()]
+    assert names == ["asset", *ranked[:5], "(30", *ranked[-5:], "(cash)"]
+
+
+def test_the_library_warns_too_and_prints_nothing(caplog, capsys):
+    scapi.solve(small_problem(MERTON.replace("[0.04, 0.01]", "[4, 1]")))
+    assert "stocks is expected to earn 400%" in caplog.text
+    assert "Expected total returns" not in "".join(capsys.readouterr())
+
+
+def test_a_study_says_a_doubt_once_and_names_the_run(tmp_path):
+    sweep = ("--sweep", "market.risk_free=0.02,0.5,0.6", "--seeds", "1,2", "--no-tracking")
+    said = run_scapi(tmp_path, "run", write_problem(tmp_path, MERTON), *sweep).stderr
+    assert (said.count("Expected total returns in market.risk_free=0.02/seed-1"), said.count("warning")) == (1, 1)
+    assert "warning: market.risk_free=0.5/seed-1: market.risk_free: cash is expected to earn 64.9% a year" in said
