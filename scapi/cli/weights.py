@@ -12,6 +12,7 @@ import typer
 
 from scapi.cli.common import Format, OutputFormat, listed
 from scapi.errors import InputError
+from scapi.outputs.basis import Basis
 from scapi.outputs.text import spreadsheet_cell
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ def weights(
         str | None, typer.Option(metavar="FILE.py:NAME", help="For a Diffusion's run, the model that it solved.")
     ] = None,
 ) -> None:
-    """Print what to hold, split into myopic and hedging parts. For a Diffusion, print its actions."""
+    """Print what to hold, split into a myopic part and hedges, and what to spend. For a Diffusion, its actions."""
     from scapi.outputs.folders.loading import load_policy
 
     given = listed(context, "--state", assignments)
@@ -46,23 +47,27 @@ def weights(
 
 
 def _print_holdings(policy: "Policy", time: float, assignments: list[str], output_format: Format) -> None:
-    from scapi.cli.printing.tables import PARTS, Holdings, describe_state
+    from scapi.cli.printing.tables import Holdings, basis_lines, describe_state
+    from scapi.outputs.folders.files import with_nulls
 
     start = dict(zip(policy.factors, map(float, policy.start), strict=True))
     state = start | _read_state(assignments, list(start), "FACTOR")
-    holdings = Holdings.of(policy, time, list(state.values()))
+    holdings, basis = Holdings.of(policy, time, list(state.values())), Basis.of(policy)
+    spending = float(policy.spending(time, list(state.values()))[0])
+    facts = with_nulls(basis.facts(spending))  # without a bequest, the rate of spending is infinite at the horizon
     _warn_if_far(policy, state)
     if output_format is Format.table:
         print(f"Hold in year {time:g} of {policy.horizon:g}{describe_state(state)}:\n")
-        print(holdings.table())
+        print(holdings.table() + basis_lines(basis, spending))
     elif output_format is Format.csv:
         table = csv.writer(sys.stdout, lineterminator="\n")
-        table.writerow(["asset", *PARTS])
-        table.writerows([spreadsheet_cell(asset), *shares] for asset, shares in holdings.rows())
+        table.writerow(["asset", *holdings.parts, *facts])
+        repeated = [spreadsheet_cell(fact) if isinstance(fact, str) else fact for fact in facts.values()]
+        table.writerows([spreadsheet_cell(asset), *shares, *repeated] for asset, shares in holdings.rows())
     else:
-        parts = {part: {asset: shares[i] for asset, shares in holdings.rows()} for i, part in enumerate(PARTS)}
-        cash = dict(zip(PARTS, holdings.cash(), strict=True))
-        print(json.dumps({"time": time, "state": state, **parts, "cash": cash}, indent=2))
+        parts = {part: {asset: shares[i] for asset, shares in holdings.rows()} for i, part in enumerate(holdings.parts)}
+        cash = dict(zip(holdings.parts, holdings.cash(), strict=True))
+        print(json.dumps({"time": time, "state": state, **parts, "cash": cash, **facts}, indent=2))
 
 
 def _print_actions(policy: "DiffusionPolicy", time: float, assignments: list[str], output_format: Format) -> None:

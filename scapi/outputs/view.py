@@ -8,13 +8,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 from scapi.diffusion.budget import TOLERANCE
 from scapi.diffusion.model.outline import Outline
+from scapi.errors import ScapiError
 from scapi.loop.records import Iterate, Status, Totals
+from scapi.outputs.basis import Basis
 from scapi.portfolio.result import Certificate, Result
 from scapi.problem.settings import resolved
 
@@ -23,6 +26,10 @@ if TYPE_CHECKING:
     from scapi.diffusion.result import AdjointAudit, DiffusionResult, Value
     from scapi.engines import AnyProblem, AnyResult
     from scapi.portfolio.findings import Audit
+    from scapi.portfolio.policy import Policy
+    from scapi.problem import Problem
+
+MOST_LOGGED = 20  # assets whose split is among MLflow's metrics
 
 
 @dataclass(frozen=True)
@@ -70,6 +77,8 @@ class ResultView(Totals):
     state: dict[str, float]  # today's, by name
     names: tuple[str, ...]  # of the assets or actions
     choose_today: Callable[[], Array]  # called only on demand, since a QP can fail
+    basis: Basis = field(default_factory=Basis)
+    spending: float = 0.0  # today's, as a yearly share of wealth
     error: float  # of the choices, estimated, as a share of `terms.unit`; NaN if it is unknown
     tolerance: float  # what `error` was to stay under
     fell_back: bool = False  # whether the policy is not the last iterate's. A diffusion says so among its faults.
@@ -105,6 +114,7 @@ def parameters_of(problem: AnyProblem | Outline) -> dict[str, object]:
             "investor.risk_aversion": problem.investor.risk_aversion,
             "investor.horizon": problem.investor.horizon,
             "investor.start": [float(value) for value in problem.start],
+            **_optional_parameters(problem),
             **{f"solver.{key}": value for key, value in resolved(problem.solver).items()},
         }
     outline = Outline.of(problem)
@@ -119,6 +129,33 @@ def parameters_of(problem: AnyProblem | Outline) -> dict[str, object]:
     }
 
 
+def split_today(policy: Policy) -> dict[str, dict[str, float]]:
+    """Today's weights and their three parts, by asset. It is empty without an L, or if today's QP fails."""
+    with suppress(ScapiError):
+        if policy.relative_to is not None:
+            return {part: dict(zip(policy.assets, own.tolist(), strict=True)) for part, own in policy.split().items()}
+    return {}
+
+
+def _optional_parameters(problem: Problem) -> dict[str, object]:
+    """The moving rate, L and spending, each only where the problem has it."""
+    market, spending = problem.market, problem.investor.spending
+    parameters: dict[str, object] = {}
+    if market.risk_free_loadings is not None:
+        parameters["market.risk_free_loadings"] = market.risk_free_loadings.tolist()
+    if market.relative_to:
+        parameters["market.relative_to.name"] = market.relative_to.name
+    return parameters | _under("investor.spending.", spending.stated() if spending else {})
+
+
+def _split_metrics(policy: Policy) -> dict[str, float]:
+    """Each part of today's weights, over all assets and for the largest ones."""
+    split = split_today(policy)
+    largest = sorted(policy.assets, key=lambda asset: -sum(abs(part[asset]) for part in split.values()))[:MOST_LOGGED]
+    totals = {f"today.{name}": sum(part.values()) for name, part in split.items()}
+    return totals | {f"today.{name}.{asset}": part[asset] for name, part in split.items() for asset in largest}
+
+
 def _portfolio_view(result: Result) -> ResultView:
     policy, tags = result.policy, {"scapi.first_field": result.first_field, "scapi.ending": str(result.ending)}
     metrics = _under("certificate.", asdict(result.certainty_equivalent)) | _under("myopic.", asdict(result.myopic))
@@ -127,6 +164,15 @@ def _portfolio_view(result: Result) -> ResultView:
         metrics |= _under("audit.", {"threshold": audit.threshold, **audit.verdicts, **audit.checks})
         metrics |= _under("audit.largest_", audit.largest) | _under("audit.error_", causes)
         tags["scapi.advice"] = audit.errors.advice
+    basis, spending = Basis.of(policy), 0.0
+    if basis.relative_to is not None:
+        tags["scapi.relative_to"] = basis.relative_to
+        metrics |= _split_metrics(policy)
+    if basis.spending:
+        tags["scapi.spending"] = basis.spending
+        metrics["today.spending"] = spending = float(policy.spending()[0])
+    if not basis.is_plain:
+        tags["scapi.certainty_equivalent"] = basis.meaning()
     return ResultView(
         terms=PORTFOLIO,
         status=result.status,
@@ -137,6 +183,8 @@ def _portfolio_view(result: Result) -> ResultView:
         state=dict(zip(policy.factors, map(float, policy.start), strict=True)),
         names=policy.assets,
         choose_today=lambda: policy()[0],
+        basis=basis,
+        spending=spending,
         error=result.weight_error,
         tolerance=result.tolerance,
         fell_back=result.fell_back,

@@ -68,3 +68,57 @@ def test_weights_imports_nothing_that_is_slow_to_load(solved):
     modules = modules_after(f"from scapi.cli import app; app(['weights', {str(solved[1])!r}], standalone_mode=False)")
     assert "numpy" in modules
     assert not modules & {"ray", "mlflow", "torch", "pandas", "scipy.interpolate"}
+
+
+# Merton's weights are (0.25, 0.25). The liability hedge is (1 − 1/γ)Σ⁻¹c = (0.075, 0.3).
+AGAINST_L = MERTON.replace(
+    "investor: {",
+    """  relative_to: {name: "=L\\e[2J", growth: 0.01, variance: 0.01, asset_covariance: [0.004, 0.004]}
+investor: {spending: {discount: 0.03}, """,
+)
+
+
+def test_every_format_names_l_splits_the_weights_in_three_and_gives_spending(cli, tmp_path):
+    done = cli("run", write_problem(tmp_path, AGAINST_L), "--out", "run", "--no-tracking")
+    weights = np.array([0.325, 0.55])
+    variance = weights**2 @ [0.04, 0.01] - 2 * 0.004 * weights.sum() + 0.01
+    growth = 0.02 + weights @ [0.04, 0.01] - 0.01 + 0.01 - 0.004 * weights.sum() - 4 * variance / 2
+    speed = (0.03 + 3 * growth) / 4
+    spending = speed / -np.expm1(-10 * speed)  # Merton's rule
+    for text in done.stdout, cli("weights", "run").stdout:
+        words = " ".join(text.split())
+        assert "asset weight myopic liability hedging" in words
+        assert "bonds 55.00% 25.00% 30.00% 0.00%" in words
+        assert "(cash) 12.50% 50.00% -37.50% 0.00%" in words
+        assert r"measured against =L\x1b[2J" in words
+        assert f"Spending: {spending:.2%} of wealth a year" in words
+    assert rf"{growth:.4%} a year relative to =L\x1b[2J, before spending" in done.stdout
+    assert "\x1b" not in done.stdout + done.stderr
+
+    as_json = json.loads(cli("weights", "run", "--format", "json").stdout)
+    assert as_json["liability"] == pytest.approx({"stocks": 0.075, "bonds": 0.3})
+    assert (as_json["relative_to"], as_json["spending"]) == ("=L\x1b[2J", pytest.approx(spending))
+    assert as_json["cash"] == pytest.approx({"weight": 0.125, "myopic": 0.5, "liability": -0.375, "hedging": 0})
+    row = next(csv.DictReader(cli("weights", "run", "--format", "csv").stdout.splitlines()))
+    assert list(row) == ["asset", "weight", "myopic", "liability", "hedging", "relative_to", "spending"]
+    assert (row["relative_to"], float(row["spending"])) == (r"'=L\x1b[2J", pytest.approx(spending))
+
+    at_the_end = ("weights", "run", "--time", "10")
+    assert "Spending: all that is left" in cli(*at_the_end).stdout
+    assert json.loads(cli(*at_the_end, "--format", "json").stdout)["spending"] is None
+
+
+def test_spending_without_an_l_adds_only_its_rate(cli, tmp_path, solved):
+    cli(
+        "run",
+        write_problem(tmp_path, MERTON),
+        "--set",
+        "investor.spending={rate: 4.5%}",
+        "--out",
+        "run",
+        "--no-tracking",
+    )
+    plain, spender = (json.loads(cli("weights", run, "--format", "json").stdout) for run in (solved[1], "run"))
+    assert list(plain) == ["time", "state", "weight", "myopic", "hedging", "cash"]
+    assert (list(spender), spender["spending"]) == ([*plain, "spending"], 0.045)
+    assert "Spending: 4.50% of wealth a year (fixed)" in cli("weights", "run").stdout

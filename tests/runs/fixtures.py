@@ -7,7 +7,7 @@ import pytest
 import scapi
 from scapi.problem.file.python import load_model
 from tests.runs.models import write_model
-from tests.runs.support import OUTSIDE_SETTINGS, small_problem
+from tests.runs.support import ENDOWMENT, OUTSIDE_SETTINGS, small_problem
 
 
 @pytest.fixture(autouse=True)
@@ -25,6 +25,19 @@ def solved(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.delenv("RAY_ADDRESS", raising=False)
         return scapi.solve(small_problem(), out=folder), folder
+
+
+@pytest.fixture(scope="session")
+def endowment(tmp_path_factory):
+    """The same with a moving rate, an L and optimal spending."""
+    return _solve_endowment(tmp_path_factory.getbasetemp() / "endowment")
+
+
+@cache
+def _solve_endowment(folder):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("RAY_ADDRESS", raising=False)
+        return scapi.solve(small_problem(ENDOWMENT), out=folder), folder
 
 
 @pytest.fixture(scope="session")

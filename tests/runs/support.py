@@ -35,6 +35,21 @@ market:
 investor: {risk_aversion: 4, horizon: 10}
 """
 
+# The small problem with a moving rate, an L and optimal spending.
+ENDOWMENT = SMALL.replace(
+    "investor: {risk_aversion: 5, horizon: 1, start: [0.2]}",
+    """\
+  risk_free_loadings: [0.004]
+  relative_to:
+    name: prices
+    growth: 0.015
+    loadings: [0.002]
+    variance: 0.0009
+    asset_covariance: [0.001, 0.0003]
+    factor_covariance: [0.002]
+investor: {risk_aversion: 5, horizon: 1, start: [0.2], spending: {discount: 0.03, bequest: 20}}""",
+)
+
 ENDLESS = ("--set", "solver.certificate_paths=10000000000")
 
 # What would send a test's run to the developer's own cluster or store.

@@ -20,6 +20,7 @@ from scapi.portfolio.engine import run_loop
 from scapi.workers.local import Worker
 from tests.problems import one_asset_problem
 from tests.runs.support import (
+    ENDOWMENT,
     MERTON,
     SMALL,
     environment,
@@ -61,8 +62,9 @@ class Checkpoints(Observer):
         one_asset_problem(5, 2, lower=0, upper=1).with_settings(
             recipe="paper", anchors=64, paths=8, steps=4, output="actions", field="table", outside="clamp", warp=0.3
         ),
+        small_problem(ENDOWMENT).with_settings(stop="iterations", iterations=5),
     ],
-    ids=["growing features", "safeguards", "action damping"],
+    ids=["growing features", "safeguards", "action damping", "moving rate, L and spending"],
 )
 def test_every_checkpoint_leads_to_the_same_bits(problem):
     problem = problem.with_settings(certificate_paths=256)
@@ -260,3 +262,29 @@ def test_a_full_disk_is_explained_and_leaves_the_last_checkpoint_whole(tmp_path,
     resumed = scapi.solve(small_problem(), out="run", resume=True)
     assert resumed.iterates[0] == first
     assert_same_answer(resumed, solved[0])
+
+
+def test_a_run_with_a_moving_rate_an_l_and_spending_stops_and_resumes_to_the_same_answer(endowment):
+    problem = small_problem(ENDOWMENT)
+    assert scapi.solve(problem, out="run", iterations=2).status == "not_converged"
+    assert_same_answer(scapi.solve(problem, out="run", resume=True), endowment[0])
+    saved, points = scapi.load_policy("run"), ([0, 0.3, 1], [[0.2], [-2], [9]])
+    np.testing.assert_array_equal(saved(*points), endowment[0].policy(*points))
+    np.testing.assert_array_equal(saved.spending(*points), endowment[0].policy.spending(*points))
+    assert saved.holdings().equals(endowment[0].policy.holdings())
+
+
+def test_every_number_of_the_rate_l_and_spending_ties_a_checkpoint_to_its_problem(tmp_path, endowment):
+    changes = [
+        *("market.risk_free_loadings=[0.005]", "market.risk_free_loadings=null", "market.relative_to=null"),
+        *(f"market.relative_to.{change}" for change in ("growth=0.02", "loadings=[0]", "variance=0.001")),
+        *(f"market.relative_to.{change}" for change in ("asset_covariance=[0, 0]", "factor_covariance=[0]")),
+        *(f"investor.spending{change}" for change in (".discount=0.04", ".bequest=0", "={rate: 0.03}", "=null")),
+    ]
+    path = write_problem(tmp_path, ENDOWMENT)
+    problems = [scapi.load_problem(path, [change]) for change in changes]
+    assert len({digest(problem) for problem in (small_problem(ENDOWMENT), *problems)}) == 1 + len(changes)
+    folder = shutil.copytree(endowment[1], Path("run"))
+    for change, problem in zip(changes, problems, strict=True):
+        with pytest.raises(scapi.InputError, match=f"Changed: .*{change.partition('=')[0]}"):
+            scapi.solve(problem, out=folder, resume=True)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from scapi.cli.printing.places import print_pairs
-from scapi.cli.printing.tables import Holdings, actions_table, describe_state
+from scapi.cli.printing.tables import Holdings, actions_table, basis_lines, describe_state
 from scapi.outputs.text import BASIS_POINTS, interval, printable
 from scapi.outputs.view import ResultView, view_of
 from scapi.portfolio.findings import Audit
@@ -27,7 +27,8 @@ FIRST_FIELDS = {"riccati": "the Riccati solution", "grid": "the HJB solution on 
 def print_result(result: AnyResult) -> None:
     view = view_of(result)
     if isinstance(result, Result):
-        _print_today("Hold today", Holdings.of(result.policy).largest().table(), view)
+        table = Holdings.of(result.policy).largest().table()
+        _print_today("Hold today", table + basis_lines(view.basis, view.spending), view)
         _print_certificate(result, view)
     else:
         _print_today("Do now", actions_table(view.today), view)
@@ -59,7 +60,7 @@ def _print_certificate(result: Result, view: ResultView) -> None:
     lines = {"Certainty equivalent": "unknown", "Distance from optimum": NO_BOUND, "Myopic policy": NO_BOUND}
     if math.isfinite(ours.estimate):
         floor = f"at least {ours.lower:.4%}" if math.isfinite(ours.lower) else "a rough estimate"
-        lines["Certainty equivalent"] = f"{ours.estimate:.4%} a year ({floor})"
+        lines["Certainty equivalent"] = f"{ours.estimate:.4%} {view.basis.unit()} ({floor})"
     if math.isfinite(ours.gap):
         lines["Distance from optimum"] = f"at most {_rounded_up(ours.gap)} bp a year"
     if math.isfinite(myopic.gap):
@@ -72,6 +73,8 @@ def _print_certificate(result: Result, view: ResultView) -> None:
     if view.tolerance < view.error < math.inf and not result.problem.solver.tolerance:
         lines["Error in the weights"] += ". Set solver.tolerance to have it pursued"
     print_pairs(lines)
+    if not view.basis.is_plain:
+        print(view.basis.meaning())
     print("Each bound holds at 99.9% within the model; errors in its parameters are extra.\n")
     if result.audit:
         _print_kappa_audit(result.audit, view)

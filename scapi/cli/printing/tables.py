@@ -7,36 +7,39 @@ import numpy as np
 from rich.cells import cell_len
 
 from scapi.arrays import Array
-from scapi.outputs.text import SMALLEST_SHOWN, printable
+from scapi.outputs.basis import Basis
+from scapi.outputs.text import SMALLEST_SHOWN, printable, shortened
 from scapi.problem.messages import counted
 
 if TYPE_CHECKING:
     from scapi.portfolio.policy import Policy
 
 
-PARTS = ("weight", "myopic", "hedging")
+PARTS = ("weight", "myopic", "hedging")  # where there is no L
 MOST_ROWS = 25
 DUST = 1e-14  # a smaller share is rounding
 
 
 class Holdings(NamedTuple):
-    """A portfolio at one time and state, split into its myopic and hedging parts."""
+    """A portfolio at one time and state, split into its myopic part and its hedges."""
 
     assets: Sequence[str]
-    shares: Array  # (assets, PARTS)
+    shares: Array  # (assets, parts)
+    parts: tuple[str, ...] = PARTS
 
     @classmethod
     def of(cls, policy: "Policy", time: float = 0.0, state: Sequence[float] | None = None) -> "Holdings":
         parts = policy.split(time, state)
-        shares = np.column_stack([parts[name] for name in PARTS])
-        return cls(policy.assets, np.where(np.abs(shares) < DUST, 0.0, shares))
+        shares = np.column_stack(list(parts.values()))
+        return cls(policy.assets, np.where(np.abs(shares) < DUST, 0.0, shares), tuple(parts))
 
     def rows(self) -> Iterable[tuple[str, list[float]]]:
         return zip(self.assets, self.shares.tolist(), strict=True)
 
     def cash(self) -> list[float]:
-        """What is not invested. The hedging part only moves wealth about, so with its cash it adds up to zero."""
-        return [rest if abs(rest) > 1e-12 else 0.0 for rest in ([1, 1, 0] - self.shares.sum(axis=0)).tolist()]
+        """What is not invested. A hedge only moves wealth about, so with its cash it adds up to zero."""
+        wholes = [float(part in ("weight", "myopic")) for part in self.parts]
+        return [rest if abs(rest) > 1e-12 else 0.0 for rest in (wholes - self.shares.sum(axis=0)).tolist()]
 
     def largest(self) -> "Holdings":
         """The largest positions, by weight, and one row for all the rest."""
@@ -45,14 +48,27 @@ class Holdings(NamedTuple):
         shown.sort(key=lambda row: -round(self.shares[row, 0], 6))
         rest = sorted(set(range(len(size))) - set(shown))
         if len(rest) <= 1:
-            return Holdings([self.assets[row] for row in shown + rest], self.shares[shown + rest])
+            return Holdings([self.assets[row] for row in shown + rest], self.shares[shown + rest], self.parts)
         names = [*(self.assets[row] for row in shown), f"({counted(len(rest), 'other' if shown else 'asset')})"]
-        return Holdings(names, np.vstack([self.shares[shown], self.shares[rest].sum(axis=0)]))
+        return Holdings(names, np.vstack([self.shares[shown], self.shares[rest].sum(axis=0)]), self.parts)
 
     def table(self) -> str:
         """The holdings in percent, with a last row for cash."""
         rows = [(printable(asset), _percentages(shares)) for asset, shares in self.rows()]
-        return _aligned([("asset", list(PARTS)), *rows, ("(cash)", _percentages(self.cash()))], 9)
+        return _aligned([("asset", list(self.parts)), *rows, ("(cash)", _percentages(self.cash()))], 9)
+
+
+def basis_lines(basis: Basis, spending: float) -> str:
+    """What follows a table of holdings: what wealth is measured against, and what to spend. It may be empty."""
+    lines = []
+    if basis.relative_to is not None:
+        lines += [
+            f"Wealth is measured against {shortened(basis.relative_to)} (market.relative_to).",
+            "`liability` is the liability hedge, against its shocks, and `hedging` the intertemporal hedge.",
+        ]
+    if basis.spending:
+        lines.append(f"Spending: {basis.spending_text(spending)}.")
+    return "".join(f"\n{line}" for line in (["", *lines] if lines else []))
 
 
 def actions_table(actions: Mapping[str, float]) -> str:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from scapi.arrays import Array
 from scapi.outputs.comparison.gathering import Gathered, Run, gather
 from scapi.outputs.comparison.groups import Group, Verdict, group_runs, judge, pairs
 from scapi.outputs.comparison.terminal import describe
@@ -47,7 +48,7 @@ class Comparison:
                 metrics[key] = np.fmax.reduce([own[key] for own in statistics])  # of the worst group
             for group, own in zip(self.groups, statistics, strict=True):
                 metrics |= {f"group_{group.number}.{key}": value for key, value in own.items()}
-        for verdict in self.verdicts:
+        for verdict in (verdict for verdict in self.verdicts if verdict.outcome != "not_comparable"):
             metrics[f"group_{verdict.group}.difference.{verdict.quantity}"] = verdict.difference
             metrics[f"group_{verdict.group}.p_value.{verdict.quantity}"] = verdict.p_value
         return {key: float(value) for key, value in metrics.items() if math.isfinite(value)}
@@ -68,9 +69,14 @@ def compare(folders: Sequence[Path]) -> Comparison:
 def _csv(comparison: Comparison) -> bytes:
     """comparison.csv, with a row for each run."""
     gathered, groups = comparison.gathered, comparison.groups
-    headings = [f"{gathered.terms.choice}.{name}" for name in gathered.names]
+    blanks = dict.fromkeys(key for run in gathered.runs for key in _basis_facts(run))
+
+    def choices(run: Run) -> dict[str, float]:
+        parts = _by_name(gathered, {gathered.terms.choice: run.today, **run.parts})
+        return {f"{part}.{name}": value for part, values in parts.items() for name, value in values.items()}
+
     rows = [
-        {"group": group.number, **_facts(run), **group.settings} | dict(zip(headings, run.today.tolist(), strict=True))
+        {"group": group.number, **_facts(run), **blanks, **_basis_facts(run), **group.settings, **choices(run)}
         for group in groups
         for run in (*group.runs, *group.repeats)
     ]
@@ -81,7 +87,7 @@ def _json(comparison: Comparison) -> bytes:
     gathered, groups = comparison.gathered, comparison.groups
 
     def described(run: Run) -> dict[str, Any]:
-        return _facts(run) | {run.view.terms.choices: dict(zip(gathered.names, run.today.tolist(), strict=True))}
+        return _facts(run) | _basis_facts(run) | _by_name(gathered, {run.view.terms.choices: run.today, **run.parts})
 
     content = {
         "metrics": comparison.metrics(),
@@ -101,6 +107,14 @@ def _json(comparison: Comparison) -> bytes:
         "notes": list(gathered.notes),
     }
     return json_file(content)
+
+
+def _by_name(gathered: Gathered, parts: dict[str, Array]) -> dict[str, dict[str, float]]:
+    return {part: dict(zip(gathered.names, values.tolist(), strict=True)) for part, values in parts.items()}
+
+
+def _basis_facts(run: Run) -> dict[str, str | float]:
+    return run.view.basis.facts(run.view.spending)
 
 
 def _facts(run: Run) -> dict[str, Any]:

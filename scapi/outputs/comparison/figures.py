@@ -63,7 +63,10 @@ def draw_runs(figure: Figure, gathered: Gathered, groups: Sequence[Group]) -> No
     figure.set_size_inches(12, 4.8 + 0.2 * len(keyed))
     left, right = figure.subplots(1, 2, gridspec_kw={"wspace": 0.06})
     if gathered.terms is PORTFOLIO:
-        _intervals(left, groups, "Certainty equivalent", "% a year, with the certified interval", 100)
+        heading = "Certainty equivalent" + ("" if gathered.has_one_yardstick else ": not comparable")
+        _intervals(left, groups, heading, "% a year, with the certified interval", 100)
+        if note := _basis_note(gathered):
+            left.set_xlabel(f"{left.get_xlabel()}\n{note}", **_lettering() | {"color": drawing.MUTED})
         left.set_xlim(drawing.at_least(left.get_xlim(), 1e-4))
         _weights(right, gathered, groups)
     else:
@@ -84,6 +87,15 @@ def draw_runs(figure: Figure, gathered: Gathered, groups: Sequence[Group]) -> No
         entries["not converged"] = Line2D([], [], color=drawing.INK, marker="x", linestyle="")
     if entries:
         _legend(figure, list(entries.values()), list(entries), loc="outside lower left")
+
+
+def _basis_note(gathered: Gathered) -> str:
+    """What the certainty equivalents are relative to and before, if anything."""
+    if not gathered.has_one_yardstick:
+        return "The runs measure wealth against different things"
+    against = gathered.runs[0].view.basis.relative_to
+    relative = [] if against is None else [f"relative to {_legible(against, 40)}"]
+    return ", ".join(relative + ["before spending"] * any(run.view.basis.spending for run in gathered.runs))
 
 
 def _intervals(axes: Axes, groups: Sequence[Group], heading: str, unit: str, scale: float) -> None:

@@ -5,20 +5,21 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from scapi.arrays import Array
 from scapi.errors import InputError
-from scapi.outputs.comparison.settings import Names, SettingsTable, Value, flatten, flatten_diffusion
+from scapi.outputs.comparison.settings import Names, SettingsTable, Value, flatten, flatten_diffusion, yardstick
 from scapi.outputs.folders import diffusion, files, loading, portfolio
 from scapi.outputs.view import ResultView, Terms, view_of
 from scapi.portfolio.analysis.sampling import likely_states
 from scapi.problem.messages import counted
 
 MOST_STATES, FEWEST_STATES = 512, 32
+PARTS = ("myopic", "liability", "hedging")
 WEIGHTS_KEPT = 2**16  # for each run; it sets the number of states for a large problem
 
 
@@ -31,6 +32,7 @@ class Run:
     settings: dict[str, Value]
     today: Array  # (shared names,), at the run's own start
     choices: Array  # (states, shared names), at the states that all runs are asked about; an action over its size
+    parts: dict[str, Array] = field(default_factory=dict)  # of `today`, where any run of the comparison has an L
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,11 @@ class Gathered:
     @property
     def terms(self) -> Terms:
         return self.runs[0].view.terms
+
+    @property
+    def has_one_yardstick(self) -> bool:
+        """Whether all runs measure wealth against the same L, or against none."""
+        return len({yardstick(run.settings) for run in self.runs}) == 1
 
 
 def gather(folders: Sequence[Path]) -> Gathered:
@@ -84,8 +91,9 @@ def _expanded(folder: Path) -> Iterator[Path]:
 
 def _portfolios(folders: Sequence[Path]) -> Gathered:
     """Gather portfolios' runs. Each is read twice, since a large problem's matrices would not fit many times over."""
-    outlines = [(each.assets, frozenset(each.factors), each.horizon) for each in map(loading.load_policy, folders)]
-    asset_lists, factor_sets, horizons = zip(*outlines, strict=True)
+    policies = map(loading.load_policy, folders)
+    outlines = [(each.assets, frozenset(each.factors), each.horizon, each.relative_to is not None) for each in policies]
+    asset_lists, factor_sets, horizons, have_l = zip(*outlines, strict=True)
     if not (assets := _in_common(asset_lists)):
         raise InputError(
             f"The runs in {', '.join(map(str, folders))} have no asset in common, so there are no weights to compare. "
@@ -112,12 +120,33 @@ def _portfolios(folders: Sequence[Path]) -> Gathered:
             times, states = likely_states(result.policy.model, min(horizons), count)
             probe = times, dict(zip(result.policy.factors, states.T, strict=True))
         columns = {name: place for place, name in enumerate(result.policy.assets)}
-        weights = (result.policy(*probe) if probe else result.policy())[:, [columns[name] for name in assets]]
+        shared = [columns[name] for name in assets]
+        weights = (result.policy(*probe) if probe else result.policy())[:, shared]
+        split = {"liability": np.zeros(len(columns))} | result.policy.split() if any(have_l) else {}
+        parts = {part: split[part][shared] for part in PARTS if split}
         settings = flatten(result.problem)
         settings |= {key: tables.setdefault(v, v) for key, v in settings.items() if isinstance(v, SettingsTable)}
         view = view_of(result).without_policy()
-        runs.append(Run(folder, view, settings, np.array([view.today[name] for name in assets]), np.array(weights)))
-    return Gathered(tuple(runs), assets, len(probe[0]) if probe else 0, tuple(notes))
+        today = np.array([view.today[name] for name in assets])
+        runs.append(Run(folder, view, settings, today, np.array(weights), parts))
+    gathered = Gathered(tuple(runs), assets, len(probe[0]) if probe else 0, ())
+    return replace(gathered, notes=(*notes, *_notes_on_bases(gathered)))
+
+
+def _notes_on_bases(gathered: Gathered) -> list[str]:
+    """What the certainty equivalents mean, unless they are plain rates, and why they cannot be ranked if so."""
+    bases = list(dict.fromkeys(run.view.basis for run in gathered.runs))
+    if len(bases) == 1 and gathered.has_one_yardstick:
+        return [] if bases[0].is_plain else [bases[0].meaning()]
+    notes = []
+    if not gathered.has_one_yardstick:
+        notes.append(
+            "The runs measure wealth against different things (market.relative_to), so the certainty equivalents of "
+            "one cannot be ranked against those of another."
+        )
+    if len({basis.spending for basis in bases}) > 1:
+        notes.append("The runs spend in different ways. Each certainty equivalent is a rate before its own spending.")
+    return notes
 
 
 def _diffusions(folders: Sequence[Path]) -> Gathered:

@@ -12,7 +12,7 @@ from scipy.special import stdtr, stdtrit
 
 from scapi.arrays import Array
 from scapi.outputs.comparison.gathering import Run
-from scapi.outputs.comparison.settings import Plain, differences, shown
+from scapi.outputs.comparison.settings import Plain, differences, shown, yardstick
 from scapi.outputs.view import DIFFUSION, PORTFOLIO, Terms
 
 # In the order of preference for the figure's axis.
@@ -25,7 +25,7 @@ OWN_ERRORS = 3  # with one seed, a difference counts from this multiple of the r
 ROUNDING = {"weights": 1e-6, "certainty_equivalent": 1e-8}  # what float32 paths leave in a share, and in a rate
 DIFFUSION_ROUNDING = 1e-9  # of a Diffusion's value or actions, which are float64 and in any unit
 
-Finding = Literal["same", "exceeds_noise", "within_noise", "cannot_tell"]
+Finding = Literal["same", "exceeds_noise", "within_noise", "cannot_tell", "not_comparable"]
 Basis = Literal["seeds", "exact", "own_estimates", "certificates", "none"]
 
 
@@ -80,6 +80,8 @@ class Group:
             "mean.path_steps": float(np.mean([run.view.path_steps for run in self.runs])),
             "mean.seconds": float(np.mean([run.view.seconds for run in self.runs])),
         }
+        if self.runs[0].view.basis.spending:
+            statistics["mean.spending"] = float(np.mean([run.view.spending for run in self.runs]))
         return {key: value for key, value in statistics.items() if key not in lacking}
 
     def budget(self, key: str) -> float:
@@ -162,6 +164,8 @@ def _verdict(group: Group, reference: Group, quantity: str, tests: int) -> Verdi
     change = ours.mean(axis=0) - theirs.mean(axis=0)
     difference = root_mean_square(change) if is_choice else float(change)
     about = (group.number, reference.number, quantity, difference)
+    if not is_choice and yardstick(group.runs[0].settings) != yardstick(reference.runs[0].settings):
+        return Verdict(*about, "not_comparable", "none")
     if not math.isfinite(difference):
         return Verdict(*about, "cannot_tell", "none")
     rounding = ROUNDING[quantity] if group.terms is PORTFOLIO else DIFFUSION_ROUNDING * root_mean_square(theirs)

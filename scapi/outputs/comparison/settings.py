@@ -15,10 +15,11 @@ from scapi.problem.market import MARKET_KEYS
 from scapi.problem.messages import counted
 
 if TYPE_CHECKING:
-    from scapi.problem import Problem
+    from scapi.problem import Market, Problem
 
 
 MOST_NAMED = 3  # entries of an array, or names in a list, that are spelled out
+RELATIVE_TO = "market.relative_to."
 
 Names = tuple[str, ...]
 Plain = float | int | str | None
@@ -44,7 +45,12 @@ Value = Plain | Names | SettingsTable
 def flatten(problem: Problem) -> dict[str, Value]:
     """Every key of the problem but the seed, named as `--set` names it."""
     market, limits = problem.market, problem.polyhedron
-    assets, factors = market.assets, market.factors
+    assets, factors, slopes, spending = (
+        market.assets,
+        market.factors,
+        market.risk_free_loadings,
+        problem.investor.spending,
+    )
     flat: dict[str, Value] = {
         "market.assets": tuple(sorted(assets)),
         "market.factors": tuple(sorted(factors)),
@@ -54,9 +60,12 @@ def flatten(problem: Problem) -> dict[str, Value]:
             for key in MARKET_KEYS
             if key.axes and (value := getattr(market, key.name)) is not None
         },
+        "market.risk_free_loadings": SettingsTable.of(0 * market.factor_mean if slopes is None else slopes, factors),
+        **_flatten_relative_to(market),
         "investor.risk_aversion": problem.investor.risk_aversion,
         "investor.horizon": problem.investor.horizon,
         "investor.start": SettingsTable.of(problem.start, factors),
+        **{f"investor.spending.{key}": value for key, value in (spending.stated() if spending else {}).items()},
         "constraints.lower": SettingsTable.of(limits.lower, assets),
         "constraints.upper": SettingsTable.of(limits.upper, assets),
     }
@@ -72,6 +81,29 @@ def flatten(problem: Problem) -> dict[str, Value]:
             flat[f"{key}.coefficients"] = SettingsTable.of(row, assets)
         flat |= {f"{key}.min": _bound(low), f"{key}.max": _bound(high)}
     return flat | {f"solver.{key}": value for key, value in problem.solver.model_dump(exclude={"seed"}).items()}
+
+
+def _flatten_relative_to(market: Market) -> dict[str, Value]:
+    if not (index := market.relative_to):
+        return {}
+    keys: dict[str, Value] = {
+        "name": index.name,
+        "growth": index.growth,
+        "loadings": SettingsTable.of(index.loadings, market.factors),
+        "variance": index.variance,
+        "asset_covariance": SettingsTable.of(index.asset_covariance, market.assets),
+        "factor_covariance": SettingsTable.of(index.factor_covariance, market.factors),
+    }
+    return {RELATIVE_TO + key: value for key, value in keys.items()}
+
+
+def yardstick(settings: dict[str, Value]) -> frozenset[tuple[str, Value]]:
+    """The numbers of the L that a problem's wealth is measured against. Only equal ones give comparable scores."""
+    return frozenset((key, value) for key, value in settings.items() if _is_number_of_l(key))
+
+
+def _is_number_of_l(key: str) -> bool:
+    return key.startswith(RELATIVE_TO) and key != f"{RELATIVE_TO}name"
 
 
 def flatten_diffusion(outline: Outline, all_outlines: Sequence[Outline]) -> dict[str, Value]:
@@ -96,7 +128,8 @@ def differences(problems: Sequence[dict[str, Value]]) -> list[dict[str, Plain]]:
     columns: dict[str, list[Plain]] = {}
     for key in dict.fromkeys(key for problem in problems for key in problem):
         values = [problem.get(key) for problem in problems]
-        if len(set(values)) > 1:
+        # That a problem has no L shows in L's name, and need not be said again for each of its numbers.
+        if len(set(values) - ({None} if _is_number_of_l(key) else set())) > 1:
             columns |= _columns(key, values)
     return [{key: values[index] for key, values in columns.items()} for index in range(len(problems))]
 

@@ -3,12 +3,23 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from statistics import fmean
 
 from scapi.outputs.comparison.gathering import Gathered
 from scapi.outputs.comparison.groups import FALSE_ALARMS, MOST_CHOICES, OWN_ERRORS, Group, Verdict, most_telling, spread
 from scapi.outputs.comparison.settings import shown
-from scapi.outputs.text import BASIS_POINTS, aligned, gap_points, interval, percent, printable, shortened, significant
-from scapi.outputs.view import PORTFOLIO
+from scapi.outputs.text import (
+    BASIS_POINTS,
+    UNKNOWN,
+    aligned,
+    gap_points,
+    interval,
+    percent,
+    printable,
+    shortened,
+    significant,
+)
+from scapi.outputs.view import PORTFOLIO, ResultView
 from scapi.portfolio.result import Certificate
 from scapi.problem.messages import counted
 
@@ -83,9 +94,10 @@ def describe(gathered: Gathered, groups: Sequence[Group], verdicts: Sequence[Ver
     wording = _PORTFOLIOS if gathered.terms is PORTFOLIO else _DIFFUSIONS
     blocks = (
         [_opening(gathered, groups), *gathered.notes, *_repeats(groups)],
-        _runs(groups, wording),
+        _runs(gathered, groups, wording),
         _spreads(gathered, groups, wording),
         _choices(gathered, groups, wording),
+        _split(gathered, groups),
         _verdicts(groups, verdicts, wording),
     )
     return "\n\n".join("\n".join(map(printable, block)) for block in blocks if block)
@@ -105,11 +117,22 @@ def _repeats(groups: Sequence[Group]) -> list[str]:
     return [f"Left out of the spreads, for repeating a seed of their group: {', '.join(folders)}."] if folders else []
 
 
-def _runs(groups: Sequence[Group], wording: _Wording) -> list[str]:
+def _runs(gathered: Gathered, groups: Sequence[Group], wording: _Wording) -> list[str]:
+    bases = {run.view.basis for run in gathered.runs}
+
+    def basis_cells(view: ResultView) -> dict[str, str]:
+        cells = {}
+        if any(basis.relative_to is not None for basis in bases):
+            cells["relative to"] = shortened(view.basis.relative_to or UNKNOWN, LONGEST_NAME)
+        if any(basis.spending for basis in bases):
+            cells["spends today"] = percent(view.spending, 3)
+        return cells
+
     rows = [
         {"group": str(group.number), "run": str(run.folder), "seed": str(run.view.seed)}
         | {"status": "converged" if run.view.status == "converged" else "NOT CONVERGED"}
         | wording.score_cells(run.view.score)
+        | basis_cells(run.view)
         | {"iterations": str(run.view.iterations), "seconds": f"{run.view.seconds:.1f}"}
         for group in groups
         for run in (*group.runs, *group.repeats)
@@ -145,6 +168,19 @@ def _choices(gathered: Gathered, groups: Sequence[Group], wording: _Wording) -> 
     return [f"{title}:", *aligned(rows)]
 
 
+def _split(gathered: Gathered, groups: Sequence[Group]) -> list[str]:
+    """The parts of the weights in the table before, where there is an L."""
+    if not (parts := list(gathered.runs[0].parts)):
+        return []
+    rows = [["asset", "group", *parts]]
+    for place in most_telling(groups):
+        for group in groups[:MOST_GROUPS_ACROSS]:
+            means = (fmean(run.parts[part][place] for run in group.runs) for part in parts)
+            name = shortened(gathered.names[place], LONGEST_NAME)
+            rows.append([name, str(group.number), *(percent(mean, 3) for mean in means)])
+    return ["Their parts: myopic, the liability hedge, and the intertemporal hedge:", *aligned(rows)]
+
+
 def _verdicts(groups: Sequence[Group], verdicts: Sequence[Verdict], wording: _Wording) -> list[str]:
     lines = []
     for verdict in verdicts:
@@ -170,6 +206,8 @@ def _verdicts(groups: Sequence[Group], verdicts: Sequence[Verdict], wording: _Wo
 
 def _finding(verdict: Verdict, threshold: str, intervals: str) -> str:
     exceeds = verdict.outcome == "exceeds_noise"
+    if verdict.outcome == "not_comparable":
+        return "not comparable, as they are measured against different things"
     if verdict.outcome == "same":
         return "the same, to rounding"
     if verdict.basis == "exact":

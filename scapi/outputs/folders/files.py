@@ -20,7 +20,7 @@ from scapi.loop.records import Iterate, Status
 from scapi.outputs.text import spreadsheet_cell
 from scapi.version import __version__
 
-FORMAT = 2  # raise it when an older scapi would misread the folder
+FORMAT = 3  # raise it when an older scapi would misread the folder
 
 MANIFEST = "run.json"
 PROBLEM = "problem.yaml"

@@ -10,14 +10,16 @@ from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from scapi.data.loading import load_problem as load_problem_file
 from scapi.loop.records import Iterate
 from scapi.numerics.fields.features import features_arrays, read_features
 from scapi.numerics.fields.field import Field, field_arrays, read_field
+from scapi.outputs.basis import Basis
 from scapi.outputs.folders import files
 from scapi.outputs.folders.files import stored
+from scapi.outputs.view import split_today
 from scapi.portfolio.audit.design import Design
 from scapi.portfolio.blend import blend_arrays, read_blend
 from scapi.portfolio.findings import COLUMNS, Audit, Bank, ErrorSplit, Verdict
@@ -39,6 +41,8 @@ DIGESTED_KEYS = (
     *("risk_free", "excess_return", "covariance"),
     *("cross_covariance", "factor_covariance", "factor_mean", "loadings", "mean_reversion"),
 )
+DIGESTED_OF_L = ("growth", "loadings", "variance", "asset_covariance", "factor_covariance")
+DIGESTED_OF_SPENDING = ("rate", "discount", "bequest")
 BUDGET_KEYS = ("anchors", "features", "knots", "steps", "grading", "pace", "length", "crowding")
 RATE_KEYS = ("value", "standard_error", "grid_change")
 SHARED_BY_BANKS = ("gain", "anchors", "paths")  # the keys of an audit's design that a bank's numbers depend on
@@ -78,8 +82,18 @@ def digest(problem: Problem) -> str:
     parts += [limits.lower, limits.upper, limits.rows, limits.row_lower, limits.row_upper]
     content = hashlib.sha256(str(problem.solver.seed).encode())
     for part in parts:
-        content.update((np.asarray(part, "<f8") + 0.0).tobytes())  # adding 0 turns −0 into 0
+        content.update(_as_bytes(part))
+    optional = {"risk_free_loadings": market.risk_free_loadings}
+    optional |= stored(market.relative_to, DIGESTED_OF_L) if market.relative_to else {}
+    optional |= stored(investor.spending, DIGESTED_OF_SPENDING) if investor.spending else {}
+    for key, value in optional.items():
+        if value is not None:  # with its name, or one key's number could pass for another's
+            content.update(key.encode() + _as_bytes(value))
     return content.hexdigest()
+
+
+def _as_bytes(numbers: ArrayLike) -> bytes:
+    return (np.asarray(numbers, "<f8") + 0.0).tobytes()  # adding 0 turns −0 into 0
 
 
 def checkpoint_file(state: State, problem_digest: str) -> bytes:
@@ -141,7 +155,10 @@ def parse_checkpoint(arrays: Mapping[str, NDArray[Any]], problem: Problem) -> St
 
 def summary(result: Result) -> dict[str, Any]:
     rates = {key: stored(getattr(result, key), files.CERTIFICATE) for key in ("certainty_equivalent", "myopic")}
-    return rates | stored(result, ("first_field", "weight_error", "ending", "fell_back"))
+    outcome = stored(result, ("first_field", "weight_error", "ending", "fell_back"))
+    policy, holdings = result.policy, split_today(result.policy)
+    today = Basis.of(policy).facts(float(policy.spending()[0]))
+    return {**rates, **outcome, **today, **({"holdings": holdings} if holdings else {})}
 
 
 def load_result(folder: Path) -> Result:

@@ -21,7 +21,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 from scapi.arrays import Array
 
 INK, MUTED, RULE = "#1c2430", "#5b6675", "#e3e7ec"
-POLICY, MYOPIC, HEDGING = "#1f4e8c", "#8b95a3", "#d9822b"
+POLICY, MYOPIC, LIABILITY, HEDGING = "#1f4e8c", "#8b95a3", "#3f9b7a", "#d9822b"
 SERIES = ("#3b75af", "#c8553d", "#3f9b7a", "#8a63b0", "#d4a72c", "#4fb3cf", "#d07ba8", "#7a5c43")
 FONT_SIZE = 9
 DRAWABLE = 1e100  # larger values would overflow the axes' arithmetic

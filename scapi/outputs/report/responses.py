@@ -10,8 +10,9 @@ from scapi.arrays import Array
 from scapi.outputs.report import drawing
 from scapi.outputs.report.drawing import Key, Panel, finish, mark_today, new_axes
 from scapi.outputs.text import SMALLEST_SHOWN
-from scapi.portfolio.analysis.curves import REACH, Curve, against_factor, against_horizon, strongest_factors
+from scapi.portfolio.analysis.curves import REACH, Curve, against_factor, against_horizon
 from scapi.portfolio.result import Result
+from scapi.problem import Market
 from scapi.problem.messages import counted
 
 MOST_FACTORS = 6
@@ -43,35 +44,50 @@ def responses(result: Result) -> dict[str, Any] | None:
     policy, market = result.policy, result.problem.market
     if not policy.factors:
         return None
-    by_factor = {factor: against_factor(policy, market, factor) for factor in strongest_factors(market, MOST_FACTORS)}
+    by_factor = {factor: against_factor(policy, market, factor) for factor in charted_factors(market)}
+    hedge = "Hedging demand" if policy.relative_to is None else "Intertemporal hedge"
     by_horizon = against_horizon(policy)
     look = Look.of([*by_factor.values(), by_horizon], by_horizon.weights[-1])
     keys = [Key(policy.assets[i], colour, "area" if look.stacked else "line") for i, colour in look.colours.items()]
     if look.stacked and (others := len(policy.assets) - len(keys)):
         keys.append(Key(counted(others, "other asset"), OTHERS, "area"))
     if look.with_myopic:
-        keys.append(Key("myopic weight", drawing.MUTED, "dashed"))
+        label = "myopic weight" if policy.relative_to is None else "myopic weight and liability hedge"
+        keys.append(Key(label, drawing.MUTED, "dashed"))
     return {
         "keys": keys,
         "shown": len(look.colours),
         "stacked": look.stacked,
         "reach": REACH,
-        "factor_panels": _factor_panels(policy.factors, by_factor, look),
+        "factor_panels": _factor_panels(policy.factors, by_factor, look, hedge),
         "horizon_panels": [
             finish(_weights(by_horizon, look, "Years left"), "Weights"),
-            finish(_hedging(by_horizon, look, "Years left"), "Hedging demand"),
+            finish(_hedging(by_horizon, look, "Years left"), hedge),
         ],
     }
 
 
-def _factor_panels(names: tuple[str, ...], curves: dict[int, Curve], look: Look) -> list[Panel]:
+def charted_factors(market: Market) -> list[int]:
+    """The factors whose usual swings move the Sharpe ratios most, in the market's order.
+
+    Cash's rate less L's growth counts as one more asset, with the volatility of the calmest.
+    """
+    volatilities = np.sqrt(np.diag(market.covariance))
+    rate = market.cash_rate(np.eye(len(market.factors))) - market.risk_free
+    rate = rate - market.relative_to.loadings if market.relative_to else rate
+    slopes = np.vstack([market.loadings / volatilities[:, None], rate / volatilities.min()])
+    swings = np.linalg.norm(slopes, axis=0) * np.sqrt(np.diag(market.stationary_covariance))
+    return sorted(np.argsort(-swings, kind="stable")[:MOST_FACTORS].tolist())
+
+
+def _factor_panels(names: tuple[str, ...], curves: dict[int, Curve], look: Look, hedge: str) -> list[Panel]:
     charts = {factor: _weights(curve, look, "Value of the factor") for factor, curve in curves.items()}
     ends = np.array([axes.get_ylim() for axes in charts.values()])
     for axes in charts.values():
         axes.set_ylim(ends.min(), ends.max())
     panels = [finish(axes, names[factor]) for factor, axes in charts.items()]
     if len(curves) == 1:  # there is room beside it
-        panels.append(finish(_hedging(curves[0], look, "Value of the factor"), "Hedging demand"))
+        panels.append(finish(_hedging(curves[0], look, "Value of the factor"), hedge))
     return panels
 
 

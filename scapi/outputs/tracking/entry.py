@@ -91,7 +91,8 @@ class Entry:
         self.log_files(folder)
         if view.is_standalone:
             model = {"folder": str(folder.absolute()), "files": [files.MANIFEST, files.POLICY]}
-            self._send("model", at, step=view.iterations, **model, start=view.state, assets=view.names)
+            columns = {"start": view.state, "assets": view.names, "spends": bool(view.basis.spending)}
+            self._send("model", at, step=view.iterations, **model, **columns)
 
     def log_totals(self, metrics: Mapping[str, float], tags: dict[str, str], at: float | None = None) -> None:
         """Log metrics at step 0, where the UI draws them as bars, and tags."""

@@ -184,3 +184,39 @@ def test_names_stay_text(tmp_path):
     draw_runs(figure, comparison.gathered, comparison.groups)
     assert {"_hidden", HOSTILE[3]} <= {label.get_text() for label in figure.axes[1].get_yticklabels()}
     assert f"constraints.upper.{HOSTILE[3]}=0.01" in figure.legends[0].get_texts()[1].get_text()
+
+
+def merton_run(folder, index=None, spending=None):
+    market = scapi.Market(0.02, [0.04, 0.01], np.diag([0.04, 0.01]), assets=["stocks", "bonds"], relative_to=index)
+    return save(scapi.solve(scapi.Problem(market, scapi.Investor(4, 10, spending=spending))), folder)
+
+
+PRICES = {"name": "=prices $x$", "growth": 0.01, "variance": 0.01, "asset_covariance": [0.004, 0.004]}
+
+
+@pytest.mark.parametrize("other", [None, PRICES | {"growth": 0.03}], ids=["no L", "another L of the same name"])
+def test_certainty_equivalents_against_different_things_are_not_ranked(tmp_path, other):
+    comparison = compare([merton_run(tmp_path / "a", other), merton_run(tmp_path / "b", PRICES, {"rate": 0.04})])
+    files, text = comparison.files(), " ".join(comparison.text().split())
+    assert findings(comparison)[1] == ("not_comparable", "none")
+    assert "bp: not comparable, as they are measured against different things" in text
+    assert "group_2.difference.certainty_equivalent" not in comparison.metrics()
+    assert "cannot be ranked" in json.loads(files["comparison.json"])["notes"][0]
+    draw_runs(figure := Figure(), comparison.gathered, comparison.groups)
+    assert "not comparable" in figure.axes[0].get_title("left")
+
+    assert "=prices $x$ 4.000%" in text
+    assert "bonds 2 25.000% 30.000% 0.000%" in text  # the liability hedge is (1 − 1/γ)Σ⁻¹c
+    first, second = csv.DictReader(io.StringIO(files["comparison.csv"].decode()))
+    assert (first["spending"], second["spending"], second["relative_to"]) == ("", "0.04", "'=prices $x$")
+    assert [float(row["liability.bonds"]) for row in (first, second)] == pytest.approx([0.3 if other else 0, 0.3])
+
+
+def test_runs_against_the_same_l_are_ranked_and_say_what_their_rate_means(tmp_path):
+    rules = {"discount": 0.03}, {"discount": 0.06}
+    comparison = compare([merton_run(tmp_path / str(place), PRICES, rule) for place, rule in enumerate(rules)])
+    assert findings(comparison) == [("same", "exact")] * 2
+    assert "relative to =prices $x$ at which this investor, spending optimally" in comparison.text()
+    assert comparison.metrics()["group_1.mean.spending"] < comparison.metrics()["group_2.mean.spending"]
+    run = json.loads(comparison.files()["comparison.json"])["groups"][0]["runs"][0]
+    assert (run["relative_to"], run["liability"]) == (PRICES["name"], pytest.approx({"stocks": 0.075, "bonds": 0.3}))

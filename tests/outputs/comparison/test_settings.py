@@ -4,7 +4,7 @@ import pytest
 import scapi
 from scapi.outputs.comparison.settings import differences, flatten
 from tests.problems import random_problem
-from tests.runs.support import SMALL, write_problem
+from tests.runs.support import ENDOWMENT, SMALL, write_problem
 
 
 @pytest.mark.parametrize(
@@ -24,6 +24,27 @@ def test_the_key_that_was_changed_is_the_one_named(tmp_path, change, key, values
     path = write_problem(tmp_path, SMALL)
     problems = scapi.load_problem(path), scapi.load_problem(path, [change, "solver.seed=3"])
     assert differences([flatten(problem) for problem in problems]) == [{key: value} for value in values]
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        ("market.risk_free_loadings=null", {"market.risk_free_loadings.dp": [0.004, 0]}),
+        ("market.relative_to=null", {"market.relative_to.name": ["prices", None]}),
+        ("market.relative_to.growth=0.02", {"market.relative_to.growth": [0.015, 0.02]}),
+        ("market.relative_to.asset_covariance=[0.001, 0]", {"market.relative_to.asset_covariance.bonds": [0.0003, 0]}),
+        ("investor.spending.bequest=0", {"investor.spending.bequest": [20, 0]}),
+        (
+            "investor.spending={rate: 4%}",
+            {"investor.spending.discount": [0.03, None], "investor.spending.bequest": [20, None]}
+            | {"investor.spending.rate": [None, 0.04]},
+        ),
+    ],
+)
+def test_the_rate_l_and_spending_set_runs_apart(tmp_path, change, expected):
+    path = write_problem(tmp_path, ENDOWMENT)
+    first, second = differences([flatten(scapi.load_problem(path, changes)) for changes in ([], [change])])
+    assert {key: [first[key], second[key]] for key in first} == expected
 
 
 def market(means, order=slice(None)):

@@ -54,8 +54,8 @@ def test_a_damaged_manifest_is_named(folder, manifest):
 
 
 def test_a_newer_format_is_refused(folder):
-    (folder / "run.json").write_text('{"format": 3}')
-    with pytest.raises(scapi.InputError, match=r"format 3.*Upgrade"):
+    (folder / "run.json").write_text('{"format": 4}')
+    with pytest.raises(scapi.InputError, match=r"format 4.*Upgrade"):
         scapi.load_policy(folder)
 
 

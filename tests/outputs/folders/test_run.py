@@ -26,7 +26,7 @@ def test_a_run_folder_holds_the_documented_files(solved):
         "report.html",
         "summary.json",
     }
-    assert json.loads((folder / "run.json").read_text())["format"] == 2
+    assert json.loads((folder / "run.json").read_text())["format"] == 3
     assert json.loads((folder / "summary.json").read_text()) == {
         "status": "converged",
         "iterations": len(result.iterates),
@@ -106,3 +106,10 @@ def test_a_run_that_fails_to_start_leaves_nothing():
     with pytest.raises(scapi.InputError, match="--workers"):
         scapi.solve(small_problem(), out="new/run", workers=2)
     assert not list(Path().iterdir())
+
+
+def test_the_summary_gains_keys_only_with_an_l_or_spending(solved, endowment):
+    plain, summary = (json.loads((folder / "summary.json").read_text()) for _, folder in (solved, endowment))
+    policy = endowment[0].policy
+    added = {"relative_to": "prices", "spending": policy.spending()[0], "holdings": policy.holdings().to_dict()}
+    assert {key: value for key, value in summary.items() if key not in plain} == added

@@ -34,7 +34,9 @@ TIMES, STATES = [0, 0.4, 1], [[0.2], [-1.5], [3.0]]
 WEIGHTS = {
     "format-1": [[0.247419934166, 0.309032026334], [0.162544398862, 0.274982240455], [0.381632653061, 0.367346938776]],
     "format-2": [[0.247419955219, 0.309032017912], [0.162544391604, 0.274982243359], [0.381632653061, 0.367346938776]],
+    "format-3": [[0.267622441561, 0.348951023376], [0.181962394025, 0.31521504239], [0.399591836735, 0.408163265306]],
 }
+WRITTEN_TODAY = ["format-2", "format-3"]  # format 3 only adds to format 2: a moving rate, an L and spending
 
 
 @pytest.fixture(params=range(1, files.FORMAT + 1))
@@ -47,6 +49,13 @@ def test_a_stored_policy_gives_the_weights_that_it_gave(study):
     policy = scapi.load_policy(run_folders(study)[1])
     np.testing.assert_allclose(policy(TIMES, STATES), WEIGHTS[study.name], rtol=0, atol=1e-11)
     assert (policy.assets, policy.factors) == (("stocks", "bonds"), ("dp",))
+
+
+def test_a_stored_policy_spends_and_hedges_its_l_as_it_did():
+    policy = scapi.load_policy(run_folders(STORED / "format-3")[1])
+    np.testing.assert_allclose(policy.spending(TIMES, STATES), [0.048404758109, 0.048861333966, 0.05], rtol=1e-9)
+    np.testing.assert_allclose(policy.holdings()["liability"], [0.017959183673, 0.040816326531], rtol=1e-9)
+    assert policy.relative_to == "prices"
 
 
 def test_a_stored_checkpoint_resumes(study):
@@ -116,13 +125,14 @@ def test_a_stored_mlflow_model_predicts_what_it_did():
     np.testing.assert_allclose(weights[["stocks", "bonds"]], then, rtol=0, atol=1e-11)
 
 
-def test_a_new_policy_has_the_arrays_of_the_latest_stored_format():
+@pytest.mark.parametrize("name", WRITTEN_TODAY)
+def test_a_new_policy_has_the_arrays_of_the_latest_stored_format(name):
     """Any other name or shape of array is a new format."""
-    folder = run_folders(STORED / f"format-{files.FORMAT}")[1]
+    folder = run_folders(STORED / name)[1]
     stored, written = read_arrays(folder / files.POLICY), scapi.load_policy(folder).to_arrays()
     assert sorted(written) == sorted(stored)
-    for name, array in stored.items():
-        np.testing.assert_array_equal(written[name], array, strict=True)
+    for key, array in stored.items():
+        np.testing.assert_array_equal(written[key], array, strict=True)
 
 
 @pytest.mark.parametrize(
@@ -143,11 +153,15 @@ def test_no_field_of_a_stored_record_is_lost(record, keys):
     assert {field.name for field in fields(record)} == set(keys)
 
 
-def test_a_stored_run_is_written_again_as_it_was():
-    folder = run_folders(STORED / f"format-{files.FORMAT}")[1]
+@pytest.mark.parametrize("name", WRITTEN_TODAY)
+def test_a_stored_run_is_written_again_as_it_was(name):
+    folder = run_folders(STORED / name)[1]
     result, arrays = load_result(folder), read_arrays(folder / files.CHECKPOINT)
     assert files.iterates_file(result.iterates) == (folder / files.ITERATES).read_bytes()
-    assert portfolio.summary(result).items() <= json.loads((folder / files.SUMMARY).read_text()).items()
+    # Today's holdings and spending are computed anew, and may round otherwise on another processor.
+    summaries = json.dumps(portfolio.summary(result)), (folder / files.SUMMARY).read_text()
+    written, stored = (json.loads(text, parse_float=lambda number: round(float(number), 10)) for text in summaries)
+    assert written.items() <= stored.items()
     state = portfolio.parse_checkpoint(arrays, result.problem)
     Path("again.npz").write_bytes(portfolio.checkpoint_file(state, portfolio.digest(result.problem)))
     np.testing.assert_equal(read_arrays(Path("again.npz")), arrays)

@@ -4,17 +4,28 @@ import shutil
 import pytest
 from playwright.sync_api import sync_playwright
 
+import scapi
 from scapi.outputs.report.page import render_report
 from tests.outputs.report.pages import HOSTILE, hostile_problem, unsolved
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 
 
+def hostile_spender():
+    """Solved without iterating, as its utility is logarithmic."""
+    plain = hostile_problem()
+    market = scapi.Market(**plain.market.stated(), relative_to={"name": HOSTILE[0] + HOSTILE[1] + HOSTILE[-1]})
+    investor = scapi.Investor(1, 1, spending={"discount": 0.03})
+    return scapi.solve(scapi.Problem(market, investor, plain.constraints, name=plain.name))
+
+
+@pytest.mark.parametrize(("make", "charts"), [(lambda: unsolved(hostile_problem()), 5), (hostile_spender, 7)])
 @pytest.mark.skipif(not CHROMIUM and not os.environ.get("CI"), reason="needs chromium on the PATH")
-def test_hostile_names_stay_text_and_no_request_leaves_the_page(tmp_path):
+def test_hostile_names_stay_text_and_no_request_leaves_the_page(tmp_path, make, charts):
     assert CHROMIUM, "CI must install chromium"
-    problem, report, requests = hostile_problem(), tmp_path / "report.html", []
-    report.write_text(render_report(unsolved(problem)), encoding="utf-8")
+    result, report, requests = make(), tmp_path / "report.html", []
+    problem = result.problem
+    report.write_text(render_report(result), encoding="utf-8")
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=CHROMIUM)
         # The page's own content policy would hide a lapse in the escaping.
@@ -29,7 +40,7 @@ def test_hostile_names_stay_text_and_no_request_leaves_the_page(tmp_path):
         assert set(HOSTILE[:6]) <= set(page.locator("#responses .legend bdi").all_inner_texts())
         assert page.locator("#responses figcaption").all_inner_texts()[:2] == list(problem.market.factors)
         assert "<i>group</i>" in page.locator("#limits").inner_text()
-        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 5
+        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * charts
         assert page.evaluate("document.documentElement.scrollWidth") <= 390
         browser.close()
     assert [url for url in requests if not url.startswith("data:")] == [report.as_uri()]

@@ -4,10 +4,14 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import matplotlib as mpl
+import numpy as np
 import pytest
+from scipy.stats import norm
 
 import scapi
+from scapi.outputs.report.outcomes import outcomes
 from scapi.outputs.report.page import render_report
+from scapi.outputs.report.responses import charted_factors
 from scapi.portfolio.result import Certificate
 from tests.outputs.report.pages import unsolved, words
 from tests.problems import one_asset_problem, random_problem
@@ -22,7 +26,7 @@ def page(solved):
 
 
 def test_the_report_has_every_section_and_the_policys_own_numbers(solved, page):
-    sections = ["today", "certificate", "hedging", "responses", "limits", "outcomes", "convergence"]
+    sections = ["today", "returns", "certificate", "hedging", "responses", "limits", "outcomes", "convergence"]
     assert re.findall(r'<section id="(\w+)"', page) == sections
     weight, myopic, hedging = solved[0].policy.holdings().loc["stocks"]
     assert f"stocks {weight:.2%}" in words(page, "today")
@@ -80,6 +84,7 @@ def test_a_large_problem_shows_the_largest_and_says_what_it_leaves_out():
     problem = random_problem(0, 1000, 32, constraints={"lower": 0, "upper": 0.01, "budget": {"max": 1}})
     page = render_report(unsolved(problem))
     assert "for the 20 largest of" in words(page, "today")
+    assert "982 other assets" in words(page, "returns")
     assert "8 largest of 1,000 assets" in words(page, "responses")
     assert "6 of 32 factors" in words(page, "responses")
     assert "Prices over the plan are left out" in words(page, "limits")
@@ -96,3 +101,71 @@ def test_threads_render_the_same_page_and_leave_matplotlib_as_it_was(solved, pag
 
 def test_matplotlib_waits_until_something_is_drawn():
     assert "matplotlib" not in modules_after("import scapi.runs.solving, scapi.outputs.comparison.comparing")
+
+
+def test_the_report_says_what_wealth_is_measured_against_and_what_to_spend(endowment):
+    result, page = endowment[0], (endowment[1] / "report.html").read_text("utf-8")
+    weight, myopic, liability, hedging = result.policy.holdings().loc["stocks"]
+    assert "cash earns 2.08% today, and moves · wealth is measured against prices" in words(page)
+    assert "a year relative to prices, before spending" in words(page)
+    assert f"stocks {myopic:.2%} {liability:+.2%} {hedging:+.2%} {weight:.2%}" in words(page, "hedging")
+    assert f"{result.policy.spending()[0]:.2%} of wealth a year" in words(page, "spending")
+    assert "so the rate ends at 5.00%. Over the plan factors as today at their long-run means dp" in words(page)
+    assert "prices (what wealth is measured against) 1.55% 1.51% 3.00%" in words(page, "returns")
+    assert "after spending, relative to prices" in words(page, "outcomes")
+    assert "Yearly spending" in words(page, "outcomes")
+    assert "cash" not in words(page, "outcomes").lower()
+
+
+def test_the_report_repeats_a_doubt_about_the_returns():
+    page = render_report(scapi.solve(small_problem(MERTON.replace("[0.04, 0.01]", "[0.04, 0.5]"))))
+    assert "bonds is expected to return 68.2% a year" in words(page, "returns")
+
+
+def test_without_factors_there_is_still_an_l_to_hedge_and_spending_follows_its_lognormal_law():
+    index = "  relative_to: {growth: 0.01, variance: 0.01, asset_covariance: [0.004, 0.004]}\n"
+    result = scapi.solve(small_problem(MERTON.replace("investor: {", index + "investor: {spending: {rate: 4%}, ")))
+    page = render_report(result)
+    assert "bonds 25.00% +30.00% 0.00% 55.00%" in words(page, "hedging")
+    assert "nothing to hedge" not in words(page)
+    assert "a fixed 4.00% of wealth a year" in words(page, "spending")
+    weights = np.array([0.325, 0.55])
+    own = weights**2 @ [0.04, 0.01]
+    volatility = math.sqrt(own - 2 * 0.004 * weights.sum() + 0.01)
+    assert f"Relative to L, its volatility is {volatility:.2%}" in words(page, "today")
+    growth = (0.02 + weights @ [0.04, 0.01] - own / 2 - 0.04) - (0.01 - 0.01 / 2)
+    law = norm(10 * growth, volatility * math.sqrt(10))
+    year, amounts, below = outcomes(result)["spending_rows"][-1]
+    np.testing.assert_allclose(amounts, 0.04 * np.exp(law.ppf([0.05, 0.25, 0.5, 0.75, 0.95])), rtol=0.03)
+    assert (year, below) == (10, pytest.approx(law.cdf(0), abs=0.02))
+
+
+def test_wealth_is_set_against_the_cash_of_its_own_path_when_the_rate_moves():
+    factor = {"mean_reversion": [[0.2]], "factor_mean": [0.03], "factor_covariance": [[0.0002]]}
+    market = scapi.Market(0, [0.04], [[0.04]], [[0]], **factor, cross_covariance=[[0]], risk_free_loadings=[1])
+    result = unsolved(scapi.Problem(market, scapi.Investor(4, 10)))
+    found = outcomes(result)
+    spread = math.sqrt(0.0002 / 0.2**2 * (10 + 2 * math.expm1(-2) / 0.2 - math.expm1(-4) / 0.4))  # Vasicek's ∫r
+    np.testing.assert_allclose(np.log(found["cash"]), norm(0.3, spread).ppf([0.05, 0.25, 0.5, 0.75, 0.95]), atol=0.02)
+    # A quarter in stocks leads cash by a normal amount, whatever the rate does.
+    assert found["rows"][0][2] == pytest.approx(norm(10 * (0.01 - 0.05**2 / 2), 0.05 * 10**0.5).cdf(0), abs=0.025)
+    assert "future changes in the rate of cash." in words(render_report(result), "hedging")
+
+
+@pytest.mark.parametrize(
+    ("risk_aversion", "spending"),
+    [(1, {"discount": 0.03}), (0.5, {"discount": 0, "bequest": 1e-3}), (4, {"rate": 0.02}), (4, {"rate": 0})],
+)
+def test_a_spender_who_may_only_hold_cash_is_reported(risk_aversion, spending):
+    investor = scapi.Investor(risk_aversion, 10, spending=spending)
+    problem = scapi.Problem(small_problem(MERTON).market, investor, scapi.Constraints(lower=0, upper=0))
+    text = words(render_report(scapi.solve(problem)))
+    assert ("All is spent by the horizon" in text, "Final wealth" in text) == (risk_aversion == 1, risk_aversion != 1)
+    assert not re.search(r"\b(nan|inf)\b", text, re.IGNORECASE)
+
+
+def test_a_factor_that_moves_only_cash_or_l_is_charted():
+    loadings = [[0.01, 0.02, 0.03, 0.04, 0.05, 0.06, 0, 0]]
+    factors = (np.eye(8), np.zeros(8), np.eye(8), np.zeros((1, 8)))
+    moving = {"risk_free_loadings": 0.1 * np.eye(8)[6], "relative_to": {"loadings": 0.1 * np.eye(8)[7]}}
+    assert charted_factors(scapi.Market(0.02, [0.04], [[0.04]], loadings, *factors, **moving)) == [2, 3, 4, 5, 6, 7]

@@ -51,17 +51,32 @@ print(json.dumps([weights.to_dict("split"), sorted(imported - sys.stdlib_module_
 """
 
 
-def test_the_model_loads_in_a_new_process_without_scapi_and_matches_columns_by_name(server):
+# An asset has the name of the column of spending.
+AWKWARD_SPENDER = AWKWARD.replace('500>", time]', '500>", spending]').replace(
+    "investor: {",
+    """\
+  risk_free_loadings: [0.01, 0]
+  relative_to: {variance: 0.001}
+investor: {spending: {discount: 3%, bequest: 5}, """,
+)
+
+
+@pytest.mark.parametrize(
+    ("text", "columns"), [(AWKWARD, ["time"]), (AWKWARD_SPENDER, ["spending", "spending_"])], ids=["saver", "spender"]
+)
+def test_the_model_loads_in_a_new_process_without_scapi_and_matches_columns_by_name(server, text, columns):
     import mlflow.artifacts
 
-    result = scapi.solve(small_problem(AWKWARD), tracking=True)
+    result = scapi.solve(small_problem(text), tracking=True)
     uri = f"runs:/{logged_runs()[0].info.run_id}/policy"
     elsewhere = environment(XDG_CACHE_HOME=str(Path("cache").absolute()), **server)
     done = subprocess.run([sys.executable, "-c", ELSEWHERE, uri], env=elsewhere, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
     weights, imported = json.loads(done.stdout)
-    assert (weights["columns"], weights["index"]) == (["S&P <500>", "time"], [7, 8, 9])
-    np.testing.assert_allclose(weights["data"], result.policy([0, 1, 2], [[0.5, 1], [0, -1], [-1, 0]]), atol=1e-12)
+    assert (weights["columns"], weights["index"]) == (["S&P <500>", *columns], [7, 8, 9])
+    points = [0, 1, 2], [[0.5, 1], [0, -1], [-1, 0]]
+    expected = np.column_stack([result.policy(*points), result.policy.spending(*points)])
+    np.testing.assert_allclose(weights["data"], expected[:, : 1 + len(columns)], atol=1e-12)
 
     folder = Path(mlflow.artifacts.download_artifacts(uri, dst_path="model"))
     required = set(re.findall(r"^([\w-]+)==", (folder / "requirements.txt").read_text(), re.MULTILINE))

@@ -20,7 +20,7 @@ from tests.outputs.tracking.support import (
     wait_until,
     warnings_in,
 )
-from tests.runs.support import ENDLESS, finish, small_problem, start_scapi, write_problem
+from tests.runs.support import ENDLESS, ENDOWMENT, finish, small_problem, start_scapi, write_problem
 
 
 def test_a_run_without_a_folder_is_logged_whole(caplog):
@@ -32,6 +32,9 @@ def test_a_run_without_a_folder_is_logged_whole(caplog):
         assert history(run, key) == curve(result.iterates, key)
     assert run.data.metrics["certificate.gap"] == result.certainty_equivalent.gap
     assert run.data.metrics["myopic.estimate"] == result.myopic.estimate
+    assert not [
+        key for key in (*run.data.params, *run.data.tags, *run.data.metrics) if "spending" in key or "relative" in key
+    ]
     assert [path.name for path in Path().iterdir()] == [".scapi"]
     assert artifact_names(run) >= {"summary.json", "report.html"}
     download = client().download_artifacts(run.info.run_id, "")
@@ -101,3 +104,17 @@ def test_a_run_that_fails_before_its_first_iterate_is_marked_and_leaves_no_folde
         scapi.solve(small_problem(), out="run", tracking=True)
     assert [run.info.status for run in logged_runs()] == ["FAILED"]
     assert not Path("run").exists()
+
+
+def test_a_run_says_what_it_is_measured_against_and_logs_its_split_and_spending(server, caplog):
+    policy = scapi.solve(small_problem(ENDOWMENT), tracking=True).policy
+    logged = logged_runs()[0].data
+    stated = {"market.relative_to.name": "prices", "market.risk_free_loadings": "[0.004]"}
+    assert logged.params.items() >= (stated | {"investor.spending.bequest": "20.0"}).items()
+    assert logged.tags.items() >= {"scapi.relative_to": "prices", "scapi.spending": "optimal"}.items()
+    assert "relative to prices" in logged.tags["scapi.certainty_equivalent"]
+    assert logged.metrics["today.spending"] == policy.spending()[0]
+    for part, shares in policy.holdings().items():
+        assert logged.metrics[f"today.{part}"] == pytest.approx(shares.sum())
+        assert logged.metrics[f"today.{part}.bonds"] == shares["bonds"]
+    assert not warnings_in(caplog)

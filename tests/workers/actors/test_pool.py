@@ -19,7 +19,7 @@ from scapi.workers.actors import batches, dispatcher, nodes, supervisor
 from scapi.workers.actors.embedded import embedded_ray
 from scapi.workers.actors.pool import ray_pool
 from tests.cluster.support import Sabotaged, assert_same_policy, job_of, seen_by_all, wait_until, warnings_about
-from tests.runs.support import SMALL, small_problem
+from tests.runs.support import ENDOWMENT, SMALL, small_problem
 
 
 @pytest.fixture(scope="module")
@@ -119,6 +119,12 @@ class TestMap:
                 done.set()
         assert_same_policy(policies[0], here.policy)
         assert_same_policy(policies[1], scapi.solve(other).policy)
+
+    def test_a_moving_rate_an_l_and_spending_give_the_bits_of_one_process(self, pool, runner):
+        problem = small_problem(ENDOWMENT)
+        found, expected = run_loop(problem, pool.runner(problem), []), scapi.solve(problem)
+        np.testing.assert_equal(found.policy.to_arrays(), expected.policy.to_arrays())
+        assert (found.certainty_equivalent, found.myopic) == (expected.certainty_equivalent, expected.myopic)
 
     def test_a_busy_cluster_is_reported(self, runner, cluster, monkeypatch):
         monkeypatch.setattr(nodes, "BUSY_SECONDS", 0.5)

@@ -23,7 +23,7 @@ from mlflow.exceptions import MlflowException
 from mlflow.utils.mlflow_tags import MLFLOW_LOGGED_ARTIFACTS, MLFLOW_PARENT_RUN_ID, MLFLOW_RUN_NAME, MLFLOW_USER
 from requests import RequestException
 
-from scapi.outputs.tracking.writer.model import log_policy
+from scapi.outputs.tracking.writer.model import Columns, log_policy
 
 LOCK_SECONDS = 150
 EXPERIMENTS_AT_ONCE = 500
@@ -193,7 +193,8 @@ class LoggedRun:
     def _log_model(self, message: Message) -> None:
         paths = [Path(message["folder"], name) for name in message["files"]]
         run = self._client.get_run(self._id)
-        log_policy(self._client, run, paths, message["start"], message["assets"], message["step"])
+        columns = Columns(message["start"], message["assets"], message["spends"])
+        log_policy(self._client, run, paths, columns, message["step"])
 
     def _close(self, message: Message) -> None:
         now, asked = self._client.get_run(self._id).info.status, message["status"]

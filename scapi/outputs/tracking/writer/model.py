@@ -8,9 +8,11 @@ import hashlib
 import itertools
 import shutil
 import zipfile
+from collections.abc import Container
 from importlib.metadata import version
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import NamedTuple
 
 import mlflow.pyfunc
 import pandas as pd
@@ -27,16 +29,22 @@ DIGEST_TAG = "scapi.digest"
 REQUIREMENTS = ("numba", "numpy", "pandas", "platformdirs", "scipy")
 
 
-def log_policy(
-    client: MlflowClient, run: Run, files: list[Path], start: dict[str, float], assets: list[str], step: int
-) -> None:
-    """Log a model, unless the run has it. files: what `load_policy` reads. start: today's state, by factor."""
+class Columns(NamedTuple):
+    """What a model takes and predicts."""
+
+    start: dict[str, float]  # today's state, by factor
+    assets: list[str]
+    spends: bool
+
+
+def log_policy(client: MlflowClient, run: Run, files: list[Path], columns: Columns, step: int) -> None:
+    """Log a model, unless the run has it. files: what `load_policy` reads."""
     model = _find_or_create(client, run, hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest())
     if model.status == LoggedModelStatus.READY:
         return
     with TemporaryDirectory(prefix="scapi-") as scratch:
         about = Model(model.artifact_location, run.info.run_id, model_uuid=model.model_id, model_id=model.model_id)
-        client.log_model_artifacts(model.model_id, str(_save(Path(scratch), about, files, start, assets)))
+        client.log_model_artifacts(model.model_id, str(_save(Path(scratch), about, files, columns)))
     if model.model_id not in [output.model_id for output in (run.outputs.model_outputs if run.outputs else [])]:
         client.log_outputs(run.info.run_id, [LoggedModelOutput(model.model_id, step)])
     client.finalize_logged_model(model.model_id, LoggedModelStatus.READY)
@@ -50,13 +58,14 @@ def _find_or_create(client: MlflowClient, run: Run, digest: str) -> LoggedModel:
     return client.create_logged_model(experiment, NAME, run_id, {DIGEST_TAG: digest}, run.data.params)
 
 
-def _save(scratch: Path, about: Model, files: list[Path], start: dict[str, float], assets: list[str]) -> Path:
+def _save(scratch: Path, about: Model, files: list[Path], columns: Columns) -> Path:
     (scratch / "run").mkdir()
     for path in files:
         shutil.copyfile(path, scratch / "run" / path.name)
     _pack_sources(scratch / "scapi.zip")
-    time_column = next(name for name in ("time" + "_" * n for n in itertools.count()) if name not in start)
-    example = {time_column: 0.0, **start}
+    time_column = _free_name("time", columns.start)
+    spending = {"spending_column": _free_name("spending", columns.assets)} if columns.spends else {}
+    example, outputs = {time_column: 0.0, **columns.start}, [*columns.assets, *spending.values()]
     # MLflow refuses a column of integers for a double, such as times 0, 1, 2. The policy checks its numbers itself.
     inputs = Schema([ColSpec(AnyType(), name) for name in example])
     mlflow.pyfunc.save_model(
@@ -64,12 +73,17 @@ def _save(scratch: Path, about: Model, files: list[Path], start: dict[str, float
         mlflow_model=about,
         python_model=Path(__file__).with_name("policy_model.py"),
         artifacts={"run": str(scratch / "run"), "sources": str(scratch / "scapi.zip")},
-        model_config={"time_column": time_column},
-        signature=ModelSignature(inputs, Schema([ColSpec("double", name) for name in assets])),
+        model_config={"time_column": time_column, **spending},
+        signature=ModelSignature(inputs, Schema([ColSpec("double", name) for name in outputs])),
         input_example=pd.DataFrame([example]),
         pip_requirements=[f"{name}=={version(name)}" for name in REQUIREMENTS],  # inferring them takes a subprocess
     )
     return scratch / "model"
+
+
+def _free_name(word: str, taken: Container[str]) -> str:
+    """The word, with as many underscores after it as set it apart from the user's names."""
+    return next(name for name in (word + "_" * n for n in itertools.count()) if name not in taken)
 
 
 def _pack_sources(archive: Path) -> None:

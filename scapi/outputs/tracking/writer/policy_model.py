@@ -16,7 +16,10 @@ from mlflow.pyfunc import PythonModel, PythonModelContext
 
 
 class PolicyModel(PythonModel):
-    """Predicts shares of wealth, a column an asset, from rows that hold the time in years and each factor."""
+    """Predicts shares of wealth, a column an asset, from rows that hold the time in years and each factor.
+
+    Where the investor spends, a last column has the yearly share of wealth to spend.
+    """
 
     def load_context(self, context: PythonModelContext) -> None:
         installed = importlib.util.find_spec("scapi")
@@ -26,13 +29,16 @@ class PolicyModel(PythonModel):
 
         self.policy = load_policy(context.artifacts["run"])
         self.time_column = context.model_config["time_column"]
+        self.spending_column = context.model_config.get("spending_column")
 
     def predict(
         self, context: PythonModelContext, model_input: pd.DataFrame, params: dict[str, Any] | None = None
     ) -> pd.DataFrame:
-        states = model_input[list(self.policy.factors)].to_numpy()
-        weights = self.policy(model_input[self.time_column].to_numpy(), states)
-        return pd.DataFrame(weights, model_input.index, list(self.policy.assets))
+        times, states = model_input[self.time_column].to_numpy(), model_input[list(self.policy.factors)].to_numpy()
+        predicted = pd.DataFrame(self.policy(times, states), model_input.index, list(self.policy.assets))
+        if self.spending_column:
+            predicted[self.spending_column] = self.policy.spending(times, states)
+        return predicted
 
 
 def _unpacked(archive: Path) -> Path:

@@ -1,0 +1,54 @@
+"""The basis of a portfolio's figures: what wealth is measured against, and how it is spent."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
+
+from scapi.outputs.text import percent, shortened
+
+if TYPE_CHECKING:
+    from scapi.portfolio.policy import Policy
+
+
+@dataclass(frozen=True)
+class Basis:
+    """What a certainty equivalent and simulated wealth are relative to, and net of. By default, nothing."""
+
+    relative_to: str | None = None  # L's name, which is the user's text
+    spending: Literal["fixed", "optimal"] | None = None
+
+    @classmethod
+    def of(cls, policy: Policy) -> Basis:
+        model = policy.model
+        return cls(policy.relative_to, "optimal" if model.annuity else "fixed" if model.fixed_spending else None)
+
+    @property
+    def is_plain(self) -> bool:
+        return self == Basis()
+
+    def facts(self, spending: float) -> dict[str, str | float]:
+        """The keys that files and machine-readable output gain. spending: the yearly share of wealth."""
+        against = {} if self.relative_to is None else {"relative_to": self.relative_to}
+        return {**against, **({"spending": spending} if self.spending else {})}
+
+    def unit(self) -> str:
+        """What follows the figure of a certainty equivalent."""
+        above = "" if self.relative_to is None else f" relative to {shortened(self.relative_to)}"
+        return f"a year{above}{', before spending' if self.spending else ''}"
+
+    def meaning(self) -> str:
+        """A sentence that says what the certainty equivalent is."""
+        rate = "riskless yearly return"
+        if self.relative_to is not None:
+            rate = f"sure yearly return relative to {shortened(self.relative_to)}"
+        if not self.spending:
+            return f"The certainty equivalent is the {rate} that this investor values as much as the policy."
+        how = "optimally" if self.spending == "optimal" else "the same share"
+        return f"The certainty equivalent is the {rate} at which this investor, spending {how}, would be as well off."
+
+    def spending_text(self, share: float) -> str:
+        if math.isinf(share):
+            return "all that is left"
+        return f"{percent(share)} of wealth a year ({'chosen optimally' if self.spending == 'optimal' else 'fixed'})"
