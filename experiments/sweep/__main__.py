@@ -11,19 +11,23 @@ import numpy as np
 import typer
 import yaml
 
-from experiments.sweep.draws import COUNT, Draw, draw
+from experiments.sweep.draws import COUNT, Draw, Family, draw
 from experiments.sweep.running import CUT_OFF, Outcomes, no_solve, runs_of, sweep
 from experiments.sweep.verdicts import FAILURES, Verdict
 from scapi import InputError
 from scapi.cli.common import FAILED, explained
 
-PROBLEM_COLUMNS = ("number", "limits", "strong", "first_field", "assets", "factors", "risk_aversion", "horizon")
+PROBLEM_COLUMNS = (
+    *("number", "limits", "strong", "first_field", "assets", "factors", "risk_aversion", "horizon"),
+    *("moving_rate", "relative_to", "spending"),
+)
 JUDGE_COLUMNS = (
     *("judge", "optimum_bp", "optimum_doubt_bp", "myopic_loss_bp", "myopic_loss_doubt_bp"),
-    *("largest_weight", "weights_doubt"),
+    *("largest_weight", "weights_doubt", "spending_doubt"),
 )
 RUN_COLUMNS = (
     *("status", "iterations", "seconds", "error_today", "error_on_policy", "error_estimate"),
+    *("spending_error_today", "spending_error_on_policy"),
     *("lower_bp", "upper_bp", "gap_bp", "loss_bp", "loss_doubt_bp", "myopic_gap_bp"),
 )
 COLUMNS = (
@@ -39,6 +43,8 @@ SUMMARIZED = {
     "gap_bp": "gap, bp",
     "error_today": "error of today's weights",
     "error_on_policy": "on-policy error",
+    "spending_error_today": "relative error of today's spending",
+    "spending_error_on_policy": "relative on-policy error of spending",
     "optimum_doubt_bp": "judge's uncertainty of the optimum, bp",
     "weights_doubt": "judge's uncertainty of the weights",
 }
@@ -47,6 +53,7 @@ SUMMARIZED = {
 def run(
     count: Annotated[int, typer.Option(min=1, help="Problems, numbered from 0.")] = COUNT,
     seed: Annotated[int, typer.Option(min=0, help="Of the draws.")] = 0,
+    family: Annotated[Family, typer.Option(help="investors have moving rates, an L and spending.")] = Family.BASIC,
     only: Annotated[str | None, typer.Option(metavar="3,17,40-50", help="These problems, in place of --count.")] = None,
     jobs: Annotated[int, typer.Option(min=1, help="Processes, of one thread each.")] = 1,
     out: Annotated[Path, typer.Option(metavar="DIR", help="For the tables and the judges' cache.")] = Path(
@@ -58,9 +65,10 @@ def run(
 ) -> None:
     """Exits 1 on a crash, a false refusal, a wrong "converged", a false bound, or a solve over 30 s of CPU."""
     if show is not None:
-        print(yaml.safe_dump(draw(seed, show).document, sort_keys=False, default_flow_style=None, width=120), end="")
+        document = draw(seed, show, family).document
+        print(yaml.safe_dump(document, sort_keys=False, default_flow_style=None, width=120), end="")
         return
-    problems = [draw(seed, number) for number in (range(count) if only is None else _numbers(only))]
+    problems = [draw(seed, number, family) for number in (range(count) if only is None else _numbers(only))]
     out.mkdir(parents=True, exist_ok=True)
     found: dict[int, Outcomes] = {}
     with (out / "sweep.csv").open("w", newline="", encoding="utf-8", buffering=1) as file:
@@ -108,9 +116,12 @@ def _row(problem: Draw, outcomes: Outcomes) -> dict[str, Any]:
         "strong": problem.is_strong,
         "first_field": problem.first_field,
         "assets": len(market["assets"]),
-        "factors": len(market["factor_mean"]),
+        "factors": len(market.get("factor_mean", ())),
         "risk_aversion": investor["risk_aversion"],
         "horizon": investor["horizon"],
+        "moving_rate": "risk_free_loadings" in market,
+        "relative_to": market.get("relative_to", {}).get("name", "none"),
+        "spending": problem.spending,
         "verdicts": "; ".join(dict.fromkeys(verdict for _, verdict, _ in findings)),
         "reasons": "; ".join(f"{verdict} ({name} run: {reason})" for name, verdict, reason in findings),
     }

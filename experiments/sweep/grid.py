@@ -1,4 +1,4 @@
-"""The judge of problems with inequalities and one or two factors: finite differences on the HJB equation for φ.
+"""The judge of the other problems with one or two factors: finite differences on the HJB equation for φ.
 
 The nodes are dense where the factors go, and thin out to a hundred deviations or more, since a poor policy's value can
 be decided there. Stencils have five points and are exact for a quadratic, which φ nearly is far away. Time steps are
@@ -44,10 +44,10 @@ class Grids:
         self.grids = [Grid(model, each) for each in (fine, fine.refined(0.7), fine.refined(0.64, widening=3))]
 
     def optimum(self, times: Array, factors: Array) -> tuple[Array, Array]:
-        """The optimal rates (3,), and the weights at some points (3, points, assets)."""
+        """The optimal rates (3,), and the actions at some points (3, points, actions)."""
         marches = [grid.march(None) for grid in self.grids]
-        weights = [grid.weights(march, times, factors) for grid, march in zip(self.grids, marches, strict=True)]
-        return self._rates(marches), np.array(weights)
+        actions = [grid.actions(march, times, factors) for grid, march in zip(self.grids, marches, strict=True)]
+        return self._rates(marches), np.array(actions)
 
     def rates(self, policy: Policy) -> Array:
         """The certainty equivalents of a policy: −∞ if its equation explodes, and NaN if a grid fails."""
@@ -109,18 +109,20 @@ class Grid:
     def rate(self, march: March) -> float:
         if march.left[-1] < self.model.horizon:
             return np.nan
-        return float(self._spline(march.values[-1])(self.model.start)) / self.model.horizon
+        return self.model.certainty_equivalent(float(self._spline(march.values[-1])(self.model.start)))
 
-    def weights(self, march: March, times: Array, factors: Array) -> Array:
-        """The weights (points, assets) that are greedy for a march's values."""
+    def actions(self, march: March, times: Array, factors: Array) -> Array:
+        """The actions (points, actions) that are greedy for a march's values."""
         model = self.model
         if march.left[-1] < model.horizon:
-            return np.full((len(times), len(model.mean)), np.nan)
+            return np.full((len(times), len(model.mean) + bool(model.spender)), np.nan)
         states, slopes, history = model.states(factors), np.empty_like(factors), CubicSpline(*march)
+        levels = np.empty(len(times))
         for time in np.unique(times):
             value, now = self._spline(history(model.horizon - time)), times == time
+            levels[now] = value(states[now])
             slopes[now] = np.column_stack([value(states[now], nu=order) for order in np.eye(len(self.axes), dtype=int)])
-        return model.limits.best(model.reward(states, slopes))
+        return model.best(states, levels, slopes)
 
     def _step(self, march: March, left: float, held: Array | None) -> Array | None:
         """φ at the next time, or None if Newton's method does not converge."""
@@ -129,11 +131,11 @@ class Grid:
         *past, present = _differences(np.r_[known[-ORDER:], 0], 1)
         memory = np.array(past) @ march.values[-len(past) :]
         scale = np.abs(value) + 0.01 * left * (1 + np.sum(self.states**2, axis=1))
-        change, drift = self._change(value, held)
+        change, drift, decay = self._change(left, value, held)
         speeds, last, is_stale = self._speeds(drift), np.inf, True
         for _ in range(NEWTON_ITERATIONS):
             if is_stale:
-                factored, pivots = self._factor(present, [*drift.T, *-speeds, np.ones(len(value))])
+                factored, pivots = self._factor(present + decay, [*drift.T, *-speeds, np.ones(len(value))])
             damping = sum(speed * (damper @ value) for speed, damper in zip(speeds, self.dampers, strict=True))
             update = dgbtrs(factored, self.band, self.band, change - damping - present * value - memory, pivots)[0]
             value, size = value + update, np.abs(update / scale).max()
@@ -142,15 +144,16 @@ class Grid:
             if not size < 2 * last:
                 break
             is_stale, last = size > last / 5, size
-            change, drift = self._change(value, held)
+            change, drift, decay = self._change(left, value, held)
         return None
 
-    def _change(self, value: Array, held: Array | None) -> tuple[Array, Array]:
-        """The equation's right side, and its derivative in ∇φ, which is a drift of the states."""
+    def _change(self, left: float, value: Array, held: Array | None) -> tuple[Array, Array, Array]:
+        """The equation's right side, its derivative in ∇φ, which is a drift of the states, and minus that in φ."""
         model, slopes = self.model, np.column_stack([slope @ value for slope in self.slopes])
-        weights = model.limits.best(model.reward(self.states, slopes)) if held is None else held
-        growth, drift = model.growth(self.states, slopes, weights)
-        return growth + self.diffusion @ value, drift
+        actions = model.best(self.states, value, slopes) if held is None else held
+        growth, drift = model.growth(self.states, slopes, actions)
+        gain, decay = model.spent(left, value, actions)
+        return growth + gain + self.diffusion @ value, drift, decay
 
     def _speeds(self, drift: Array) -> Array:
         """The weights (factors, nodes) of the fourth differences, which upwind the slopes where drift dominates."""
@@ -164,7 +167,7 @@ class Grid:
             speeds.append((speed * width**3 / 12 * peclet / (1 + peclet)).swapaxes(index, -1).ravel())
         return np.array(speeds)
 
-    def _factor(self, diagonal: float, coefficients: list[Array]) -> tuple[Array, Array]:
+    def _factor(self, diagonal: Array, coefficients: list[Array]) -> tuple[Array, Array]:
         """The LU factors of Newton's matrix, given the coefficient of each operator at each node."""
         storage = np.zeros((len(self.states), 3 * self.band + 1))
         storage[:, 2 * self.band] = diagonal

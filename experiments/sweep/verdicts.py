@@ -5,7 +5,7 @@ import hashlib
 import inspect
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
@@ -16,14 +16,15 @@ import numpy as np
 from scipy.stats import norm, qmc
 
 from experiments.sweep.grid import Grids
-from experiments.sweep.model import Array, Document, Model, Policy
-from experiments.sweep.riccati import Riccati
+from experiments.sweep.model import LAST_MOMENT, Array, Document, Model, Policy
+from experiments.sweep.riccati import Mixture, Riccati
 
 if TYPE_CHECKING:
     from scapi.portfolio.result import Certificate, Result
 
 BASIS_POINT = 1e-4
 WEIGHT_TOLERANCE = 1e-3  # of wealth, however large the weights are
+SPENDING_TOLERANCE = 2e-3  # of the spending itself
 BREACH = 1e-6  # of a limit, beyond which a policy is not a policy of this problem
 ROUNDING = 1e-5 * BASIS_POINT  # a bound that misses by less is not false
 TIE = 0.01 * BASIS_POINT  # a bound holds if it is within the judge's uncertainty, and that is under this
@@ -31,6 +32,7 @@ TIE = 0.01 * BASIS_POINT  # a bound holds if it is within the judge's uncertaint
 UNRESOLVED, UNRESOLVED_MARGIN = 100 * BASIS_POINT, 5
 # Judges that run alone count as decided within these: basis points, a share of the myopic loss, and of wealth.
 SHARP_RATE, SHARP_LOSS, SHARP_WEIGHTS = 0.1, 0.01, WEIGHT_TOLERANCE / 4
+JUDGES = ("model.py", "riccati.py", "grid.py", "simulation.py")
 
 
 class Verdict(StrEnum):
@@ -86,45 +88,87 @@ class Truth:
 
     def __init__(self, document: Document, cache: Path | None = None, level: int = 0) -> None:
         self.model, self.level = Model(document), level
-        self.has_grid = len(self.model.limits.inequalities) > 0
+        self.has_grid = not self.model.is_quadratic and len(self.model.start) <= 2
         self.times, self.factors = _probes(self.model)
         path = None if cache is None else cache / f"{_fingerprint(document)}-{level}.npz"
         if path and path.exists():
             with np.load(path) as kept:
-                self.optimum, self.weights, self.myopic = kept["optimum"], kept["weights"], kept["myopic"]
+                self.optimum, self.actions, self.myopic = kept["optimum"], kept["actions"], kept["myopic"]
             return
-        self.optimum, self.weights = self.judge.optimum(self.times, self.factors)
-        self.myopic = self.judge.rates(self.model.myopic)
+        self.optimum, self.actions = self.judge.optimum(self.times, self.factors)
+        # A spender's myopic policy spends by the solved policy's rule, so it can be valued only after a run.
+        self.myopic = np.nan * self.optimum if self.model.spender else self.judge.rates(self.model.myopic)
         if path:
             path.parent.mkdir(parents=True, exist_ok=True)
             partial = path.with_suffix(f".{os.getpid()}.npz")
-            np.savez(partial, optimum=self.optimum, weights=self.weights, myopic=self.myopic)
+            np.savez(partial, optimum=self.optimum, actions=self.actions, myopic=self.myopic)
             partial.replace(path)
 
     @cached_property
     def judge(self) -> Riccati | Grids:
-        return Grids(self.model, self.level) if self.has_grid else Riccati(self.model)
+        model = self.model
+        if self.has_grid:
+            return Grids(model, self.level)
+        if model.is_quadratic:
+            return Riccati(model)
+        if model.spender and model.chi and model.is_complete:
+            return Mixture(model)
+        raise ValueError("No judge can solve this problem. It needs a grid, and has over two factors.")
 
-    def errors(self, weights: Array) -> dict[str, Measured]:
-        """The errors of weights at the probes: today's largest, and the root mean square over the states to come."""
-        errors = {}
-        for name, part, norm_of in ("today", slice(1), _largest), ("on_policy", slice(1, None), _rms):
-            best, *others = self.weights[:, part]
-            doubt = sum(norm_of(other - best) for other in others)
-            errors[name] = Measured(norm_of(weights[part] - best), doubt)
+    @property
+    def weights(self) -> Array:
+        """The optimal weights at the probes, (resolutions, points, assets)."""
+        return self.actions[..., : len(self.model.mean)]
+
+    def errors(self, actions: Array) -> dict[str, Measured]:
+        """The errors of actions at the probes: today's largest, and the root mean square over the states to come.
+
+        Those of spending are in its logarithm, and so are shares of it.
+        """
+        errors, assets = {}, len(self.model.mean)
+        kinds = {"error": slice(assets)} | ({"spending_error": slice(assets, None)} if self.model.spender else {})
+        for kind, columns in kinds.items():
+            for name, part, norm_of in ("today", slice(1), _largest), ("on_policy", slice(1, None), _rms):
+                best, *others = self.actions[:, part, columns]
+                doubt = sum(norm_of(other - best) for other in others)
+                errors[f"{kind}_{name}"] = Measured(norm_of(actions[part, columns] - best), doubt)
         return errors
 
-    def figures(self) -> dict[str, Any]:
-        optimum, loss = Measured.of(self.optimum), Measured.of(self.optimum - self.myopic)
-        return {
-            "judge": ("grid", "finer grid")[self.level] if self.has_grid else "riccati",
+    def figures(self, myopic: Array | None = None) -> dict[str, Any]:
+        """The judge's own columns of the table. myopic: that policy's rates, where they depend on a run."""
+        optimum, loss = (
+            Measured.of(self.optimum),
+            Measured.of(self.optimum - (self.myopic if myopic is None else myopic)),
+        )
+        doubts = {name: error.uncertainty for name, error in self.errors(self.actions[0]).items()}
+        exact = "riccati" if self.model.is_quadratic else "mixture"
+        figures = {
+            "judge": ("grid", "finer grid")[self.level] if self.has_grid else exact,
             "optimum_bp": optimum.value / BASIS_POINT,
             "optimum_doubt_bp": optimum.uncertainty / BASIS_POINT,
-            "myopic_loss_bp": loss.value / BASIS_POINT,
-            "myopic_loss_doubt_bp": loss.uncertainty / BASIS_POINT,
             "largest_weight": _largest(self.weights[0, 0]),
-            "weights_doubt": max(error.uncertainty for error in self.errors(self.weights[0]).values()),
+            "weights_doubt": max(doubts["error_today"], doubts["error_on_policy"]),
         }
+        if self.model.spender:
+            figures["spending_doubt"] = max(doubts["spending_error_today"], doubts["spending_error_on_policy"])
+        if myopic is not None or not self.model.spender:
+            figures["myopic_loss_bp"] = loss.value / BASIS_POINT
+            figures["myopic_loss_doubt_bp"] = loss.uncertainty / BASIS_POINT
+        return figures
+
+
+def with_spending(model: Model, weights: Policy, spending: Callable[[Array, Array], Array]) -> Policy:
+    """The judges' form of a policy, from its weights and its yearly share of wealth to spend."""
+    if (spender := model.spender) is None:
+        return weights
+
+    def actions(times: Array, factors: Array) -> Array:
+        times = np.minimum(times, model.horizon * (1 - LAST_MOMENT))
+        # A share that underflows far from the mean is as good as any tiny one.
+        paces = np.log(np.maximum(spending(times, factors), 1e-300)) + spender.log_years(model.horizon - times)
+        return np.column_stack([weights(times, factors), paces])
+
+    return actions
 
 
 def settle(document: Document, result: "Result | None", cache: Path | None = None) -> Outcome:
@@ -139,27 +183,30 @@ def settle(document: Document, result: "Result | None", cache: Path | None = Non
 
 def examine(result: "Result", truth: Truth) -> Outcome:
     """Checks a result's status and its two certificates."""
-    policy: Policy = result.policy
-    weights = policy(truth.times, truth.factors)
+    model = truth.model
+    weights, shares = result.policy(truth.times, truth.factors), result.policy.spending(truth.times, truth.factors)
     if not np.isfinite(weights).all():
         return Outcome([(Verdict.CRASH, "the weights are not finite")])
     if (breach := truth.model.limits.breach(weights)) > BREACH:
         return Outcome([(Verdict.CRASH, f"the weights miss a limit by {breach:.1e}")])
-    errors, rates = truth.errors(weights), truth.judge.rates(policy)
+    if not np.all((shares > 0) & (shares < np.inf) if model.spender else shares == model.fixed_spending):
+        return Outcome([(Verdict.CRASH, f"spending runs from {shares.min():g} to {shares.max():g}")])
+    policy, myopic = (with_spending(model, each, result.policy.spending) for each in (result.policy, model.myopic))
+    errors, rates = truth.errors(policy(truth.times, truth.factors)), truth.judge.rates(policy)
+    myopic_rates = truth.judge.rates(myopic) if model.spender else truth.myopic
     outcome = Outcome()
     if result.status != "converged":
         outcome.findings.append((Verdict.NOT_CONVERGED, f"after {len(result.iterates)} iterates"))
     else:
-        outcome.findings += _check_weights(errors)
+        outcome.findings += _check_actions(errors)
     outcome.findings += _check_bounds("policy", result.certainty_equivalent, rates, truth.optimum)
-    outcome.findings += _check_bounds("myopic", result.myopic, truth.myopic, truth.optimum)
+    outcome.findings += _check_bounds("myopic", result.myopic, myopic_rates, truth.optimum)
 
     loss, certificate = Measured.of(truth.optimum - rates), result.certainty_equivalent
-    outcome.figures = truth.figures() | {
+    outcome.figures = truth.figures(myopic_rates) | {
         "status": result.status,
         "iterations": len(result.iterates),
-        "error_today": errors["today"].value,
-        "error_on_policy": errors["on_policy"].value,
+        **{name: error.value for name, error in errors.items()},
         "error_estimate": getattr(result, "weight_error", np.nan),
         "lower_bp": certificate.lower / BASIS_POINT,
         "upper_bp": certificate.upper / BASIS_POINT,
@@ -171,10 +218,11 @@ def examine(result: "Result", truth: Truth) -> Outcome:
     return outcome
 
 
-def _check_weights(errors: dict[str, Measured]) -> Iterator[tuple[Verdict, str]]:
+def _check_actions(errors: dict[str, Measured]) -> Iterator[tuple[Verdict, str]]:
     for name, error in errors.items():
-        if (is_wrong := error.exceeds(WEIGHT_TOLERANCE)) is not False:
-            reason = f"error_{name} {error.value:.2e} ± {error.uncertainty:.0e}"
+        tolerance = SPENDING_TOLERANCE if name.startswith("spending") else WEIGHT_TOLERANCE
+        if (is_wrong := error.exceeds(tolerance)) is not False:
+            reason = f"{name} {error.value:.2e} ± {error.uncertainty:.0e}"
             yield Verdict.WRONG if is_wrong else Verdict.UNDECIDED, reason
 
 
@@ -195,12 +243,14 @@ def _check_bounds(whose: str, claim: "Certificate", rates: Array, optimum: Array
 def _sharpness(truth: Truth) -> Outcome:
     """Whether the judge is sure enough of this problem to decide on a typical run."""
     figures = truth.figures()
+    loss = np.nan_to_num(figures.get("myopic_loss_bp", 0), posinf=0)
     limits = {
         "optimum_doubt_bp": SHARP_RATE,
-        "myopic_loss_doubt_bp": max(SHARP_RATE, SHARP_LOSS * np.nan_to_num(figures["myopic_loss_bp"], posinf=0)),
+        "myopic_loss_doubt_bp": max(SHARP_RATE, SHARP_LOSS * loss),
         "weights_doubt": SHARP_WEIGHTS,
+        "spending_doubt": SPENDING_TOLERANCE / 4,
     }
-    blunt = [name for name, limit in limits.items() if not figures[name] <= limit]
+    blunt = [name for name, limit in limits.items() if not figures.get(name, 0) <= limit]
     return Outcome([(Verdict.UNDECIDED, f"{name} {figures[name]:.1e}") for name in blunt], figures)
 
 
@@ -219,7 +269,7 @@ def _probes(model: Model) -> tuple[Array, Array]:
 def _fingerprint(document: Document) -> str:
     """A name for cached answers, which changes with the problem, the probes or the judges' code, but not its layout."""
     problem = json.dumps({key: block for key, block in document.items() if key != "solver"}, sort_keys=True)
-    sources = [Path(__file__).with_name(name).read_text("utf-8") for name in ("model.py", "riccati.py", "grid.py")]
+    sources = [Path(__file__).with_name(name).read_text("utf-8") for name in JUDGES]
     code = [ast.unparse(ast.parse(source)) for source in (inspect.getsource(_probes), *sources)]
     return hashlib.sha256("".join([problem, *code]).encode()).hexdigest()[:16]
 

@@ -2,6 +2,7 @@
 
 import ast
 import csv
+import hashlib
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -16,18 +17,20 @@ from scipy.stats import norm
 import scapi
 from experiments.sweep import __main__ as command
 from experiments.sweep import verdicts
-from experiments.sweep.draws import COUNT, LIMITS, Draw, draw
+from experiments.sweep.draws import COUNT, LIMITS, SPENDING, Draw, Family, draw
 from experiments.sweep.grid import Grids
 from experiments.sweep.model import Model
-from experiments.sweep.riccati import Riccati
+from experiments.sweep.riccati import Mixture, Riccati
 from experiments.sweep.running import attempt, runs_of, sweep
-from experiments.sweep.verdicts import BASIS_POINT, FAILURES, ROUNDING, Measured, Truth, Verdict, examine
+from experiments.sweep.verdicts import BASIS_POINT, FAILURES, ROUNDING, Measured, Truth, Verdict, examine, with_spending
 
 CASH, PREMIUM, VARIANCE = 0.02, 0.072, 0.0324
 JUDGES = pytest.mark.parametrize("judge", [Riccati, Grids])
 TODAY = np.zeros(1)
 # Every kind of limit, both first fields, γ under and at 1, grids of two factors, and strong hedging (12 and 21).
 SLICE = (1, 2, 4, 7, 8, 10, 12, 13, 14, 21, 34, 65)
+# Fixed and optimal spending, each kind of L, and each judge.
+INVESTORS_SLICE = (1, 2, 5, 7, 8)
 TRAPS = {"the far field decides the value": (0, 39), "two time grids agree by chance": (1, 80)}
 
 
@@ -49,8 +52,17 @@ def one_stock(risk_aversion=10, horizon=40, half_life=8, loading=0.054, correlat
     return {"market": market, "investor": investor, "constraints": limits}
 
 
+def spending(document, **block):
+    return document | {"investor": document["investor"] | {"spending": block}}
+
+
+def without_factors(risk_aversion, **limits):
+    market = {"risk_free": CASH, "assets": ["stocks"], "excess_return": [PREMIUM], "covariance": [[VARIANCE]]}
+    return {"market": market, "investor": {"risk_aversion": risk_aversion, "horizon": 20}, "constraints": limits}
+
+
 def today(judge):
-    """The best rate and today's weights, at the judge's finest resolution."""
+    """The best rate and today's actions, at the judge's finest resolution."""
     rates, weights = judge.optimum(TODAY, judge.model.factors(judge.model.start[None]))
     return rates[0], weights[0, 0]
 
@@ -60,7 +72,33 @@ def problems():
     return [draw(0, number) for number in range(COUNT)]
 
 
+@pytest.fixture(scope="module")
+def investors():
+    return [draw(0, number, Family.INVESTORS) for number in range(COUNT)]
+
+
 # The draws
+
+
+def test_the_basic_family_keeps_its_problems(problems):
+    sizes = [(each.document["investor"]["horizon"], len(each.document["market"]["assets"])) for each in problems]
+    assert hashlib.sha256(str(sizes).encode()).hexdigest()[:12] == "e16ffd373100"
+
+
+def test_the_investors_have_every_combination_of_the_three_keys(investors):
+    markets, models = [each.document["market"] for each in investors], [Model(each.document) for each in investors]
+    kinds = {
+        (each.spending, "risk_free_loadings" in market, market.get("relative_to", {}).get("name"))
+        for each, market in zip(investors, markets, strict=True)
+    }
+    assert len(kinds) >= len(SPENDING) * 2 * 4 - 1
+    assert len({(each.spending, each.limits) for each in investors}) == len(SPENDING) * len(LIMITS)
+    assert {len(model.start) for model in models} == set(range(7))
+    assert sum(model.rate_loadings.any() and not model.loadings.any() for model in models) >= 12
+    spenders = [model for model in models if model.spender]
+    assert {np.sign(model.chi) for model in spenders} == {-1, 0, 1}
+    assert min(model.chi for model in spenders) == -49
+    assert all(model.is_quadratic or len(model.start) <= 2 or model.is_complete for model in models)
 
 
 def test_a_draw_depends_on_its_seed_and_number_alone(problems):
@@ -96,8 +134,8 @@ def test_the_draws_span_the_promised_ranges(problems):
     assert sum(problem.document["solver"]["first_field"] == "myopic" for problem in problems) == COUNT / 2
 
 
-def test_every_draw_is_a_valid_problem_file(problems, tmp_path):
-    for problem in problems:
+def test_every_draw_is_a_valid_problem_file(problems, investors, tmp_path):
+    for problem in problems + investors:
         (tmp_path / "problem.yaml").write_text(yaml.safe_dump(problem.document))
         scapi.load_problem(tmp_path / "problem.yaml")
 
@@ -105,13 +143,13 @@ def test_every_draw_is_a_valid_problem_file(problems, tmp_path):
 # The judges
 
 
-@pytest.mark.parametrize("module", ["model", "riccati", "grid", "draws"])
+@pytest.mark.parametrize("module", ["model", "riccati", "grid", "simulation", "draws"])
 def test_the_judges_import_nothing_of_the_solver(module):
     nodes = list(ast.walk(ast.parse(Path(command.__file__).with_name(f"{module}.py").read_text("utf-8"))))
     names = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
     names += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
     ours = {name for name in names if name.split(".")[0] in ("scapi", "experiments", "tests")}
-    assert ours <= {"experiments.sweep.model", "experiments.sweep.riccati"}
+    assert ours <= {"experiments.sweep.model", "experiments.sweep.riccati", "experiments.sweep.simulation"}
 
 
 @JUDGES
@@ -195,10 +233,95 @@ def test_a_ruinous_policy_has_a_rate_of_minus_infinity(judge):
     assert Measured.of(judge(model).rates(lambda *point: 8 * model.myopic(*point))) == (-np.inf, 0)
 
 
-def test_riccati_does_not_value_a_policy_that_bends():
-    model = Model(one_stock())
-    rate = Measured.of(Riccati(model).rates(lambda *point: model.myopic(*point).clip(0, 1)))
-    assert rate.exceeds(0.0) is None
+def test_a_policy_that_bends_is_simulated_to_the_grids_rate():
+    model = Model(one_stock(4, 10))
+
+    def bent(*point):
+        return model.myopic(*point).clip(0, 1)
+
+    judge = Riccati(model)
+    simulated, exact = Measured.of(judge.rates(bent)), Grids(model).rates(bent)[0]
+    assert abs(simulated.value - exact) < simulated.uncertainty < 0.3 * (today(judge)[0] - exact)
+
+
+@JUDGES
+def test_a_bond_hedges_a_moving_rate_by_its_duration(judge):
+    speed, size, maturity, horizon, gamma = 0.15, 0.015, 10, 20, 5
+    duration = lambda years: -np.expm1(-speed * years) / speed  # noqa: E731
+    risk = size * duration(maturity)
+    document = one_stock(gamma, horizon, np.log(2) / speed, loading=0.0)
+    document["market"].update(
+        excess_return=[0.01],
+        covariance=[[risk**2]],
+        factor_covariance=[[size**2]],
+        cross_covariance=[[-risk * size]],
+        risk_free_loadings=[1.0],
+    )
+    exact = 0.01 / (gamma * risk**2) + (1 - 1 / gamma) * duration(horizon) / duration(maturity)
+    assert today(judge(Model(document)))[1] == pytest.approx([exact], abs=1e-5)
+
+
+@JUDGES
+def test_holding_the_benchmark_earns_nothing_over_it(judge):
+    document, held = one_stock(start=1.0), 0.6
+    market = document["market"]
+    market["risk_free_loadings"] = [0.01]
+    market["relative_to"] = {
+        "growth": CASH + held * PREMIUM,
+        "loadings": [0.01 + held * 0.054],
+        "variance": held**2 * VARIANCE,
+        "asset_covariance": [held * VARIANCE],
+        "factor_covariance": [held * market["cross_covariance"][0][0]],
+    }
+    assert judge(Model(document)).rates(lambda times, _: np.full((len(times), 1), held)) == pytest.approx(0, abs=1e-10)
+
+
+@pytest.mark.parametrize("risk_aversion", [0.5, 1, 6])
+@pytest.mark.parametrize("bequest", [0, 0.01, 30])
+def test_without_factors_a_spender_is_mertons(risk_aversion, bequest):
+    truth = Truth(spending(without_factors(risk_aversion, upper=1.0), discount=0.05, bequest=bequest))
+    weight = min(PREMIUM / (risk_aversion * VARIANCE), 1)
+    rate = CASH + weight * PREMIUM - risk_aversion * VARIANCE * weight**2 / 2
+    speed = (0.05 - (1 - risk_aversion) * rate) / risk_aversion
+
+    def shares(times, _):
+        return 1 / (-np.expm1(speed * (times - 20)) / speed + bequest * np.exp(speed * (times - 20)))
+
+    policy = with_spending(truth.model, lambda times, _: np.full((len(times), 1), weight), shares)
+    assert truth.actions[0] == pytest.approx(policy(truth.times, truth.factors), abs=1e-8)
+    assert [truth.optimum[0], truth.judge.rates(policy)[0]] == pytest.approx([rate, rate], abs=1e-9)
+
+
+@pytest.mark.parametrize("gamma", [0.5, 1, 4])
+def test_a_constant_share_of_spending_has_the_utility_of_its_integral(gamma):
+    model, share = Model(spending(without_factors(gamma), discount=0.05, bequest=8)), 0.07
+    policy = with_spending(model, lambda times, _: np.zeros((len(times), 1)), lambda times, _: share + 0 * times)
+    rate = Riccati(model).rates(policy)[0]
+
+    def utility(spent, left):
+        of = np.log if gamma == 1 else lambda amount: amount ** (1 - gamma) / (1 - gamma)
+        return quad(lambda time: np.exp(-0.05 * time) * of(spent(time)), 0, 20)[0] + np.exp(-1) * 8 * of(left / 8)
+
+    # At a riskless rate the best spending grows by Euler's equation, and its cost is all of wealth.
+    growth = (rate - 0.05) / gamma
+    first = 1 / (quad(lambda time: np.exp((growth - rate) * time), 0, 20)[0] + 8 * np.exp((growth - rate) * 20))
+    best = utility(lambda time: first * np.exp(growth * time), 8 * first * np.exp(growth * 20))
+    assert best == pytest.approx(utility(lambda time: share * np.exp((CASH - share) * time), np.exp(-1)), rel=1e-7)
+
+
+@pytest.mark.parametrize(("gamma", "bequest"), [(4, 0), (0.8, 10), (1, 0)])
+def test_the_judges_of_a_spender_agree_in_a_complete_market(gamma, bequest):
+    model = Model(spending(one_stock(gamma, 15, loading=0.02, correlation=-1), discount=0.04, bequest=bequest))
+    exact, grids = (Riccati if gamma == 1 else Mixture)(model), Grids(model)
+    (rate, actions), (grid_rate, grid_actions) = today(exact), today(grids)
+    assert grid_rate == pytest.approx(rate, abs=0.01 * BASIS_POINT)
+    assert grid_actions == pytest.approx(actions, abs=1e-5)
+
+    def hasty(times, factors):
+        return np.column_stack([model.myopic(times, factors), 0.2 * (1 - times / 15) * np.cos(factors[:, 0] / 2)])
+
+    simulated, loss = Measured.of(exact.rates(hasty)), rate - grids.rates(hasty)[0]
+    assert abs(rate - simulated.value - loss) < simulated.uncertainty < 0.25 * loss
 
 
 def test_the_factors_units_change_no_answer():
@@ -254,6 +377,21 @@ def hedger():
     return Truth(one_stock())
 
 
+class Stated:
+    """A policy with the solver's interface, from one in the judges' form."""
+
+    def __init__(self, model, actions):
+        self.model, self.actions = model, actions
+
+    def __call__(self, times, factors):
+        return self.actions(times, factors)[:, : len(self.model.mean)]
+
+    def spending(self, times, factors):
+        if not self.model.spender:
+            return np.zeros(len(times))
+        return np.exp(self.actions(times, factors)[:, -1] - self.model.spender.log_years(self.model.horizon - times))
+
+
 def claiming(truth, policy, status="converged", own=None, myopic=None):
     """A result whose bounds are 0.1 bp on the safe side of the truth, but for those moved by so many basis points."""
 
@@ -262,7 +400,7 @@ def claiming(truth, policy, status="converged", own=None, myopic=None):
         return SimpleNamespace(**{key: end + (moves or {}).get(key, 0) * BASIS_POINT for key, end in bounds.items()})
 
     return SimpleNamespace(
-        policy=policy,
+        policy=Stated(truth.model, policy),
         status=status,
         iterates=(),
         certainty_equivalent=certificate(truth.judge.rates(policy)[0], own),
@@ -286,6 +424,22 @@ def optimal(truth, shift=lambda times: 0 * times):
 )
 def test_converged_is_wrong_beyond_a_thousandth_of_wealth(hedger, shift, status, expected):
     assert examine(claiming(hedger, optimal(hedger, shift), status), hedger).verdicts == expected
+
+
+@pytest.mark.parametrize(
+    ("excess", "expected"), [(1e-3, set()), (3e-3, {Verdict.WRONG}), (0.1, {Verdict.WRONG, Verdict.FALSE_BOUND})]
+)
+def test_spending_is_judged_by_its_error_and_by_what_it_loses(excess, expected):
+    truth = Truth(spending(without_factors(1), discount=0.05, bequest=5))
+    policy = Stated(truth.model, lambda times, _: np.tile([PREMIUM / VARIANCE, excess], (len(times), 1)))
+    claim = SimpleNamespace(lower=truth.optimum[0] - 1e-5, upper=truth.optimum[0] + 1e-5, gap=1e-5)
+    result = SimpleNamespace(policy=policy, status="converged", iterates=(), certainty_equivalent=claim, myopic=claim)
+    assert examine(result, truth).verdicts == expected
+
+
+def test_a_fixed_rate_of_spending_must_be_the_one_stated():
+    truth = Truth(spending(without_factors(3), rate=0.04))
+    assert examine(claiming(truth, truth.model.myopic), truth).verdicts == {Verdict.CRASH}
 
 
 @pytest.mark.parametrize("whose", ["own", "myopic"])
@@ -319,8 +473,9 @@ def test_a_judge_in_doubt_says_undecided():
 
 @pytest.mark.parametrize("weight", [np.nan, 1.01])
 def test_weights_that_are_not_a_policy_count_as_a_crash(weight):
-    result = SimpleNamespace(policy=lambda times, _: np.full((len(times), 1), weight))
-    assert examine(result, Truth(one_stock(budget={"min": 1.0, "max": 1.0}))).verdicts == {Verdict.CRASH}
+    truth = Truth(one_stock(budget={"min": 1.0, "max": 1.0}))
+    result = SimpleNamespace(policy=Stated(truth.model, lambda times, _: np.full((len(times), 1), weight)))
+    assert examine(result, truth).verdicts == {Verdict.CRASH}
 
 
 # The runs and the command
@@ -343,9 +498,11 @@ def test_a_long_solve_is_cut_off_and_the_sweep_goes_on():
     assert outcomes["judges"].figures["judge"] == "grid"
 
 
-def test_the_command_prints_a_problem(capsys, problems):
+def test_the_command_prints_a_problem(capsys, problems, investors):
     command.run(show=5)
     assert yaml.safe_load(capsys.readouterr().out) == problems[5].document
+    command.run(show=5, family=Family.INVESTORS)
+    assert yaml.safe_load(capsys.readouterr().out) == investors[5].document
 
 
 def test_the_command_writes_its_tables(tmp_path):
@@ -364,9 +521,16 @@ def test_the_command_refuses_a_bad_list(only, tmp_path):
         command.run(only=only, out=tmp_path)
 
 
-@pytest.mark.parametrize(("seed", "number"), [*((0, number) for number in SLICE), *TRAPS.values()])
-def test_a_slice_of_the_sweep_has_no_crash_wrong_answer_or_false_bound(seed, number, tmp_path):
-    problem = draw(seed, number)
+@pytest.mark.parametrize(
+    ("seed", "number", "family"),
+    [
+        *((0, number, Family.BASIC) for number in SLICE),
+        *((*trap, Family.BASIC) for trap in TRAPS.values()),
+        *((0, number, Family.INVESTORS) for number in INVESTORS_SLICE),
+    ],
+)
+def test_a_slice_of_the_sweep_has_no_crash_wrong_answer_or_false_bound(seed, number, family, tmp_path):
+    problem = draw(seed, number, family)
     for name, settings in runs_of(problem).items():
         outcome = attempt(problem.document, settings, tmp_path, lambda _: None)
         # No test is timed. A doubt fails too, so that the slice cannot pass by deciding nothing.
