@@ -25,6 +25,7 @@ from scapi.problem.settings import MAX_PATHS, MAX_STEPS, Recipe, Scheme, Setting
 
 ANCHORS_PER_FEATURE, FEWEST_ANCHORS = 6, 64
 TABLE_NODES = 41
+SHARP_KNOTS, SHARP_STEPS = 12, 20  # to begin with, where the weights switch sharply
 GRADING, PACE = 1.25, 2.0  # the knots' power on the spline's clock, and that clock's pace in fastest reversions
 # The longest coarse step, in time constants of the fastest motion.
 STEP_TIMES_SPEED = {"trapezoid": 0.75, "euler": 0.2}
@@ -96,7 +97,14 @@ def first_budget(model: Dynamics, recipe: Recipe) -> Budget:
     opening, family = recipe.opening, family_of(recipe, model)
     units = {"affine": 0, "quadratic": 0, "table": TABLE_NODES}.get(family, opening.units_per_factor * model.factors)
     budget = Budget(opening.anchors, units, opening.knots, opening.steps, grading, pace)
+    if _switches_sharply(model) and recipe.growth == "adaptive":
+        budget = replace(budget, knots=SHARP_KNOTS, steps=SHARP_STEPS)
     return _permitted(budget, model, recipe.settings)
+
+
+def _switches_sharply(model: Dynamics) -> bool:
+    """Whether a rate is hedged under limits. That takes bonds, and a small move swaps one for its near substitute."""
+    return bool(model.rate_loadings.any()) and not model.limits.equalities_only
 
 
 def with_features(budget: Budget, units: int, model: Dynamics, recipe: Recipe) -> Budget:
@@ -147,6 +155,8 @@ def grown(budget: Budget, errors: Errors, model: Dynamics, recipe: Recipe, on_pl
     parts = {part for part, error in error_of.items() if error > aim and errors.movement < NEAR * error}
     if "features" in parts and units < budget.features:  # more units did not pay, at this noise and this step
         parts = (parts - {"features"}) | {"steps"}
+    if "anchors" in parts and units >= budget.features > 0 and _switches_sharply(model):
+        parts.add("features")  # the noise hides the misfit, and units that do not pay are left unused anyway
     if "anchors" in parts and errors.grid_noise_share > 0.5 and "steps" not in stuck:
         parts.add("steps")  # noise that comes from the time grid falls faster with steps than with anchors
         if errors.sampling < errors.tolerance:
