@@ -62,7 +62,7 @@ def _weighted_sums(grid, policy, gain):
         true, adjoint = policy.hedging_field(t, z) @ coloring, policy.adjoint_field(t, z) @ coloring
         move, defect = model.greedy(x, adjoint / model.chi)[0] - held, (adjoint - true) @ cross
         slope = mean + x @ loadings + true @ cross - (held + gain * move / 2) @ curvature
-        drift = model.chi * (held + gain * move) @ cross.T + true @ model.factor_covariance - x @ model.mean_reversion.T
+        drift = model.drift(model.exposures(held + gain * move), true / model.chi) - x @ model.mean_reversion.T
         products = [move @ curvature * move, defect @ np.linalg.inv(curvature) * defect, defect * move]
         sums.begin_step()
         sums.correct(_WithPotential(grid, drift, model.chi * gain * np.sum(move * slope, axis=1)), np.sum(products, 2))

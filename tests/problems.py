@@ -81,3 +81,25 @@ def one_asset_problem(risk_aversion, horizon, *, sharpe=0.2, speed=0.15, correla
         cross_covariance=[[0.2 * correlation * np.sqrt(2 * speed)]],
     )
     return Problem(market, Investor(risk_aversion, horizon), Constraints(**constraints), FROM_MYOPIC)
+
+
+def with_rate_and_liability(problem, spending=None, *, seed=0, own_risk=0.04):
+    """The problem with a moving rate, and an L that is a portfolio, the factors' shocks and noise of its own."""
+    market, investor, random = problem.market, problem.investor, np.random.default_rng(seed)
+    joint, assets = market.joint_covariance(), len(market.assets)
+    exposure = random.uniform(0.3, 1, len(joint)) / np.sqrt(np.diag(joint))
+    exposure *= 0.08 / np.sqrt(exposure @ joint @ exposure)
+    rate, growth = random.uniform([[0.005], [-0.015]], [[0.015], [-0.005]], (2, len(market.factors))) / np.sqrt(
+        np.diag(market.stationary_covariance)
+    )
+    index = {
+        "name": "pensions",
+        "growth": 0.01 - growth @ market.factor_mean,
+        "loadings": growth,
+        "variance": exposure @ joint @ exposure + own_risk**2,
+        "asset_covariance": (joint @ exposure)[:assets],
+        "factor_covariance": (joint @ exposure)[assets:],
+    }
+    changes = {"risk_free": 0.03 - rate @ market.factor_mean, "risk_free_loadings": rate, "relative_to": index}
+    investor = Investor(investor.risk_aversion, investor.horizon, investor.start, spending)
+    return Problem(Market(**market.stated() | changes), investor, problem.constraints, problem.solver)

@@ -9,14 +9,16 @@ from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.paths.backends import open_backend
 from scapi.portfolio.paths.schedule import tabulate
 from scapi.problem import Constraints
+from scapi.problem.relative_to import RelativeTo
 from scapi.problem.settings import Sampling
-from tests.problems import random_problem
+from tests.problems import random_problem, with_rate_and_liability
 
 PROBLEMS = {
     "free": random_problem(0, 5, 3, 4.0),
     "box": random_problem(1, 5, 2, 0.8, constraints=Constraints(-0.05, 0.2), correlated=False),
     "dense": random_problem(2, 6, 3, 7.0, constraints=Constraints(0, 0.3, {"max": 1})),
 }
+PROBLEMS |= {f"{name}, with a rate and L": with_rate_and_liability(problem) for name, problem in PROBLEMS.items()}
 
 
 @pytest.fixture(params=PROBLEMS)
@@ -31,11 +33,21 @@ def test_the_parts_are_those_of_the_market_in_its_own_units(problem):
     weights = random.standard_normal((7, model.assets))
     z, hedge, held = model.unwhiten(x), (1 - gamma) * field @ model.whitening, model.exposures(weights)
 
+    # Itô's formula for wealth over L, whose shock is the portfolio's less L's.
+    index = market.relative_to or RelativeTo("", 0.0, 0 * z[0], 0.0, 0 * weights[0], 0 * z[0])
     returns = market.excess_return + z @ market.loadings.T
-    growth = market.risk_free + np.sum(weights * (returns - gamma / 2 * weights @ market.covariance), axis=1)
-    tilt = (1 - gamma) * weights @ market.cross_covariance + hedge @ market.factor_covariance
+    own, shared = np.sum(weights @ market.covariance * weights, axis=1), weights @ index.asset_covariance
+    log_wealth = market.cash_rate(z) + np.sum(weights * returns, axis=1) - own / 2
+    log_index = index.growth + z @ index.loadings - index.variance / 2
+    growth = log_wealth - log_index + (1 - gamma) * (own - 2 * shared + index.variance) / 2
+    slopes = weights @ market.loadings + market.cash_rate(np.eye(model.factors)) - market.risk_free - index.loadings
+    cross = weights @ market.cross_covariance - index.factor_covariance
+    tilt, returns = (
+        (1 - gamma) * cross + hedge @ market.factor_covariance,
+        returns - (1 - gamma) * index.asset_covariance,
+    )
     np.testing.assert_allclose(model.growth(x, held), growth)
-    np.testing.assert_allclose(model.growth_gradient(held) @ model.whitening, weights @ market.loadings)
+    np.testing.assert_allclose(model.growth_gradient(held) @ model.whitening, slopes)
     np.testing.assert_allclose(model.drift(held, field), tilt @ model.whitening.T)
     np.testing.assert_allclose(model.linear_term(x, field), returns + hedge @ market.cross_covariance.T)
 

@@ -19,7 +19,7 @@ from scapi.portfolio.findings import Place, run_checks
 from scapi.portfolio.paths.continuations import Continuations
 from scapi.workers.local import Worker
 from tests.exact_banks import exact_banks
-from tests.problems import one_asset_problem, random_problem
+from tests.problems import one_asset_problem, random_problem, with_rate_and_liability
 
 SHORT = one_asset_problem(3, 2, sharpe=0.4, speed=0.8, correlation=0.6, lower=-0.5, upper=1)
 LONG = one_asset_problem(10, 30, lower=0, upper=1)
@@ -72,6 +72,10 @@ def test_a_full_step_over_thirty_years_fails():
     assert_matches_the_pdes(result)
     assert [bank.verdict for bank in result.audit.banks] == ["fails", "holds"] * 2
     assert result.audit.threshold == 0.5
+
+
+def test_with_a_moving_rate_and_a_liability():
+    assert_matches_the_pdes(audited(with_rate_and_liability(SHORT), iterates=[0, 1], times=0, states=[-1, 0.5]))
 
 
 def test_two_factors_under_a_dense_qp():

@@ -103,7 +103,7 @@ def test_a_blend_never_leaves_the_device():
 
 
 def assert_same(found, expected):
-    for name in ("growth", "adjoint", "control", "variance", "states"):
+    for name in ("growth", "adjoint", "control", "variance", "states", "terms"):
         np.testing.assert_allclose(getattr(found, name), getattr(expected, name), 1e-5, 2e-6, err_msg=name, strict=True)
     assert found.kkt_gap < 1e-10
 
