@@ -146,6 +146,9 @@ def _risks(
         notes["correlation"] = note
     is_changed = not np.array_equal(own, correlation[:count, :count])
     correlation[:count, :count] = own
+    if benchmark.any():  # The rest of L keeps its share of the variance, so that a near portfolio stays as near.
+        risks = benchmark * deviations[:count]
+        deviations[-1] *= np.sqrt(risks @ own @ risks / (benchmark @ market.covariance @ benchmark))
     if is_changed and len(joint) > count and not covariances.is_positive_definite(correlation):
         before = correlation[:count, count:].copy()
         after = nearest_cross_correlation(before, own, correlation[count:, count:]) * (deviations[count:] > 0)

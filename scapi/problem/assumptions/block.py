@@ -244,7 +244,9 @@ def _take_correlations(found: Assumptions, given: Mapping[str, Any], published: 
         decimals = max(decimals, written)
     for entries in sources.values():
         decimals = max(decimals, decimals_of(entries[np.isfinite(entries)]))
-    found.rounding = 0.5 * 10.0 ** -max(decimals, 1)
+    # A few numbers such as 0.8 are round by choice. Only many of them show a table that was rounded to one decimal.
+    is_large = any((np.tril(np.fmax(abs(entries), abs(entries.T)), -1) > 0).sum() >= 10 for entries in sources.values())
+    found.rounding = 0.5 * 10.0 ** -max(decimals, 1 if is_large else 2)
     for key, entries in sources.items():
         stated = correlations.mirrored(entries, assets, found.rounding, key)
         if (np.abs(entries - entries.T) > 1e-6).any():

@@ -61,6 +61,13 @@ Defensive,Bonds,3.9%,4%,5%,0.2,0.2,1,
     "columns in another order": "name,volatility,expected_return,GOLD,stocks,bonds\n"
     "Stocks,.17,.075,.1,1,.2\nBonds,.05,.04,-.3,.2,1\nGold,.15,.05,1,.1,-.3\ncash,,.03\n",
     "no diagonal": ",Return,Vol,Stocks,Bonds,Gold\nStocks,7.5,17,-\nBonds,4,5,0.2,-\nGold,5,15,0.1,-0.3,-\nCash,3,0\n",
+    "numbered, with no diagonal": ",Return,Vol,1,2\nStocks,7.5,17\nBonds,4,5,0.2\nGold,5,15,0.1,-0.3\nCash,3,0\n",
+    "rows known by their numbers": FIGURES + "\n,1,2,3,4\n1,1\n2,0.2,1\n3,0.1,-0.3,1\n4,0,0,0,1\n",
+    "a volatility of 1 on the diagonal": ",Return,Vol\nCash,3,1\nStocks,7.5,17,1\nBonds,4,5,.2,1\nGold,5,15,.1,-.3,1\n",
+    "a title with a comma": "Our returns, next ten years\n" + PLAIN.replace("Volatility", "Historical volatility"),
+    "a total": PLAIN + "Total portfolio,5.8%,10%,1.3,0.9,0.8\n",
+    "an expected beside a compound return": ",Compound,Expected return,Vol\nStocks,6.2,7.5,17,1\n"
+    "Bonds,3.9,4,5,.2,1\nGold,4,5,15,.1,-.3,1\nCash,3,3,0\n",
     "stacked": FIGURES + "\nCorrelations\n,Gold,Stocks,Bonds\nGold,1\nStocks,0.1,1\nBonds,-0.3,0.2,1\n",
     "stacked and numbered": FIGURES + "\nCorrelation,1,2,3\n1 Stocks,1\n2 Bonds,0.2,1\n3 Gold,0.1,-0.3,1\n",
     "correlations first": ",Stocks,Bonds,Gold\nStocks,1,0.2,0.1\nBonds,,1,-0.3\nGold,,,1\n\n" + FIGURES,
@@ -137,6 +144,17 @@ def test_a_heading_or_a_footnote_makes_the_returns_compound(tmp_path, text, capl
     assert "compound returns from column" in caplog.text
 
 
+def test_a_return_of_another_horizon_is_not_taken_for_the_arithmetic_one(tmp_path, caplog):
+    text = (
+        "Real returns\n,10-year compound (%),30-year return (%),Vol\nBonds,0.1,2,5,1\nStocks,4,6,17,0,1\nCash,-0.4,1,0"
+    )
+    market = market_of(written(tmp_path, text))
+    np.testing.assert_allclose(
+        market.risk_free + market.excess_return, np.log([1.001, 1.04]) + np.square([0.05, 0.17]) / 2
+    )
+    assert "It speaks of 'Real returns'" in caplog.text
+
+
 def test_sheets_are_joined_and_a_choice_among_them_is_the_users(tmp_path):
     matrix = ",Stocks,Bonds,Gold\nStocks,1\nBonds,0.2,1\nGold,0.1,-0.3,1\n"
     assert_is_the_table(market_of(workbook(tmp_path, Returns=FIGURES, Correlations=matrix)))
@@ -173,12 +191,12 @@ def test_over_a_market_the_rows_that_do_not_match_are_named(tmp_path, caplog):
         (PLAIN.replace("-0.3", ""), "no correlation for assets 'bonds' and 'gold'"),
         (PLAIN.replace("0.2,1,", "0.2,0.9,"), "with itself is 0.9"),
         (PLAIN.replace("0.2,1,", "0.5,1,"), "is not symmetric"),
-        (PLAIN.replace("Stocks,Bonds,Gold", "1,2,3").replace("0.2,1,", "0.2,0.9,"), "diagonal of ones is missing"),
+        (PLAIN.replace("Stocks,Bonds,Gold", "1,2,3").replace("0.2,1,", "0.2,0.9,"), "with itself is 0.9"),
         (PLAIN.replace("Stocks,Bonds,Gold", "S,B,G").replace("-0.3,1", "-0.3,0.9"), "no correlation for assets"),
         (PLAIN.replace("Stocks,Bonds,Gold", "Bonds,Stocks,G"), "under another asset's name"),
         (PLAIN + "Bonds,3%,6%\n", "two rows for 'Bonds'"),
         (PLAIN + "Money market,2%,1%\n", "cash rows 'Cash' and 'Money market'. Set assumptions.cash"),
-        (PLAIN + "Volatility is of the geometric and the arithmetic returns.\n", "may hold either"),
+        (PLAIN + "Volatility is of the geometric and the arithmetic returns.\n", "may be either"),
         (PLAIN.replace("Expected return", "Real return"), "no column of total returns"),
         (PLAIN.replace("Expected return", "Risk premium"), "no column of total returns"),
         (PLAIN.replace("Volatility", "Spread"), "Set assumptions.file.volatility"),

@@ -131,6 +131,14 @@ def test_a_benchmark_stays_the_same_portfolio(caplog):
     assert "'benchmark' moves as a portfolio of the assets" in caplog.text
 
 
+def test_a_benchmark_with_some_noise_stays_as_near_to_its_portfolio():
+    index = portfolio_index(MOVING, [0.6, 0.4, 0, 0])
+    market = assumed(MOVING | {"relative_to": index | {"variance": 1.001 * index["variance"]}}, volatility=[0.02] * 4)
+    exact = portfolio_index(market.stated(), [0.6, 0.4, 0, 0])
+    assert market.relative_to.variance == pytest.approx(1.001 * exact["variance"])
+    assert market.relative_to.asset_covariance == pytest.approx(exact["asset_covariance"])
+
+
 def test_the_markets_other_correlations_give_way_to_stated_ones(caplog):
     market = assumed(market_arguments(), correlation={"a0": {"a1": 0.9, "a2": 0.9}})
     found = correlation_of(market.covariance)
@@ -154,7 +162,7 @@ def test_a_rounded_table_is_repaired_within_its_rounding(size, rank, decimals, c
 def test_the_digits_that_were_typed_decide_what_rounding_explains():
     assert alone([[1], ["0.90", 1], ["0.90", "0.61", 1]])[2, 1] == pytest.approx(0.61, abs=0.005)
     assert "rounding by up to 0.0005 does not" in refusal(alone, [[1], ["0.900", 1], ["0.900", "0.610", 1]])
-    assert "rounding by up to 0.005 does not" in refusal(alone, [[1], [0.9, 1], [0.9, 0.58, 1]])
+    assert "rounding by up to 0.005 does not" in refusal(alone, [[1], [0.9, 1], [0.9, 0.5, 1]])
 
 
 def test_a_table_that_misses_by_more_names_the_assets():

@@ -8,7 +8,7 @@ import numpy as np
 
 from scapi.arrays import Array
 from scapi.data.tables.assumptions.matrix import Matrix
-from scapi.data.tables.assumptions.sheet import Sheet, headed, name_key
+from scapi.data.tables.assumptions.sheet import NO_ASSET, Sheet, is_count, name_key
 from scapi.data.tables.errors import TableError
 from scapi.data.tables.words import bare
 from scapi.errors import InputError
@@ -36,8 +36,10 @@ _OTHER = _pattern(
 _QUALIFIER = _pattern(
     r"([\W\d_]|years?|yrs?|y\b|nominal|total|annual\w*|expected|long|short|term|in\b|pct|percent|p\.?a)*"
 )
+_PAST = _pattern(r"historic\w*|reali[sz]ed")
+_PERCENT = _pattern("%|per ?cent|pct")
 _NAME_HEADING = _pattern(r"\b(asset|name|strategy|investment)")
-_NOT_A_ROW = _pattern(r"(totals?|average|median|sources?|notes?|horizon|as of)\b( ?[:(].*)?|(sources?|notes?):.*")
+_NOT_NOMINAL = _pattern(r"\b(real|excess) (expected )?returns?|after inflation|in real terms|in excess of cash")
 
 CASH = _pattern(
     r"((u\.?s\.?|u\.?k\.?|usd|eur|euro|gbp|chf|jpy|cad|aud|sterling|canadian|swiss|japanese|australian|"
@@ -57,7 +59,8 @@ class Figures:
     names: list[str]
     side: int  # the column of the names
     values: dict[str, Array]  # by the key of `assumptions:` that a column stands for: (rows,), in decimals
-    reading: str
+    reading: str  # a phrase for the user
+    caution: str  # a sentence, or nothing
 
 
 def find_figures(sheet: Sheet, matrix: Matrix | None, chosen: Mapping[str, str]) -> Figures | None:
@@ -86,12 +89,17 @@ def find_figures(sheet: Sheet, matrix: Matrix | None, chosen: Mapping[str, str])
         ]
         if cells and not name:
             raise TableError(f"{sheet.place(row, cells[0])} has no asset's name beside it. Add one, or remove the row.")
-        if cells and not _NOT_A_ROW.fullmatch(name):
+        if cells and not NO_ASSET.fullmatch(name):
             rows.append(row)
     names = sheet.names(rows, side)
     _require_all_explained(sheet, rows, names, headings, set(columns.values()))
-    values, unit = _in_decimals(sheet, rows, names, columns)
-    return Figures(sheet, rows, names, side, values, reading + unit)
+    values, unit = _in_decimals(sheet, rows, names, columns, headings)
+    remarks = (" ".join(cells) for cells in sheet.text if sum(map(bool, cells)) == 1 and cells[side] not in names)
+    doubt = next((match[0] for remark in remarks if (match := _NOT_NOMINAL.search(remark))), "")
+    caution = (
+        f" It speaks of {shown(doubt)}, and its returns were taken as total ones, like that of cash." if doubt else ""
+    )
+    return Figures(sheet, rows, names, side, values, reading + unit, caution)
 
 
 def _kind(heading: str) -> str | None:
@@ -140,13 +148,12 @@ def _anchor(sheet: Sheet, matrix: Matrix | None, chosen: Mapping[str, str]) -> t
 def _has_figures(sheet: Sheet, row: int, column: int) -> bool:
     """Whether a row under the headings is an asset's, and no further row of headings."""
     numbers = sheet.numbers[row, column:][~np.isnan(sheet.numbers[row, column:])]
-    counts = len(numbers) > 1 and np.array_equal(np.abs(numbers), np.arange(1, len(numbers) + 1))
-    return len(numbers) > 0 and not counts and any(sheet.words(row, at) for at in range(column))
+    return len(numbers) > 0 and not is_count(numbers) and any(sheet.words(row, at) for at in range(column))
 
 
 def _is_heading_row(sheet: Sheet, row: int, matrix: Matrix) -> bool:
-    numbers = np.abs(sheet.numbers[row, list(matrix.columns.values())])
-    return bool(np.isnan(numbers).all() or np.array_equal(numbers, np.arange(1, len(numbers) + 1)))
+    numbers = sheet.numbers[row, list(matrix.columns.values())]
+    return bool(np.isnan(numbers).all()) or is_count(numbers)
 
 
 def _name_column(sheet: Sheet, rows: list[int], before: int) -> int:
@@ -170,7 +177,9 @@ def _heading(sheet: Sheet, first: int, column: int, side: int) -> str:
         is_title = heading and sum(map(bool, sheet.text[row])) == 1 and len(words) > 30
         if is_title or kind in ("volatility", "other") or (kind and _kind(f"{words} {heading}") == "volatility"):
             break
-        if kind and re.search("correl|(and|&) ", words, re.IGNORECASE):
+        is_prose = " " in words and not _kind(words) and not _QUALIFIER.fullmatch(words)
+        is_contrary = kind in BY_ASSET[:2] and _kind(f"{words} {heading}") == "return"
+        if kind and (is_prose or is_contrary or re.search("correl|(and|&) ", words, re.IGNORECASE)):
             break
         heading = f"{words} {heading}".strip()
     return heading
@@ -182,21 +191,26 @@ def _choose_columns(sheet: Sheet, headings: dict[int, str], chosen: Mapping[str,
     kinds: dict[str | None, list[int]] = {}
     for column, heading in headings.items():
         kinds.setdefault(_kind(heading), []).append(column)
+    if "volatility" not in kinds:  # Where there is no forecast, the past one is what the table means.
+        kinds["volatility"] = [at for at in headings if _kind(_PAST.sub("", headings[at])) == "volatility"]
     if any(key in chosen for key in BY_ASSET[:2]):
-        kinds = {"volatility": kinds.get("volatility", [])}
+        kinds = {"volatility": kinds["volatility"]}
     for key, wanted in chosen.items():
         exact = [column for column, heading in headings.items() if bare(heading) == bare(wanted)]
         kinds[key] = exact or [column for column, heading in headings.items() if bare(wanted) in bare(heading)]
         if not kinds[key]:
-            raise TableError(f"{label} has no {headed(wanted)}.", key, listed)
+            raise TableError(f"{label} has no column {shown(wanted)}.", key, listed)
     either = (
         "the heading of the arithmetic returns, or set assumptions.file.compound_return to that of the compound ones"
     )
     if unnamed := kinds.get("return"):
         if not kinds.get("expected_return") and not kinds.get("compound_return"):
             kinds[_kind_of_return(sheet, headings[unnamed[0]], either)] = unnamed
-        elif not kinds.get("expected_return") and len(unnamed) == 1 and not _ANNUALIZED.search(headings[unnamed[0]]):
-            kinds["expected_return"] = unnamed  # beside a compound return, it is the other kind
+        elif not kinds.get("expected_return") and len(unnamed) == 1:
+            # Beside a compound return it is the other kind, unless it is lower or may be of another horizon.
+            is_lower = (sheet.numbers[:, unnamed[0]] < sheet.numbers[:, kinds["compound_return"][0]]).any()
+            if not is_lower and not re.search(r"\d", headings[unnamed[0]]):
+                kinds["expected_return"] = unnamed
     if len(kinds.get("expected_return", ())) == 1 < len(kinds.get("compound_return", ())):
         del kinds["compound_return"]  # this year's and last year's, and neither is needed
     columns = {}
@@ -216,7 +230,7 @@ def _choose_columns(sheet: Sheet, headings: dict[int, str], chosen: Mapping[str,
         "volatility": "volatilities",
     }
     said = [key for key in columns if key != "compound_return" or "expected_return" not in columns]
-    return columns, joined(f"{words[key]} from {headed(headings[columns[key]])}" for key in said)
+    return columns, joined(f"{words[key]} from column {shown(headings[columns[key]])}" for key in said)
 
 
 def _kind_of_return(sheet: Sheet, heading: str, either: str) -> str:
@@ -224,7 +238,7 @@ def _kind_of_return(sheet: Sheet, heading: str, either: str) -> str:
     remarks = " ".join(sheet.words(row, at) for row in range(sheet.height) for at in range(sheet.width))
     is_arithmetic, is_compound = bool(_ARITHMETIC.search(remarks)), bool(_COMPOUND.search(remarks))
     if is_arithmetic and is_compound:
-        reason = f"{sheet.grid.label} speaks of arithmetic and compound returns, and {headed(heading)} may hold either."
+        reason = f"{sheet.grid.label} speaks of arithmetic and compound returns, and {shown(heading)} may be either."
         raise TableError(reason, "expected_return", either)
     return (
         "compound_return" if is_compound or (_ANNUALIZED.search(heading) and not is_arithmetic) else "expected_return"
@@ -239,9 +253,7 @@ def _require_all_explained(
     for column in sorted(headings.keys() - taken):
         numbers, heading = sheet.numbers[rows, column], headings[column]
         filled = np.flatnonzero(~np.isnan(numbers))
-        if not filled.size or (
-            np.array_equal(np.abs(numbers[filled]), np.arange(1, filled.size + 1)) and filled.size > 1
-        ):
+        if not filled.size or is_count(numbers[filled]):
             continue
         place = sheet.place(rows[filled[0]], column)
         if not heading:
@@ -258,7 +270,7 @@ def _require_all_explained(
 
 
 def _in_decimals(
-    sheet: Sheet, rows: list[int], names: list[str], columns: dict[str, int]
+    sheet: Sheet, rows: list[int], names: list[str], columns: dict[str, int], headings: dict[int, str]
 ) -> tuple[dict[str, Array], str]:
     """Each column in decimals, and a phrase for their unit. Numbers with no percent sign are judged by their size."""
     is_risky = np.array([not (CASH.fullmatch(name) or INFLATION.fullmatch(name)) for name in names])
@@ -275,7 +287,7 @@ def _in_decimals(
             in_percent[key] = np.median(sizes) >= limits.ASSUMED["volatility" if key == "volatility" else "return"][0]
             # Among percents, 0.07 may be a decimal that strayed in.
             small = is_bare & (np.abs(numbers) < 0.2) & is_risky if in_percent[key] else is_bare & is_signed.any()
-            if small.any():
+            if small.any() and not (in_percent[key] and _PERCENT.search(headings[column])):
                 raise TableError(
                     f"{sheet.place(rows[small.argmax()], column)} may be a decimal or in percent, as the rest of its "
                     "column is. Write it with a percent sign."

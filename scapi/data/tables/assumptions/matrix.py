@@ -1,11 +1,11 @@
-"""Finding the correlations in a sheet: by their diagonal of ones, or by the names over their columns."""
+"""Finding the correlations in a sheet: by their diagonal of ones, or by the names or numbers over their columns."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from scapi.arrays import Array
-from scapi.data.tables.assumptions.sheet import Sheet, name_key
+from scapi.data.tables.assumptions.sheet import NO_ASSET, Sheet, is_count, name_key
 from scapi.data.tables.errors import TableError
 from scapi.problem.assumptions.correlations import decimals_written
 
@@ -50,7 +50,7 @@ def find_matrix(sheet: Sheet) -> Matrix | None:
     if by_name and (not diagonals or len(by_name.columns) >= len(diagonals[0].columns)):
         return by_name
     if not diagonals:
-        return None
+        return _by_numbers(sheet)
     for row, column in by_name.columns.items() if by_name else ():
         if diagonals[0].columns.get(row, column) != column:
             raise TableError(
@@ -77,11 +77,11 @@ def _by_diagonal(sheet: Sheet) -> list[Matrix]:
                     break
                 column += 1
                 columns[below] = column
-            taken.update(columns.items())
             block = sheet.numbers[np.ix_(list(columns), list(columns.values()))]
             # A return of 1 beside a volatility of 1 is no matrix, and nor is a row that numbers the columns.
             plausible = np.abs(block) <= one
-            if len(columns) > 1 and (plausible | plausible.T).mean() > 0.75:
+            if len(columns) > 1 and (plausible | plausible.T).mean() > 0.75 and np.mean(block[1:, 0] > one) <= 0.5:
+                taken.update(columns.items())
                 found.append(Matrix(sheet, list(columns), columns))
     return sorted(found, key=lambda matrix: -len(matrix.rows))
 
@@ -97,7 +97,7 @@ def _by_names(sheet: Sheet) -> Matrix | None:
             for row in range(top + 1, sheet.height):
                 if keys[row][side] in rows and keys[row][side] in headings:
                     break  # another table begins
-                if keys[row][side]:
+                if keys[row][side] and not NO_ASSET.fullmatch(sheet.text[row][side]):
                     rows.setdefault(keys[row][side], row)
             columns = {row: headings[key] for key, row in rows.items() if headings.get(key, 0) > side}
             if len(columns) < 2 or (best and len(columns) < len(best.columns)):
@@ -107,3 +107,19 @@ def _by_names(sheet: Sheet) -> Matrix | None:
             if filled[members].any():
                 best = Matrix(sheet, members, columns)
     return best
+
+
+def _by_numbers(sheet: Sheet) -> Matrix | None:
+    """Columns that are headed 1, 2, 3, … for the named rows below them."""
+    has_number = ~np.isnan(sheet.numbers)
+    for top in range(sheet.height - 2):
+        columns = np.flatnonzero(has_number[top]).tolist()
+        if not is_count(sheet.numbers[top, columns]):
+            continue
+        named = [row for row in range(top + 1, sheet.height) if any(sheet.words(row, at) for at in range(columns[0]))]
+        rows = [row for row in named if has_number[row].any()][: len(columns) + 1]
+        if len(rows) > len(columns) and not has_number[rows[-1], columns].all():  # a triangle's last row has no column
+            rows.pop()
+        if len(rows) >= len(columns):
+            return Matrix(sheet, rows, dict(zip(rows, columns, strict=False)))
+    return None

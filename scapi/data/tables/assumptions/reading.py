@@ -8,7 +8,7 @@ import pandas as pd
 
 from scapi.data.tables.assumptions.figures import CASH, INFLATION, Figures, find_figures
 from scapi.data.tables.assumptions.matrix import Matrix, find_matrix
-from scapi.data.tables.assumptions.sheet import Sheet, name_key
+from scapi.data.tables.assumptions.sheet import Sheet, is_count, name_key
 from scapi.data.tables.errors import TableError
 from scapi.data.tables.formats import file_grids, frame_grid
 from scapi.data.tables.reading import file_status
@@ -79,7 +79,7 @@ def _require_only_correlations(matrix: Matrix) -> None:
     sheet = matrix.sheet
     for column in sorted(set(range(1, sheet.width)) - set(matrix.columns.values())):
         numbers = sheet.numbers[matrix.rows, column]
-        if not np.isnan(numbers).all() and not np.array_equal(np.abs(numbers), np.arange(1, len(numbers) + 1)):
+        if not np.isnan(numbers).all() and not is_count(numbers):
             raise TableError(
                 f"{sheet.place(matrix.rows[int(np.isnan(numbers).argmin())], column)} is beside the correlations, and "
                 "under no heading such as Expected return, Compound return or Volatility. Give it one."
@@ -131,7 +131,8 @@ def _joined(label: str, tables: list[Figures], matrices: list[Matrix]) -> Publis
     ]
     return PublishedTable(
         label,
-        f"{label} has {counted(len(names), 'row')}, with {', and '.join(found)}.",
+        f"{label} has {counted(len(names), 'row')}, with {', and '.join(found)}."
+        + (figures.caution if figures else ""),
         tuple(names),
         tuple(filter(CASH.fullmatch, names)),
         tuple(filter(INFLATION.fullmatch, names)),
@@ -156,6 +157,9 @@ def _matrix_names(matrix: Matrix, figures: Figures | None) -> list[str]:
             return nearest
         beside = dict(zip(figures.rows, figures.names, strict=True))
         return [beside.get(row) or sheet.text[row][figures.side] or f"row {row + 1}" for row in matrix.rows]
+    is_numbered = any(is_count(sheet.numbers[matrix.rows, at]) for at in range(matrix.left))
+    if own is None and is_numbered and figures and len(figures.names) == len(matrix.rows):
+        return figures.names
     if own is None:
         raise TableError(
             f"the correlations from {sheet.place(matrix.rows[0], matrix.left)} have no names beside them. Add them."

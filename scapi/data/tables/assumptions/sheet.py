@@ -1,6 +1,7 @@
 """A small grid with every cell at hand, both as text and as a number."""
 
 import re
+import unicodedata
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -11,10 +12,12 @@ from scapi.data.tables.errors import check_size
 from scapi.data.tables.grid import CellGrid, Column
 from scapi.data.tables.numbers import MISSING_WORDS, read_numbers
 from scapi.data.tables.words import folded
-from scapi.problem.messages import shown
 
 _MOST_CELLS = 1_000_000
 _FOOTNOTE = re.compile(r"(?<=\S)(\s*([*†‡§¹²³⁰⁴-⁹ᵃ-ᶻ]+|\((\d|[a-h])\)|\[(\d\d?|[a-h])\]))+$")
+NO_ASSET = re.compile(
+    r"(total( portfolio| fund)?|average|median|sources?|notes?|horizon|as of)( ?[:(].*)?", re.IGNORECASE
+)
 _NUMBERING = re.compile(r"[(\[]?\d{1,3}[.)\]:]?(\s+|(?<=[.)\]])(?=[^\W\d]))")
 
 
@@ -37,6 +40,7 @@ class Sheet:
         check_size(grid.label, len(rows) * len(columns), _MOST_CELLS, "cells")
         kept = [grid.columns[index].take(rows) for index in columns]
         written = [" ".join(column.cell(row).split()) for row in range(len(rows)) for column in kept]
+        written = [unicodedata.normalize("NFC", cell).removeprefix("**") for cell in written]  # Markdown's bold
         cells = [_FOOTNOTE.sub("", cell) if cell.lower() not in MISSING_WORDS else "" for cell in written]
         # Nothing here is in the thousands, so a comma is a decimal mark.
         read = read_numbers(Column.of([cell.replace(",", ".") for cell in cells] or [""]), (), lambda *_: ".")
@@ -86,5 +90,6 @@ def name_key(name: str) -> str:
     return re.sub(r"[._'’-]", "", folded(name))
 
 
-def headed(heading: str) -> str:
-    return f"column {shown(heading)}"
+def is_count(numbers: Array) -> bool:
+    """Whether they are 1, 2, 3, …, which count rows or columns. (1) reads as −1."""
+    return len(numbers) > 1 and np.array_equal(np.abs(numbers), np.arange(1, len(numbers) + 1))
