@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,9 +21,11 @@ KEY, FILE_KEY = "assumptions", "assumptions.file"
 BY_ASSET = ("expected_return", "compound_return", "volatility")
 
 
-@dataclass(frozen=True)
-class PublishedTable:
-    """The figures of a consultant's table, in decimals, with an entry for each of its rows. NaN is a blank."""
+class PublishedTable(NamedTuple):
+    """The figures of a consultant's table, in decimals, with an entry for each of its rows. NaN is a blank.
+
+    It is made of plain tuples, so that a block that holds it can be hashed as JSON.
+    """
 
     label: str
     reading: str  # for the user: which columns were taken, and in what unit
@@ -103,7 +105,7 @@ def _plain(value: Any, key: str) -> Any:
         value = entries if labels is None else dict(zip(values.distinct_names(labels, key), entries, strict=True))
     if isinstance(value, Mapping):
         return {str(name): _plain(entry, key) for name, entry in value.items()}
-    if values.is_collection(value):
+    if values.is_collection(value) and not isinstance(value, PublishedTable):
         return [_plain(entry, key) for entry in value]
     # NaN is how pandas and NumPy leave a triangle's other half blank. Elsewhere it is a fault.
     return None if key == correlations.KEY and isinstance(value, float) and np.isnan(value) else value
@@ -175,6 +177,8 @@ def _take_table(found: Assumptions, table: PublishedTable, has_cash: bool, is_al
             found.cash = rates[0]
             others.remove(name)
             said.append(f"Cash earns the {found.cash:.2%} of row {shown(name)}, without risk.")
+    if not np.isnan(table.expected_return).all() and (lone := np.flatnonzero(~np.isnan(found.compound_return))).size:
+        said.append(f"The compound return was taken for {assets.describe(lone)}, for want of an arithmetic one.")
     if others:
         why = "not assets" if is_alone else "not in the market"
         said.append(f"Left out, as {why}: {joined(map(shown, others))}.")

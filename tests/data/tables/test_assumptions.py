@@ -155,6 +155,12 @@ def test_a_return_of_another_horizon_is_not_taken_for_the_arithmetic_one(tmp_pat
     assert "It speaks of 'Real returns'" in caplog.text
 
 
+def test_a_blank_arithmetic_return_falls_back_on_the_compound_one(tmp_path, caplog):
+    text = LAYOUTS["an expected beside a compound return"].replace("Gold,4,5", "Gold,5,")
+    assert_is_the_table(market_of(written(tmp_path, text)), [0, 0, 0.15**2 / 2])
+    assert "The compound return was taken for asset 'Gold'" in caplog.text
+
+
 def test_sheets_are_joined_and_a_choice_among_them_is_the_users(tmp_path):
     matrix = ",Stocks,Bonds,Gold\nStocks,1\nBonds,0.2,1\nGold,0.1,-0.3,1\n"
     assert_is_the_table(market_of(workbook(tmp_path, Returns=FIGURES, Correlations=matrix)))
@@ -194,6 +200,7 @@ def test_over_a_market_the_rows_that_do_not_match_are_named(tmp_path, caplog):
         (PLAIN.replace("Stocks,Bonds,Gold", "1,2,3").replace("0.2,1,", "0.2,0.9,"), "with itself is 0.9"),
         (PLAIN.replace("Stocks,Bonds,Gold", "S,B,G").replace("-0.3,1", "-0.3,0.9"), "no correlation for assets"),
         (PLAIN.replace("Stocks,Bonds,Gold", "Bonds,Stocks,G"), "under another asset's name"),
+        (FIGURES + ",Stocks,Bonds,Gold\nStocks,1\nBonds,0.2,1\nGold,-0.3,1\n", "its row is not shifted"),
         (PLAIN + "Bonds,3%,6%\n", "two rows for 'Bonds'"),
         (PLAIN + "Money market,2%,1%\n", "cash rows 'Cash' and 'Money market'. Set assumptions.cash"),
         (PLAIN + "Volatility is of the geometric and the arithmetic returns.\n", "may be either"),

@@ -38,6 +38,11 @@ class Matrix:
         for i, j, row, column in unread:  # The empty half of a triangle may hold labels.
             if i != j and np.isnan(entries[j, i]):
                 raise TableError(f"{sheet.place(row, column)} is not a number. Write a correlation such as 0.25.")
+        is_blank = np.isnan(np.diag(entries))
+        for i in np.flatnonzero(is_blank & ~np.isnan(entries).all(axis=1)).tolist() if not is_blank.all() else ():
+            if (column := self.columns.get(self.rows[i])) is not None:
+                reason = "is on the diagonal of the correlations, and is not 1. Check that its row is not shifted."
+                raise TableError(f"{sheet.place(self.rows[i], column)} {reason}")
         return entries, decimals
 
 
