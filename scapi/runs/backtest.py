@@ -36,6 +36,8 @@ def run_backtest(
     with claimed(out, plan, resume) as folder, tracker or nullcontext(), threadpool_limits(1):
         walk = _Walk(plan, folder, tracker, say)
         say(plan.describe())
+        for warning in plan.warnings:
+            logger.warning(warning)
         if walk.refits:
             say(f"Resuming {folder.path}: {counted(walk.to_do, 'refit')} still to do")
         with side_by_side(placement, plan.sample, say, walk.to_do > 0, fewest) as (workers, threads, stop):

@@ -2,7 +2,7 @@
 
 import math
 
-from scapi.outputs.text import aligned, fixed, percent
+from scapi.outputs.text import aligned, fixed, percent, printable
 from scapi.portfolio.backtest.outcome import STRATEGIES, Outcome
 from scapi.portfolio.backtest.realized import LEVEL, Interval
 from scapi.problem.messages import counted
@@ -29,15 +29,36 @@ def result_text(outcome: Outcome) -> str:
         notes.append(f"Of {counted(len(outcome.refits), 'refit')}, {counts}.")
     if doubted := sum(bool(refit.fitted and refit.record.note) for refit in outcome.refits):
         notes.append(f"The calibration gave warnings in {counted(doubted, 'refit')}: see refits.csv.")
+    measure = ""
+    if outcome.history.relative_to is not None:
+        index = printable(outcome.history.relative_to)
+        measure = f" relative to {index},"
+        notes.insert(0, f"The Sharpe ratio alone is over cash, and not relative to {index}.")
+        if gaps := outcome.missing_relative_returns:
+            notes.append(f"{index} is missing in {counted(gaps, 'period')}: the portfolio that hedges it stands in.")
     heading = (
-        f"Out of sample from {outcome.dates[0]} to {outcome.dates[-1]}, "
-        f"in yearly rates after costs of {1e4 * outcome.rules.cost:g} bp:"
+        f"Out of sample from {outcome.dates[0]} to {outcome.dates[-1]}, in yearly rates{measure} "
+        f"after costs of {1e4 * outcome.rules.cost:g} bp{' and before spending' * (outcome.spending is not None)}:"
     )
     reading = (
         f"The certainty equivalent judges wealth over spans of {outcome.span_years:.3g} years. "
         f"In brackets are {LEVEL:.0%} bootstrap intervals.\nAn advantage whose interval holds 0 may be luck."
     )
-    return "\n\n".join([heading, _aligned(rates), _aligned(others), "\n".join([reading, *notes])])
+    return "\n\n".join([heading, _aligned(rates), _aligned(others), *_spending(outcome), "\n".join([reading, *notes])])
+
+
+def _spending(outcome: Outcome) -> list[str]:
+    """The paragraphs on spending, if there is any."""
+    if (shares := outcome.spending) is None:
+        return []
+    share = f"{percent(shares.mean(), 2)} of its wealth a year"
+    if shares.min() < shares.max():
+        share += f" on average, by the policy's rule ({percent(shares.min(), 2)} to {percent(shares.max(), 2)})"
+    rows = [["", "growth after spending", "largest cut in spending"]]
+    for name, each in outcome.strategies.items():
+        figures = (each.statistics[key] for key in ("growth_after_spending", "max_spending_cut"))
+        rows.append([STRATEGIES[name], *(percent(figure, 1) for figure in figures)])
+    return [f"Each strategy spent {share}:", _aligned(rows)]
 
 
 def _interval(rate: Interval, sign: str = "") -> str:

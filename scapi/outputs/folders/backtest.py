@@ -99,7 +99,8 @@ def claimed(out: Path | None, plan: BacktestPlan, resume: bool) -> Iterator[Back
 def _require_same(folder: Path, plan: BacktestPlan) -> None:
     manifest, now = files.read_manifest(folder, MANIFEST), fingerprints(plan)
     with files.reading(folder / MANIFEST, "run the backtest again in another folder"):
-        changed = [f"`{name}:`" for name in now if manifest["fingerprints"][name] != now[name]]
+        before = {"assumptions": None, **manifest["fingerprints"]}
+        changed = [f"`{name}:`" for name, hashed in {"assumptions": None, **now}.items() if before[name] != hashed]
     if changed:
         raise InputError(
             f"--resume: {folder} holds a backtest that differs in {joined(changed)}. "
@@ -112,6 +113,10 @@ def fingerprints(plan: BacktestPlan) -> dict[str, str]:
     history, first, chains = plan.mandate.history, plan.schedule.first, plan.schedule.chains
     numbers = (history.periods.asi8, history.returns, history.risk_free, history.states)
     arrays = b"".join(np.nan_to_num(array, nan=np.inf).tobytes() for array in numbers)
+    if history.moving_rate:
+        arrays += b"moving_rate"
+    if history.relative_returns is not None:
+        arrays += repr(history.relative_to).encode() + np.nan_to_num(history.relative_returns, nan=np.inf).tobytes()
     rules = ", ".join(f"{key}={value!r}" for key, value in _hashed(plan.rules, RULE_KEYS).items())
     parts = {
         "data": repr((history.assets, history.factors, plan.mandate.shrinkage)).encode() + arrays,
@@ -143,8 +148,10 @@ def result_files(outcome: Outcome) -> dict[str, bytes]:
             ["date", *history.assets], rows
         )
     earned = [each.account.returns.tolist() for each in outcome.strategies.values()]
-    columns = zip_longest(outcome.dates, *earned, history.risk_free[outcome.first :].tolist())
-    contents[RETURNS] = spreadsheet_file(["date", *outcome.strategies, "risk_free"], columns)
+    optional = {"relative_to": outcome.relative_returns, "spending": outcome.spending}
+    rates = {"risk_free": history.risk_free[outcome.first :]} | {k: v for k, v in optional.items() if v is not None}
+    columns = zip_longest(outcome.dates, *earned, *(rate.tolist() for rate in rates.values()))
+    contents[RETURNS] = spreadsheet_file(["date", *outcome.strategies, *rates], columns)
     dates = date_labels(history.periods[[refit.start for refit in outcome.refits]])
     records = (
         [date, *stored(each.record, RECORD_KEYS).values()] for date, each in zip(dates, outcome.refits, strict=True)
@@ -165,6 +172,11 @@ def summary(outcome: Outcome) -> dict[str, Any]:
         }
         for name, each in outcome.strategies.items()
     }
+    optional: dict[str, Any] = {}
+    if (name := outcome.history.relative_to) is not None:
+        optional |= {"relative_to": name, "missing_relative_returns": outcome.missing_relative_returns}
+    if (spending := outcome.spending) is not None:
+        optional["spending"] = {key: float(getattr(spending, key)()) for key in ("mean", "min", "max")}
     return {
         "status": "converged" if outcome.is_converged else "not_converged",
         "from": outcome.dates[0],
@@ -176,6 +188,7 @@ def summary(outcome: Outcome) -> dict[str, Any]:
         "cost": outcome.rules.cost,
         "span_years": outcome.span_years,
         "confidence": LEVEL,
+        **optional,
         "strategies": strategies,
     }
 

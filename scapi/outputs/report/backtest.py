@@ -47,12 +47,22 @@ def _paths(wealth: Axes, drawdown: Axes, outcome: Outcome, years: Array) -> None
         label = STRATEGIES[name] + (f" (ruined in {outcome.ruin(name)})" if account.is_ruined else "")
         lived = years[: len(account.returns) + 1]
         look: dict[str, Any] = {"color": COLOURS[name], "linewidth": 1 + 0.6 * is_ours, "zorder": 2 + is_ours}
-        wealth.plot(lived, np.exp(np.minimum(account.log_wealth, LARGEST_LOG)), label=label, **look)
+        log_wealth = account.log_wealth
+        if outcome.spending is not None:
+            log_wealth = account.log_wealth_after(outcome.spending / outcome.history.periods_per_year)
+        wealth.plot(lived, np.exp(np.minimum(log_wealth, LARGEST_LOG)), label=label, **look)
         drawdown.plot(lived, -100 * account.drawdown, **look)
-    _frame(wealth, f"Wealth, after costs of {1e4 * outcome.rules.cost:g} bp", "from 1, on a log scale")
+    spends, measure = outcome.spending is not None, _measure(outcome)
+    title = f"Wealth{measure}, after {'spending and ' * spends}costs of {1e4 * outcome.rules.cost:g} bp"
+    _frame(wealth, title, "from 1, on a log scale")
     drawing.log_y(wealth)
     wealth.legend(**BESIDE)
-    _frame(drawdown, "Drawdown", "% below the peak")
+    _frame(drawdown, f"Drawdown{measure}{', before spending' * spends}", "% below the peak")
+
+
+def _measure(outcome: Outcome) -> str:
+    name = outcome.history.relative_to
+    return "" if name is None else f" relative to {shortened(name, 24)}"
 
 
 def _rates(axes: Axes, outcome: Outcome) -> None:
@@ -60,7 +70,8 @@ def _rates(axes: Axes, outcome: Outcome) -> None:
         rate = each.certainty_equivalent
         axes.plot([place, place], [100 * rate.lower, 100 * rate.upper], color=COLOURS[name], linewidth=2)
         axes.plot(place, 100 * rate.estimate, "o", color=COLOURS[name])
-    _frame(axes, f"Realized certainty equivalent, with {LEVEL:.0%} intervals", "% a year")
+    _frame(axes, f"Realized certainty equivalent, with {LEVEL:.0%} intervals", f"% a year{_measure(outcome)}")
+    axes.yaxis.label.set(**PLAIN)
     axes.set_xticks(range(len(STRATEGIES)), [label.replace(" ", "\n", 1) for label in STRATEGIES.values()])
     axes.set_xlim(-0.5, len(STRATEGIES) - 0.5)
 

@@ -1,4 +1,8 @@
-"""The outcome of a backtest: what each strategy held, its wealth after costs, and how it is judged."""
+"""The outcome of a backtest: what each strategy held, its wealth after costs, and how it is judged.
+
+As in the certificate, wealth is relative to L where there is one, and is judged before spending. Every strategy spends
+the same share of its wealth, so spending changes no comparison between them.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,7 +14,7 @@ from scapi.arrays import Array
 from scapi.data.history import History
 from scapi.portfolio.backtest.plan import Rules, date_labels
 from scapi.portfolio.backtest.realized import Interval, Realized, Spans, rate_by_period
-from scapi.portfolio.backtest.refit import Refit, columns_of, known_states
+from scapi.portfolio.backtest.refit import Fitted, Refit, columns_of, known_states
 
 STRATEGIES = {
     "policy": "dynamic policy",
@@ -30,9 +34,12 @@ class Account:
     risk_free: Array
     traded: Array  # bought plus sold at the start of the period, as a share of wealth
     missing: int  # returns of held assets that were missing
+    relative_to: Array | None = None  # L's returns
 
     @classmethod
-    def of(cls, weights: Array, returns: Array, risk_free: Array, cost: float) -> "Account":
+    def of(
+        cls, weights: Array, returns: Array, risk_free: Array, cost: float, relative_to: Array | None = None
+    ) -> "Account":
         """Trade to the weights, (periods, assets), starting in cash. A missing return is that of cash."""
         is_missing = np.isnan(returns)
         returns = np.where(is_missing, risk_free[:, None], returns)
@@ -42,34 +49,61 @@ class Account:
         net = np.maximum(1 - cost * traded, 0) * np.maximum(growth, 0)
         lived = slice(None if net.all() else int(np.argmin(net)) + 1)
         missing = int(np.sum(is_missing[lived] & (np.abs(weights[lived]) > HELD)))
-        return cls(net[lived] - 1, risk_free[lived], traded[lived], missing)
+        return cls(
+            net[lived] - 1,
+            risk_free[lived],
+            traded[lived],
+            missing,
+            None if relative_to is None else relative_to[lived],
+        )
 
     @property
     def is_ruined(self) -> bool:
         return bool(self.returns[-1] <= -1)
 
     @property
+    def log_returns(self) -> Array:
+        """The growth of log wealth, relative to L if there is one."""
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.log1p(self.returns) - (0 if self.relative_to is None else np.log1p(self.relative_to)))
+
+    @property
     def log_wealth(self) -> Array:
         """The logarithm of wealth, (periods + 1,), from 0. Wealth itself overflows in a long simulated history."""
-        with np.errstate(divide="ignore"):
-            return np.asarray(np.r_[0, np.cumsum(np.log1p(self.returns))])
+        return np.asarray(np.r_[0, np.cumsum(self.log_returns)])
+
+    def log_wealth_after(self, spending: Array) -> Array:
+        """`log_wealth` after each period's spending, which is given as its yearly rate times the period's length."""
+        return np.asarray(self.log_wealth - np.r_[0, np.cumsum(spending[: len(self.returns)])])
 
     @property
     def drawdown(self) -> Array:
         """(periods + 1,): the share lost since the highest wealth so far."""
-        log_wealth = self.log_wealth
-        return np.asarray(0 - np.expm1(log_wealth - np.maximum.accumulate(log_wealth)))
+        return _below_peak(self.log_wealth)
 
     def statistics(self, periods_per_year: float) -> dict[str, float]:
-        """The usual measures of performance, yearly but for the drawdown. NaN where one is not defined."""
+        """The usual measures of performance, yearly but for the drawdown. NaN where one is not defined.
+
+        With an L, all are relative to it but the Sharpe ratio, which is always over cash.
+        """
         excess = self.returns - self.risk_free
-        spread = float(np.std(excess, ddof=1)) if len(excess) > 1 else math.nan
+        spread = _deviation(excess)
+        risk = spread if self.relative_to is None else _deviation(np.expm1(self.log_returns))
         return {
             "growth": float(np.expm1(self.log_wealth[-1] * periods_per_year / len(excess))),
-            "volatility": spread * math.sqrt(periods_per_year),
+            "volatility": risk * math.sqrt(periods_per_year),
             "sharpe_ratio": float(excess.mean()) / spread * math.sqrt(periods_per_year) if spread > 1e-12 else math.nan,
             "max_drawdown": float(self.drawdown.max()),
             "turnover": float(self.traded.mean()) * periods_per_year,
+        }
+
+    def spending_statistics(self, rates: Array, periods_per_year: float) -> dict[str, float]:
+        """What spending these yearly shares leaves of the growth, and the largest fall in the amount spent."""
+        log_wealth = self.log_wealth_after(rates / periods_per_year)
+        spent = log_wealth[1:] + np.log(np.maximum(np.expm1(rates[: len(self.returns)] / periods_per_year), 1e-300))
+        return {
+            "growth_after_spending": float(np.expm1(log_wealth[-1] * periods_per_year / len(self.returns))),
+            "max_spending_cut": 1.0 if self.is_ruined else float(_below_peak(spent).max()),
         }
 
 
@@ -95,6 +129,8 @@ class Outcome:
     dates: list[str]  # of the periods from then on
     span_years: float  # over which the certainty equivalent judges wealth
     strategies: dict[str, Performance]
+    relative_returns: Array | None = None  # L's in those periods, with a stand-in for each that is missing
+    spending: Array | None = None  # the yearly share of wealth that was spent in each, if the investor spends
 
     @classmethod
     def of(cls, history: History, refits: Sequence[Refit], rules: Rules) -> "Outcome":
@@ -102,20 +138,29 @@ class Outcome:
         first, model = next((refit.start, refit.fitted.policy.model) for refit in refits if refit.fitted)
         weights, per_year = _target_weights(history, refits, rules), history.periods_per_year
         spans = Spans.of(len(history.periods) - first, _periods_in(model.horizon, history), rules.horizon == "fixed")
+        relative = _relative_returns(history, refits)
+        spending = _spending(history, refits, rules) if model.annuity or model.fixed_spending else None
         strategies, rates = {}, {}
         for name, held in weights.items():  # the policy is first
-            account = Account.of(held, history.returns[first:], history.risk_free[first:], rules.cost)
+            account = Account.of(held, history.returns[first:], history.risk_free[first:], rules.cost, relative)
             own, advantage, by_period = Interval(), Interval(), math.nan
             if not account.is_ruined:
-                log_returns = np.log1p(account.returns)
+                log_returns = account.log_returns
                 rates[name] = Realized.of(log_returns, spans, model.risk_aversion, per_year)
                 own, by_period = rates[name].interval(), rate_by_period(log_returns, model.risk_aversion, per_year)
                 if name != "policy" and "policy" in rates:
                     advantage = (rates["policy"] - rates[name]).interval()
             statistics = {"certainty_equivalent_by_period": by_period, **account.statistics(per_year)}
+            if spending is not None:
+                statistics |= account.spending_statistics(spending, per_year)
             strategies[name] = Performance(held, account, own, advantage, statistics)
         dates = date_labels(history.periods[first:])
-        return cls(history, rules, refits, first, dates, spans.length / per_year, strategies)
+        return cls(history, rules, refits, first, dates, spans.length / per_year, strategies, relative, spending)
+
+    @property
+    def missing_relative_returns(self) -> int:
+        returns = self.history.relative_returns
+        return 0 if returns is None else int(np.isnan(returns[self.first :]).sum())
 
     def count(self, status: str) -> int:
         return sum(refit.record.status == status for refit in self.refits)
@@ -130,21 +175,62 @@ class Outcome:
         return self.dates[len(account.returns) - 1] if account.is_ruined else None
 
 
-def _target_weights(history: History, refits: Sequence[Refit], rules: Rules) -> dict[str, Array]:
-    """Each strategy's weights, (periods, assets), from the first sound refit on. Each holds until the next."""
+def _terms(history: History, refits: Sequence[Refit]) -> list[tuple[Fitted, slice]]:
+    """Each sound refit, and the periods in which it is in use: until the next."""
     sound = [(refit.start, refit.fitted) for refit in refits if refit.fitted]
-    first, count, states = sound[0][0], len(history.periods), known_states(history)
-    weights = {name: np.zeros((count - first, len(history.assets))) for name in STRATEGIES}
-    for (start, fitted), end in zip(sound, [*(start for start, _ in sound[1:]), count], strict=True):
-        policy, rows = fitted.policy, np.arange(start - first, end - first)
-        times = np.zeros(len(rows))
-        if rules.horizon == "fixed":
-            times = rows % _periods_in(policy.horizon, history) / history.periods_per_year
-        place = np.s_[start - first : end - first, columns_of(history, policy.assets)]
-        weights["policy"][place] = _in_blocks(policy, times, states[start:end])
-        weights["myopic"][place] = _in_blocks(policy.myopic, times, states[start:end])
+    ends = [*(start for start, _ in sound[1:]), len(history.periods)]
+    return [(fitted, slice(start, end)) for (start, fitted), end in zip(sound, ends, strict=True)]
+
+
+def _plan_times(history: History, first: int, horizon: float, rules: Rules) -> Array:
+    """(periods,): the years since the plan in force began, for a test that begins with period `first`."""
+    periods = np.arange(len(history.periods)) - first
+    if rules.horizon == "rolling":
+        return np.zeros(len(periods))
+    return periods % _periods_in(horizon, history) / history.periods_per_year
+
+
+def _target_weights(history: History, refits: Sequence[Refit], rules: Rules) -> dict[str, Array]:
+    """Each strategy's weights, (periods, assets), from the first sound refit on."""
+    terms, states = _terms(history, refits), known_states(history)
+    first = terms[0][1].start
+    times = _plan_times(history, first, terms[0][0].policy.horizon, rules)
+    weights = {name: np.zeros((len(history.periods) - first, len(history.assets))) for name in STRATEGIES}
+    for fitted, term in terms:
+        policy = fitted.policy
+        place = np.s_[term.start - first : term.stop - first, columns_of(history, policy.assets)]
+        weights["policy"][place] = _in_blocks(policy, times[term], states[term])
+        weights["myopic"][place] = _in_blocks(policy.myopic, times[term], states[term])
         weights["static"][place], weights["equal"][place] = fitted.static, fitted.equal
     return weights
+
+
+def _spending(history: History, refits: Sequence[Refit], rules: Rules) -> Array:
+    """The policy's yearly share of wealth to spend, (periods,), from the first sound refit on."""
+    terms, states = _terms(history, refits), known_states(history)
+    times = _plan_times(history, terms[0][1].start, terms[0][0].policy.horizon, rules)
+    return np.concatenate([_in_blocks(fitted.policy.spending, times[term], states[term]) for fitted, term in terms])
+
+
+def _relative_returns(history: History, refits: Sequence[Refit]) -> Array | None:
+    """L's returns from the first sound refit on. A missing one is that of the portfolio that hedges L in the refit."""
+    if history.relative_returns is None:
+        return None
+    parts = []
+    for fitted, term in _terms(history, refits):
+        model, cash, known = fitted.policy.model, history.risk_free[term], history.relative_returns[term]
+        hedge = model.risk_aversion * np.linalg.solve(model.curvature, model.liability.assets)
+        excess = np.nan_to_num(history.returns[term, columns_of(history, fitted.policy.assets)] - cash[:, None])
+        parts.append(np.where(np.isnan(known), cash + excess @ hedge, known))
+    return np.concatenate(parts)
+
+
+def _below_peak(logs: Array) -> Array:
+    return np.asarray(0 - np.expm1(logs - np.maximum.accumulate(logs)))
+
+
+def _deviation(values: Array) -> float:
+    return float(np.std(values, ddof=1)) if len(values) > 1 else math.nan
 
 
 def _periods_in(years: float, history: History) -> int:
@@ -154,4 +240,4 @@ def _periods_in(years: float, history: History) -> int:
 def _in_blocks(policy: Callable[[Array, Array], Array], times: Array, states: Array) -> Array:
     """Ask a policy in blocks padded to one size. BLAS rounds by shape, and later periods must not change a weight."""
     rows = np.minimum(np.arange(len(times) + -len(times) % BLOCK), len(times) - 1).reshape(-1, BLOCK)
-    return np.vstack([policy(times[block], states[block]) for block in rows])[: len(times)]
+    return np.concatenate([policy(times[block], states[block]) for block in rows])[: len(times)]

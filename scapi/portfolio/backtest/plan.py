@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any, Literal
 
@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field, create_model
 
+from scapi.data.calibration.cash import constant_rate_warnings
+from scapi.data.calibration.sample import fewest_periods
 from scapi.data.history import History
 from scapi.data.mandate import Mandate
 from scapi.errors import InputError
@@ -107,15 +109,19 @@ class BacktestPlan:
     rules: Rules
     schedule: RefitSchedule
     sample: Problem  # of the first refit that can be posed; all share its investor and settings
+    warnings: tuple[str, ...] = ()  # of the backtest as a whole
 
     @classmethod
     def of(cls, mandate: Mandate) -> "BacktestPlan":
         with mandate.origin.named_in_errors():
             rules, first_day = read_rules(mandate.backtest)
+            _require_lasting_wealth(mandate, rules)
+            history, warnings = _while_measured(mandate.history)
+            mandate, warnings = replace(mandate, history=history), (*warnings, *constant_rate_warnings(history))
             schedule = RefitSchedule.of(mandate.history, rules, first_day)
         for start in schedule.traded:
             try:
-                return cls(mandate, rules, schedule, pose(mandate, start, rules.window).problem)
+                return cls(mandate, rules, schedule, pose(mandate, start, rules.window).problem, warnings)
             except InputError as error:
                 fault = error
         date = date_labels(mandate.history.periods[[start]])[0]
@@ -127,25 +133,52 @@ class BacktestPlan:
     def describe(self) -> str:
         rules, years = self.rules, self.sample.investor.horizon
         past = "all earlier data" if rules.window is None else f"the {rules.window:g} years before it"
+        name = self.mandate.history.relative_to
+        measure = "" if name is None else f"; wealth is measured against {shown(name)}"
         return (
             f"Backtest from {self.date(self.schedule.first)} to {self.date(-1)}: "
             f"{counted(len(self.schedule.traded), 'refit')}, one every {counted(rules.refit_months, 'month')}, "
-            f"each on {past}; a {rules.horizon} {years:g}-year horizon; trades cost {1e4 * rules.cost:g} bp"
+            f"each on {past}; a {rules.horizon} {years:g}-year horizon; trades cost {1e4 * rules.cost:g} bp{measure}"
         )
 
     def params(self) -> dict[str, object]:
         """The sizes and settings, for the manifest and for MLflow."""
         history, investor = self.mandate.history, self.sample.investor
+        spending = investor.spending.stated() if investor.spending else {}
+        optional = {"data.moving_rate": history.moving_rate, "data.relative_to": history.relative_to}
         return {
             "assets": len(history.assets),
             "factors": len(history.factors),
             "data.shrinkage": self.mandate.shrinkage,
+            **{key: value for key, value in optional.items() if value},
             "investor.risk_aversion": investor.risk_aversion,
             "investor.horizon": investor.horizon,
+            **{f"investor.spending.{key}": value for key, value in spending.items()},
             "backtest.from": self.date(self.schedule.first),
             **{f"backtest.{key}": "all" if value is None else value for key, value in self.rules},
             **{f"solver.{key}": "auto" if to is None else to for key, to in resolved(self.sample.solver).items()},
         }
+
+
+def _require_lasting_wealth(mandate: Mandate, rules: Rules) -> None:
+    spending = mandate.investor.spending
+    if rules.horizon == "fixed" and spending and spending.is_optimal and not spending.bequest:
+        raise BadKeyError(
+            "backtest.horizon",
+            "is fixed, but investor.spending has no bequest, so the first plan would spend everything and leave "
+            "nothing for the next. Write rolling, or give investor.spending a bequest.",
+        )
+
+
+def _while_measured(history: History) -> tuple[History, tuple[str, ...]]:
+    """The history up to L's last return, after which wealth cannot be measured, and a warning if that cuts it."""
+    if history.relative_returns is None:
+        return history, ()
+    known = np.flatnonzero(np.isfinite(history.relative_returns))
+    if not known.size or known[-1] == len(history.periods) - 1:
+        return history, ()
+    cut = history.first(int(known[-1]) + 1)
+    return cut, (f"{shown(history.relative_to)} ends in {date_labels(cut.periods)[-1]}, so the backtest ends there.",)
 
 
 def _first_day(text: str) -> pd.Period:
@@ -168,7 +201,11 @@ def _first_fit(history: History) -> int:
         reason = f"has only {counted(count, 'period')}, too few to fit on some and test on the rest. Give more history."
         raise BadKeyError("data", reason)
     has_decade = count - decade >= max(history.periods_per_year, FEWEST_TESTED)
-    return max(math.ceil(count / 3), decade) if has_decade else count // 2
+    first = max(math.ceil(count / 3), decade) if has_decade else count // 2
+    if history.relative_returns is not None:  # an L that starts late needs its own periods
+        enough = np.searchsorted(np.isfinite(history.relative_returns).cumsum(), fewest_periods(len(history.factors)))
+        first = max(first, min(int(enough) + 1, count - FEWEST_TESTED))
+    return first
 
 
 def _period_of(day: pd.Period, history: History) -> int:

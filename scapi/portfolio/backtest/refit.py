@@ -138,18 +138,14 @@ def sample_before(history: History, start: int, window: float | None) -> History
     oldest = 0 if window is None else start - round(window * history.periods_per_year)
     last = int(whole[-1])
     first = int(whole[whole >= min(oldest, last)][0])
-    return replace(
-        past,
-        periods=past.periods[first:last],
-        returns=np.where(np.isnan(past.returns[-1]), np.nan, past.returns[first:last]),
-        risk_free=past.risk_free[first:last],
-        states=past.states[first : last + 1],
-    )
+    sample = past.between(first, last)
+    return replace(sample, returns=np.where(np.isnan(past.returns[-1]), np.nan, sample.returns))
 
 
 def without_predictors(sample: History, assets: tuple[str, ...]) -> History:
+    """The history for the static rule. Its rate is a constant, and it keeps L, whose shocks that rule hedges too."""
     returns = sample.returns[:, columns_of(sample, assets)]
-    return replace(sample, assets=assets, returns=returns, factors=(), states=sample.states[:, :0])
+    return replace(sample, assets=assets, returns=returns, factors=(), states=sample.states[:, :0], moving_rate=False)
 
 
 def columns_of(history: History, assets: tuple[str, ...]) -> list[int]:
