@@ -49,8 +49,11 @@ def calibrate(
     problem, periods = mandate.problem(calibration), mandate.history.periods
     if out:
         header = f"# Estimated by scapi calibrate: {periods[0]} to {periods[-1]}, shrinkage {mandate.shrinkage}.\n"
+        header += "" if mandate.assumptions is None else "# The file's `assumptions:` have been applied.\n"
         _write_new(out.expanduser(), (header + dump_problem(problem)).encode())
     print_report(calibration, out)
+    if mandate.assumptions is not None:
+        print("The tables are the estimates before `assumptions:`. What is saved or solved is the market after them.")
     if bootstrap:
         print_bootstrap(run_bootstrap(mandate, calibration, bootstrap, placement))
 

@@ -1,5 +1,8 @@
 """Histories drawn from the exact law of a continuous market. It shares no code with the calibration."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import scipy.linalg
@@ -37,4 +40,26 @@ def simulate(market, periods, periods_per_year=12, seed=0):
         returns=np.expm1(logs),
         risk_free=np.full(periods, np.expm1(step * market.risk_free)),
         states=states + market.factor_mean,
+    )
+
+
+def simulate_with_rate_and_index(market, periods, periods_per_year=12, seed=0):
+    """The same for a market with a moving rate and an L. A period's bill pays the rate that is expected over it."""
+    index, rate, step = market.relative_to, market.risk_free_loadings, 1 / periods_per_year
+    shared = index.asset_covariance
+    totals = SimpleNamespace(**vars(market))
+    totals.excess_return = np.r_[market.excess_return, index.growth - market.risk_free]
+    totals.loadings = np.vstack([market.loadings + rate, index.loadings])
+    totals.covariance = np.block([[market.covariance, shared[:, None]], [shared, index.variance]])
+    totals.cross_covariance = np.vstack([market.cross_covariance, index.factor_covariance])
+    history = simulate(totals, periods, periods_per_year, seed)
+    reversion, away = market.mean_reversion, history.states[:-1] - market.factor_mean
+    integral = np.linalg.solve(reversion, np.eye(len(rate)) - scipy.linalg.expm(-step * reversion))
+    return replace(
+        history,
+        returns=history.returns[:, :-1],
+        risk_free=np.expm1(step * (market.risk_free + rate @ market.factor_mean) + away @ (rate @ integral)),
+        moving_rate=True,
+        relative_to=index.name,
+        relative_returns=history.returns[:, -1],
     )

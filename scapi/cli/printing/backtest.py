@@ -54,9 +54,9 @@ def _spending(outcome: Outcome) -> list[str]:
     share = f"{percent(shares.mean(), 2)} of its wealth a year"
     if shares.min() < shares.max():
         share += f" on average, by the policy's rule ({percent(shares.min(), 2)} to {percent(shares.max(), 2)})"
-    rows = [["", "growth after spending", "largest cut in spending"]]
+    rows = [["", "growth after spending", "largest fall in spending"]]
     for name, each in outcome.strategies.items():
-        figures = (each.statistics[key] for key in ("growth_after_spending", "max_spending_cut"))
+        figures = (each.statistics[key] for key in ("growth_after_spending", "max_spending_fall"))
         rows.append([STRATEGIES[name], *(percent(figure, 1) for figure in figures)])
     return [f"Each strategy spent {share}:", _aligned(rows)]
 

@@ -103,7 +103,7 @@ class Calibration:
             rows.append(("cash", len(sample.rows), *market.cash_rate(states), spread, self._cash.r2))
         if (index := market.relative_to) and (fit := self._relative):
             growth = (fit.excess + self._history.risk_free[sample.rows])[:, None]
-            forecasts = self._cash.mean + fit.mean + sample.before @ (self._cash.slopes + fit.slopes)
+            forecasts = self._history.risk_free[sample.rows] + fit.mean + sample.before @ fit.slopes
             r2 = _r2(growth, forecasts[:, None], np.nanmean(growth, axis=0))[0]
             expected = index.growth + states @ index.loadings
             rows.append((index.name, np.isfinite(growth).sum(), *expected, index.variance**0.5, r2))

@@ -48,7 +48,8 @@ def fit_relative(
     seen, design, size = np.isfinite(excess), sample.design, len(sample.factors)
     warnings = _check_periods(history, seen)
     base = np.column_stack([design, factors.residuals])[seen]
-    weights = _weights(_unexplained(excess[seen], base), _unexplained(assets.filled[seen], base), base, shrink)
+    target, returns = _unexplained(excess[seen], base), _unexplained(assets.filled[seen], base)
+    weights = _weights(target, returns, base, shrink)
     rest = excess - assets.filled @ weights
     if _unexplained(rest[seen], design[seen]).std() > _EXACT:
         own = fit_regression(replace(sample, excess=rest[:, None]), factors, history.periods_per_year, shrink)
@@ -57,6 +58,9 @@ def fit_relative(
     else:
         fitted, betas, variance = np.linalg.lstsq(design[seen], rest[seen])[0], np.zeros(size), 0.0
         mean, slopes, unshrunk = fitted[0], fitted[1:], fitted[1:]
+    # A ridge leaves the rest correlated with the portfolio. That part of L's variance is counted as its own.
+    followed = returns @ weights
+    variance += 2 * float(followed @ (target - followed)) / (len(base) - size - 1)
     # Where an asset is missing and L is not, the risk that the asset's fit lacks is in the rest too.
     missing = np.isnan(sample.excess)
     overlap = missing[seen].mean(axis=0) / np.maximum(missing.mean(axis=0), 1 / len(seen))

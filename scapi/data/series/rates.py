@@ -112,8 +112,8 @@ def rate_as_factor(
             with suppress(InputError), np.errstate(all="ignore"):  # a column that cannot be read is no help
                 quotes = pick(replace(picked.source, formula=None, columns=()), picked.table, [header])
                 known = as_known(quotes, 0, header, calendar, 1 + picked.source.lag)
-                if known.cover[0] <= periods[0]:
-                    closeness = np.corrcoef(known.at(periods, calendar)[0], rates)[0, 1]
+                if (quoted := periods >= known.cover[0]).mean() > 0.9:
+                    closeness = np.corrcoef(known.at(periods[quoted], calendar)[0], rates[quoted])[0, 1]
                     if closeness > closest:
                         best, closest = (written, picked, "column", header), closeness
     written, picked, key, series = best

@@ -52,9 +52,13 @@ def read_growth(picked: Columns, window: Window) -> Returns:
     unit, how = _unit_of_growth(evidence)
     picked.remarks.append(f"so read, it has {evidence.effect(unit)}")
     role, told = f"relative to {picked.names[0]}", f"{unit} ({how})"
-    if unit.per != "yearly":
-        return returns_in(picked, unit, window, role, told)
-    return returns_in(_by_period(evidence, unit, window), replace(unit, kind="log"), window, role, told)
+    if unit.per == "yearly":
+        picked, unit = _by_period(evidence, unit, window), replace(unit, kind="log")
+    growth = returns_in(picked, unit, window, role, told)
+    if (ruined := growth.frame.index[growth.frame.iloc[:, 0] == -1]).size:
+        reason = f"it falls to 0 in {calendar.name(ruined[0])}, and wealth cannot be measured against nothing."
+        raise BadKeyError(KEY, f"{reason} Correct that cell, or add its value to `missing`.")
+    return growth
 
 
 def _by_period(evidence: "_Evidence", unit: Unit, window: Window) -> Columns:
@@ -179,7 +183,7 @@ def _unit_of_growth(evidence: _Evidence) -> tuple[Unit, str]:
         left = [Unit("gross")]
     if len(left) == 1 and left[0].kind != "price":
         return left[0], "inferred"
-    choices = [f"`unit: {unit}` for {evidence.effect(unit)}" for unit in (possible if len(possible) > 1 else readings)]
+    choices = [f"`unit: {unit}` for {evidence.effect(unit)}" for unit in possible or readings]
     doubt = " It may be a year-on-year rate: the index itself is better." * (evidence.overlaps and len(pers) > 1)
     reason = f"the unit of {picked.typical_place()} is not plain.{doubt} Write {joined(choices, most=6, word='or')}."
     raise BadKeyError(f"{KEY}.unit", reason)

@@ -127,6 +127,8 @@ def fingerprints(plan: BacktestPlan) -> dict[str, str]:
         ).encode(),
         "solver": repr(_hashed(plan.sample.solver, SOLVER_KEYS, but="threads")).encode(),
     }
+    if (views := plan.mandate.assumptions) is not None:
+        parts["assumptions"] = json.dumps(views, default=np.ndarray.tolist, sort_keys=True).encode()
     return {name: hashlib.sha256(content).hexdigest() for name, content in parts.items()}
 
 

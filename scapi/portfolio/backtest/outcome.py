@@ -103,7 +103,7 @@ class Account:
         spent = log_wealth[1:] + np.log(np.maximum(np.expm1(rates[: len(self.returns)] / periods_per_year), 1e-300))
         return {
             "growth_after_spending": float(np.expm1(log_wealth[-1] * periods_per_year / len(self.returns))),
-            "max_spending_cut": 1.0 if self.is_ruined else float(_below_peak(spent).max()),
+            "max_spending_fall": 1.0 if self.is_ruined else float(_below_peak(spent).max()),
         }
 
 

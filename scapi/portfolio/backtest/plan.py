@@ -30,6 +30,8 @@ CHAIN = 3  # refits in a row, of which all but the first start warm
 MOST_YEARS_TESTED, FIRST_FIT_YEARS = 30, 10  # unless `from` is set
 FEWEST_TESTED = 2  # periods
 
+HINDSIGHT = "`assumptions:` are today's views, and every refit uses them. That is hindsight, so this is no fair test."
+
 
 class Rules(BaseModel):
     """The `backtest:` block, but for `from`. docs/backtest.md explains each key."""
@@ -118,6 +120,7 @@ class BacktestPlan:
             _require_lasting_wealth(mandate, rules)
             history, warnings = _while_measured(mandate.history)
             mandate, warnings = replace(mandate, history=history), (*warnings, *constant_rate_warnings(history))
+            warnings += () if mandate.assumptions is None else (HINDSIGHT,)
             schedule = RefitSchedule.of(mandate.history, rules, first_day)
         for start in schedule.traded:
             try:

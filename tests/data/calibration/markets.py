@@ -23,6 +23,31 @@ def two_factors(speed=1.0):
     )
 
 
+def with_rate_and_prices():
+    """Cash earns about the first factor, a fast one. Expected inflation follows both, and bonds suffer its shocks."""
+    return scapi.Market(
+        risk_free=0.002,
+        excess_return=[0.07, 0.01],
+        covariance=[[0.0225, 0.002], [0.002, 0.0064]],
+        loadings=[[-0.5, 0.03], [0.2, 0.0]],
+        mean_reversion=[[0.8, 0.0], [2.0, 0.5]],
+        factor_mean=[0.04, 0.0],
+        factor_covariance=[[0.0009, 0.003], [0.003, 1.0]],
+        cross_covariance=[[-0.0005, -0.09], [-0.0017, 0.0]],
+        assets=["stocks", "bonds"],
+        factors=["bill", "value"],
+        risk_free_loadings=[1.0, 0.0],
+        relative_to={
+            "name": "prices",
+            "growth": 0.005,
+            "loadings": [0.6, -0.004],
+            "variance": 0.0004,
+            "asset_covariance": [-0.0006, -0.0008],
+            "factor_covariance": [0.00024, 0.002],
+        },
+    )
+
+
 def dividend_yield():
     """Persistent, with shocks that mirror the return's."""
     return scapi.Market(0.02, [0.06], [[0.0225]], [[0.08]], [[0.3]], [0.0], [[0.0225]], [[-0.95 * 0.0225]])
