@@ -58,10 +58,11 @@ POINTS = (16, 64, 256, 1024)  # at each date, in each repeat
 
 def certify(
     model: Dynamics, field: Field, steps: int, settings: Settings, runner: Runner, blend: Blend | None = None
-) -> tuple[Certificate, Certificate]:
+) -> tuple[Certificate, Certificate, Field]:
     """Certificates of the blend, or else of the policy that is greedy for the field, and of the myopic policy.
 
-    They have one optimum, so both take the upper end from the policy that is greedy for the guide.
+    They have one optimum, so both take the upper end from the policy that is greedy for the guide. The field that
+    comes with them is the one by whose level the myopic policy spent.
     """
     guide, scale = guide_for(model, field), ASKED_FOR if settings.tolerance else 1
     policies = {MYOPIC: Blend.myopic(model), OTHER: blend or Blend.of(field)}
@@ -82,8 +83,11 @@ def certify(
     for row, policy in policies.items():
         # On the dual's own paths the gap is at its sharpest, so the policy leaves them only to get a bound at all.
         if (tail := rates.tails[row if row in rows else POLICY]) > (EVEN_TAIL if row == MYOPIC else HEAVY_TAIL):
-            own_guide = GuideSearch(model, policy, guide, settings.seed, runner, scale * work.GUIDE).best(tail)
-            rows |= {} if own_guide is guide else {row: Valued(own_guide, policy)}
+            spending = None if row == MYOPIC else field  # the myopic weights get the spending that suits them
+            own_guide = GuideSearch(model, policy, spending, settings.seed, runner, scale * work.GUIDE).best(
+                guide, tail
+            )
+            rows |= {} if own_guide is guide else {row: Valued(own_guide, policy, spending)}
     if any(valued.guide is not guide for valued in rows.values()):
         job, fewest = first_attempt(1)
         rates = estimate_rates(model, runner.map(job))
@@ -95,7 +99,7 @@ def certify(
         job = replace(sharper, attempt=job.attempt + 1)
         rates = estimate_rates(model, runner.map(job))
     hidden = HIDDEN_BY_GRIDS * min(fewest / job.steps, 1) ** 2
-    return _certificate(model, rates, own, hidden), _certificate(model, rates, MYOPIC, hidden)
+    return _certificate(model, rates, own, hidden), _certificate(model, rates, MYOPIC, hidden), rows[MYOPIC].guide
 
 
 def usual_path_steps(steps: int) -> int:

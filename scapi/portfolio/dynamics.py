@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from scapi.problem import Problem
 
 FARTHEST_STATE = 1e6  # in stationary standard deviations
+COVERED = 4.5  # likewise, beyond the start and the usual states
 
 
 class Exposures(NamedTuple):
@@ -212,11 +213,28 @@ class Dynamics:
         """A field's columns, from φ and its gradient at these states."""
         return np.column_stack([gradient, value - row_products(x, gradient) / 2]) if self.annuity else gradient
 
-    def spending(self, times: Array, x: Array, field: Array) -> Array:
+    def spending(self, times: Array, x: Array, field: Field) -> Array:
         """The yearly share of wealth that is spent, (points,)."""
         if not self.annuity:
             return np.full(len(x), self.fixed_spending)
-        return self.annuity.share(np.maximum(self.horizon - times, 0), self.level(x, field))
+        x = x * self.toward_covered(np.linalg.norm(x, axis=1, keepdims=True))
+        return self.annuity.share(np.maximum(self.horizon - times, 0), self.level(x, field(times, x)))
+
+    def toward_covered(self, radii: Array) -> Array:
+        """What scales states of these sizes back to where anchors cover them. Spending is read there, and no farther.
+
+        A fitted level runs on where the true one flattens, and overspending far out can ruin the expected utility.
+        """
+        covered = COVERED + float(np.linalg.norm(self.start)) + self.factors**0.5
+        return covered / np.maximum(radii, covered)
+
+    def damped_target(self, x: Array, current: Array, target: Array) -> Array:
+        """The field that a step toward the target leads to. It is the target, unless spending would rise."""
+        if not self.annuity:
+            return target
+        level = self.level(x, current)
+        rise, share = self.annuity.damping(self.level(x, target) - level)
+        return self.field_of(x, level + rise, (current + share[:, None] * (target - current))[:, :-1])
 
     def log_kept(self, start: float, end: float, spending: Array) -> Array:
         """−∫s over a short step that begins with this rate of spending. The rise of s₀ is taken exactly."""

@@ -16,6 +16,7 @@ from scapi.errors import ScapiError
 from scapi.loop.iteration import run_engine
 from scapi.loop.jobs import MeteredRunner, Runner
 from scapi.loop.records import Observer
+from scapi.numerics.fields.field import Field
 from scapi.portfolio.blend import Blend
 from scapi.portfolio.certificate import certify, certify_myopic, is_myopic_optimal, usual_path_steps
 from scapi.portfolio.dynamics import Dynamics
@@ -81,7 +82,7 @@ class PortfolioEngine:
             exact = certify_myopic(model, self.settings.seed)
             return Result(self.problem, policy, "converged", exact, exact, state.iterates, weight_error=0.0)
         runner.expect("certifying", usual_path_steps(steps))
-        certificate, myopic = certify(model, policy.field, steps, self.settings, runner, policy.blend)
+        certificate, myopic, myopic_level = certify(model, policy.field, steps, self.settings, runner, policy.blend)
         result = Result(
             self.problem,
             policy,
@@ -94,12 +95,12 @@ class PortfolioEngine:
             ending=state.ending(model, self._recipe) or "overflow",
             fell_back=bool(state.better_held(self._recipe)),
         )
-        return self._myopic_instead(result) if state.held and _loses_to_myopic(result) else result
+        return self._myopic_instead(result, myopic_level) if state.held and _loses_to_myopic(result) else result
 
-    def _myopic_instead(self, result: Result) -> Result:
+    def _myopic_instead(self, result: Result, level: Field) -> Result:
         policy = replace(result.policy, field=self._model.zero_field(), blend=None)
-        if self._model.annuity:  # it was certified with this field's spending
-            policy = replace(result.policy, blend=Blend.myopic(self._model))
+        if self._model.annuity:  # it spends as it did when it was certified
+            policy = replace(result.policy, field=level, blend=Blend.myopic(self._model))
         changes: dict[str, Any] = {"status": "not_converged", "weight_error": math.nan, "fell_back": True}
         return replace(result, policy=policy, certainty_equivalent=result.myopic, **changes)
 

@@ -7,6 +7,7 @@ value the weights are even.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from scapi.arrays import Array
 from scapi.loop.jobs import Runner
@@ -43,7 +44,7 @@ class Slopes(Continuations):
     greedy for anything, so the adjoint does not serve: the slopes are differences on one noise.
     """
 
-    spending: Field | None = None  # whose level the policy spends by
+    spending: Field | None = None  # whose level the policy spends by; without one, the best level is sought too
 
     @property
     def path_steps(self) -> int:
@@ -52,31 +53,34 @@ class Slopes(Continuations):
     def _simulate(
         self, backend: Backend, times: Array, starts: Array, random: np.random.Generator
     ) -> tuple[PathSums, PathSums]:
-        factors, annuity = self.field.factors, backend.model.annuity
-        spent = SpendingRule(annuity, self.spending or self.field).value_sums if annuity else None
-        noise = path_normals(random, len(starts), len(times) - 1, factors)
-        schedule = tabulate(backend.model, self.field, times, policy=self.policy)
-        nudges = NUDGE * np.eye(1 + factors, factors, -1)
+        model, rule = backend.model, SpendingRule(backend.model, self.spending or self.field)
+        spent = (rule.value_sums if self.spending else rule.adjoint_sums) if model.annuity else None
+        noise = path_normals(random, len(starts), len(times) - 1, model.factors)
+        schedule = tabulate(model, self.field, times, policy=self.policy)
+        nudges = NUDGE * np.eye(1 + model.factors, model.factors, -1)
         sums, *nudged = (simulate_spent(backend, schedule, times, starts + nudge, noise, spent) for nudge in nudges)
+        value = sums.growth
         with np.errstate(invalid="ignore"):  # paths that overflow are for the driver to deal with
-            slopes = (np.stack([each.growth for each in nudged], axis=-1) - sums.growth[..., None]) / NUDGE
-        slopes = np.pad(slopes, ((0, 0), (0, 0), (0, self.field.columns - factors)))  # a guide needs no level
-        even = sums._replace(growth=np.zeros_like(sums.growth), adjoint=slopes, control=np.zeros_like(slopes))
+            slopes = (np.stack([each.growth for each in nudged], axis=-1) - value[..., None]) / NUDGE
+            field = model.field_of(starts.repeat(2, axis=0), value.ravel(), slopes.reshape(-1, model.factors))
+        field = field.reshape(*value.shape, -1)
+        even = sums._replace(growth=np.zeros_like(value), adjoint=field, control=np.zeros_like(field))
         return even, even
 
 
 class GuideSearch:
     """Newton's steps on the equation of one policy's value, judged by the tail of a small sample's weights."""
 
-    def __init__(self, model: Dynamics, policy: Blend, guide: Field, seed: int, runner: Runner, allowed: float) -> None:
-        """guide: the first one, by whose level the policy spends. allowed: the work after which no round begins."""
+    def __init__(
+        self, model: Dynamics, policy: Blend, spending: Field | None, seed: int, runner: Runner, allowed: float
+    ) -> None:
+        """spending: as in `Slopes`. allowed: the work after which no round begins."""
         self._model, self._policy, self._seed, self._runner = model, policy, seed, runner
-        self._first, self._allowed, self._spent = guide, allowed, 0.0
+        self._spending, self._allowed, self._spent = spending, allowed, 0.0
         self._budget = first_budget(model, Recipe.of(Settings()))
 
-    def best(self, tail: float) -> Field:
-        """The best guide found, given the first one's tail index. It is the first, if none does better."""
-        guide = self._first
+    def best(self, guide: Field, tail: float) -> Field:
+        """The best guide found, starting from one that gave this tail index. That one, if none does better."""
         best, last, failures, features = guide, tail, 0, self._features()
         for number in range(MOST_ROUNDS):
             try:
@@ -107,14 +111,14 @@ class GuideSearch:
         each = work.path_step_work(model, features.units)
         affordable = int(ANCHORS * min(self._allowed / MOST_ROUNDS / (each * job.path_steps), 1))
         anchors = max(affordable, ANCHORS_PER_FEATURE * features.size // 2)
-        job = replace(job, anchors=anchors, purpose=Purpose.GUIDE, pace=budget.pace, spending=self._first)
+        job = replace(job, anchors=anchors, purpose=Purpose.GUIDE, pace=budget.pace, spending=self._spending)
         self._spent += each * job.path_steps
-        metric = np.pad(model.volatility, (0, model.columns - model.factors))
+        metric = block_diag(model.volatility, np.eye(model.columns - model.factors))
         return fitting.fit_targets(job, features, fitting.first_anchors(job, self._runner), metric)
 
     def _tail(self, guide: Field) -> float:
         each, steps = work.path_step_work(self._model, guide.features.units), self._steps(guide)
         paths, steps = Valuation.sized(work.MONITOR / each, PILOT_PATHS, max(2 * steps, FEWEST_STEPS), steps)
-        pilot = Valuation((Valued(guide, self._policy),), paths, steps, self._seed, Purpose.MONITOR, 0, self._first)
+        pilot = Valuation((Valued(guide, self._policy, self._spending),), paths, steps, self._seed, Purpose.MONITOR)
         self._spent += each * pilot.path_steps
         return float(estimate_rates(self._model, self._runner.map(pilot)).tails[POLICY])

@@ -74,8 +74,7 @@ class Policy:
 
         Without a bequest it rises without limit toward the horizon, where all is spent.
         """
-        times, x = self._points(t, z)
-        return self.model.spending(times, x, self._read(self.field, times, x))
+        return self.model.spending(*self._points(t, z), self.field)
 
     def hedging_field(self, t: ArrayLike = 0.0, z: Any = None) -> Array:
         """The fitted R = ∇ log F, (points, factors), in the factors' own units."""
@@ -132,12 +131,14 @@ class Policy:
         """The field at whitened states, extended in straight lines beyond the frontier.
 
         Far out the true field is straight along each ray, while tanh units leave it a slope that nothing has fitted.
-        Where weights are unbounded, that slope could make the expected utility infinitely bad.
+        Where weights are unbounded, that slope could make the expected utility infinitely bad. With optimal spending
+        the true field fades, and it is held level.
         """
         values, radii = field(times, x), np.linalg.norm(x, axis=1, keepdims=True)
         if (far := radii[:, 0] > self.frontier).any():
             inner, outer, edge = (field(times[far], x[far] * at / radii[far]) for at in (*SLOPE_BETWEEN, self.frontier))
-            values[far] = edge + (radii[far] - self.frontier) * (outer - inner) / np.ptp(SLOPE_BETWEEN)
+            rise = 0.0 if self.model.annuity else (radii[far] - self.frontier) * (outer - inner)
+            values[far] = edge + rise / np.ptp(SLOPE_BETWEEN)
         return values
 
     def _points(self, t: ArrayLike, z: Any) -> tuple[Array, Array]:

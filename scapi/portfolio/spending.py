@@ -20,8 +20,7 @@ import numpy as np
 
 from scapi.arrays import Array
 
-# A fitted level runs on where the true one flattens. Spending that grew without limit there would have a utility of −∞.
-MOST_TIMES_USUAL = 100.0
+MOST_TIMES_USUAL = 100.0  # keeps a poor level's spending within what a time step can follow
 NEARLY_LOG = 1e-6  # under this size of a, its first-order terms are beyond float64
 
 
@@ -62,6 +61,15 @@ class Annuity:
         if not self.power:
             return level
         return (np.maximum if self.power > 0 else np.minimum)(level, -math.log(times_usual) / self.power)
+
+    def damping(self, step: Array) -> tuple[Array, Array]:
+        """A Newton step of the level as it is taken, and the share that is taken of the gradient's step.
+
+        A rise in spending is taken as a step in s, in which the equation is nearly linear. As a step in ψ it would
+        overshoot exponentially, and a policy that overspends for decades may be ruined.
+        """
+        rise = np.maximum(-self.power * step, 0)
+        return step / exprel(np.log1p(rise)), 1 / (1 + rise)
 
     def unspent(self, start: float, times: Array) -> Array:
         """exp(−∫s₀), from the start to each later time."""

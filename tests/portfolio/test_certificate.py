@@ -19,7 +19,9 @@ from tests.truth import OneFactorHJB, Riccati
 def certificates(problem, field, seeds, **settings):
     model = Dynamics.of(problem)
     with Worker(problem, 2) as worker:
-        return [certify(model, field, 8, problem.with_settings(seed=seed, **settings).solver, worker) for seed in seeds]
+        return [
+            certify(model, field, 8, problem.with_settings(seed=seed, **settings).solver, worker)[:2] for seed in seeds
+        ]
 
 
 @pytest.mark.parametrize("risk_aversion", [0.7, 1, 5])

@@ -95,7 +95,7 @@ def test_a_policy_of_infinitely_bad_utility_has_no_bound():
 
     field = exact_field(model, best)
     with Worker(STRONG, 2) as worker:
-        own, myopic = certify(model, replace(field, coefficients=2 * field.coefficients), 64, STRONG.solver, worker)
+        own, myopic, _ = certify(model, replace(field, coefficients=2 * field.coefficients), 64, STRONG.solver, worker)
     assert (own.lower, own.gap) == (-math.inf, math.inf)
     assert math.isnan(own.estimate)
     assert -math.inf < myopic.lower < best.certainty_equivalent < own.upper
@@ -104,8 +104,8 @@ def test_a_policy_of_infinitely_bad_utility_has_no_bound():
 @pytest.mark.parametrize(("limits", "falls_back"), [({"lower": 0, "upper": 1}, False), ({"upper": 1}, True)])
 def test_a_policy_without_a_bound_is_given_up_only_if_it_may_be_ruinous(monkeypatch, limits, falls_back):
     def without_a_floor(*given):
-        own, myopic = certify(*given)
-        return replace(own, lower=-math.inf, gap=math.inf), myopic
+        own, *rest = certify(*given)
+        return replace(own, lower=-math.inf, gap=math.inf), *rest
 
     monkeypatch.setattr(portfolio, "certify", without_a_floor)
     result = solve(one_asset_problem(5, 10, **limits))

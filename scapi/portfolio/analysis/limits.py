@@ -91,7 +91,7 @@ def plan_prices(policy: Policy, seed: int, paths: int, steps: int) -> PlanPrices
         kept.append((x[chosen], field[chosen], weights[chosen], unspent[chosen]))
         if step < steps:
             if model.annuity:
-                spending = model.spending(np.full(paths, step * span), x, field)
+                spending = model.spending(np.full(paths, step * span), x, policy.field)
                 unspent = unspent * np.exp(model.log_kept(step * span, (step + 1) * span, spending))[:, None]
             unguided, _ = transition.step(x, mirrored_normals(random, paths, 2 * count))
             x = unguided + (push + visit(step + 1, unguided + push)[2]) / 2

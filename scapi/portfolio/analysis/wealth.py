@@ -66,10 +66,10 @@ def simulate_wealth(policy: Policy, seed: int, paths: int, steps: int) -> Wealth
         certain = np.array([model.growth(mean, model.exposures(weights)) for weights in held])
         growth = certain - model.chi * np.diagonal(products).T / 2  # of log wealth, which pays half the variance
         noise = np.sum(exposures * shocks, axis=2) + np.sqrt(span) * _correlated(rest, normals[:, :2])
-        spending[step] = model.spending(np.full(paths, time), x, policy.field.at_time(time, x))
+        spending[step] = model.spending(np.full(paths, time), x, policy.field)
         kept = model.log_kept(time, times[step + 1], spending[step])
         logs[:, step + 1], x = logs[:, step] + span * growth + noise + kept, after
-    spending[-1] = model.spending(np.full(paths, model.horizon), x, policy.field.at_time(model.horizon, x))
+    spending[-1] = model.spending(np.full(paths, model.horizon), x, policy.field)
     shown = slice(steps + 1 if np.isfinite(spending[-1]).all() else steps)
     return Wealth(times[shown], logs[0, shown], logs[1, shown], spending[shown])
 

@@ -54,8 +54,8 @@ class Monitor:
         is_plain = not (blend or draw or guide)
         if is_plain and (known := [rates for valued, rates in self._valued if valued.equals(field)]):
             return known[0]
-        policy = Valued(guide or guide_for(self._model, field), blend or Blend.of(field))
-        sample = Valuation((policy,), self._paths, self._steps, self._seed, Purpose.MONITOR, draw, field)
+        policy = Valued(guide or guide_for(self._model, field), blend or Blend.of(field), field)
+        sample = Valuation((policy,), self._paths, self._steps, self._seed, Purpose.MONITOR, draw)
         rates = estimate_rates(self._model, self._runner.map(sample))
         self.spent += sample.path_steps * self._each
         if is_plain:

@@ -135,12 +135,13 @@ class Continuations:
                 grids = estimator.tempered(grids, count, order)
             fine, coarse = (estimator.adjoint_target(sums, count, power) for sums in grids)
             fine_noise, coarse_noise = (estimator.sampling_error(sums, count, power) for sums in grids)
+            current = self.field.roughly(self.knots[[knot]], x[None])[0]
             return Estimates(
                 knot=knot,
                 x=x,
                 weights=np.where(broad, self.mix.weight, 1.0),
-                current=self.field.roughly(self.knots[[knot]], x[None])[0],
-                target=richardson(fine, coarse, order),
+                current=current,
+                target=model.damped_target(x, current, richardson(fine, coarse, order)),
                 grid_change=fine - coarse,
                 noise=richardson(fine_noise, coarse_noise, order),
                 effective_sample_share=estimator.effective_sample_share(grids[0], count, model.chi),
@@ -150,7 +151,6 @@ class Continuations:
     def _simulate(
         self, backend: Backend, times: Array, starts: Array, random: np.random.Generator
     ) -> tuple[PathSums, PathSums]:
-        annuity = backend.model.annuity
         return estimator.simulate_coupled(
             backend,
             self.guide or self.field,
@@ -161,7 +161,7 @@ class Continuations:
             sampling=self.sampling,
             feedback=self.feedback,
             kept=self._schedules,
-            spent=SpendingRule(annuity, self.field).adjoint_sums if annuity else None,
+            spent=SpendingRule(backend.model, self.field).adjoint_sums if backend.model.annuity else None,
         )
 
     @cached_property

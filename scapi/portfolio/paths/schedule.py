@@ -116,7 +116,9 @@ class PathSums(NamedTuple):
     kkt_gap: float  # the largest along the paths
     states: Array32  # (pairs, 2, nodes, factors) if they were recorded, or else no nodes
     terms: Array32  # (nodes, 3 + 2 factors, 2, pairs), recorded with the states: see above
-    dual_growth: Array | None = None  # what the dual bound reads in place of `growth`, where they differ
+    # With optimal spending (spent_paths.py): what the dual reads in place of `growth`, and a second judge of the tail.
+    dual_growth: Array | None = None
+    residual: Array | None = None
 
     @classmethod
     def of(cls, sums: Array, kkt_gap: float, recorded: Array32) -> PathSums:

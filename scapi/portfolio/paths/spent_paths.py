@@ -11,7 +11,8 @@ are Newton's steps for the field and its level. Over the times at which the save
     F^policy  =  g₀^γ · E ∫ exp(χ(Y − aI − aψ)) dπ        g^optimum  is bounded by  g₀ · E ∫ exp(aY) dπ.
 
 Each of these two integrals stands where exp(χ·growth) and exp(a·growth) stand without spending. At the optimum all
-four are the same on every path.
+four are the same on every path, and so is the residual Y + I at the horizon. Late times count for little in a sample's
+integrals, yet a rare path can make them count for most. The residual's tail shows that risk.
 """
 
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ import numpy as np
 
 from scapi.arrays import Array, Array32
 from scapi.numerics.fields.field import Field
+from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.paths.schedule import PathSums, Schedule
 from scapi.portfolio.spending import Annuity, mixed
 
@@ -29,33 +31,41 @@ NUMBERS_AT_ONCE = 2**17  # keeps the activations in the cache
 class SpendingRule(NamedTuple):
     """How much to spend at each time and state."""
 
-    annuity: Annuity
+    model: Dynamics
     field: Field  # its last column gives the level
 
+    @property
+    def annuity(self) -> Annuity:
+        assert self.model.annuity
+        return self.model.annuity
+
     def adjoint_sums(self, sums: PathSums, schedule: Schedule, times: Array) -> PathSums:
-        """The sums whose `adjoint` less `control` estimates every column of the field, the level's included."""
+        """The sums whose `adjoint` less `control` estimates every column of the field, and whose `growth` the level."""
         annuity, (rate, martingale, _), factors = self.annuity, _scalar_terms(sums), self.field.factors
-        level, extra, spent = self._along(sums, times)
+        level, extra, spent = self._along(sums.states, times)
         # D is predicted from the node before, so that it is independent of the noise that it multiplies.
         predicted = np.zeros_like(spent)
         predicted[1:] = spent[:-1] + _by_node(np.diff(times)) * extra[:-1]
         unspent = _by_node(annuity.unspent(times[0], times)) * np.exp(-annuity.power * predicted)
         weighted = unspent * _by_node(schedule.weight)
         share = _by_node(self._usual_shares(times)) + annuity.power * extra
-        source = rate + (extra + share * level - np.float32(annuity.rate))
+        earned = np.einsum("nsp,nsp->ps", weighted, rate + (extra + share * level - np.float32(annuity.rate)))
+        noise = np.einsum("nsp,nsp->ps", unspent, martingale)
 
-        def columns(weights: Array32, gradient: Array32, level: Array32) -> Array:
-            field, psi = np.einsum("nsp,nfsp->psf", weights, gradient), np.einsum("nsp,nsp->ps", weights, level)
-            return np.dstack([field, psi - np.sum(sums.states[:, :, 0] * field, axis=2) / 2]).astype(float)
+        def columns(weights: Array32, terms: Array32, psi: Array32) -> Array:
+            gradient = np.einsum("nsp,nfsp->psf", weights, terms).astype(float)
+            return np.dstack([gradient, psi - np.sum(sums.states[:, :, 0] * gradient, axis=2) / 2])
 
-        adjoint = columns(weighted, sums.terms[:, 3 : 3 + factors], source)
-        control = columns(unspent, sums.terms[:, 3 + factors :], -martingale)
-        return sums._replace(growth=(adjoint - control)[..., -1], adjoint=adjoint, control=control)
+        adjoint = columns(weighted, sums.terms[:, 3 : 3 + factors], earned)
+        control = columns(unspent, sums.terms[:, 3 + factors :], -noise)
+        return sums._replace(growth=(earned + noise).astype(float), adjoint=adjoint, control=control)
 
     def value_sums(self, sums: PathSums, schedule: Schedule, times: Array) -> PathSums:
         """The sums whose `growth` values the policy, and whose `dual_growth` bounds the optimum."""
         annuity, (rate, martingale, ahead) = self.annuity, _scalar_terms(sums)
-        level, _, spent = self._along(sums, times)
+        # The policy reads its spending within the covered states. A target must not, or it would have a kink to fit.
+        radii = np.sqrt(np.einsum("psnf,psnf->psn", sums.states, sums.states))[..., None]
+        level, _, spent = self._along(sums.states * self.model.toward_covered(radii), times)
         rate = rate.astype(float) - annuity.rate
         # A node's terms reach into the step after it, and that part is not yet earned.
         growth = np.cumsum(_by_node(schedule.weight) * rate + martingale, axis=0)
@@ -63,11 +73,12 @@ class SpendingRule(NamedTuple):
         unspent = annuity.unspent(times[0], times)
         shares = -np.diff(np.r_[1.0, (unspent[:-1] + unspent[1:]) / 2, 0.0])
         policy = mixed(growth - annuity.power * (spent + level), shares, schedule.chi)
-        return sums._replace(growth=policy.T, dual_growth=mixed(growth, shares, annuity.power).T)
+        dual, residual = mixed(growth, shares, annuity.power), growth[-1] + spent[-1]
+        return sums._replace(growth=policy.T, dual_growth=dual.T, residual=residual.T)
 
-    def _along(self, sums: PathSums, times: Array) -> tuple[Any, Any, Any]:
-        """ψ, f and I, each (nodes, 2, pairs) in float32."""
-        level = self.annuity.capped(self._levels(sums.states.transpose(2, 3, 1, 0), times))
+    def _along(self, states: Any, times: Array) -> tuple[Any, Any, Any]:
+        """ψ, f and I at states (pairs, 2, nodes, factors), each (nodes, 2, pairs) in float32."""
+        level = self.annuity.capped(self._levels(states.transpose(2, 3, 1, 0), times))
         extra = _by_node(self._usual_shares(times)) * self.annuity.excess(level)
         spent = np.zeros_like(extra)
         np.cumsum(_by_node(np.diff(times) / 2) * (extra[:-1] + extra[1:]), axis=0, out=spent[1:])

@@ -8,7 +8,7 @@ With optimal spending, spent_paths.py gives the growth, and the annuity turns a 
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import exprel, logsumexp
@@ -21,7 +21,7 @@ from scapi.numerics.fields.field import Field
 from scapi.portfolio.blend import Blend
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.paths import estimator
-from scapi.portfolio.paths.schedule import Backend
+from scapi.portfolio.paths.schedule import Backend, PathSums
 from scapi.portfolio.paths.spent_paths import SpendingRule, numbers_a_step
 
 SHARD_PAIRS = 256  # a few thousand paths are often enough, and should still fill several workers
@@ -36,6 +36,7 @@ class Valued(NamedTuple):
 
     guide: Field
     policy: Blend | None = None  # by default, greedy for the guide; only such a policy gives the dual's paths
+    spending: Field | None = None  # whose level the policy spends by; by default, the guide's
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,6 @@ class Valuation:
     seed: int
     purpose: Purpose
     attempt: int = 0
-    spending: Field | None = None  # whose level all the policies spend by; by default, the first guide
 
     @staticmethod
     def sized(path_steps: float, paths: int, steps: int, fewest_steps: int, fewest_paths: int = 64) -> tuple[int, int]:
@@ -68,21 +68,24 @@ class Valuation:
         return ceil_divide(self.paths // 2, self._shard_pairs)
 
     def run(self, index: int, backend: Backend) -> Array:
-        """log W / χ, as (pairs, rate, grid, sign): DUAL and then the policies, on the fine and the coarse grid."""
+        """log W / χ, as (pairs, rate, grid, sign): DUAL and then the policies, on the fine and the coarse grid.
+
+        With optimal spending, each rate's residuals follow as further rates.
+        """
         model = backend.model
         starts = np.tile(model.start, (min(self._shard_pairs, self.paths // 2 - index * self._shard_pairs), 1))
         times = np.linspace(0, model.horizon, self.steps + 1)
 
-        spent = (
-            SpendingRule(model.annuity, self.spending or self.policies[0].guide).value_sums if model.annuity else None
-        )
-        rows: list[list[Array]] = []
-        for guide, policy in self.policies:
+        def simulate(guide: Field, policy: Blend | None, spending: Field | None) -> tuple[PathSums, PathSums]:
             random = stream(self.seed, self.purpose, self.attempt, index)
-            grids = estimator.simulate_coupled(backend, guide, times, starts, random, policy=policy, spent=spent)
-            if not rows:  # the dual reads the paths of the first policy
-                rows.append([sums.growth if sums.dual_growth is None else sums.dual_growth for sums in grids])
-            rows.append([sums.growth for sums in grids])
+            spent = SpendingRule(model, spending or guide).value_sums if model.annuity else None
+            return estimator.simulate_coupled(backend, guide, times, starts, random, policy=policy, spent=spent)
+
+        first, *_ = by_policy = [simulate(*valued) for valued in self.policies]
+        rows: list[list[Any]] = [[sums.dual_growth if model.annuity else sums.growth for sums in first]]
+        rows += [[sums.growth for sums in grids] for grids in by_policy]
+        if model.annuity:
+            rows += [[sums.residual for sums in grids] for grids in (first, *by_policy)]
         return np.stack([np.stack(grids, axis=1) for grids in rows], axis=1)
 
 
@@ -118,13 +121,14 @@ def estimate_rates(model: Dynamics, shards: Iterable[Array]) -> Rates:
     """The rates, from what a `Valuation` yields. Their covariance is by the delta method, on antithetic pairs."""
     pairs, sums, products = 0, np.zeros(()), np.zeros(())
     largest: list[Array] = []
-    for growth in shards:
+    for shard in shards:
+        growth, *_ = judged = np.split(shard, 2 if model.annuity else 1, axis=1)
         if not pairs:
             powers = np.where(np.arange(growth.shape[1]) == DUAL, model.chi / model.risk_aversion, model.chi)[:, None]
             centres = _rough_rates(growth, powers)
         excess = growth - centres[..., None]
-        logs = (powers * excess[:, :, 0]).swapaxes(0, 1).reshape(len(powers), -1)
-        largest = [np.sort(np.hstack([*largest, logs]))[:, -LONGEST_TAIL:]]
+        logs = np.hstack([powers * part[:, :, 0] for part in (excess, *judged[1:])]).swapaxes(0, 1)
+        largest = [np.sort(np.hstack([*largest, logs.reshape(len(logs), -1)]))[:, -LONGEST_TAIL:]]
         utility = np.mean(excess * exprel(powers[..., None] * excess), axis=-1)  # (exp(a·excess) − 1) / a
         pairs, sums, products = (
             pairs + len(growth),
@@ -135,7 +139,7 @@ def estimate_rates(model: Dynamics, shards: Iterable[Array]) -> Rates:
     values = model.certainty_equivalent(centres + (np.log1p(powers * mean) / powers if model.chi else mean))
     slopes = 1 / ((1 + powers * mean) * model.duration(values))
     covariance = (products / pairs - np.multiply.outer(mean, mean)) / (pairs - 1) * np.multiply.outer(slopes, slopes)
-    return Rates(values, covariance, _tail_indices(largest[0], 2 * pairs))
+    return Rates(values, covariance, _tail_indices(largest[0], 2 * pairs).reshape(-1, len(values)).max(axis=0))
 
 
 def _tail_indices(largest: Array, paths: int) -> Array:
