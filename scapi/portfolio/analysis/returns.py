@@ -25,7 +25,7 @@ LARGEST_PREMIUM, LARGEST_VOLATILITY = 1.0, 2.0
 
 # An intercept that could pass for a premium is held to less, and to less again if it is a round number.
 PREMIUM_SHARPE, TYPED_SHARPE, LOSING_SHARPE = (0.0, 1.0), (-0.05, 0.7), -0.25
-TYPED_DECIMALS = 4
+TYPED_DECIMALS, TYPED_PREMIUM = 4, 0.12
 MATERIAL_SHARPE = 0.1  # of what the factors' means add to the intercept
 
 
@@ -82,7 +82,7 @@ def _asset_doubts(assets: tuple[Expectation, ...], intercept: Array, today: Arra
     is_shifted = np.abs(usual - stated) > MATERIAL_SHARPE
     is_typed = (intercept != 0) & (np.abs(intercept - intercept.round(TYPED_DECIMALS)) < 1e-12)
     is_odd = (usual < LOSING_SHARPE) | (usual > LONG_RUN_SHARPE[1]) | (is_typed & _outside(usual, TYPED_SHARPE))
-    is_odd |= is_typed & (usual < stated) & (now < LONG_RUN_SHARPE[0])
+    is_odd |= is_typed & np.where(usual < stated, now < LONG_RUN_SHARPE[0], long_run > TYPED_PREMIUM)
     is_pasted = is_shifted & ~_outside(stated, PREMIUM_SHARPE) & is_odd
 
     doubts, unexplained = {}, np.ones(len(assets), bool)

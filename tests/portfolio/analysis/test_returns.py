@@ -43,6 +43,11 @@ def test_returns_are_total_and_compounded_once_a_year():
         ({"excess_return": [0.035, 0.01], "loadings": [[0.13], [0]]}, "intercept", "add -48.1%"),
         ({"excess_return": [0.035, 0.01], "loadings": [[0.013], [0]]}, "intercept", "3.50% looks like a premium"),
         ({"excess_return": [0.035, 0.01], "loadings": [[-0.027], [0]]}, "intercept", "add +10.0%"),
+        (
+            {"excess_return": [0.035, 0.01], "loadings": [[-0.03], [0]], "covariance": [[0.09, 0], [0, 0.01]]},
+            "intercept",
+            "add +11.1%",
+        ),
         ({"excess_return": [5, 2]}, "percentages", "applies to 1 other asset"),
         ({"excess_return": [0.15, 0.5]}, "long run", "Sharpe ratio of 8.33"),
         ({"excess_return": [0.15, -0.04]}, "long run", "bonds is expected to return -1.0% a year, which"),
