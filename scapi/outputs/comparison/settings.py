@@ -98,8 +98,12 @@ def _flatten_relative_to(market: Market) -> dict[str, Value]:
 
 
 def yardstick(settings: dict[str, Value]) -> frozenset[tuple[str, Value]]:
-    """The numbers of the L that a problem's wealth is measured against. Only equal ones give comparable scores."""
-    return frozenset((key, value) for key, value in settings.items() if _is_number_of_l(key))
+    """What a problem's wealth is measured against. Only equal ones give comparable scores.
+
+    L's covariances are left out: they change with the assets, as when a volatility is assumed, and L does not.
+    """
+    keys = (RELATIVE_TO + key for key in ("name", "growth", "loadings", "variance"))
+    return frozenset((key, settings[key]) for key in keys if key in settings)
 
 
 def _is_number_of_l(key: str) -> bool:

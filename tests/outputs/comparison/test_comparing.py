@@ -220,3 +220,10 @@ def test_runs_against_the_same_l_are_ranked_and_say_what_their_rate_means(tmp_pa
     assert comparison.metrics()["group_1.mean.spending"] < comparison.metrics()["group_2.mean.spending"]
     run = json.loads(comparison.files()["comparison.json"])["groups"][0]["runs"][0]
     assert (run["relative_to"], run["liability"]) == (PRICES["name"], pytest.approx({"stocks": 0.075, "bonds": 0.3}))
+
+
+def test_an_l_stays_the_same_thing_when_only_its_covariance_with_the_assets_changes(tmp_path):
+    other = PRICES | {"asset_covariance": [0.002, 0.004]}
+    comparison = compare([merton_run(tmp_path / "a", PRICES), merton_run(tmp_path / "b", other)])
+    assert findings(comparison) == [("exceeds_noise", "exact")] * 2
+    assert "a higher CE does not mean a better policy" in comparison.text()
