@@ -137,7 +137,10 @@ def _certificate(model: Dynamics, rates: Rates, policy: int, hidden: float) -> C
     """
     own, dual, gap = rates.rate(policy), rates.rate(DUAL), rates.rate(DUAL, less=policy)
     gap = replace(gap, value=(1 + hidden) * max(gap.value, 0))
-    certificate = Certificate(own.value, _end(own, -1), _end(dual, +1), _end(gap, +1))
+    # Against a benchmark, the rate is a small difference of large terms, and is rounded as they are.
+    terms = abs(model.risk_free) + model.risk_aversion * model.liability.variance if model.liability.variance else 0.0
+    lower, upper = _end(own, -1) - ROUNDING * terms, _end(dual, +1) + ROUNDING * terms
+    certificate = Certificate(own.value, lower, upper, _end(gap, +1))
     if model.chi < 0 and rates.tails[policy] > HEAVY_TAIL:
         estimate = own.value if rates.tails[policy] <= HOPELESS_TAIL else math.nan
         return replace(certificate, estimate=estimate, lower=-math.inf, gap=math.inf)
