@@ -199,6 +199,29 @@ def test_the_bound_of_a_policy_that_is_far_off_holds_with_spending():
         assert best - truth <= certificate.gap < 0.1
 
 
+def test_far_from_any_anchor_spending_and_the_hedge_stop_growing():
+    """Overspending there, or a hedge that grows with the wrong sign, could make the expected utility −∞."""
+    policy = solve(changed(one_asset_problem(12, 40, sharpe=0.25, speed=0.08), spending={"discount": 0.01})).policy
+    for far in np.array([15.0, 60.0]), np.array([-15.0, -60.0]):
+        for values in policy.spending(0, far), (policy(0, far) - policy.myopic(0, far))[:, 0]:
+            assert values[0] == pytest.approx(values[1], rel=1e-6)
+    assert policy.spending(0, 4.0) > 2 * policy.spending(0, 0.0)
+
+
+def test_the_bounds_allow_for_rounding_where_large_terms_cancel():
+    """No return is predicted, so no path has noise, and the rate is known exactly."""
+    market = Market(**one_asset_problem(3, 5).market.stated() | {"loadings": [[0.0]]})
+    index = {
+        "growth": 0.07,
+        "variance": 0.04,
+        "asset_covariance": [0.04],
+        "factor_covariance": market.cross_covariance[0],
+    }
+    for gamma in 17.3, 23.1, 41.7:
+        found = solve(Problem(Market(**market.stated(), relative_to=index), Investor(gamma, 9))).certainty_equivalent
+        assert found.lower <= (0.05 - 0.04) ** 2 / (2 * gamma * 0.04) <= found.upper < found.lower + 1e-5
+
+
 def test_a_benchmark_that_can_be_held_is_held_by_the_very_cautious():
     market, benchmark = random_problem(4, 3, 1).market, np.array([0.5, 0.2, 0.3])
     index = {

@@ -41,11 +41,5 @@ def against_horizon(policy: Policy) -> Curve:
     return Curve(left, policy.horizon, weights, np.broadcast_to(policy.myopic(), weights.shape))
 
 
-def strongest_factors(market: Market, most: int) -> list[int]:
-    """The factors whose usual swings move the assets' Sharpe ratios most, in the market's order."""
-    swings = market.loadings * np.sqrt(np.diag(market.stationary_covariance) / np.diag(market.covariance)[:, None])
-    return sorted(np.argsort(-np.linalg.norm(swings, axis=0), kind="stable")[:most].tolist())
-
-
 def _points(policy: Policy) -> int:
     return min(max(solves_within(policy, SECONDS) // 2, FEWEST_POINTS), MOST_POINTS)

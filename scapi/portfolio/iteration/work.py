@@ -13,6 +13,7 @@ from scapi.problem.settings import Recipe, Settings
 
 # Of one path-step: for each factor, for each tanh unit and factor, and for a QP that needs the active-set method.
 FACTOR_WORK, UNIT_WORK, DENSE_QP_WORK = 5e-9, 0.3e-9, 130e-9
+SPENDING_WORK = 50e-9  # likewise, for reweighting it by optimal spending
 NODE_WORK = 5e-6  # of tabulating one step for all the paths of a knot
 TRAINING_WORK = 1.5e-10  # for each anchor and each pair of trained parameters
 
@@ -29,7 +30,7 @@ FEW_FACTORS = 3  # beyond these, a field needs more of everything
 def path_step_work(model: Dynamics, units: int) -> float:
     """The work of one step of one path, for a field with this many units."""
     qp = 0.0 if isinstance(model.qp, SeparableQP) else DENSE_QP_WORK
-    return qp + (1 + model.factors) * (FACTOR_WORK + UNIT_WORK * units)
+    return qp + SPENDING_WORK * bool(model.annuity) + (1 + model.factors) * (FACTOR_WORK + UNIT_WORK * units)
 
 
 def training_work(model: Dynamics, units: int, anchors: int) -> float:
