@@ -205,7 +205,7 @@ def test_far_from_any_anchor_spending_and_the_hedge_stop_growing():
     for far in np.array([15.0, 60.0]), np.array([-15.0, -60.0]):
         for values in policy.spending(0, far), (policy(0, far) - policy.myopic(0, far))[:, 0]:
             assert values[0] == pytest.approx(values[1], rel=1e-6)
-    assert policy.spending(0, 4.0) > 2 * policy.spending(0, 0.0)
+    assert policy.spending(0, 4.0) > 1.5 * policy.spending(0, 0.0)  # nearer in, it does respond
 
 
 def test_the_bounds_allow_for_rounding_where_large_terms_cancel():

@@ -49,7 +49,9 @@ def growth_gradient(tables: SimpleNamespace, held: Tensor) -> Tensor:
 def drift(tables: SimpleNamespace, held: Tensor, field: Tensor) -> Tensor:
     """g, at one node. Physical paths have none."""
     tilt = 0.0 if tables.physical else tables.chi
-    cross = held[1 + len(field) : -1] - tables.liability_cross[:, None]
+    cross = held[1 + len(field) : -1]
+    if tables.has_liability:  # otherwise a step is spared the launch
+        cross = cross - tables.liability_cross[:, None]
     return torch.addmm(cross, tables.guide_covariance, field, beta=tilt, alpha=tilt)
 
 
@@ -126,7 +128,7 @@ def to_device(schedule: Schedule | Greedy | BlendTerms, device: torch.device) ->
     """The schedule with tensors for arrays. What is one number a node or a term stays on the host, as a list."""
     tables, dtype = schedule._asdict(), path_precision()
     if isinstance(schedule, Schedule):
-        tables |= {"spans": schedule.step, "one": np.ones(())}
+        tables |= {"spans": schedule.step, "one": np.ones(()), "has_liability": bool(schedule.liability_cross.any())}
     for name, table in tables.items():
         if name in ("step", "correction", "shares", "units", "new_units"):
             tables[name] = table.tolist()
