@@ -151,6 +151,8 @@ class Grid:
         """The equation's right side, its derivative in ∇φ, which is a drift of the states, and minus that in φ."""
         model, slopes = self.model, np.column_stack([slope @ value for slope in self.slopes])
         actions = model.best(self.states, value, slopes) if held is None else held
+        if model.spender and actions.shape[1] == len(model.mean):  # weights alone get the spending that suits them
+            actions = np.column_stack([actions, model.spender.best(value)])
         growth, drift = model.growth(self.states, slopes, actions)
         gain, decay = model.spent(left, value, actions)
         return growth + gain + self.diffusion @ value, drift, decay

@@ -96,8 +96,10 @@ class Truth:
                 self.optimum, self.actions, self.myopic = kept["optimum"], kept["actions"], kept["myopic"]
             return
         self.optimum, self.actions = self.judge.optimum(self.times, self.factors)
-        # A spender's myopic policy spends by the solved policy's rule, so it can be valued only after a run.
-        self.myopic = np.nan * self.optimum if self.model.spender else self.judge.rates(self.model.myopic)
+        # A certificate may give the myopic weights a rule for spending of their own, which the result does not show.
+        # Grids find the best such rule, whose rate no lower bound may exceed. Other judges wait for the run's rule.
+        is_known = self.has_grid or not self.model.spender
+        self.myopic = self.judge.rates(self.model.myopic) if is_known else np.nan * self.optimum
         if path:
             path.parent.mkdir(parents=True, exist_ok=True)
             partial = path.with_suffix(f".{os.getpid()}.npz")
@@ -151,7 +153,7 @@ class Truth:
         }
         if self.model.spender:
             figures["spending_doubt"] = max(doubts["spending_error_today"], doubts["spending_error_on_policy"])
-        if myopic is not None or not self.model.spender:
+        if myopic is not None or self.has_grid or not self.model.spender:
             figures["myopic_loss_bp"] = loss.value / BASIS_POINT
             figures["myopic_loss_doubt_bp"] = loss.uncertainty / BASIS_POINT
         return figures
@@ -193,14 +195,16 @@ def examine(result: "Result", truth: Truth) -> Outcome:
         return Outcome([(Verdict.CRASH, f"spending runs from {shares.min():g} to {shares.max():g}")])
     policy, myopic = (with_spending(model, each, result.policy.spending) for each in (result.policy, model.myopic))
     errors, rates = truth.errors(policy(truth.times, truth.factors)), truth.judge.rates(policy)
-    myopic_rates = truth.judge.rates(myopic) if model.spender else truth.myopic
+    myopic_rates = truth.judge.rates(myopic) if model.spender and not truth.has_grid else truth.myopic
     outcome = Outcome()
     if result.status != "converged":
         outcome.findings.append((Verdict.NOT_CONVERGED, f"after {len(result.iterates)} iterates"))
     else:
         outcome.findings += _check_actions(errors)
     outcome.findings += _check_bounds("policy", result.certainty_equivalent, rates, truth.optimum)
-    outcome.findings += _check_bounds("myopic", result.myopic, myopic_rates, truth.optimum)
+    is_floor = isinstance(truth.judge, Mixture)  # under the rate that the myopic weights have with their own spending
+    for verdict, reason in _check_bounds("myopic", result.myopic, myopic_rates, truth.optimum):
+        outcome.findings.append((Verdict.UNDECIDED if is_floor and verdict == Verdict.FALSE_BOUND else verdict, reason))
 
     loss, certificate = Measured.of(truth.optimum - rates), result.certainty_equivalent
     outcome.figures = truth.figures(myopic_rates) | {

@@ -119,7 +119,7 @@ def riskless_value(problem, rate):
 # The allowances are for the weights in shares of wealth, for spending in shares of itself, and for the value likewise.
 CASES = {
     "optimal spending": (lambda: portfolio(OPTIMAL), 5e-4, 1e-4, 1e-3),
-    "fixed spending under limits": (lambda: portfolio({"rate": 0.04}, 3.0, {"budget": {"max": 1.5}}), 3e-3, 0, 1e-3),
+    "fixed spending under limits": (lambda: portfolio({"rate": 0.04}, 3.0, {"budget": {"max": 1.5}}), 3e-4, 0, 2e-4),
 }
 
 
