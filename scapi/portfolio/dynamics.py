@@ -217,14 +217,13 @@ class Dynamics:
         """The yearly share of wealth that is spent, (points,)."""
         if not self.annuity:
             return np.full(len(x), self.fixed_spending)
-        x = x * self.toward_covered(np.linalg.norm(x, axis=1, keepdims=True))
-        return self.annuity.share(np.maximum(self.horizon - times, 0), self.level(x, field(times, x)))
+        scale = self.toward_covered(np.linalg.norm(x, axis=1))
+        values = field(times, edge := x * scale[:, None])
+        level = self.annuity.extended(self.level(edge, values), row_products(x - edge, values[:, :-1]))
+        return self.annuity.share(np.maximum(self.horizon - times, 0), level)
 
     def toward_covered(self, radii: Array) -> Array:
-        """What scales states of these sizes back to where anchors cover them. Spending is read there, and no farther.
-
-        A fitted level runs on where the true one flattens, and overspending far out can ruin the expected utility.
-        """
+        """What scales states of these sizes back to where anchors cover them, which is where the level is read."""
         covered = COVERED + float(np.linalg.norm(self.start)) + self.factors**0.5
         return covered / np.maximum(radii, covered)
 

@@ -62,6 +62,14 @@ class Annuity:
             return level
         return (np.maximum if self.power > 0 else np.minimum)(level, -math.log(times_usual) / self.power)
 
+    def extended(self, level: Array, onward: Array) -> Array:
+        """The level beyond the covered states, where its slope at their edge would add `onward`.
+
+        Rising spending goes on in a straight line, as the true one nearly does. The fitted level would make it rise
+        exponentially, and overspending far out can ruin the expected utility.
+        """
+        return level + self.damping(onward)[0]
+
     def damping(self, step: Array) -> tuple[Array, Array]:
         """A Newton step of the level as it is taken, and the share that is taken of the gradient's step.
 

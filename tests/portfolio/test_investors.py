@@ -199,13 +199,16 @@ def test_the_bound_of_a_policy_that_is_far_off_holds_with_spending():
         assert best - truth <= certificate.gap < 0.1
 
 
-def test_far_from_any_anchor_spending_and_the_hedge_stop_growing():
+def test_far_from_any_anchor_spending_rises_in_a_line_and_the_hedge_stops_growing():
     """Overspending there, or a hedge that grows with the wrong sign, could make the expected utility −∞."""
-    policy = solve(changed(one_asset_problem(12, 40, sharpe=0.25, speed=0.08), spending={"discount": 0.01})).policy
-    for far in np.array([15.0, 60.0]), np.array([-15.0, -60.0]):
-        for values in policy.spending(0, far), (policy(0, far) - policy.myopic(0, far))[:, 0]:
-            assert values[0] == pytest.approx(values[1], rel=1e-6)
-    assert policy.spending(0, 4.0) > 1.5 * policy.spending(0, 0.0)  # nearer in, it does respond
+    problem = changed(one_asset_problem(12, 40, sharpe=0.25, speed=0.08), spending={"discount": 0.01})
+    policy, best = solve(problem).policy, reference.hjb(problem, reach=12)
+    for far in np.array([15.0, 30.0, 45.0]), np.array([-15.0, -30.0, -45.0]):
+        near, middle, farthest = policy.spending(0, far)
+        assert farthest - middle == pytest.approx(middle - near)
+        assert np.ptp(policy(0, far) - policy.myopic(0, far)) < 1e-9
+    for z in -10.0, 10.0:
+        assert 0.5 < policy.spending(0, z) / best.spending(0, z) < 1
 
 
 def test_the_bounds_allow_for_rounding_where_large_terms_cancel():

@@ -42,7 +42,7 @@ class SpendingRule(NamedTuple):
     def adjoint_sums(self, sums: PathSums, schedule: Schedule, times: Array) -> PathSums:
         """The sums whose `adjoint` less `control` estimates every column of the field, and whose `growth` the level."""
         annuity, (rate, martingale, _), factors = self.annuity, _scalar_terms(sums), self.field.factors
-        level, extra, spent = self._along(sums.states, times)
+        level, extra, spent = self._along(sums, times, as_fitted=True)  # a target must have no kink to fit
         # D is predicted from the node before, so that it is independent of the noise that it multiplies.
         predicted = np.zeros_like(spent)
         predicted[1:] = spent[:-1] + _by_node(np.diff(times)) * extra[:-1]
@@ -63,9 +63,7 @@ class SpendingRule(NamedTuple):
     def value_sums(self, sums: PathSums, schedule: Schedule, times: Array) -> PathSums:
         """The sums whose `growth` values the policy, and whose `dual_growth` bounds the optimum."""
         annuity, (rate, martingale, ahead) = self.annuity, _scalar_terms(sums)
-        # The policy reads its spending within the covered states. A target must not, or it would have a kink to fit.
-        radii = np.sqrt(np.einsum("psnf,psnf->psn", sums.states, sums.states))[..., None]
-        level, _, spent = self._along(sums.states * self.model.toward_covered(radii), times)
+        level, _, spent = self._along(sums, times, as_fitted=False)
         rate = rate.astype(float) - annuity.rate
         # A node's terms reach into the step after it, and that part is not yet earned.
         growth = np.cumsum(_by_node(schedule.weight) * rate + martingale, axis=0)
@@ -76,9 +74,17 @@ class SpendingRule(NamedTuple):
         dual, residual = mixed(growth, shares, annuity.power), growth[-1] + spent[-1]
         return sums._replace(growth=policy.T, dual_growth=dual.T, residual=residual.T)
 
-    def _along(self, states: Any, times: Array) -> tuple[Any, Any, Any]:
-        """ψ, f and I at states (pairs, 2, nodes, factors), each (nodes, 2, pairs) in float32."""
-        level = self.annuity.capped(self._levels(states.transpose(2, 3, 1, 0), times))
+    def _along(self, sums: PathSums, times: Array, as_fitted: bool) -> tuple[Any, Any, Any]:
+        """ψ, f and I, each (nodes, 2, pairs) in float32. Unless `as_fitted`, ψ is read as `Dynamics.spending` does."""
+        pairs, _, nodes, factors = sums.states.shape
+        x = sums.states.transpose(2, 3, 1, 0).reshape(nodes, factors, -1)
+        if as_fitted:
+            level = self._level_and_slope(x, times)[0]
+        else:
+            scale = self.model.toward_covered(np.sqrt(np.einsum("nfp,nfp->np", x, x)))
+            level, slope = self._level_and_slope(x * scale[:, None], times)
+            level = self.annuity.extended(level, (1 / scale - 1) * slope)
+        level = self.annuity.capped(level).reshape(nodes, 2, pairs)
         extra = _by_node(self._usual_shares(times)) * self.annuity.excess(level)
         spent = np.zeros_like(extra)
         np.cumsum(_by_node(np.diff(times) / 2) * (extra[:-1] + extra[1:]), axis=0, out=spent[1:])
@@ -88,19 +94,19 @@ class SpendingRule(NamedTuple):
         """s₀ at each node. At the horizon it may be infinite, and only multiplies zeros."""
         return np.r_[self.annuity.usual_share(self.annuity.horizon - times[:-1]), 0.0]
 
-    def _levels(self, states: Array32, times: Array) -> Array:
-        """`Dynamics.level` at states (nodes, factors, 2, pairs), in float32 as the paths are."""
-        nodes, factors, _, pairs = states.shape
-        features, x = self.field.features, states.reshape(nodes, factors, -1)
+    def _level_and_slope(self, x: Any, times: Array) -> tuple[Array, Array]:
+        """ψ and x·G at states (nodes, factors, paths), in float32 as the paths are."""
+        (nodes, factors, paths), features = x.shape, self.field.features
         slopes, offsets = features.slopes.astype(np.float32), features.offsets.astype(np.float32)[:, None]
         coefficients = self.field.coefficients_at(times).transpose(0, 2, 1).astype(np.float32)
         constant, linear, curved = np.split(coefficients, [1, 1 + factors], axis=2)
-        field, at_once = constant + linear @ x, max(NUMBERS_AT_ONCE // (2 * pairs * features.size), 1)
+        field, at_once = constant + linear @ x, max(NUMBERS_AT_ONCE // (paths * features.size), 1)
         for part in (slice(first, first + at_once) for first in range(0, nodes, at_once)):
             arguments = slopes @ x[part] if factors > 1 else slopes * x[part]
             arguments += offsets
             field[part] += curved[part] @ np.tanh(arguments, out=arguments)
-        return np.reshape(field[:, -1] + np.einsum("nfp,nfp->np", x, field[:, :-1]) / 2, (nodes, 2, pairs))
+        slope = np.einsum("nfp,nfp->np", x, field[:, :-1])
+        return field[:, -1] + slope / 2, slope
 
 
 def numbers_a_step(field: Field) -> int:
