@@ -17,7 +17,7 @@ from scapi.portfolio.audit.design import Design
 from scapi.portfolio.audit.running import run_audit
 from scapi.portfolio.engine import PortfolioEngine
 from scapi.portfolio.result import Result
-from scapi.problem.messages import counted
+from scapi.problem.messages import counted, with_article
 
 if TYPE_CHECKING:
     from scapi.diffusion.model.definition import Diffusion
@@ -75,7 +75,7 @@ def describe(problem: AnyProblem) -> str:
     market, investor = problem.market, problem.investor
     return (
         f"{problem.name}: {counted(len(market.assets), 'asset')}, {counted(len(market.factors), 'factor')}, "
-        f"a {investor.horizon:g}-year horizon, risk aversion {investor.risk_aversion:g}"
+        f"{with_article(investor.horizon)}-year horizon, risk aversion {investor.risk_aversion:g}"
     )
 
 

@@ -38,10 +38,13 @@ OutputFormat = Annotated[Format, typer.Option("--format", help="csv and json are
 
 
 class LevelFormatter(logging.Formatter):
-    """Formats a log record as `warning: text`, with nothing in it that a terminal would act on."""
+    """Formats a log record as `warning: text`, with nothing in it that a terminal would act on.
+
+    A message with a label of its own, as a `Routine` has, keeps that.
+    """
 
     def format(self, record: logging.LogRecord) -> str:
-        return _labelled(record.levelname.lower(), record.getMessage())
+        return _labelled(getattr(record.msg, "label", record.levelname.lower()), record.getMessage())
 
 
 def explained(command: Callable[Arguments, None]) -> Callable[Arguments, None]:

@@ -12,10 +12,10 @@ from threadpoolctl import threadpool_limits
 from scapi.data.calibration import Calibration, estimate, read_shrinkage
 from scapi.data.history import History
 from scapi.data.published import with_table_read
-from scapi.problem.assumptions.applying import assume
+from scapi.problem.assumptions.applying import NO_FACTORS, assume
 from scapi.problem.assumptions.block import plain_block, read_assumptions
 from scapi.problem.constraints import Constraints, resolve
-from scapi.problem.file.reading import Origin, read_document, read_investor_and_constraints
+from scapi.problem.file.reading import Origin, read_document, read_investor_and_constraints, refuse_lone_relative_to
 from scapi.problem.investor import Investor, stated_start
 from scapi.problem.messages import BadKeyError, shown
 from scapi.problem.portfolio import Problem
@@ -65,6 +65,8 @@ class Mandate:
                 stated = read_assumptions(self.assumptions, self.history.assets)
                 assumed = assume(stated, market, stated_start(investor, market))
                 market = assumed.market
+                if self.history.factors:  # a backtest's static rival leaves them out on purpose
+                    assumed.notes.pop(NO_FACTORS, None)
                 for topic in [topic for topic in assumed.notes if topic not in self._noted]:
                     self._noted.add(topic)
                     note(assumed.notes[topic])
@@ -100,6 +102,7 @@ def mandate_of(document: dict[str, Any], origin: Origin) -> Mandate:
             raise BadKeyError("data", "is missing. Name the files of returns and predictors under `data:`.")
         if document.get("market") is not None:
             raise BadKeyError("market", "cannot stand beside `data:`, from which it is estimated. Keep one of the two.")
+        refuse_lone_relative_to(document, "data")
         history, shrinkage = _read_data(document["data"], origin.folder)
         # A change such as constraints.upper.Oil=5% looks the names up in the market.
         document = document | {"market": {"assets": list(history.assets), "factors": list(history.factors)}}

@@ -33,10 +33,11 @@ def announce(runs: Iterable[tuple[str, ImpliedReturns | None]], say: Callable[[s
 
 def _table(implied: ImpliedReturns) -> list[str]:
     def row(expected: Expectation, form: str = "{}") -> list[str]:
-        return [form.format(shortened(expected.name, LONGEST_NAME)), *map(percent, expected[1:])]
+        return [form.format(shortened(expected.name, LONGEST_NAME)), *map(percent, (*expected[1:], expected.compound))]
 
     highest, lowest, left_out = implied.abridged(MOST_ROWS)
-    between = [[f"({left_out:,} in between)", "", "", ""]] if left_out else []
+    between = [[f"({left_out:,} in between)", "", "", "", ""]] if left_out else []
     against = [row(implied.relative_to, "(relative to: {})")] if implied.relative_to else []
     rows = [*map(row, highest), *between, *map(row, lowest), row(implied.cash, "({})"), *against]
-    return [line.rstrip() for line in aligned([["asset", "today", "long run", "volatility"], *rows])]
+    headings = ["asset", "today", "long run", "volatility", "long-run compound"]
+    return [line.rstrip() for line in aligned([headings, *rows])]

@@ -12,6 +12,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 _DIRECTION_CHANGES = {"LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI"}
 
 BASIS_POINTS = 1e4
+LEAST_GAP = 0.001  # in basis points: a simulated bound that printed as 0 would claim to be exact
 UNKNOWN = "–"
 SMALLEST_SHOWN = 5e-5  # below this a share prints as 0.00%
 HUGE = 1e7  # from here on, digits give way to an exponent
@@ -89,9 +90,14 @@ def interval(estimate: float, lower: float, upper: float) -> tuple[str, str, str
     return middle, low, high
 
 
-def gap_points(rate: float) -> str:
-    """An upper bound on a yearly rate, in basis points."""
-    points = BASIS_POINTS * rate
+def compounded_yearly(rate: float) -> float:
+    """A continuous rate as one that is compounded once a year."""
+    return math.expm1(rate) if rate < 700 else math.inf
+
+
+def gap_points(rate: float, least: float = LEAST_GAP) -> str:
+    """An upper bound on a yearly rate, in basis points, and at least `least` of them."""
+    points = max(BASIS_POINTS * rate, least)
     decimals = 3 if points < 1 else 2
     return fixed(rounded(points, decimals, up=True), decimals)
 

@@ -22,7 +22,12 @@ MAX_START_DEVIATIONS = 100.0
 
 PREDICTABILITY = (0.0, 2.0)
 # For each kind of figure under `assumptions:`, the size from which it needs a percent sign, and its range.
-ASSUMED = {"cash": (0.25, (-0.5, 1.0)), "return": (0.5, (-0.99, 10.0)), "volatility": (1.0, (1e-5, 10.0))}
+ASSUMED = {
+    "cash": (0.25, (-0.5, 1.0)),
+    "inflation": (0.25, (-0.5, 1.0)),
+    "return": (0.5, (-0.99, 10.0)),
+    "volatility": (1.0, (1e-5, 10.0)),
+}
 
 # Factors come in any unit, so these only keep products of a few numbers inside float64.
 MAX_MAGNITUDE = 1e50

@@ -22,6 +22,12 @@ class BadKeyError(InputError):
         return f"{self.key}: {self.reason}" if self.key else self.reason
 
 
+class Routine(str):
+    """A logged remark that only says how input was read. The command line labels it as a note, and not a warning."""
+
+    label = "note"
+
+
 @contextmanager
 def at_key(key: str) -> Iterator[None]:
     """Report bad input in the block at `key`, unless the error already names a key."""
@@ -73,6 +79,12 @@ def named(noun: str, names: Iterable[str]) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def with_article(number: float) -> str:
+    """`a 10` or `an 8`, for a number under 1,000."""
+    text = f"{number:g}"
+    return f"{'an' if text[0] == '8' or text.partition('.')[0] in ('11', '18') else 'a'} {text}"
 
 
 def nearest(word: str, known: Iterable[str]) -> str | None:

@@ -15,6 +15,7 @@ from scapi.problem.settings import MAX_ANCHORS, Recipe, Settings
 from scapi.problem.values import to_float, to_integer
 
 Model = TypeVar("Model", bound=BaseModel)
+USE_INFLATION = "To measure wealth against inflation, set assumptions.inflation, as in inflation: 2.5%."
 _RULES = {
     "greater_than": "must be more than {gt:,}",
     "greater_than_equal": "must be at least {ge:,}",
@@ -49,7 +50,17 @@ InvestorBlock = block_model(
 )
 AssumptionsBlock = block_model(
     "AssumptionsBlock",
-    ("cash", "expected_return", "compound_return", "volatility", "correlation", "file", "over", "predictability"),
+    (
+        "cash",
+        "inflation",
+        "expected_return",
+        "compound_return",
+        "volatility",
+        "correlation",
+        "file",
+        "over",
+        "predictability",
+    ),
 )
 ConstraintsBlock = block_model("ConstraintsBlock", ("lower", "upper", "budget", "groups", "linear"))
 BudgetBlock = block_model("BudgetBlock", ("min", "max"))
@@ -202,6 +213,8 @@ def _where_it_belongs(name: str, model: type[BaseModel]) -> str:
         return f"`{name}:` belongs at the top level, with no indentation."
     if model is DataFileBlock and name in ("returns", "risk_free", "factors", "from", "to", "shrinkage"):
         return f"It belongs under `data:`, as data.{name}."
+    if name == "relative_to" and model in (AssumptionsBlock, AssumedFileBlock):
+        return f"{USE_INFLATION} Any other L is `relative_to` in a whole `market:` or `data:` block."
     if model is AssumptionsBlock and name in MarketBlock.model_fields:
         return f"It belongs under `market:`. The keys here are {joined(model.model_fields)}."
     if is_file or model in _SECTIONS.values():

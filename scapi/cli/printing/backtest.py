@@ -36,13 +36,16 @@ def result_text(outcome: Outcome) -> str:
         notes.insert(0, f"The Sharpe ratio alone is over cash, and not relative to {index}.")
         if gaps := outcome.missing_relative_returns:
             notes.append(f"{index} is missing in {counted(gaps, 'period')}: the portfolio that hedges it stands in.")
+    elif any(refit.fitted and refit.fitted.policy.relative_to for refit in outcome.refits):
+        notes.append("These figures are nominal: assumptions.inflation has no history. Give one as data.relative_to.")
     heading = (
         f"Out of sample from {outcome.dates[0]} to {outcome.dates[-1]}, in yearly rates{measure} "
         f"after costs of {1e4 * outcome.rules.cost:g} bp{' and before spending' * (outcome.spending is not None)}:"
     )
     reading = (
         f"The certainty equivalent judges wealth over spans of {outcome.span_years:.3g} years. "
-        f"In brackets are {LEVEL:.0%} bootstrap intervals.\nAn advantage whose interval holds 0 may be luck."
+        f"In brackets are {LEVEL:.0%} bootstrap intervals.\nAn advantage whose interval holds 0 may be luck. "
+        "The certainty equivalent is a continuous rate."
     )
     return "\n\n".join([heading, _aligned(rates), _aligned(others), *_spending(outcome), "\n".join([reading, *notes])])
 

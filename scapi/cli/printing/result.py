@@ -9,7 +9,7 @@ import numpy as np
 
 from scapi.cli.printing.places import print_pairs
 from scapi.cli.printing.tables import Holdings, actions_table, basis_lines, describe_state
-from scapi.outputs.text import BASIS_POINTS, interval, printable
+from scapi.outputs.text import BASIS_POINTS, LEAST_GAP, compounded_yearly, interval, percent, printable
 from scapi.outputs.view import ResultView, view_of
 from scapi.portfolio.findings import Audit
 from scapi.portfolio.result import Result
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 
 NO_BOUND = "there is no bound: a few paths carry all the weight, and the loss may be infinite"
+LEAST_ERROR = 1e-8  # a smaller one is rounding
 FIRST_FIELDS = {"riccati": "the Riccati solution", "grid": "the HJB solution on a coarse grid"}
 
 
@@ -57,17 +58,20 @@ def _print_certificate(result: Result, view: ResultView) -> None:
         print(f"Started from {start} (solver.first_field: auto).")
     if result.fell_back:
         print("The last iterate was not the best. This is the best policy that the run knew.")
-    lines = {"Certainty equivalent": "unknown", "Distance from optimum": NO_BOUND, "Myopic policy": NO_BOUND}
+    lines, least = {"Certainty equivalent": "unknown"}, LEAST_GAP if result.problem.market.factors else 0.0
     if math.isfinite(ours.estimate):
         floor = f"at least {ours.lower:.4%}" if math.isfinite(ours.lower) else "a rough estimate"
         lines["Certainty equivalent"] = f"{ours.estimate:.4%} {view.basis.unit()} ({floor})"
+        yearly = percent(compounded_yearly(ours.estimate), 4)
+        lines["Compounded once a year"] = f"{yearly}, as the expected returns are. The rate above is continuous"
+    lines |= {"Distance from optimum": NO_BOUND, "Myopic policy": NO_BOUND}
     if math.isfinite(ours.gap):
-        lines["Distance from optimum"] = f"at most {_rounded_up(ours.gap)} bp a year"
+        lines["Distance from optimum"] = f"at most {_rounded_up(ours.gap, least)} bp a year"
     if math.isfinite(myopic.gap):
         loss = BASIS_POINTS * (ours.estimate - myopic.estimate)
-        lines["Myopic policy"] = f"would lose about {loss:z.2f} bp a year (at most {_rounded_up(myopic.gap)})"
+        lines["Myopic policy"] = f"would lose about {loss:z.2f} bp a year (at most {_rounded_up(myopic.gap, least)})"
         if not math.isfinite(loss):
-            lines["Myopic policy"] = f"would lose at most {_rounded_up(myopic.gap)} bp a year"
+            lines["Myopic policy"] = f"would lose at most {_rounded_up(myopic.gap, least)} bp a year"
     if view.error:
         lines["Error in the weights"] = _error_text(view.error, view) if math.isfinite(view.error) else "unknown"
     if view.tolerance < view.error < math.inf and not result.problem.solver.tolerance:
@@ -106,7 +110,7 @@ def _print_kappa_audit(audit: Audit, view: ResultView) -> None:
 def _print_value(result: DiffusionResult, view: ResultView) -> None:
     value, error = view.score, "unknown, and it may be far over the tolerance"
     if math.isfinite(view.error):
-        error = _error_text(max(view.error, 1e-8), view)
+        error = _error_text(max(view.error, LEAST_ERROR), view)
     for fault in result.faults:
         print_pairs({"Fault": fault})
     print_pairs({"Error in the actions": error})
@@ -133,13 +137,13 @@ def _verdict_counts(view: ResultView) -> str:
 
 def _error_text(error: float, view: ResultView) -> str:
     """An estimated error as a percentage of its unit, and whether it is over the tolerance."""
-    percent = np.format_float_positional(100 * error, 2, fractional=False, trim="-")
-    text = f"about {percent}% of {view.terms.unit} (an estimate)"
+    figure = np.format_float_positional(100 * max(error, LEAST_ERROR), 2, fractional=False, trim="-")
+    text = f"{'under' if error < LEAST_ERROR else 'about'} {figure}% of {view.terms.unit} (an estimate)"
     return f"{text}, over the tolerance of {100 * view.tolerance:g}%" if error > view.tolerance else text
 
 
-def _rounded_up(rate: float) -> str:
+def _rounded_up(rate: float, least: float) -> str:
     """An upper bound on a rate, in basis points. Rounded down, it would no longer be one."""
-    points = BASIS_POINTS * rate
+    points = max(BASIS_POINTS * rate, least)
     digits = 3 if points < 1 else 2
     return f"{math.ceil(points * 10**digits) / 10**digits:.{digits}f}"

@@ -63,7 +63,7 @@ def basis_lines(basis: Basis, spending: float) -> str:
     lines = []
     if basis.relative_to is not None:
         lines += [
-            f"Wealth is measured against {shortened(basis.relative_to)} (market.relative_to).",
+            f"Wealth is measured against {shortened(basis.relative_to)}.",
             "`liability` is the liability hedge, against its shocks, and `hedging` the intertemporal hedge.",
         ]
     if basis.spending:

@@ -3,6 +3,7 @@
 A period's rate is known when the period begins, so this fit is no forecast. It is never shrunk.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,10 +11,13 @@ import numpy as np
 from scapi.arrays import Array
 from scapi.data.calibration.sample import Sample
 from scapi.data.history import History
+from scapi.problem.market import Market
 from scapi.problem.messages import BadKeyError
 
 WELL_EXPLAINED = 0.8  # of the rate's variance
 NOTABLE_RANGE = 0.01  # a year, between the rate's 5th and 95th percentiles
+WIDER = 1.5  # the model's long-run standard deviation of the rate, over the sample's
+OFTEN_NEGATIVE = 0.15  # of the time, beyond the sample's share
 _FLAT = 1e-12
 
 
@@ -64,6 +68,24 @@ def constant_rate_warnings(history: History) -> list[str]:
     return [
         f"The rate of cash moved, mostly between {low:z.1%} and {high:z.1%} a year, but is modelled as a riskless "
         f"{rates.mean():z.1%}. Add `moving_rate: true` to `data:` to let it move."
+    ]
+
+
+def wide_rate_warnings(history: History, market: Market, shrink: bool) -> list[str]:
+    """That the model's rate strays much further than the history's did, or is negative much more often."""
+    if (loadings := market.risk_free_loadings) is None or not loadings.any():
+        return []
+    rates = history.risk_free * history.periods_per_year
+    spread = math.sqrt(loadings @ market.stationary_covariance @ loadings)
+    negative = math.erfc(float(market.cash_rate(market.factor_mean)) / (spread * math.sqrt(2))) / 2
+    seen = float(np.mean(rates < 0))
+    if spread < NOTABLE_RANGE or (spread < WIDER * rates.std() and negative < seen + OFTEN_NEGATIVE):
+        return []
+    return [
+        f"In the long run the model's rate of cash has a standard deviation of {spread:.1%} (the sample's is "
+        f"{rates.std():.1%}), and is negative {negative:.0%} of the time (the sample's, {seen:.0%}). Compare the "
+        f"weights with those from {'`shrinkage: none` and ' * shrink}another `from`: a narrower rate may also have a "
+        "lower mean, and be negative as often."
     ]
 
 

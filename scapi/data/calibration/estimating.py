@@ -10,7 +10,13 @@ import pandas as pd
 from scapi.arrays import Array
 from scapi.data.calibration import autoregression
 from scapi.data.calibration.autoregression import Autoregression, dickey_fuller, fit_autoregression, own_persistence
-from scapi.data.calibration.cash import CashFit, constant_rate_warnings, fit_cash, unexplained_rate_warnings
+from scapi.data.calibration.cash import (
+    CashFit,
+    constant_rate_warnings,
+    fit_cash,
+    unexplained_rate_warnings,
+    wide_rate_warnings,
+)
 from scapi.data.calibration.market import market_of
 from scapi.data.calibration.regression import Regression, fit_regression, remainder_covariance
 from scapi.data.calibration.relative_to import RelativeFit, fit_relative
@@ -186,6 +192,8 @@ def estimate(history: History, shrinkage: str = "auto", *, hold_roots: bool = Fa
         market = market_of(history, sample, factors, returns, remainder, cash, relative)
     except BadKeyError as error:
         raise BadKeyError("data", f"the estimated {error.key} cannot be used: {error.reason}") from None
+    if not hold_roots:
+        warnings += wide_rate_warnings(history, market, shrink)
     start = read_only(history.states[-1])
     market = last_observed_at(market, start)
     return Calibration(market, start, shrinkage, tuple(warnings), history, sample, factors, returns, cash, relative)

@@ -14,7 +14,7 @@ from scapi.data.series.columns import Columns, default_headers, only_header, pic
 from scapi.data.series.periods import PER_YEAR, Calendar, Coverage, Window, choose_periods
 from scapi.data.series.predictors import KnownSeries, read_predictors
 from scapi.data.series.rates import constant_rate, rate_as_factor, read_rate
-from scapi.data.series.relative_to import read_growth, read_relative_source
+from scapi.data.series.relative_to import growth_lines, read_growth, read_relative_source
 from scapi.data.series.returns import Returns, pick_assets, read_returns
 from scapi.data.series.schema import DataBlock, Source, read_source, read_sources
 from scapi.data.tables import read_table
@@ -71,6 +71,9 @@ def read_history(block: Mapping[str, Any], folder: Path) -> History:
     if np.isnan(totals).all():
         raise BadKeyError("data.returns", f"has no return from {calendar.span(*periods[[0, -1]])}. Widen the span.")
 
+    if growths:
+        growth = growths[0].totals(periods, risk_free)[:, 0]
+        lines += growth_lines(growth, calendar.per_year)
     timing = f", as known at the end of the {calendar.noun} before" if predictors else ""
     lines.append(
         f"joined: {calendar.count(len(periods))}, {calendar.span(*periods[[0, -1]])}; "
@@ -87,7 +90,6 @@ def read_history(block: Mapping[str, Any], folder: Path) -> History:
             history, moving_rate=True, rate_as_factor=rate_as_factor(sources, risk_free, periods, calendar)
         )
     if growths:
-        growth = growths[0].totals(periods, risk_free)[:, 0]
         history = replace(history, relative_to=relative[0].names[0], relative_returns=growth)
     return history
 

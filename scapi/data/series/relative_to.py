@@ -50,7 +50,6 @@ def read_growth(picked: Columns, window: Window) -> Returns:
         raise BadKeyError(KEY, f"{reason} Add `frequency: {own.frequency}` to `data:`, or give a finer series.")
     evidence = _Evidence(picked)
     unit, how = _unit_of_growth(evidence)
-    picked.remarks.append(f"so read, it has {evidence.effect(unit)}")
     role, told = f"relative to {picked.names[0]}", f"{unit} ({how})"
     if unit.per == "yearly":
         picked, unit = _by_period(evidence, unit, window), replace(unit, kind="log")
@@ -59,6 +58,19 @@ def read_growth(picked: Columns, window: Window) -> Returns:
         reason = f"it falls to 0 in {calendar.name(ruined[0])}, and wealth cannot be measured against nothing."
         raise BadKeyError(KEY, f"{reason} Correct that cell, or add its value to `missing`.")
     return growth
+
+
+def growth_lines(growth: Array, per_year: float) -> list[str]:
+    """What L did in the joined periods, by which to check its unit. growth: in each of them, NaN where missing."""
+    known = growth[np.isfinite(growth)]
+    if len(known) < 2:
+        return []
+    return [f"  so read, in the joined periods it has {_effect(known.mean() * per_year, known.std() * per_year**0.5)}"]
+
+
+def _effect(growth: float, volatility: float) -> str:
+    mean, spread = (f"{float(f'{100 * rate:.2g}'):,g}%" for rate in (growth, volatility))
+    return f"a growth of about {mean} a year and a volatility of {spread}"
 
 
 def _by_period(evidence: "_Evidence", unit: Unit, window: Window) -> Columns:
@@ -120,8 +132,7 @@ class _Evidence:
         return usual and self.size(unit) >= SMALLEST
 
     def effect(self, unit: Unit) -> str:
-        growth, volatility = (f"{float(f'{100 * rate:.2g}'):,g}%" for rate in self.law(unit))
-        return f"a growth of about {growth} a year and a volatility of {volatility}"
+        return _effect(*self.law(unit))
 
     @property
     def may_be_level(self) -> bool:

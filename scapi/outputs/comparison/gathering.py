@@ -141,7 +141,7 @@ def _notes_on_bases(gathered: Gathered) -> list[str]:
     notes = []
     if not gathered.has_one_yardstick:
         notes.append(
-            "The runs measure wealth against different things (market.relative_to), so the certainty equivalents of "
+            "The runs measure wealth against different things (`relative_to`), so the certainty equivalents of "
             "one cannot be ranked against those of another."
         )
     if len({basis.spending for basis in bases}) > 1:

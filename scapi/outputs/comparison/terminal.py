@@ -48,7 +48,7 @@ class _Wording:
 
 _PORTFOLIOS = _Wording(
     score="CE",
-    score_cells=lambda score: {"CE a year": percent(score.estimate, 4), "gap (bp)": gap_points(score.gap)},
+    score_cells=lambda score: {"CE a year": percent(score.estimate, 4), "gap (bp)": gap_points(score.gap, 0)},
     score_note="CE is the certainty equivalent, and the gap bounds its distance from the optimum.",
     spread_cells=lambda own: {
         "mean CE": percent(own["mean.certainty_equivalent"], 4),

@@ -10,7 +10,17 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from scapi.errors import ScapiError
 from scapi.outputs.report import drawing, portfolio
 from scapi.outputs.report.outcomes import has_moving_rate
-from scapi.outputs.text import fixed, gap_points, interval, percent, printable, rounded, shortened, significant
+from scapi.outputs.text import (
+    compounded_yearly,
+    fixed,
+    gap_points,
+    interval,
+    percent,
+    printable,
+    rounded,
+    shortened,
+    significant,
+)
 from scapi.outputs.view import view_of
 from scapi.portfolio.result import Result
 from scapi.problem.messages import counted
@@ -55,7 +65,7 @@ def _templates() -> Environment:
 
     shows = (fixed, percent, significant, gap_points, drawing.number)
     environment.filters |= {show.__name__: with_true_minus(show) for show in shows}
-    environment.filters |= {show.__name__: show for show in (rounded, counted, shortened, printable)}
+    environment.filters |= {show.__name__: show for show in (compounded_yearly, rounded, counted, shortened, printable)}
     environment.tests["finite"] = math.isfinite
     environment.tests["with_moving_rate"] = has_moving_rate
     environment.globals |= {"version": __version__, "colours": drawing}

@@ -5,6 +5,7 @@ A market states intercepts and loadings, whose sizes depend on the factors' unit
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -28,6 +29,12 @@ PREMIUM_SHARPE, TYPED_SHARPE, LOSING_SHARPE = (0.0, 1.0), (-0.05, 0.7), -0.25
 TYPED_DECIMALS, TYPED_PREMIUM = 4, 0.12
 MATERIAL_SHARPE = 0.1  # of what the factors' means add to the intercept
 
+# A market does not record which block stated it, so a doubt names the key in each.
+_RETURN_KEYS = "It comes from market.excess_return, the returns in `assumptions:`, or data.returns."
+_RISK_KEYS = "It comes from market.covariance, assumptions.volatility or data.returns."
+_CASH_KEYS = "It comes from market.risk_free, assumptions.cash or data.risk_free."
+_GROWTH_KEYS = "It comes from market.relative_to.growth, assumptions.inflation or data.relative_to."
+
 
 class Expectation(NamedTuple):
     """Expected total returns, compounded once a year, and the volatility of the model."""
@@ -36,6 +43,11 @@ class Expectation(NamedTuple):
     today: float
     long_run: float  # with the factors at their means
     volatility: float
+
+    @property
+    def compound(self) -> float:
+        """The long run's compound return: exp(rate − σ²/2) − 1."""
+        return (1 + self.long_run) * math.exp(-(self.volatility**2) / 2) - 1
 
 
 @dataclass(frozen=True)
@@ -65,13 +77,13 @@ def implied_returns(problem: Problem) -> ImpliedReturns:
     implied_cash, relative_to = _expectation("cash", cash, 0.0), None
     if _outside(cash, CASH_RATE).any():
         cause = _rate_advice(market.risk_free_loadings, "risk_free_loadings")
-        doubts["cash"] = f"market.risk_free: cash is expected to earn {_both(implied_cash)}. {cause}"
+        doubts["cash"] = f"cash is expected to earn {_both(implied_cash)}. {_CASH_KEYS} {cause}"
     if index := market.relative_to:
         growth = index.growth + states @ index.loadings
         relative_to = _expectation(index.name, growth, index.variance**0.5)
         if _outside(growth[1:], GROWTH_OF_L).any():
             cause = _rate_advice(index.loadings, "its loadings")
-            doubts["L"] = f"market.relative_to.growth: {index.name} is expected to grow {_both(relative_to)}. {cause}"
+            doubts["L"] = f"{index.name} is expected to grow {_both(relative_to)}. {_GROWTH_KEYS} {cause}"
     return ImpliedReturns(assets, implied_cash, relative_to, doubts)
 
 
@@ -97,42 +109,43 @@ def _asset_doubts(assets: tuple[Expectation, ...], intercept: Array, today: Arra
         return int(found[np.abs(sizes[found]).argmax()]), others
 
     intercept_advice = (
-        "That key is the excess return where every factor is 0, and not the average one: the loadings times the "
-        "factors' means add {:+.1%} to it. To state expected returns, use an `assumptions:` block."
+        "In a `market:` block, excess_return is the excess return where every factor is 0, and not the average one: "
+        "the loadings times the factors' means add {:+.1%} to it. Expected returns belong in `assumptions:`."
     )
     if found := worst(is_pasted, usual - stated):
         at, others = found
         doubts["intercept"] = (
-            f"market.excess_return: {assets[at].name} is expected to return {_both(assets[at])}, though its entry of "
-            f"{intercept[at]:.2%} looks like a premium. {intercept_advice.format(long_run[at] - intercept[at])}{others}"
+            f"{assets[at].name} is expected to return {_both(assets[at])}, though its intercept of "
+            f"{intercept[at]:.2%} looks like a premium. {_RETURN_KEYS} "
+            f"{intercept_advice.format(long_run[at] - intercept[at])}{others}"
         )
     if found := worst(np.abs(long_run) > LARGEST_PREMIUM, long_run):
         at, others = found
         also = f" {intercept_advice.format(long_run[at] - intercept[at])}" if is_shifted[at] else ""
         doubts["percentages"] = (
-            f"market.excess_return: {assets[at].name} is expected to earn {long_run[at]:.0%} a year over cash. If the "
+            f"{assets[at].name} is expected to earn {long_run[at]:.0%} a year over cash. {_RETURN_KEYS} If the "
             f"numbers are percentages, write 5% or 0.05, not 5.{also}{others}"
         )
     if found := worst(volatility > LARGEST_VOLATILITY, volatility):
         at, others = found
         doubts["volatility"] = (
-            f"market.covariance: {assets[at].name} has a volatility of {volatility[at]:.0%} a year. The diagonal "
+            f"{assets[at].name} has a volatility of {volatility[at]:.0%} a year. {_RISK_KEYS} A covariance's diagonal "
             f"holds variances in decimals: for a volatility of 20%, write 0.04.{others}"
         )
     if found := worst(_outside(usual, LONG_RUN_SHARPE) | bool((long_run < 0).all()), usual):
         at, others = found
-        advice = "Check its sign, that it is in decimals, and that it and the covariance are both yearly."
+        advice = f"{_RETURN_KEYS} Check its sign and its unit, and that it and the risk are both yearly."
         if is_shifted[at]:
             advice += f" {intercept_advice.format(long_run[at] - intercept[at])}"
         doubts["long run"] = (
-            f"market.excess_return: {assets[at].name} is expected to return {_both(assets[at])}, which is a long-run "
+            f"{assets[at].name} is expected to return {_both(assets[at])}, which is a long-run "
             f"Sharpe ratio of {usual[at]:.2f}, where 0 to 0.6 is usual. {advice}{others}"
         )
     if found := worst(_outside(now, TODAYS_SHARPE), now):
         at, others = found
         doubts["today"] = (
             f"investor.start: {assets[at].name} is expected to return {_both(assets[at])}, which is a Sharpe ratio of "
-            f"{now[at]:.2f} today. Check that the start and market.loadings are in the units of the factors. If they "
+            f"{now[at]:.2f} today. Check that the start and the loadings are in the units of the factors. If they "
             f"are, scale the loadings down with `predictability` in an `assumptions:` block.{others}"
         )
     return doubts
@@ -153,7 +166,9 @@ def _both(expected: Expectation) -> str:
 def _rate_advice(loadings: Array | None, loadings_name: str) -> str:
     if loadings is None or not loadings.any():
         return "If the number is a percentage, write 0.5% or 0.005, not 0.5."
-    return f"That key is the rate where every factor is 0, and not the average one. Check it, and {loadings_name}."
+    return (
+        f"In a `market:` block it is the rate where every factor is 0, and not the average: check {loadings_name} too."
+    )
 
 
 def _outside(values: Array, limits: tuple[float, float]) -> NDArray[np.bool_]:

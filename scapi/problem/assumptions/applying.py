@@ -1,8 +1,8 @@
 """The market after a committee's assumptions.
 
 A table's figures are yearly and compounded once a year, and the model's are continuous. Cash r is the rate log(1 + r).
-An arithmetic return m is the mean total return log(1 + m), and a compound return g is log(1 + g) + σ²/2. Each holds at
-the factors' average state, so only intercepts move.
+An arithmetic return m is the mean total return log(1 + m), and a compound return g is log(1 + g) + σ²/2. Inflation i is
+L's expected growth log(1 + i). Each holds at the factors' average state, so only intercepts move.
 """
 
 from dataclasses import dataclass
@@ -22,6 +22,9 @@ from scapi.problem.values import Axis
 
 # L counts as a portfolio of the assets if they explain this share of its variance.
 _SPANNED = 0.99
+_VISIBLE, _FAR = 5e-5, 0.01  # changes of a yearly rate: one that shows in print, and one that calls for advice
+_USUAL_YEARS = 10  # of a consultant's outlook
+NO_FACTORS = "no factors"  # a topic of the notes
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ def assume(assumptions: Assumptions, market: Market | None, start: Array) -> Ass
         changes = _risks(market, assumptions, at, benchmark, notes)
         changes |= _scaled_loadings(market, assumptions.predictability)
         changes |= _intercepts(market, changes, assumptions, at, start, notes)
+        changes |= _inflation(market, changes, assumptions, start, benchmark)
         assumed = _changed(market, changes, benchmark)
     except BadKeyError as error:
         if error.key.startswith(KEY):
@@ -56,6 +60,13 @@ def assume(assumptions: Assumptions, market: Market | None, start: Array) -> Ass
                 f"{KEY}: {shown(market.relative_to.name)} moves as a portfolio of the assets, and stays that "
                 f"portfolio. Its {joined(moved)} followed theirs."
             )
+    elif note := _real_rate_note(market, assumed, assumptions, start):
+        notes["real rate"] = note
+    idle = {"over": assumptions.over is not None, "predictability": assumptions.predictability != 1}
+    if not market.factors and (keys := [f"{KEY}.{key}" for key, is_set in idle.items() if is_set]):
+        notes[NO_FACTORS] = (
+            f"{joined(keys)}: no effect, as the market has no factors and its expected returns are constant."
+        )
     return Assumed(assumed, notes)
 
 
@@ -96,15 +107,65 @@ def _intercepts(
         cash = float(np.log1p(stated.cash))
         risk_free = cash - float(slopes @ state)
         today = float(market.cash_rate(start))
-        if slopes.any() and abs(shift := risk_free - market.risk_free) >= 5e-5:
+        if slopes.any() and abs(shift := risk_free - market.risk_free) >= _VISIBLE:
             notes["cash"] = (
                 f"{KEY}.cash: the rate of cash moves, so its whole path was shifted to average {stated.cash:.2%}. "
                 f"Today's is then {np.expm1(today + shift):.2%}, and not {np.expm1(today):.2%}."
             )
+            if today + shift < 0 or abs(shift) > _FAR:
+                notes["cash"] += _advice_on_years(market, stated.over, start, cash)
     variances = np.diag(changes.get("covariance", market.covariance))
     total = np.fmax(np.log1p(stated.expected_return[at]), np.log1p(stated.compound_return[at]) + variances / 2)
     excess = np.where(np.isnan(total), changes["excess_return"], total - cash - changes["loadings"] @ state)
     return {"risk_free": risk_free, "excess_return": excess}
+
+
+def _advice_on_years(market: Market, over: float | None, start: Array, cash: float) -> str:
+    if over is not None:
+        return f" If the figure is not an average over {over:g} years, change `over`. Without `cash`, today's stays."
+    today = cash + market.cash_rate(start) - market.cash_rate(average_state(market, start, _USUAL_YEARS))
+    return (
+        f" The figures are taken as the long run's. If they are for the next {_USUAL_YEARS} years, add "
+        f"`over: {_USUAL_YEARS}`, which makes today's {np.expm1(today):.2%}."
+    )
+
+
+def _inflation(
+    market: Market, changes: dict[str, Any], stated: Assumptions, start: Array, benchmark: Array
+) -> dict[str, Any]:
+    """L with the stated average growth. A market that has no L gets a riskless one."""
+    if stated.inflation is None:
+        return {}
+    growth, index = float(np.log1p(stated.inflation)), market.relative_to
+    if index is None:
+        return {"relative_to": {"name": "inflation", "growth": growth}}
+    if benchmark.any():
+        raise BadKeyError(
+            f"{KEY}.inflation",
+            f"wealth is measured against {shown(index.name)}, a benchmark made of the assets, whose growth follows "
+            "their returns. Remove this key, or remove `relative_to` to measure against inflation instead.",
+        )
+    growth -= float(index.loadings @ average_state(market, start, stated.over))
+    return {"relative_to": changes.get("relative_to", index.stated()) | {"growth": growth}}
+
+
+def _real_rate_note(market: Market, assumed: Market, stated: Assumptions, start: Array) -> str | None:
+    """What cash earns relative to L, if that changed because only one of the two was stated."""
+    if not (market.relative_to and assumed.relative_to) or (stated.cash is None) == (stated.inflation is None):
+        return None
+    state, name = average_state(market, start, stated.over), shown(market.relative_to.name)
+    cash = np.array([market.cash_rate(state), assumed.cash_rate(state)])
+    growth = np.array([index.growth + index.loadings @ state for index in (market.relative_to, assumed.relative_to)])
+    before, after = np.expm1(cash - growth)
+    if abs(after - before) < _VISIBLE:
+        return None
+    given, other, kept = "cash", "inflation", f"{name} still grows {np.expm1(growth[1]):.2%}"
+    if stated.cash is None:
+        given, other, kept = "inflation", "cash", f"cash still earns {np.expm1(cash[1]):.2%}"
+    return (
+        f"{KEY}.{given}: {kept} a year on average, so the real rate, of cash relative to {name}, becomes "
+        f"{after:+.2%}, and not {before:+.2%}. Set {KEY}.{other} too, unless you mean that."
+    )
 
 
 def _replicating_weights(market: Market) -> Array:

@@ -12,7 +12,18 @@ from scapi.arrays import Array
 from scapi.errors import InputError
 from scapi.problem import limits, values
 from scapi.problem.assumptions import correlations
-from scapi.problem.messages import BadKeyError, at_key, counted, digits, joined, named, shown
+from scapi.problem.messages import (
+    BadKeyError,
+    Routine,
+    at_key,
+    counted,
+    digits,
+    joined,
+    named,
+    nearest,
+    shown,
+    suggestion,
+)
 from scapi.problem.nearest import decimals_of
 from scapi.problem.schema import AssumptionsBlock, read_block
 from scapi.problem.values import Axis
@@ -29,6 +40,7 @@ class PublishedTable(NamedTuple):
 
     label: str
     reading: str  # for the user: which columns were taken, and in what unit
+    caution: str  # what may have been misread, to follow `reading`; usually empty
     names: tuple[str, ...]
     cash_rows: tuple[str, ...]
     inflation_rows: tuple[str, ...]
@@ -51,6 +63,7 @@ class Assumptions:
     correlation_key: str = correlations.KEY  # where they were given
     rounding: float = 0.0  # half of their last digit
     cash: float | None = None
+    inflation: float | None = None
     over: float | None = None
     predictability: float = 1.0
     notes: dict[str, str] = field(default_factory=dict)  # for the user, by topic
@@ -77,7 +90,7 @@ def read_assumptions(block: Any, names: tuple[str, ...] | None) -> Assumptions:
     assets = Axis("asset", _own_names(given, table) if names is None else names)
     blank = np.full((3 + len(assets), len(assets)), np.nan)
     found = Assumptions(assets, blank[0], blank[1], blank[2], blank[3:])
-    published = _take_table(found, table, "cash" in given, names is None) if table else None
+    published = _take_table(found, table, given, names is None) if table else None
     _take_typed(found, given)
     _take_correlations(found, given, published, table.decimals if table else 0)
     if table and table.correlation is not None:
@@ -126,9 +139,28 @@ def _own_names(given: Mapping[str, Any], table: PublishedTable | None) -> tuple[
         count = len(given[returns]) if values.is_collection(given[returns]) else 1
         names = labels_in({returns: given[returns]}) or labels_in(given) or ()
         names = values.distinct_names(names or [f"asset_{number + 1}" for number in range(count)], f"{KEY}.{returns}")
+        _refuse_stray_name(given, returns, names)
     if not 0 < len(names) <= limits.MAX_ASSETS:
         raise BadKeyError(KEY, f"has {counted(len(names), 'asset')} beside cash. Give 1 to {limits.MAX_ASSETS:,}.")
     return names
+
+
+def _refuse_stray_name(given: Mapping[str, Any], returns: str, names: tuple[str, ...]) -> None:
+    """Refuse a name that only the returns have. It would make a new asset, and is more likely a slip."""
+    if not isinstance(given[returns], Mapping):
+        return
+    volatility = given.get("volatility")
+    known = names[: len(volatility)] if isinstance(volatility, list) else labels_in({"volatility": volatility}) or ()
+    paired = labels_in({"correlation": given.get("correlation")}) or ()
+    strays = [name for name in names if name not in known + paired]
+    if isinstance(volatility, list):  # a short list is the likelier fault, unless two names are alike
+        strays = [name for name in strays if nearest(name, known)]
+    if known and strays and set(known) <= set(names):
+        raise BadKeyError(
+            f"{KEY}.{returns}.{strays[0][:60]}",
+            f"{shown(strays[0])} has a return, but no volatility. {suggestion(strays[0], known, 'other assets')} "
+            "For a new asset, give its volatility and correlations too.",
+        )
 
 
 def _rows_of(table: PublishedTable, assets: Axis) -> list[int | None]:
@@ -153,7 +185,7 @@ def _rows_of(table: PublishedTable, assets: Axis) -> list[int | None]:
     return rows
 
 
-def _take_table(found: Assumptions, table: PublishedTable, has_cash: bool, is_alone: bool) -> Array | None:
+def _take_table(found: Assumptions, table: PublishedTable, given: Mapping[str, Any], is_alone: bool) -> Array | None:
     """Fill in the table's figures, and return its correlations, unchecked: (assets, assets)."""
     assets, rows = found.assets, _rows_of(table, found.assets)
     at, taken = [i for i, row in enumerate(rows) if row is not None], [row for row in rows if row is not None]
@@ -167,32 +199,45 @@ def _take_table(found: Assumptions, table: PublishedTable, has_cash: bool, is_al
         getattr(found, key)[at] = np.array(getattr(table, key))[taken]
     found.compound_return[~np.isnan(found.expected_return)] = np.nan
 
-    said, others = [table.reading], [name for row, name in enumerate(table.names) if row not in taken]
-    cash_rows = [] if has_cash else [name for name in table.cash_rows if name in others]
+    said, others = [table.reading + table.caution], [name for row, name in enumerate(table.names) if row not in taken]
+    cash_rows = [] if "cash" in given else [name for name in table.cash_rows if name in others]
     if len(cash_rows) > 1:
         raise BadKeyError(FILE_KEY, f"{table.label} has the {named('cash row', cash_rows)}. Set assumptions.cash.")
     for name in cash_rows:
-        row = table.names.index(name)
-        if rates := [rate for rate in (table.expected_return[row], table.compound_return[row]) if not np.isnan(rate)]:
-            found.cash = rates[0]
+        if (rate := _rate_in(table, name)) is not None:
+            found.cash = rate
             others.remove(name)
             said.append(f"Cash earns the {found.cash:.2%} of row {shown(name)}, without risk.")
+    for name in [name for name in table.inflation_rows if name in others and "inflation" not in given]:
+        if (rate := _rate_in(table, name)) is not None:
+            others.remove(name)
+            said.append(
+                f"Row {shown(name)} is not used: to measure wealth against it, set {KEY}.inflation to {100 * rate:g}%."
+            )
     if not np.isnan(table.expected_return).all() and (lone := np.flatnonzero(~np.isnan(found.compound_return))).size:
         said.append(f"The compound return was taken for {assets.describe(lone)}, for want of an arithmetic one.")
     if others:
         why = "not assets" if is_alone else "not in the market"
         said.append(f"Left out, as {why}: {joined(map(shown, others))}.")
+    routine = len(said)
     if absent := [i for i, row in enumerate(rows) if row is None]:
         said.append(f"It has no row for {assets.describe(absent)}, whose figures stay unless you type them.")
     stated = np.array([np.fmax(found.expected_return, found.compound_return), found.volatility])[:, at]
     if not is_alone and (gaps := np.isnan(stated[~np.isnan(stated).all(axis=1)]).any(axis=0)).any():
         said.append(f"It has a blank for {assets.describe(np.array(at)[gaps])}, where the market's figure stays.")
-    found.notes["file"] = f"{FILE_KEY}: {' '.join(said)}"
+    note = f"{FILE_KEY}: {' '.join(said)}"
+    found.notes["file"] = note if table.caution or len(said) > routine else Routine(note)
     if table.correlation is None:
         return None
     entries = np.full_like(found.correlation, np.nan)
     entries[np.ix_(at, at)] = np.array(table.correlation)[np.ix_(taken, taken)]
     return entries
+
+
+def _rate_in(table: PublishedTable, name: str) -> float | None:
+    """The return in a row that is taken to have no risk, so that either kind will do."""
+    row = table.names.index(name)
+    return next((rate for rate in (table.expected_return[row], table.compound_return[row]) if not np.isnan(rate)), None)
 
 
 def _take_typed(found: Assumptions, given: Mapping[str, Any]) -> None:
@@ -206,6 +251,8 @@ def _take_typed(found: Assumptions, given: Mapping[str, Any]) -> None:
             getattr(found, key)[position] = _figure(entry, key, assets.names[position])
     if "cash" in given:
         found.cash = _figure(given["cash"], "cash")
+    if "inflation" in given:
+        found.inflation = _figure(given["inflation"], "inflation")
     if "over" in given:
         advice = "Give it in years, or leave it out for the long run."
         found.over = values.number_within(given["over"], f"{KEY}.over", limits.HORIZON, advice)

@@ -78,6 +78,7 @@ def read_problem(document: dict[str, Any], origin: Origin, name: str, note: Call
         file = read_block(
             schema.FileBlock if document.get("assumptions") is None else schema.AssumedFileBlock, document, ""
         )
+        refuse_lone_relative_to(document, "market")
         block = None if file.market is None else read_block(schema.MarketBlock, file.market, "market")
         investor, constraints = read_investor_and_constraints(file)
         settings = schema.read_settings(file.solver)
@@ -85,6 +86,14 @@ def read_problem(document: dict[str, Any], origin: Origin, name: str, note: Call
         if file.assumptions is not None:
             market = assumed_market(market, investor, file.assumptions, note)
         return Problem(market, investor, constraints, settings, name, file.audit)
+
+
+def refuse_lone_relative_to(document: dict[str, Any], key: str) -> None:
+    """Refuse a `market:` or `data:` block that was begun only to give an L to assumptions that stand alone."""
+    block = document.get(key)
+    if document.get("assumptions") is not None and isinstance(block, Mapping) and set(block) == {"relative_to"}:
+        reason = f"needs a whole `{key}:` block, and this one has nothing else. {schema.USE_INFLATION}"
+        raise BadKeyError(f"{key}.relative_to", reason)
 
 
 def read_investor_and_constraints(file: Any) -> tuple[Investor, Constraints]:

@@ -176,3 +176,13 @@ def test_an_investor_without_a_start_is_told_that_it_is_the_mean(fund, caplog):
     assert "investor.start" not in caplog.text
     assert_allclose(scapi.Problem(calibration.market, scapi.Investor(5, 1)).start, calibration.market.factor_mean)
     assert "investor.start is not given" in caplog.text
+
+
+def test_a_rate_that_is_negative_far_more_often_than_in_the_sample_is_warned_of():
+    assert "is negative" not in " ".join(estimate(history()).warnings)
+    rates = history().risk_free
+    floored = estimate(replace(history(), risk_free=3 * np.maximum(rates - np.median(rates), 0)))
+    market = floored.market
+    states = np.random.default_rng(0).multivariate_normal(market.factor_mean, market.stationary_covariance, 10**6)
+    share = np.mean(market.cash_rate(states) < 0)
+    assert f"is negative {share:.0%} of the time (the sample's, 0%)" in " ".join(floored.warnings)

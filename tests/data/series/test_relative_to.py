@@ -92,3 +92,9 @@ def test_a_column_that_is_l_is_no_asset_but_those_of_its_formula_are():
 )
 def test_bad_input_names_its_key_and_fix(block, words):
     assert words in refusal(**block)
+
+
+def test_the_figures_of_the_reading_are_those_of_the_joined_periods():
+    rates = prices(0.002).pct_change()
+    rates[~rates.index.isin(MONTHS)] += 0.006
+    assert f"a growth of about {1200 * rates[MONTHS].mean():.2g}% a year" in said(read(relative_to=rates))

@@ -106,7 +106,8 @@ def test_matplotlib_waits_until_something_is_drawn():
 def test_the_report_says_what_wealth_is_measured_against_and_what_to_spend(endowment):
     result, page = endowment[0], (endowment[1] / "report.html").read_text("utf-8")
     weight, myopic, liability, hedging = result.policy.holdings().loc["stocks"]
-    assert "cash earns 2.08% today, and moves · wealth is measured against prices" in words(page)
+    assert "cash earns 2.08% today, and moves (a continuous rate: 2.10% compounded once a year)" in words(page)
+    assert "wealth is measured against prices" in words(page)
     assert "a year relative to prices, before spending" in words(page)
     assert f"stocks {myopic:.2%} {liability:+.2%} {hedging:+.2%} {weight:.2%}" in words(page, "hedging")
     assert f"{result.policy.spending()[0]:.2%} of wealth a year" in words(page, "spending")
@@ -114,6 +115,7 @@ def test_the_report_says_what_wealth_is_measured_against_and_what_to_spend(endow
     assert "prices (what wealth is measured against) 1.55% 1.51% 3.00%" in words(page, "returns")
     assert "after spending, relative to prices" in words(page, "outcomes")
     assert "Yearly spending" in words(page, "outcomes")
+    assert "the spending that suits its own weights" in words(page, "certificate")
     assert "cash" not in words(page, "outcomes").lower()
 
 

@@ -82,3 +82,10 @@ def test_what_is_unusual_but_believable_is_left_alone(changes):
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_no_packaged_example_is_doubted(name):
     assert not implied_returns(scapi.load_problem(name)).doubts
+
+
+def test_a_doubt_does_not_blame_a_block_that_the_file_may_lack():
+    block = {"cash": "3%", "expected_return": {"bonds": "40%"}, "volatility": {"bonds": "5%"}}
+    doubt = implied_returns(scapi.Problem(None, scapi.Investor(5, 1), assumptions=block)).doubts["long run"]
+    assert doubt.startswith("bonds is expected to return 40.0% a year")
+    assert "`assumptions:`" in doubt

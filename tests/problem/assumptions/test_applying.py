@@ -183,3 +183,45 @@ def test_pandas_objects_are_aligned_by_label():
         np.testing.assert_allclose(market.covariance, matrix * np.outer(volatility, volatility))
     assert "is not a finite" in refusal(assumed, MOVING, expected_return=pd.Series({"a0": np.nan}))
     assert "read_assumptions(path)" in refusal(assumed, None, file="table.csv")
+
+
+PRICES = {"name": "CPI", "growth": 0.02, "loadings": [0.03, 0.01], "variance": 1e-4, "asset_covariance": [1e-5] * 4}
+
+
+@pytest.mark.parametrize("over", [10, None])
+def test_inflation_is_the_average_growth_of_l_and_leaves_its_risk(over, caplog):
+    block = {"cash": "3%", "inflation": "2.5%", "volatility": {"a0": "30%"}, "over": over}
+    market = assumed(MOVING | {"relative_to": PRICES}, START, **block)
+    index = market.relative_to
+    as_cash = Market(**MOVING | {"risk_free": index.growth, "risk_free_loadings": index.loadings})
+    growth = average_rates(as_cash, START if over else market.factor_mean, over or 1)[0]
+    assert np.expm1(growth) == pytest.approx(0.025, abs=1e-9)
+    assert (index.name, index.variance, list(index.loadings)) == ("CPI", 1e-4, [0.03, 0.01])
+    assert index.asset_covariance[0] == pytest.approx(1e-5 * 0.3 / MOVING["covariance"][0, 0] ** 0.5)
+    assert "real rate" not in caplog.text
+
+
+def test_inflation_makes_a_riskless_l_where_there_is_none():
+    index = assumed(MOVING, inflation="2.5%").relative_to
+    assert (index.name, index.variance, index.loadings.any()) == ("inflation", 0, False)
+    assert np.exp(index.growth) == pytest.approx(1.025)
+
+
+def test_inflation_is_refused_over_a_benchmark():
+    arguments = MOVING | {"relative_to": portfolio_index(MOVING, [0.6, 0.4, 0, 0])}
+    assert "assumptions.inflation: wealth is measured against 'benchmark'" in refusal(assumed, arguments, inflation=0)
+
+
+@pytest.mark.parametrize(
+    ("block", "real", "key"), [({"cash": "1%"}, "-0.98%", "inflation"), ({"inflation": "1%"}, "+1.98%", "cash")]
+)
+def test_one_of_cash_and_inflation_alone_says_what_the_real_rate_becomes(block, real, key, caplog):
+    assumed(market_arguments() | {"risk_free": np.log(1.03), "relative_to": {"growth": np.log(1.02)}}, **block)
+    assert f"becomes {real}, and not +0.98%. Set assumptions.{key} too" in caplog.text
+
+
+def test_a_far_shift_of_todays_rate_offers_a_span_and_its_effect(caplog):
+    assumed(MOVING, START, cash="-2%")
+    today = np.expm1(assumed(MOVING, START, cash="-2%", over=10).cash_rate(START))
+    assert f"add `over: 10`, which makes today's {today:.2%}" in caplog.text
+    assert "change `over`" in caplog.text

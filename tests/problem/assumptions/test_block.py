@@ -10,6 +10,7 @@ from scapi.data.mandate import read_mandate
 from scapi.problem import dump_problem
 from scapi.problem.covariances import correlation_of
 from scapi.problem.differences import differing_keys
+from scapi.problem.messages import Routine
 from scapi.runs.sources import open_source
 from scapi.runs.study import plan_study
 from tests.problem.builders import FUND, loaded, refusal
@@ -196,3 +197,37 @@ def test_bad_input_names_the_key_and_the_fix(tmp_path, text, change, words):
 )
 def test_alone_nothing_is_assumed_silently(tmp_path, change, words):
     assert words in refusal(loaded, tmp_path, ALONE, f"assumptions.{change}")
+
+
+@pytest.mark.parametrize("block", ["assumptions.", "market.", "data.", ""])
+def test_each_way_to_ask_for_an_l_alone_points_to_inflation(tmp_path, block):
+    assert "set assumptions.inflation" in refusal(loaded, tmp_path, ALONE, f"{block}relative_to.growth=2%")
+
+
+def test_inflation_needs_its_percent_sign(tmp_path):
+    assert "assumptions.inflation: 2.5 means 250%" in refusal(loaded, tmp_path, ALONE, "assumptions.inflation=2.5")
+
+
+@pytest.mark.parametrize("text", [ALONE, ALONE.replace("{stocks: 17%, bonds: 5%, gold: 15%}", "[17%, 5%, 15%]")])
+def test_a_misspelt_name_among_the_returns_is_the_one_blamed(tmp_path, text):
+    message = refusal(loaded, tmp_path, text, "assumptions.expected_return.Gold=6%")
+    assert message.startswith("--set assumptions.expected_return.Gold=6%: assumptions.expected_return.Gold:")
+    assert "Did you mean 'gold'?" in message
+
+
+def test_keys_that_need_factors_say_when_there_are_none(tmp_path, caplog):
+    loaded(tmp_path, ALONE, "assumptions.over=10", "assumptions.predictability=0.5")
+    assert "assumptions.over and assumptions.predictability: no effect" in caplog.text
+
+
+def test_a_row_of_inflation_is_pointed_out_and_not_used(tmp_path, caplog):
+    (tmp_path / "table.csv").write_text(TABLE + "Inflation,2.4%,1%\n")
+    assert loaded(tmp_path, FUND + "assumptions: {file: table.csv}").market.relative_to is None
+    assert "set assumptions.inflation to 2.4%" in caplog.text
+
+
+@pytest.mark.parametrize(("table", "is_routine"), [(TABLE, True), (TABLE.replace("Gold", "Silver"), False)])
+def test_a_reading_is_routine_unless_the_table_lacks_something(tmp_path, caplog, table, is_routine):
+    (tmp_path / "table.csv").write_text(table)
+    loaded(tmp_path, FUND + "assumptions: {file: table.csv}")
+    assert isinstance(caplog.records[0].msg, Routine) == is_routine

@@ -131,8 +131,8 @@ def _joined(label: str, tables: list[Figures], matrices: list[Matrix]) -> Publis
     ]
     return PublishedTable(
         label,
-        f"{label} has {counted(len(names), 'row')}, with {', and '.join(found)}."
-        + (figures.caution if figures else ""),
+        f"{label} has {counted(len(names), 'row')}, with {', and '.join(found)}.",
+        figures.caution if figures else "",
         tuple(names),
         tuple(filter(CASH.fullmatch, names)),
         tuple(filter(INFLATION.fullmatch, names)),
