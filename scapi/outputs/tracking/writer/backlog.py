@@ -23,7 +23,7 @@ from mlflow.exceptions import MlflowException
 from mlflow.utils.mlflow_tags import MLFLOW_LOGGED_ARTIFACTS, MLFLOW_PARENT_RUN_ID, MLFLOW_RUN_NAME, MLFLOW_USER
 from requests import RequestException
 
-from scapi.outputs.tracking.writer.model import Columns, log_policy
+from scapi.outputs.tracking.writer.model import ModelColumns, log_policy
 
 LOCK_SECONDS = 150
 EXPERIMENTS_AT_ONCE = 500
@@ -193,7 +193,7 @@ class LoggedRun:
     def _log_model(self, message: Message) -> None:
         paths = [Path(message["folder"], name) for name in message["files"]]
         run = self._client.get_run(self._id)
-        columns = Columns(message["start"], message["assets"], message["spends"])
+        columns = ModelColumns(message["start"], message["assets"], message["spends"])
         log_policy(self._client, run, paths, columns, message["step"])
 
     def _close(self, message: Message) -> None:

@@ -29,7 +29,7 @@ DIGEST_TAG = "scapi.digest"
 REQUIREMENTS = ("numba", "numpy", "pandas", "platformdirs", "scipy")
 
 
-class Columns(NamedTuple):
+class ModelColumns(NamedTuple):
     """What a model takes and predicts."""
 
     start: dict[str, float]  # today's state, by factor
@@ -37,7 +37,7 @@ class Columns(NamedTuple):
     spends: bool
 
 
-def log_policy(client: MlflowClient, run: Run, files: list[Path], columns: Columns, step: int) -> None:
+def log_policy(client: MlflowClient, run: Run, files: list[Path], columns: ModelColumns, step: int) -> None:
     """Log a model, unless the run has it. files: what `load_policy` reads."""
     model = _find_or_create(client, run, hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest())
     if model.status == LoggedModelStatus.READY:
@@ -58,7 +58,7 @@ def _find_or_create(client: MlflowClient, run: Run, digest: str) -> LoggedModel:
     return client.create_logged_model(experiment, NAME, run_id, {DIGEST_TAG: digest}, run.data.params)
 
 
-def _save(scratch: Path, about: Model, files: list[Path], columns: Columns) -> Path:
+def _save(scratch: Path, about: Model, files: list[Path], columns: ModelColumns) -> Path:
     (scratch / "run").mkdir()
     for path in files:
         shutil.copyfile(path, scratch / "run" / path.name)
