@@ -237,7 +237,9 @@ def test_a_benchmark_that_can_be_held_is_held_by_the_very_cautious():
     limits = Constraints(0, 1, {"min": 1, "max": 1})
     result = solve(Problem(Market(**market.stated(), relative_to=index), Investor(2000, 5), limits))
     np.testing.assert_allclose(result.policy()[0], benchmark, atol=0.003)
-    assert 0 < result.certainty_equivalent.lower < result.certainty_equivalent.upper < 2e-4
+    found = result.certainty_equivalent  # the benchmark itself earns exactly 0, and little more is worth its risk
+    assert 0 < found.estimate < found.upper < 2e-4
+    assert found.lower <= reference.hjb(result.problem).certainty_equivalent <= found.upper
 
 
 def test_log_utility_spends_as_an_annuity_and_counts_early_returns_most():
