@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from experiments.benchmark.comparison import Comparison
 from experiments.benchmark.error_curves import ErrorCurve
 from experiments.benchmark.grids import AIM
-from scapi.outputs.report.drawing import FONT_SIZE, SERIES, linear_ticks, log_ticks, log_y, style
+from scapi.charts.drawing import FONT_SIZE, SERIES, linear_ticks, log_ticks, log_y, style
 
 
 def draw(curves: Sequence[ErrorCurve], by_factors: Sequence[Comparison], path: Path) -> None:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from experiments.declaring import Dots, Lines, Panel, Sweep
 from experiments.harness.results import Interval, Results
-from scapi.outputs.report.drawing import FONT_SIZE, INK, PLAIN, RULE, SERIES, linear_ticks, log_ticks, log_y, style
+from scapi.charts.drawing import FONT_SIZE, INK, PLAIN, RULE, SERIES, linear_ticks, log_ticks, log_y, style
 
 COLUMNS, WIDTH, HEIGHT, ROW_HEIGHT = 2, 6.0, 3.4, 0.3  # in inches
 MARKERS = "osD^x+v1"  # hollow and unlike, since arms that agree lie on each other

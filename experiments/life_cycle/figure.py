@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from experiments.life_cycle.comparison import Comparison
 from experiments.life_cycle.finite_differences import GridSolution
 from scapi.arrays import Array
-from scapi.outputs.report.drawing import FONT_SIZE, INK, POLICY, SERIES, style
+from scapi.charts.drawing import FONT_SIZE, INK, POLICY, SERIES, style
 
 Policy = Callable[[float, Array], Array]
 MOMENTS = (1 / 6, 1 / 2, 5 / 6)  # of the working life

@@ -6,7 +6,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from experiments.sizes.measuring import Cost
-from scapi.outputs.report.drawing import FONT_SIZE, RULE, SERIES, log_y, style
+from scapi.charts.drawing import FONT_SIZE, RULE, SERIES, log_y, style
 
 
 def draw(sweeps: Mapping[str, Mapping[int, Cost]], path: Path) -> None:

@@ -46,7 +46,7 @@ def calibrate(
     mandate = read_mandate(source, changes)
     print_understood(mandate.history.understood)
     calibration = mandate.calibrate()
-    problem, periods = mandate.problem(calibration), mandate.history.periods
+    problem, periods = mandate.whole_problem(calibration), mandate.history.periods
     if out:
         header = f"# Estimated by scapi calibrate: {periods[0]} to {periods[-1]}, shrinkage {mandate.shrinkage}.\n"
         header += "" if mandate.assumptions is None else "# The file's `assumptions:` have been applied.\n"

@@ -49,7 +49,7 @@ def load_with_listener(source: str | Path, listener: Listener, overrides: Sequen
 
     mandate = mandate_of(document, origin)
     listener.tell(mandate.history.understood)
-    return mandate.problem(mandate.calibrate(listener.warn), listener.note)
+    return mandate.whole_problem(mandate.calibrate(listener.warn), listener.note)
 
 
 def changed_problem(document: dict[str, Any], origin: Origin, name: str, listener: Listener) -> Problem:

@@ -10,15 +10,18 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from scapi.data.calibration import Calibration, estimate, read_shrinkage
+from scapi.data.calibration.describing import provenance_of
 from scapi.data.history import History
 from scapi.data.published import with_table_read
 from scapi.problem.assumptions.applying import NO_FACTORS, assume
 from scapi.problem.assumptions.block import plain_block, read_assumptions
 from scapi.problem.constraints import Constraints, resolve
+from scapi.problem.evaluation import EvaluationDesign, read_evaluation
 from scapi.problem.file.reading import Origin, read_document, read_investor_and_constraints, refuse_lone_relative_to
 from scapi.problem.investor import Investor, stated_start
 from scapi.problem.messages import BadKeyError, shown
 from scapi.problem.portfolio import Problem
+from scapi.problem.provenance import with_assumptions
 from scapi.problem.schema import DataFileBlock, read_block, read_settings
 from scapi.problem.settings import Settings
 from scapi.problem.values import Axis, vector
@@ -40,6 +43,7 @@ class Mandate:
     audit: Any
     origin: Origin
     assumptions: dict[str, Any] | None = None  # the block, checked against all the history's assets, with its file read
+    evaluation: EvaluationDesign | None = None  # checked against all the history's assets
     _noted: set[str] = field(default_factory=set, repr=False)  # the topics of its notes so far; copies share them
 
     def calibrate(self, warn: Callable[[str], None] = logger.warning) -> Calibration:
@@ -72,6 +76,15 @@ class Mandate:
                     note(assumed.notes[topic])
             constraints = _restricted(self.constraints, self.history.assets, market.assets)
             return Problem(market, investor, constraints, self.solver, self.name, self.audit)
+
+    def whole_problem(self, calibration: Calibration, note: Callable[[str], None] = logger.warning) -> Problem:
+        """The problem of the whole history, with the file's `evaluation:` block and its market's provenance."""
+        problem = self.problem(calibration, note)
+        provenance = replace(provenance_of(self.history, calibration), source=(self, calibration))
+        if self.assumptions is not None:
+            provenance = with_assumptions(provenance, self.assumptions)
+        with self.origin.named_in_errors():
+            return replace(problem, evaluation=self.evaluation, provenance=provenance)
 
 
 def calibrate(data: Mapping[str, Any], shrinkage: str | None = None) -> Calibration:
@@ -117,9 +130,9 @@ def mandate_of(document: dict[str, Any], origin: Origin) -> Mandate:
         assumptions = None if file.assumptions is None else plain_block(file.assumptions)
         if assumptions is not None:
             read_assumptions(assumptions, history.assets)
-        return Mandate(
-            name, history, shrinkage, file.backtest, investor, constraints, solver, file.audit, origin, assumptions
-        )
+        blocks = file.backtest, investor, constraints, solver, file.audit
+        evaluation = read_evaluation(file.evaluation, history.assets, investor.horizon)
+        return Mandate(name, history, shrinkage, *blocks, origin, assumptions, evaluation)
 
 
 def _read_data(block: Any, folder: Path) -> tuple[History, str]:

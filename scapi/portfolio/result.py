@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Literal
 from scapi.loop.records import Iterate, Status, Totals
 
 if TYPE_CHECKING:
+    from scapi.portfolio.evaluation.records import Assessment
     from scapi.portfolio.findings import Audit
     from scapi.portfolio.policy import Policy
     from scapi.problem import Problem
@@ -47,6 +48,7 @@ class Result(Totals):
     weight_error: float = math.nan  # an estimate of the policy's, as a root mean square in shares of wealth
     ending: Ending = "plateau"  # why the iteration stopped
     fell_back: bool = False  # whether the policy is an earlier one than the last, or the myopic one
+    assessment: Assessment | None = None  # the policy beside others, and the risk that the model is wrong
 
     @property
     def tolerance(self) -> float:

@@ -14,10 +14,12 @@ from scapi.problem.assumptions.block import plain_block, read_assumptions
 from scapi.problem.audit_design import AuditDesign, read_design
 from scapi.problem.checks.finite_value import require_finite_value
 from scapi.problem.constraints import Constraints, resolve
+from scapi.problem.evaluation import EvaluationDesign, read_evaluation
 from scapi.problem.investor import Investor, starting_state, stated_start
 from scapi.problem.market import Market
 from scapi.problem.messages import BadKeyError, shown
 from scapi.problem.polyhedron import Polyhedron
+from scapi.problem.provenance import Provenance, read_provenance, with_assumptions
 from scapi.problem.schema import check_portfolio_settings, read_settings
 from scapi.problem.settings import Settings, resolved
 from scapi.problem.values import Axis, as_given
@@ -47,6 +49,8 @@ class Problem:
 
     assumptions: the keys of a file's `assumptions:` block. The attribute `market` is the market after them, and the
     argument may be None if they are a whole market.
+    evaluation: the keys of a file's `evaluation:` block: a target return, and policies to compare with.
+    provenance: the keys of a file's `provenance:` block, which tell the report where the market came from.
     """
 
     kind: ClassVar[Literal["portfolio"]] = "portfolio"
@@ -57,6 +61,8 @@ class Problem:
     solver: Settings = field(repr=False)
     name: str
     audit: AuditDesign = field(repr=False)
+    evaluation: EvaluationDesign | None = field(default=None, repr=False)
+    provenance: Provenance | None = field(default=None, repr=False)
     start: Array = field(init=False, repr=False)  # today's factors (factors,)
     polyhedron: Polyhedron = field(init=False, repr=False)
     # The arguments `market` and `assumptions`, if there were assumptions, so that `--set` can change them.
@@ -71,13 +77,17 @@ class Problem:
         name: str = "problem",
         audit: AuditDesign | Mapping[str, Any] | None = None,
         assumptions: Mapping[str, Any] | None = None,
+        evaluation: EvaluationDesign | Mapping[str, Any] | None = None,
+        provenance: Provenance | Mapping[str, Any] | None = None,
     ) -> None:
         constraints = Constraints() if constraints is None else constraints
         for part, kind in ((market, Market), (investor, Investor), (constraints, Constraints)):
             if not isinstance(part, kind) and not (kind is Market and part is None and assumptions is not None):
                 raise BadKeyError(kind.__name__.lower(), f"got {shown(part)}. Pass a scapi.{kind.__name__}(...).")
         settings = read_settings(solver)
+        provenance = read_provenance(provenance)
         if assumptions is not None:
+            provenance = with_assumptions(provenance, plain_block(assumptions))
             vars(self)["assumed_from"] = market, plain_block(assumptions)
             market = assumed_market(market, investor, assumptions, logging.getLogger("scapi").warning)
         assert market is not None
@@ -94,6 +104,8 @@ class Problem:
             solver=settings,
             name=str(name),
             audit=read_design(audit, market, investor.horizon),
+            evaluation=read_evaluation(evaluation, market.assets, investor.horizon),
+            provenance=provenance,
             start=start,
             polyhedron=polyhedron,
         )

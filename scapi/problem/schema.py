@@ -38,10 +38,10 @@ def block_model(name: str, keys: Iterable[str], required: Container[str] = (), *
     return create_model(name, __base__=Block, **fields)
 
 
-_SHARED_KEYS = ("investor", "constraints", "solver", "audit", "assumptions")
+_SHARED_KEYS = ("investor", "constraints", "solver", "audit", "assumptions", "evaluation")
 _REQUIRED_OF_MARKET = [key.name for key in MARKET_KEYS if key.needed == "always"]  # listed first
 
-FileBlock = block_model("FileBlock", ("market", *_SHARED_KEYS), required=("market", "investor"))
+FileBlock = block_model("FileBlock", ("market", *_SHARED_KEYS, "provenance"), required=("market", "investor"))
 AssumedFileBlock = block_model("AssumedFileBlock", FileBlock.model_fields, required=("investor",))
 DataFileBlock = block_model("DataFileBlock", ("data", *_SHARED_KEYS, "backtest"), required=("data", "investor"))
 MarketBlock = block_model("MarketBlock", _REQUIRED_OF_MARKET + [key.name for key in MARKET_KEYS], _REQUIRED_OF_MARKET)
@@ -62,6 +62,7 @@ AssumptionsBlock = block_model(
         "predictability",
     ),
 )
+EvaluationBlock = block_model("EvaluationBlock", ("target", "policies"))
 ConstraintsBlock = block_model("ConstraintsBlock", ("lower", "upper", "budget", "groups", "linear"))
 BudgetBlock = block_model("BudgetBlock", ("min", "max"))
 GroupBlock = block_model("GroupBlock", ("min", "max", "name", "assets"), required=("assets",))
@@ -89,6 +90,7 @@ _SECTIONS: dict[str, type[BaseModel]] = {
     "solver": Settings,
     "audit": AuditBlock,
     "assumptions": AssumptionsBlock,
+    "evaluation": EvaluationBlock,
 }
 
 

@@ -39,6 +39,7 @@ def _changed_portfolio(problem: Problem, source: str, listener: Listener, overri
     if problem.assumed_from:  # A change replaces an assumption, and must not come on top of it.
         market, assumptions = problem.assumed_from
         document |= (parse_document(dump_market(market)) if market else {"market": None}) | {"assumptions": assumptions}
+        document.get("provenance", {}).pop("assumed", None)
     origin = Origin(source, [Override.parse(text) for text in overrides])
     return changed_problem(document, origin, problem.name, listener)
 

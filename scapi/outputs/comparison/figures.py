@@ -16,10 +16,10 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 
 from scapi.arrays import Array
+from scapi.charts import drawing
+from scapi.charts.drawing import FONT_SIZE, INK, PLAIN
 from scapi.outputs.comparison.gathering import Gathered
 from scapi.outputs.comparison.groups import Group, budget_lines, most_telling, root_mean_square, varied_budget
-from scapi.outputs.report import drawing
-from scapi.outputs.report.drawing import FONT_SIZE, INK, PLAIN
 from scapi.outputs.text import BASIS_POINTS, percent, printable, shortened, significant
 from scapi.outputs.view import PORTFOLIO
 from scapi.problem.messages import counted

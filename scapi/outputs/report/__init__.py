@@ -2,3 +2,9 @@
 
 To add a section, list a function of the result in `sections` of `portfolio` or `diffusion`, and write its template.
 """
+
+from collections.abc import Callable
+from typing import Any
+
+# A section of the report: its template's name, its title, and what builds its content, where None leaves it out.
+Section = tuple[str, str, Callable[[], dict[str, Any] | None]]

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from scapi.outputs.report import drawing
-from scapi.outputs.report.drawing import Key, finish, new_axes
+from scapi.charts import drawing
+from scapi.charts.drawing import Key, finish, new_axes
 from scapi.portfolio.findings import Audit, decay_by_iterate
 
 COLOURS = {"holds": drawing.POLICY, "fails": drawing.SERIES[1], "undecided": drawing.MYOPIC}

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from scapi.arrays import Array
-from scapi.outputs.report import drawing
-from scapi.outputs.report.drawing import FONT_SIZE, PLAIN
+from scapi.charts import drawing
+from scapi.charts.drawing import FONT_SIZE, PLAIN
 from scapi.outputs.text import shortened
 from scapi.portfolio.backtest.outcome import STRATEGIES, Outcome
 from scapi.portfolio.backtest.realized import LEVEL

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from scapi.arrays import Array
-from scapi.outputs.report import drawing
-from scapi.outputs.report.drawing import Key, Panel, finish, new_axes
+from scapi.charts import drawing
+from scapi.charts.drawing import Key, Panel, finish, new_axes
 from scapi.outputs.view import ResultView
 
 MOST_MARKERS = 40

@@ -9,15 +9,16 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from scapi.arrays import Array
+from scapi.charts import drawing
+from scapi.charts.drawing import Key, Panel, drawable, finish, new_axes
 from scapi.diffusion.budget import effort
 from scapi.diffusion.model.definition import Diffusion
 from scapi.diffusion.result import AdjointAudit, DiffusionResult
 from scapi.errors import ScapiError
 from scapi.numerics.torch_settings import one_thread
-from scapi.outputs.report import drawing
+from scapi.outputs.report import Section
 from scapi.outputs.report.audit import COLOURS
 from scapi.outputs.report.convergence import convergence
-from scapi.outputs.report.drawing import Key, Panel, Section, drawable, finish, new_axes
 from scapi.outputs.report.outcomes import PERCENTILES, draw_fan
 from scapi.outputs.text import shortened
 from scapi.outputs.view import ResultView

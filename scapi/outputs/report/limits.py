@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from scapi.arrays import Array
+from scapi.charts.drawing import number
 from scapi.errors import ScapiError
-from scapi.outputs.report.drawing import number
 from scapi.outputs.text import BASIS_POINTS
 from scapi.portfolio.analysis.limits import (
     PlanPrices,

@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from scipy.special import logsumexp
 
 from scapi.arrays import Array
+from scapi.charts import drawing
+from scapi.charts.drawing import Key, Panel, finish, new_axes
 from scapi.errors import ScapiError
 from scapi.outputs.basis import Basis
-from scapi.outputs.report import drawing
-from scapi.outputs.report.drawing import Key, Panel, finish, new_axes
 from scapi.outputs.text import SMALLEST_SHOWN
 from scapi.portfolio.analysis.wealth import Wealth, affordable_wealth, simulate_wealth
 from scapi.portfolio.result import Result

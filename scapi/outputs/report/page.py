@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from scapi.charts import drawing
 from scapi.errors import ScapiError
-from scapi.outputs.report import drawing, portfolio
+from scapi.outputs.report import portfolio
 from scapi.outputs.report.outcomes import has_moving_rate
 from scapi.outputs.text import (
     compounded_yearly,

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from scapi.arrays import Array, Indices
-from scapi.outputs.report import audit
+from scapi.outputs.report import Section, audit
 from scapi.outputs.report.convergence import convergence
-from scapi.outputs.report.drawing import Section
 from scapi.outputs.report.limits import limits
 from scapi.outputs.report.outcomes import has_moving_rate, outcomes
 from scapi.outputs.report.responses import responses

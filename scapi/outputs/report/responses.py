@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from scapi.arrays import Array
-from scapi.outputs.report import drawing
-from scapi.outputs.report.drawing import Key, Panel, finish, mark_today, new_axes
+from scapi.charts import drawing
+from scapi.charts.drawing import Key, Panel, finish, mark_today, new_axes
 from scapi.outputs.text import SMALLEST_SHOWN
 from scapi.portfolio.analysis.curves import REACH, Curve, against_factor, against_horizon
 from scapi.portfolio.result import Result

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from scapi.arrays import Array
-from scapi.outputs.report import drawing
-from scapi.outputs.report.drawing import Key, Panel, finish, mark_today, new_axes
+from scapi.charts import drawing
+from scapi.charts.drawing import Key, Panel, finish, mark_today, new_axes
 from scapi.outputs.report.responses import charted_factors
 from scapi.portfolio.analysis.curves import REACH, against_factor
 from scapi.portfolio.policy import Policy

@@ -8,6 +8,7 @@ from typing import Any
 
 from scapi.errors import InputError
 from scapi.problem import schema
+from scapi.problem.assumptions.block import plain_block
 from scapi.problem.constraints import Constraints
 from scapi.problem.file.document import parse_document, read_text
 from scapi.problem.file.examples import MODELS, example_names, example_text, model_path
@@ -16,6 +17,7 @@ from scapi.problem.investor import Investor
 from scapi.problem.market import Market
 from scapi.problem.messages import BadKeyError, joined, nearest, shown
 from scapi.problem.portfolio import Problem, assumed_market
+from scapi.problem.provenance import read_provenance, with_assumptions
 from scapi.problem.schema import read_block
 
 _SHOW_EXAMPLE = "`scapi example stocks-bonds` prints a problem to start from."
@@ -24,6 +26,7 @@ _DEPENDS_ON = {
     **dict.fromkeys(("investor", "constraints"), ("investor", "constraints", "market", "data", "assumptions")),
     "assumptions": ("assumptions", "market", "data"),
     "audit": ("audit", "investor", "market"),
+    "evaluation": ("evaluation", "investor", "market", "data"),
 }
 
 
@@ -83,9 +86,11 @@ def read_problem(document: dict[str, Any], origin: Origin, name: str, note: Call
         investor, constraints = read_investor_and_constraints(file)
         settings = schema.read_settings(file.solver)
         market = None if block is None else Market(**dict(block))
+        provenance = read_provenance(file.provenance)
         if file.assumptions is not None:
             market = assumed_market(market, investor, file.assumptions, note)
-        return Problem(market, investor, constraints, settings, name, file.audit)
+            provenance = with_assumptions(provenance, plain_block(file.assumptions))
+        return Problem(market, investor, constraints, settings, name, file.audit, None, file.evaluation, provenance)
 
 
 def refuse_lone_relative_to(document: dict[str, Any], key: str) -> None:

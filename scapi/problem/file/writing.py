@@ -26,6 +26,8 @@ def dump_problem(problem: Problem) -> str:
         "constraints": vars(problem.constraints),
         "solver": problem.solver.model_dump(),
         "audit": problem.audit.stated(),
+        "evaluation": problem.evaluation.stated() if problem.evaluation else {},
+        "provenance": problem.provenance.stated() if problem.provenance else {},
     }
     return "".join(line + "\n" for name, block in sections.items() for line in _section(name, block))
 
@@ -41,11 +43,14 @@ def _section(name: str, block: Mapping[str, Any]) -> Iterator[str]:
     if stated:
         yield f"{name}:"
     for key, value in stated.items():
-        if key in ("groups", "linear") or (isinstance(value, np.ndarray) and value.ndim == 2):
+        if key in ("groups", "linear", "warnings", "assumed") or (isinstance(value, np.ndarray) and value.ndim == 2):
             yield f"  {key}:"
             yield from (f"  - {_flow(row)}" for row in value)
         elif key == "relative_to":
             yield from (f"  {line}" for line in _section(key, value))
+        elif key in ("policies", "factors") and isinstance(value, Mapping):
+            yield f"  {key}:"
+            yield from (f"    {_text(name)}: {_flow(item)}" for name, item in value.items())
         else:
             yield f"  {key}: {_flow(value)}"
 
@@ -54,7 +59,7 @@ def _is_set(value: Any) -> bool:
     """False for None and for what is empty, such as the factor arrays of a market without factors."""
     if isinstance(value, np.ndarray):
         return value.size > 0
-    return value is not None and value != ()
+    return value is not None and value not in ((), {})
 
 
 def _flow(value: Any) -> str:

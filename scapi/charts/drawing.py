@@ -32,9 +32,6 @@ PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 WIDTH, HEIGHT = 4.4, 2.8  # inches
 
-# A section of the report: its template's name, its title, and what builds its content, where None leaves it out.
-Section = tuple[str, str, Callable[[], dict[str, Any] | None]]
-
 _RANDOM_ID = re.compile(r'(?<=["#])([mph])[0-9a-f]{10}(?=[")])')
 
 

@@ -1,0 +1,1 @@
+"""How scapi draws: one look for the report, the figures and a notebook. It knows arrays and names, and no result."""
