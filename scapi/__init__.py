@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from scapi.portfolio.policy import Policy
     from scapi.portfolio.result import Result
     from scapi.problem import Constraints, Investor, Market, Problem
+    from scapi.runs.backtest import backtest
+    from scapi.runs.evaluating import evaluate
     from scapi.runs.solving import solve
 
 __all__ = [
@@ -33,7 +35,9 @@ __all__ = [
     "Result",
     "ScapiError",
     "__version__",
+    "backtest",
     "calibrate",
+    "evaluate",
     "load_policy",
     "load_problem",
     "neural_policy",
@@ -50,7 +54,9 @@ _MODULES = {
     "Policy": "scapi.portfolio.policy",
     "Problem": "scapi.problem",
     "Result": "scapi.portfolio.result",
+    "backtest": "scapi.runs.backtest",
     "calibrate": "scapi.data.mandate",
+    "evaluate": "scapi.runs.evaluating",
     "load_policy": "scapi.outputs.folders.loading",
     "load_problem": "scapi.data.loading",
     "neural_policy": "scapi.diffusion.engine",
@@ -69,4 +75,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    return sorted([*__all__, *_PUBLIC_MODULES])

@@ -22,3 +22,7 @@ __all__ = [
     "riccati",
     "solve",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

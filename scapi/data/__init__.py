@@ -9,3 +9,7 @@ def __getattr__(name: str) -> ModuleType:
     if name != "tables":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return import_module(f"{__name__}.{name}")
+
+
+def __dir__() -> list[str]:
+    return ["tables"]
