@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from scapi.cli.common import NOT_CONVERGED, NoTracking, RayAddress, WorkerCount, listed
-from scapi.errors import InputError, ScapiError
+from scapi.errors import ScapiError
 
 if TYPE_CHECKING:
     from scapi.data.mandate import Mandate
@@ -24,19 +24,23 @@ def backtest(
     ] = None,
     ray: RayAddress = None,
     workers: WorkerCount = None,
-    resume: Annotated[bool, typer.Option("--resume", help="Keep the refits that the folder has.")] = False,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Keep the refits that the folder has. `evaluation:` may change.")
+    ] = False,
     no_tracking: NoTracking = False,
 ) -> None:
-    """Walk forward through a history, and compare the policy with simpler rules.
+    """Walk forward through a history, and compare the policy with simpler rules and your own.
 
     Each refit calibrates and solves on earlier data only. The file's optional `backtest:` block takes from (a date),
-    refit and window (years), cost (per unit traded) and horizon (rolling or fixed).
+    refit and window (years), cost (per unit traded) and horizon (rolling or fixed). The policies of an
+    `evaluation:` block are further strategies, and each strategy is held against its target.
 
     Exit status: 0 done, 2 bad input, 3 a refit failed or did not converge (all is still saved), 1 anything else.
     """
     from scapi.cli.printing.calibration import print_understood
+    from scapi.runs.backtest import mandate_to_test
 
-    mandate = _mandate(source, listed(context, "--set", overrides))
+    mandate = mandate_to_test(source, listed(context, "--set", overrides))
     print_understood(mandate.history.understood)
     try:
         is_converged = _run(mandate, out and out.expanduser(), resume, ray, workers, not no_tracking)
@@ -45,24 +49,10 @@ def backtest(
     raise typer.Exit(0 if is_converged else NOT_CONVERGED)
 
 
-def _mandate(source: str, changes: list[str]) -> "Mandate":
-    from scapi.problem.file.reading import read_document
-
-    document, origin = read_document(source, changes)
-    if "market" in document and "data" not in document:
-        raise InputError(
-            f"{source}: has `market:`, and a backtest needs a history to walk through. "
-            "Name the files of returns and predictors under `data:` in its place."
-        )
-    from scapi.data.mandate import mandate_of
-
-    return mandate_of(document, origin)
-
-
 def _run(mandate: "Mandate", out: Path | None, resume: bool, ray: str | None, workers: int | None, track: bool) -> bool:
     from scapi.cli.printing.backtest import result_text
     from scapi.cli.printing.places import mlflow_place, print_pairs
-    from scapi.outputs.folders.backtest import PICTURE, WEIGHTS
+    from scapi.outputs.folders.backtest import PICTURE, WEIGHTS, claimed
     from scapi.outputs.tracking.backtest import BacktestTracker
     from scapi.outputs.tracking.store import Store
     from scapi.portfolio.backtest.plan import BacktestPlan
@@ -70,9 +60,11 @@ def _run(mandate: "Mandate", out: Path | None, resume: bool, ray: str | None, wo
     from scapi.workers.placement import Placement
 
     placement, tracker = Placement.of(ray, workers), BacktestTracker(Store.of_project()) if track else None
-    outcome, folder = run_backtest(BacktestPlan.of(mandate), out, resume, placement, tracker)
+    plan = BacktestPlan.of(mandate)
+    with claimed(out, plan, resume) as folder:
+        outcome = run_backtest(plan, placement, folder, tracker, progress=True)
     print(f"\n{result_text(outcome)}\n")
-    paths = {"Saved in": folder, "Picture": folder / PICTURE, "Weights": folder / WEIGHTS}
+    paths = {"Saved in": folder.path, "Picture": folder.path / PICTURE, "Weights": folder.path / WEIGHTS}
     places = {label: str(path) for label, path in paths.items() if path.exists()}
     print_pairs(places | mlflow_place(tracker))
     return outcome.is_converged

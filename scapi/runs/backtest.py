@@ -1,24 +1,35 @@
 """Run a backtest: chains of refits side by side on shared workers, and then the trading."""
 
 import logging
+import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from scapi.data.mandate import Mandate, mandate_of
 from scapi.errors import InputError
 from scapi.loop.records import Stop
 from scapi.outputs.folders.backtest import BacktestFolder, claimed, result_files
 from scapi.outputs.progress import ProgressDisplay, time_left
+from scapi.outputs.text import printable
 from scapi.outputs.tracking.backtest import BacktestTracker
+from scapi.outputs.tracking.entry import FILE as MLFLOW_FILE
+from scapi.outputs.tracking.store import Store
+from scapi.portfolio.backtest.caveats import strategy_caveats
 from scapi.portfolio.backtest.outcome import Outcome
 from scapi.portfolio.backtest.plan import BacktestPlan
 from scapi.portfolio.backtest.refit import Record, Refit, pose, solve
 from scapi.portfolio.policy import Policy
+from scapi.problem import Constraints, Investor
+from scapi.problem.file.overrides import Override
+from scapi.problem.file.reading import Origin, read_document
 from scapi.problem.messages import counted
+from scapi.runs.backtest_result import BacktestResult
 from scapi.runs.side_by_side import side_by_side
 from scapi.workers.placement import Placement, Workers
 
@@ -27,40 +38,123 @@ FEWEST_AT_ONCE = 2  # chains, so that the workers have shards while the driver f
 logger = logging.getLogger("scapi")
 
 
+def backtest(
+    source: str | os.PathLike[str] | Mapping[str, Any],
+    overrides: Sequence[str] = (),
+    *,
+    out: str | os.PathLike[str] | None = None,
+    ray: str | None = None,
+    workers: int | None = None,
+    resume: bool = False,
+    tracking: bool = False,
+    progress: bool = False,
+) -> BacktestResult:
+    """Walk forward through a history, and compare the policy with simpler rules and with the `evaluation:` policies.
+
+    Each refit calibrates and solves on earlier data only. One that fails is a warning: see `BacktestResult.status`.
+
+    source: a problem file with a `data:` block, or a mapping of such a file's blocks. In a mapping, a source of data
+    may be a DataFrame or a Series, and paths are relative to the working directory.
+    overrides: changes such as "backtest.cost=0.2%", as `--set` takes them.
+    out: a new or empty folder to save the backtest in. By default nothing is written.
+    ray: "local" for an embedded Ray, or a cluster's address. By default RAY_ADDRESS, or else this process.
+    workers: the number of Ray actors. By default as many as fit.
+    resume: keep the refits that `out` has. The `evaluation:` block may have changed.
+    tracking: log to MLflow, at MLFLOW_TRACKING_URI or in .scapi/ under the working directory.
+    progress: show how the data was read, the refits and the time left on stderr.
+    """
+    if resume and out is None:
+        raise InputError("resume=True needs out, the folder of the backtest to continue.")
+    placement, plan = Placement.of(ray, workers), BacktestPlan.of(mandate_to_test(source, overrides))
+    say = ProgressDisplay(progress).say
+    for line in plan.mandate.history.understood:
+        say(line)
+    tracker = BacktestTracker(Store.of_project()) if tracking else None
+    with nullcontext() if out is None else claimed(Path(out).expanduser(), plan, resume) as folder:
+        outcome = run_backtest(plan, placement, folder, tracker, progress)
+    for name in outcome.strategies:
+        for caveat in strategy_caveats(outcome, name):
+            logger.warning("%s", printable(caveat))
+    return BacktestResult(outcome, plan, folder.path if folder else None)
+
+
+def mandate_to_test(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Sequence[str]) -> Mandate:
+    """Read a `data:` file, or a mapping of its blocks."""
+    if isinstance(source, Mapping):
+        if isinstance(overrides, Mapping):
+            raise InputError('overrides is a list of strings, such as ["backtest.cost=0.2%"].')
+        changes = [Override.parse(text) for text in ([overrides] if isinstance(overrides, str) else overrides)]
+        document, origin = {key: _as_block(block) for key, block in source.items()}, Origin("problem", changes)
+    elif isinstance(source, str | os.PathLike):
+        document, origin = read_document(os.fspath(source), overrides)
+    else:
+        raise InputError(
+            f"backtest takes a problem file with `data:`, or a mapping of its blocks, not a {type(source).__name__}. "
+            'Write {"data": {"returns": ..., "risk_free": ...}, "investor": {"risk_aversion": 5, "horizon": 10}}.'
+        )
+    if "market" in document and "data" not in document:
+        raise InputError(
+            f"{origin.source}: has `market:`, and a backtest needs a history to walk through. "
+            "Name the files of returns and predictors under `data:` in its place."
+        )
+    return mandate_of(document, origin)
+
+
+def _as_block(block: Any) -> Any:
+    """An Investor or Constraints as the file's block, so that overrides reach into it."""
+    if isinstance(block, Investor):
+        return vars(block) | {"spending": block.spending and block.spending.stated()}
+    if isinstance(block, Constraints):
+        return dict(vars(block))
+    return dict(block) if isinstance(block, Mapping) else block
+
+
 def run_backtest(
-    plan: BacktestPlan, out: Path | None, resume: bool, placement: Placement, tracker: BacktestTracker | None
-) -> tuple[Outcome, Path]:
-    """Do the refits that the folder lacks, trade on them all, and save the outcome. Returns it and the folder."""
-    say, fewest = ProgressDisplay(True).say, 1 if plan.sample.solver.threads == 1 else FEWEST_AT_ONCE
+    plan: BacktestPlan,
+    placement: Placement,
+    folder: BacktestFolder | None,
+    tracker: BacktestTracker | None,
+    progress: bool,
+) -> Outcome:
+    """Do the refits that the claimed folder lacks, trade on them all, and save the outcome."""
+    say, fewest = ProgressDisplay(progress).say, 1 if plan.sample.solver.threads == 1 else FEWEST_AT_ONCE
     # With one BLAS thread, the traded weights round alike on any number of cores.
-    with claimed(out, plan, resume) as folder, tracker or nullcontext(), threadpool_limits(1):
+    with tracker or nullcontext(), threadpool_limits(1):
         walk = _Walk(plan, folder, tracker, say)
         say(plan.describe())
         for warning in plan.warnings:
             logger.warning(warning)
-        if walk.refits:
+        if folder and walk.refits:
             say(f"Resuming {folder.path}: {counted(walk.to_do, 'refit')} still to do")
+        if folder and folder.drop_outdated():
+            say("`evaluation:` has changed, so the refits are traded anew")
+            folder.remove(MLFLOW_FILE)  # a run of MLflow's cannot lose the metrics of a policy that is gone
         with side_by_side(placement, plan.sample, say, walk.to_do > 0, fewest) as (workers, threads, stop):
             if tracker:
-                tracker.start(folder.path, plan, workers.parameters if walk.to_do else {})
+                tracker.start(folder.path if folder else None, plan, workers.parameters if walk.to_do else {})
             walk.run(workers, threads, stop)
-        outcome = Outcome.of(plan.mandate.history, [walk.refits[start] for start in plan.schedule.traded], plan.rules)
-        folder.write_all(result_files(outcome))
+        outcome = Outcome.of(plan.mandate, [walk.refits[start] for start in plan.schedule.traded], plan.rules)
+        if folder:
+            folder.write_all(result_files(outcome))
         if tracker:
             tracker.finish(outcome)
     _warn_of_refits(outcome, plan)
-    return outcome, folder.path
+    return outcome
 
 
 class _Walk:
     """The refits of a backtest. Chains go side by side, and within one each refit starts from the one before."""
 
     def __init__(
-        self, plan: BacktestPlan, folder: BacktestFolder, tracker: BacktestTracker | None, say: Callable[[str], None]
+        self,
+        plan: BacktestPlan,
+        folder: BacktestFolder | None,
+        tracker: BacktestTracker | None,
+        say: Callable[[str], None],
     ) -> None:
         self._plan, self._folder, self._tracker, self._say = plan, folder, tracker, say
         self._numbers = {start: number for number, start in enumerate(plan.schedule.traded, 1)}
-        self.refits = folder.saved()
+        self.refits = folder.saved() if folder else {}
         self._done_before = len(self.refits)
         self.to_do = sum(map(len, plan.schedule.chains)) - self._done_before
 
@@ -75,7 +169,8 @@ class _Walk:
             self._stop.raise_if_set()
             if not (refit := self.refits.get(start)):
                 self.refits[start] = refit = self._refit(start, earlier, workers)
-                self._folder.save(refit)
+                if self._folder:
+                    self._folder.save(refit)
                 self._report(refit)
             if self._tracker and start in self._numbers:
                 self._tracker.on_refit(self._numbers[start], refit.record)

@@ -1,5 +1,6 @@
 import json
 import shutil
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -13,6 +14,7 @@ from tests.portfolio.backtest.support import history, write_files
 from tests.runs.support import start_scapi
 
 SAME = ("weights.csv", "weights-myopic.csv", "returns.csv", "summary.json")
+RELEASED = Path(__file__).parents[1] / "outputs/folders/stored/backtest-1"
 
 
 @pytest.fixture(scope="module")
@@ -81,6 +83,22 @@ def test_a_stopped_backtest_resumes_without_redoing_a_refit(finished, cli, tmp_p
     assert cli(*command, "--resume").exit_code == 0
     assert [solved.count(start) for start in solved[:3]] == [1, 1, 2]
     assert_same(tmp_path / "again", out)
+
+
+def test_a_released_folder_takes_new_policies_and_keeps_all_that_it_had(cli, tmp_path):
+    past = shutil.copytree(RELEASED, tmp_path / "fund") / "past"
+    policies = "evaluation={target: 2%, policies: {60/40: [60%, 40%]}}"
+    result = cli("backtest", "fund/fund.yaml", "--out", past, "--resume", "--no-tracking", "--set", policies)
+    assert (result.exit_code, "0 refits still to do" in result.stderr) == (0, True), result.output
+    assert ("60/40" in result.stdout, "target of 2%" in result.stdout) == (True, True)
+    before, after = (pd.read_csv(folder / "returns.csv") for folder in (RELEASED / "past", past))
+    pd.testing.assert_frame_equal(after.drop(columns="60/40"), before)
+    assert after.columns[-1] == "60/40"
+    before, after = (json.loads((folder / "summary.json").read_text()) for folder in (RELEASED / "past", past))
+    assert before.keys() <= after.keys()
+    for name, figures in before["strategies"].items():
+        for key, value in figures.items():
+            assert after["strategies"][name][key] == pytest.approx(value), (name, key)
 
 
 def test_nothing_is_overwritten(finished, cli, tmp_path):

@@ -1,43 +1,17 @@
 """A backtest's result as plain lines."""
 
-import math
+from scapi.outputs.text import aligned, fixed, percent, printable, shortened
+from scapi.portfolio.backtest.caveats import caveats
+from scapi.portfolio.backtest.outcome import Outcome
+from scapi.portfolio.backtest.realized import LEVEL
+from scapi.portfolio.backtest.strategies import label_of
+from scapi.runs.backtest_result import rate_text
 
-from scapi.outputs.text import aligned, fixed, percent, printable
-from scapi.portfolio.backtest.outcome import STRATEGIES, Outcome
-from scapi.portfolio.backtest.realized import LEVEL, Interval
-from scapi.problem.messages import counted
+LONGEST_LABEL = 40
 
 
 def result_text(outcome: Outcome) -> str:
-    rates = [["", "certainty equivalent", "the policy's advantage"]]
-    others = [["", "growth", "volatility", "Sharpe ratio", "max drawdown", "turnover"]]
-    notes = []
-    for name, each in outcome.strategies.items():
-        label, figures = STRATEGIES[name], each.statistics
-        advantage = "" if name == "policy" else _interval(each.policy_advantage, "+")
-        rates.append([label, _interval(each.certainty_equivalent), advantage])
-        shares = {key: percent(value, 0 if key == "turnover" else 1) for key, value in figures.items()}
-        risks = [fixed(figures["sharpe_ratio"]), shares["max_drawdown"], shares["turnover"]]
-        others.append([label, shares["growth"], shares["volatility"], *risks])
-        if date := outcome.ruin(name):
-            notes.append(f"RUINED in {date}: {label}. Its figures end there, and it has no certainty equivalent.")
-        if each.account.missing:
-            missing = counted(each.account.missing, "missing return")
-            notes.append(f"The {label} met {missing} of held assets, and earned the risk-free rate on each.")
-    if not outcome.is_converged:
-        counts = f"{outcome.count('failed')} failed and {outcome.count('not_converged')} did not converge"
-        notes.append(f"Of {counted(len(outcome.refits), 'refit')}, {counts}.")
-    if doubted := sum(bool(refit.fitted and refit.record.note) for refit in outcome.refits):
-        notes.append(f"The calibration gave warnings in {counted(doubted, 'refit')}: see refits.csv.")
-    measure = ""
-    if outcome.history.relative_to is not None:
-        index = printable(outcome.history.relative_to)
-        measure = f" relative to {index},"
-        notes.insert(0, f"The Sharpe ratio alone is over cash, and not relative to {index}.")
-        if gaps := outcome.missing_relative_returns:
-            notes.append(f"{index} is missing in {counted(gaps, 'period')}: the portfolio that hedges it stands in.")
-    elif any(refit.fitted and refit.fitted.policy.relative_to for refit in outcome.refits):
-        notes.append("These figures are nominal: assumptions.inflation has no history. Give one as data.relative_to.")
+    measure = "" if outcome.history.relative_to is None else f" relative to {printable(outcome.history.relative_to)},"
     heading = (
         f"Out of sample from {outcome.dates[0]} to {outcome.dates[-1]}, in yearly rates{measure} "
         f"after costs of {1e4 * outcome.rules.cost:g} bp{' and before spending' * (outcome.spending is not None)}:"
@@ -47,7 +21,45 @@ def result_text(outcome: Outcome) -> str:
         f"In brackets are {LEVEL:.0%} bootstrap intervals.\nAn advantage whose interval holds 0 may be luck. "
         "The certainty equivalent is a continuous rate."
     )
-    return "\n\n".join([heading, _aligned(rates), _aligned(others), *_spending(outcome), "\n".join([reading, *notes])])
+    notes = "\n".join([reading, *map(printable, caveats(outcome))])
+    return "\n\n".join([heading, _rates(outcome), *_promise(outcome), _others(outcome), *_spending(outcome), notes])
+
+
+def _rates(outcome: Outcome) -> str:
+    rows = [["", "certainty equivalent", "the policy's advantage", "its standard error"]]
+    for name, each in outcome.strategies.items():
+        gain = each.policy_advantage
+        advantage = ["", ""] if name == "policy" else [rate_text(gain, "+"), percent(gain.standard_error)]
+        rows.append([_label(outcome, name), rate_text(each.certainty_equivalent), *advantage])
+    return _aligned(rows)
+
+
+def _promise(outcome: Outcome) -> list[str]:
+    """The paragraph on what the refits expected of the policy, if that is in the test's own terms."""
+    if not (promised := outcome.promised).size:
+        return []
+    promise, realized = percent(promised.mean()), outcome.strategies["policy"].certainty_equivalent.estimate
+    if promised.size > 1:
+        promise += f" on average ({percent(promised.min())} to {percent(promised.max())})"
+    ending = "was ruined" if outcome.ruin("policy") else f"realized {percent(realized)}"
+    return [f"The refits promised the policy a certainty equivalent of {promise}, and it {ending}."]
+
+
+def _others(outcome: Outcome) -> str:
+    target = [] if outcome.target is None else [f"target of {100 * outcome.target:zg}%"]
+    rows = [["", "growth", *target, "volatility", "Sharpe ratio", "max drawdown", "turnover"]]
+    for name, each in outcome.strategies.items():
+        figures, verdict = each.statistics, ["met" if outcome.met_target(name) else "missed"] if target else []
+        growth = percent(figures["growth"], 2 if target else 1)  # a near miss must not round to the target
+        risks = [percent(figures["volatility"], 1), fixed(figures["sharpe_ratio"]), percent(figures["max_drawdown"], 1)]
+        rows.append([_label(outcome, name), growth, *verdict, *risks, percent(figures["turnover"], 0)])
+    return _aligned(rows)
+
+
+def _label(outcome: Outcome, name: str) -> str:
+    return shortened(label_of(name), LONGEST_LABEL) + " (breaks the mandate)" * bool(
+        outcome.strategies[name].breach.periods
+    )
 
 
 def _spending(outcome: Outcome) -> list[str]:
@@ -60,13 +72,8 @@ def _spending(outcome: Outcome) -> list[str]:
     rows = [["", "growth after spending", "largest fall in spending"]]
     for name, each in outcome.strategies.items():
         figures = (each.statistics[key] for key in ("growth_after_spending", "max_spending_fall"))
-        rows.append([STRATEGIES[name], *(percent(figure, 1) for figure in figures)])
+        rows.append([_label(outcome, name), *(percent(figure, 1) for figure in figures)])
     return [f"Each strategy spent {share}:", _aligned(rows)]
-
-
-def _interval(rate: Interval, sign: str = "") -> str:
-    ends = f" [{percent(rate.lower, 2, sign)}, {percent(rate.upper, 2, sign)}]" if math.isfinite(rate.lower) else ""
-    return percent(rate.estimate, 2, sign) + ends
 
 
 def _aligned(rows: list[list[str]]) -> str:

@@ -7,15 +7,17 @@ import hashlib
 import inspect
 import json
 import logging
+import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from scapi.errors import InputError
+from scapi.arrays import Array
+from scapi.errors import InputError, ScapiError
 from scapi.outputs.folders import files
 from scapi.outputs.folders.claims import Claim
 from scapi.outputs.folders.files import spreadsheet_file, stored
@@ -23,11 +25,14 @@ from scapi.portfolio.backtest.outcome import Outcome
 from scapi.portfolio.backtest.plan import BacktestPlan, date_labels
 from scapi.portfolio.backtest.realized import LEVEL
 from scapi.portfolio.backtest.refit import Fitted, Record, Refit
+from scapi.portfolio.backtest.strategies import BUILT_IN
 from scapi.portfolio.policy import Policy
+from scapi.problem.evaluation import EvaluationDesign
 from scapi.problem.messages import joined
 
 MANIFEST, REFITS = "backtest.json", "refits"
 WEIGHTS, RETURNS, REFITS_TABLE, PICTURE = "weights.csv", "returns.csv", "refits.csv", "backtest.png"
+OWN_WEIGHTS = "weights-own-{}.csv"  # by number, since a user's name may be no name for a file
 
 RECORD_KEYS = (
     *("status", "assets", "warm", "iterations", "path_steps", "seconds"),
@@ -66,6 +71,26 @@ class BacktestFolder:
         """The refits that are done, by their start."""
         starts = (start for chain in self._plan.schedule.chains for start in chain)
         return {start: self._read(start) for start in starts if (self._refits.path / self._name(start)).exists()}
+
+    def drop_outdated(self) -> bool:
+        """Remove a result that was of another `evaluation:` block, and say whether there was one. The refits stay."""
+        before = now = _stated(self._plan.mandate.evaluation)
+        with suppress(OSError, ValueError, AttributeError):  # a summary that cannot be read is written anew
+            before = json.loads((self.path / files.SUMMARY).read_bytes()).get("evaluation")
+        if json.dumps(before) == json.dumps(now):  # as text, since the order numbers the files
+            return False
+        own = [path for path in self.path.iterdir() if re.fullmatch(OWN_WEIGHTS.format(r"\d+"), path.name)]
+        self.remove(*(path.name for path in own), files.SUMMARY)
+        return True
+
+    def remove(self, *names: str) -> None:
+        for name in names:
+            try:
+                (self.path / name).unlink(missing_ok=True)
+            except OSError as error:
+                raise ScapiError(
+                    f"Could not remove {self.path / name}: {error.strerror}. Remove it, and resume."
+                ) from error
 
     def _read(self, start: int) -> Refit:
         path = self._refits.path / self._name(start)
@@ -109,7 +134,10 @@ def _require_same(folder: Path, plan: BacktestPlan) -> None:
 
 
 def fingerprints(plan: BacktestPlan) -> dict[str, str]:
-    """A hash of each block of the file that a resumed backtest must leave as it was."""
+    """A hash of each block of the file that a resumed backtest must leave as it was.
+
+    `evaluation:` has none: no refit depends on it.
+    """
     history, first, chains = plan.mandate.history, plan.schedule.first, plan.schedule.chains
     numbers = (history.periods.asi8, history.returns, history.risk_free, history.states)
     arrays = b"".join(np.nan_to_num(array, nan=np.inf).tobytes() for array in numbers)
@@ -143,18 +171,15 @@ def _hashed(block: object, released: Sequence[str], but: str = "") -> dict[str, 
 
 def result_files(outcome: Outcome) -> dict[str, bytes]:
     """The files that end a backtest, in the order of writing: a folder that has a summary has everything."""
-    history, contents = outcome.history, {}
-    for name, each in outcome.strategies.items():
-        rows = ([date, *(row + 0.0).tolist()] for date, row in zip(outcome.dates, each.weights, strict=True))
-        contents[WEIGHTS if name == "policy" else f"weights-{name}.csv"] = spreadsheet_file(
-            ["date", *history.assets], rows
-        )
-    earned = [each.account.returns.tolist() for each in outcome.strategies.values()]
-    optional = {"relative_to": outcome.relative_returns, "spending": outcome.spending}
-    rates = {"risk_free": history.risk_free[outcome.first :]} | {k: v for k, v in optional.items() if v is not None}
-    columns = zip_longest(outcome.dates, *earned, *(rate.tolist() for rate in rates.values()))
-    contents[RETURNS] = spreadsheet_file(["date", *outcome.strategies, *rates], columns)
-    dates = date_labels(history.periods[[refit.start for refit in outcome.refits]])
+    contents = {}
+    for name, file in _weights_files(outcome).items():
+        weights = outcome.strategies[name].weights + 0.0
+        rows = ([date, *row.tolist()] for date, row in zip(outcome.dates, weights, strict=True))
+        contents[file] = spreadsheet_file(["date", *outcome.history.assets], rows)
+    returns = returns_columns(outcome)
+    columns = (column.tolist() for column in returns.values())
+    contents[RETURNS] = spreadsheet_file(["date", *returns], zip_longest(outcome.dates, *columns))
+    dates = date_labels(outcome.history.periods[[refit.start for refit in outcome.refits]])
     records = (
         [date, *stored(each.record, RECORD_KEYS).values()] for date, each in zip(dates, outcome.refits, strict=True)
     )
@@ -162,23 +187,29 @@ def result_files(outcome: Outcome) -> dict[str, bytes]:
     return contents | _picture(outcome) | {files.SUMMARY: files.json_file(summary(outcome))}
 
 
+def returns_columns(outcome: Outcome) -> dict[str, Array]:
+    """The columns of returns.csv. The user's policies come last, so that they move no other column."""
+    earned = {name: each.account.returns for name, each in outcome.strategies.items()}
+    optional = {"relative_to": outcome.relative_returns, "spending": outcome.spending}
+    return {
+        **{name: earned.pop(name) for name in BUILT_IN},
+        "risk_free": outcome.history.risk_free[outcome.first :],
+        **{key: column for key, column in optional.items() if column is not None},
+        **earned,
+    }
+
+
 def summary(outcome: Outcome) -> dict[str, Any]:
     """What summary.json holds."""
-    strategies = {
-        name: {
-            "certainty_equivalent": stored(each.certainty_equivalent, files.INTERVAL),
-            **({} if name == "policy" else {"policy_advantage": stored(each.policy_advantage, files.INTERVAL)}),
-            **each.statistics,
-            "missing_returns": each.account.missing,
-            "ruined": outcome.ruin(name),
-        }
-        for name, each in outcome.strategies.items()
-    }
     optional: dict[str, Any] = {}
     if (name := outcome.history.relative_to) is not None:
         optional |= {"relative_to": name, "missing_relative_returns": outcome.missing_relative_returns}
     if (spending := outcome.spending) is not None:
-        optional["spending"] = {key: float(getattr(spending, key)()) for key in ("mean", "min", "max")}
+        optional["spending"] = _mean_and_range(spending)
+    if outcome.promised.size:
+        optional["promised"] = _mean_and_range(outcome.promised)
+    if outcome.evaluation is not None:
+        optional["evaluation"] = _stated(outcome.evaluation)
     return {
         "status": "converged" if outcome.is_converged else "not_converged",
         "from": outcome.dates[0],
@@ -191,15 +222,49 @@ def summary(outcome: Outcome) -> dict[str, Any]:
         "span_years": outcome.span_years,
         "confidence": LEVEL,
         **optional,
-        "strategies": strategies,
+        "strategies": {name: _figures(outcome, name) for name in outcome.strategies},
     }
 
 
+def _figures(outcome: Outcome, name: str) -> dict[str, Any]:
+    each = outcome.strategies[name]
+    rates = {"certainty_equivalent": each.certainty_equivalent}
+    if name != "policy":
+        rates["policy_advantage"] = each.policy_advantage
+    figures: dict[str, Any] = {
+        **{key: stored(rate, files.INTERVAL) for key, rate in rates.items()},
+        **each.statistics,
+        "missing_returns": each.account.missing,
+        "ruined": outcome.ruin(name),
+        **{f"{key}_standard_error": rate.standard_error for key, rate in rates.items()},
+    }
+    if outcome.target is not None:
+        figures["met_target"] = outcome.met_target(name)
+    if name not in BUILT_IN:
+        figures |= {"periods_in_breach": each.breach.periods, "breaches": each.breach.limits}
+        figures["weights_file"] = _weights_files(outcome)[name]
+    return figures
+
+
+def _weights_files(outcome: Outcome) -> dict[str, str]:
+    own = [name for name in outcome.strategies if name not in BUILT_IN]
+    built_in = {name: WEIGHTS if name == "policy" else f"weights-{name}.csv" for name in BUILT_IN}
+    return built_in | {name: OWN_WEIGHTS.format(number) for number, name in enumerate(own, 1)}
+
+
+def _mean_and_range(values: Array) -> dict[str, float]:
+    return {"mean": float(values.mean()), "min": float(values.min()), "max": float(values.max())}
+
+
+def _stated(evaluation: EvaluationDesign | None) -> dict[str, Any] | None:
+    return None if evaluation is None else evaluation.stated()
+
+
 def _picture(outcome: Outcome) -> dict[str, bytes]:
-    from scapi.outputs.report.backtest import draw  # only now, as matplotlib is slow to import
+    from scapi.outputs.report.backtest import picture  # only now, as matplotlib is slow to import
 
     try:
-        return {PICTURE: draw(outcome)}
+        return {PICTURE: picture(outcome)}
     except Exception as error:  # no fault in a picture may cost the result
         logger.warning("%s could not be made: %r. The result is unaffected.", PICTURE, error)
         return {}

@@ -1,38 +1,52 @@
-"""backtest.png: wealth, drawdown, the policy's weights, and the certainty equivalents with their intervals."""
+"""A backtest's figure: wealth, drawdown, the certainty equivalents with their intervals, and the policy's weights."""
 
-import warnings
+from itertools import product
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from scapi.arrays import Array
-from scapi.charts import drawing
-from scapi.charts.drawing import FONT_SIZE, PLAIN
-from scapi.outputs.text import shortened
-from scapi.portfolio.backtest.outcome import STRATEGIES, Outcome
-from scapi.portfolio.backtest.realized import LEVEL
+from scapi.charts import canvas, drawing
+from scapi.charts.canvas import Canvas
+from scapi.portfolio.backtest.outcome import Outcome
+from scapi.portfolio.backtest.realized import LEVEL, ResampledRate
+from scapi.portfolio.backtest.strategies import BUILT_IN
 
 COLOURS = {"policy": drawing.POLICY, "myopic": drawing.MYOPIC, "static": drawing.HEDGING, "equal": drawing.SERIES[2]}
-BESIDE: dict[str, Any] = {"frameon": False, "fontsize": FONT_SIZE, "loc": "upper left", "bbox_to_anchor": (1, 1)}
+OWN_COLOURS = tuple(drawing.SERIES[index] for index in (1, 3, 5, 6, 7))  # unlike those above
+OWN_LINES = ("solid", drawing.DASHED, "dashdot", (0, (6, 1, 1, 1, 1, 1)))
 LARGEST_LOG = 600  # of wealth that a float can hold
+LONGEST_NAME = 24
+ROW_HEIGHT = 0.19  # inches for a strategy, in the legend and among the intervals
+
+Looks = dict[str, dict[str, Any]]
 
 
-def draw(outcome: Outcome) -> bytes:
-    figure = Figure(figsize=(11, 9), layout="constrained", facecolor="white")
-    axes = figure.subplot_mosaic([["wealth"] * 2, ["drawdown", "rates"], ["weights"] * 2], height_ratios=[4, 3, 4])
-    years = _years(outcome)
-    _paths(axes["wealth"], axes["drawdown"], outcome, years)
-    _rates(axes["rates"], outcome)
-    _weights(axes["weights"], outcome, years)
+def picture(outcome: Outcome) -> bytes:
+    return drawing.png(draw(outcome), dpi=100)
+
+
+def draw(outcome: Outcome) -> Canvas:
+    rows = ROW_HEIGHT * len(outcome.strategies)
+    heights = [max(3.0, rows + 0.6), 1.6, rows + 0.5, 2.4]
+    figure = Canvas((11, sum(heights) + 1.8))
+    mosaic: Any = [["wealth"] * 2, ["drawdown"] * 2, ["rates", "advantages"], ["weights"] * 2]
+    axes = figure.subplot_mosaic(mosaic, height_ratios=heights)
+    years, looks, labels = _years(outcome), _looks(outcome), _labels(figure, outcome)
+    index = outcome.history.relative_to
+    measure = "" if index is None else f", relative to {figure.name(index, 'the index', LONGEST_NAME)}"
+    _wealth(axes["wealth"], outcome, years, looks, labels)
+    _drawdown(axes["drawdown"], outcome, years, looks)
+    _rates(axes["rates"], axes["advantages"], outcome, looks, labels)
+    _weights(figure, axes["weights"], outcome, years)
     for name in ("wealth", "drawdown", "weights"):
         axes[name].set_xlim(years[0], years[-1])
         drawing.linear_ticks(axes[name].xaxis, most=7, whole=years[-1] - years[0] > 3)
         drawing.label_ticks(axes[name].xaxis, "{:g}".format)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # a name that the font cannot spell is whole in weights.csv
-        return drawing.png(figure, dpi=100)
+    figure.heading(f"Out of sample from {outcome.dates[0]} to {outcome.dates[-1]}{measure}")
+    return figure
 
 
 def _years(outcome: Outcome) -> Array:
@@ -41,58 +55,95 @@ def _years(outcome: Outcome) -> Array:
     return np.asarray(ends.year + ends.day_of_year / (365 + ends.is_leap_year), float)
 
 
-def _paths(wealth: Axes, drawdown: Axes, outcome: Outcome, years: Array) -> None:
+def _looks(outcome: Outcome) -> Looks:
+    own = ({"color": colour, "linestyle": line} for line, colour in product(OWN_LINES, OWN_COLOURS))
+    looks: Looks = {name: {"color": COLOURS[name]} if name in BUILT_IN else next(own) for name in outcome.strategies}
+    return {
+        name: look | {"linewidth": 1 + 0.6 * (name == "policy"), "zorder": 2 + (name == "policy")}
+        for name, look in looks.items()
+    }
+
+
+def _labels(figure: Canvas, outcome: Outcome) -> dict[str, str]:
+    own = [name for name in outcome.strategies if name not in BUILT_IN]
+    return BUILT_IN | dict(zip(own, figure.names(own, "own policy", LONGEST_NAME), strict=True))
+
+
+def _wealth(axes: Axes, outcome: Outcome, years: Array, looks: Looks, labels: dict[str, str]) -> None:
+    entries: list[tuple[Artist, str]] = []
+
+    def add(log_wealth: Array, label: str, **look: Any) -> None:
+        (line,) = axes.plot(years[: len(log_wealth)], np.exp(np.minimum(log_wealth, LARGEST_LOG)), **look)
+        entries.append((line, label))
+
     for name, each in outcome.strategies.items():
-        account, is_ours = each.account, name == "policy"
-        label = STRATEGIES[name] + (f" (ruined in {outcome.ruin(name)})" if account.is_ruined else "")
-        lived = years[: len(account.returns) + 1]
-        look: dict[str, Any] = {"color": COLOURS[name], "linewidth": 1 + 0.6 * is_ours, "zorder": 2 + is_ours}
-        log_wealth = account.log_wealth
-        if outcome.spending is not None:
-            log_wealth = account.log_wealth_after(outcome.spending / outcome.history.periods_per_year)
-        wealth.plot(lived, np.exp(np.minimum(log_wealth, LARGEST_LOG)), label=label, **look)
-        drawdown.plot(lived, -100 * account.drawdown, **look)
-    spends, measure = outcome.spending is not None, _measure(outcome)
-    title = f"Wealth{measure}, after {'spending and ' * spends}costs of {1e4 * outcome.rules.cost:g} bp"
-    _frame(wealth, title, "from 1, on a log scale")
-    drawing.log_y(wealth)
-    wealth.legend(**BESIDE)
-    _frame(drawdown, f"Drawdown{measure}{', before spending' * spends}", "% below the peak")
+        flags = ["breaks the mandate"] * bool(each.breach.periods)
+        flags += [f"ruined in {outcome.ruin(name)}"] * each.account.is_ruined
+        add(outcome.log_wealth_left(name), labels[name] + f" ({', '.join(flags)})" * bool(flags), **looks[name])
+    spends = outcome.spending is not None
+    if outcome.target is not None:
+        rates = np.full(len(outcome.dates), np.log1p(outcome.target)) - (
+            0 if outcome.spending is None else outcome.spending
+        )
+        label = f"target of {drawing.number(100 * outcome.target)}%{', less spending' * spends}"
+        path = np.r_[0, np.cumsum(rates)] / outcome.history.periods_per_year
+        add(path, label, color=drawing.INK, linewidth=1, linestyle="dotted")
+    _frame(
+        axes,
+        f"Wealth, after {'spending and ' * spends}costs of {1e4 * outcome.rules.cost:g} bp",
+        "from 1, on a log scale",
+    )
+    drawing.log_y(axes)
+    canvas.legend_beside(axes, entries)
 
 
-def _measure(outcome: Outcome) -> str:
-    name = outcome.history.relative_to
-    return "" if name is None else f" relative to {shortened(name, 24)}"
+def _drawdown(axes: Axes, outcome: Outcome, years: Array, looks: Looks) -> None:
+    for name, each in outcome.strategies.items():
+        falls = each.account.drawdown
+        axes.plot(years[: len(falls)], -100 * falls, **looks[name])
+    _frame(axes, f"Drawdown{', before spending' * (outcome.spending is not None)}", "% below the peak")
 
 
-def _rates(axes: Axes, outcome: Outcome) -> None:
-    for place, (name, each) in enumerate(outcome.strategies.items()):
-        rate = each.certainty_equivalent
-        axes.plot([place, place], [100 * rate.lower, 100 * rate.upper], color=COLOURS[name], linewidth=2)
-        axes.plot(place, 100 * rate.estimate, "o", color=COLOURS[name])
-    _frame(axes, f"Realized certainty equivalent, with {LEVEL:.0%} intervals", f"% a year{_measure(outcome)}")
-    axes.yaxis.label.set(**PLAIN)
-    axes.set_xticks(range(len(STRATEGIES)), [label.replace(" ", "\n", 1) for label in STRATEGIES.values()])
-    axes.set_xlim(-0.5, len(STRATEGIES) - 0.5)
+def _rates(own: Axes, advantages: Axes, outcome: Outcome, looks: Looks, labels: dict[str, str]) -> None:
+    """Draw a row a strategy: its certainty equivalent in one panel, and the policy's less that in the other."""
+    for row, (name, each) in enumerate(outcome.strategies.items()):
+        _interval(own, row, each.certainty_equivalent, looks[name]["color"])
+        _interval(advantages, row, each.policy_advantage, looks[name]["color"])
+    unit = f"% a year, with {LEVEL:.0%} intervals"
+    promise = ""
+    if outcome.promised.size:
+        own.plot(100 * outcome.promised.mean(), 0, "D", color=drawing.INK, markerfacecolor="white", markersize=5)
+        promise = "; ◇ is what the refits promised"
+    advantages.axvline(0, color=drawing.INK, linewidth=0.8, zorder=1)
+    for axes, title in ((own, "Realized certainty equivalent"), (advantages, "The policy's advantage over each")):
+        drawing.style(axes, unit + promise * (axes is own), "")
+        drawing.linear_ticks(axes.xaxis, most=7)
+        axes.set_ylim(len(labels) - 0.5, -0.5)
+        canvas.title(axes, title)
+    own.set_yticks(range(len(labels)), list(labels.values()), **canvas.lettering(*labels.values()))
+    advantages.set_yticks(range(len(labels)), [""] * len(labels))
 
 
-def _weights(axes: Axes, outcome: Outcome, years: Array) -> None:
+def _interval(axes: Axes, row: int, rate: ResampledRate, colour: str) -> None:
+    axes.plot([100 * rate.lower, 100 * rate.upper], [row, row], color=colour, linewidth=2)
+    axes.plot(100 * rate.estimate, row, "o", color=colour)
+
+
+def _weights(figure: Canvas, axes: Axes, outcome: Outcome, years: Array) -> None:
     """Draw the policy's weights, with long positions stacked upward and short ones downward."""
     weights = 100 * outcome.strategies["policy"].weights
     weights = np.vstack([weights, weights[-1]])  # the last step needs an end
     shown, others = np.split(np.argsort(-np.abs(weights).mean(axis=0), kind="stable"), [len(drawing.SERIES)])
-    labels = [shortened(outcome.history.assets[asset], 24) for asset in shown] + [f"{len(others):,} more"]
+    labels = [figure.name(outcome.history.assets[asset], f"asset {asset + 1}", LONGEST_NAME) for asset in shown]
     colours = [*drawing.SERIES[: len(shown)], "#c9cfd8"]
     for side in (np.minimum(weights, 0), np.maximum(weights, 0)):
         layers = [*side[:, shown].T, *([side[:, others].sum(axis=1)] if len(others) else [])]
         areas = axes.stackplot(years, *layers, colors=colours, step="post", linewidth=0)
     _frame(axes, "Weights of the dynamic policy; the rest is cash", "% of wealth")
-    legend = axes.legend(areas, labels[: len(areas)], reverse=True, **BESIDE)
-    for text in legend.get_texts():
-        text.set(**PLAIN)
+    canvas.legend_beside(axes, list(zip(areas, [*labels, f"{len(others):,} more"], strict=False))[::-1])
 
 
 def _frame(axes: Axes, title: str, unit: str) -> None:
     drawing.style(axes, "", unit)
     drawing.linear_ticks(axes.yaxis)
-    axes.set_title(title, loc="left", color=drawing.INK, fontsize=FONT_SIZE + 2, fontweight="bold", **PLAIN)
+    canvas.title(axes, title)

@@ -12,16 +12,13 @@ import numpy as np
 
 from scapi.arrays import Array
 from scapi.data.history import History
+from scapi.data.mandate import Mandate
 from scapi.portfolio.backtest.plan import Rules, date_labels
-from scapi.portfolio.backtest.realized import Interval, Realized, Spans, rate_by_period
+from scapi.portfolio.backtest.realized import Realized, ResampledRate, Spans, rate_by_period
 from scapi.portfolio.backtest.refit import Fitted, Refit, columns_of, known_states
+from scapi.portfolio.backtest.strategies import BUILT_IN, MandateBreach, breach_of, own_policies
+from scapi.problem.evaluation import EvaluationDesign
 
-STRATEGIES = {
-    "policy": "dynamic policy",
-    "myopic": "myopic policy",
-    "static": "static mean-variance",
-    "equal": "equal weights",
-}
 BLOCK = 64  # states asked at once
 HELD = 1e-9  # a smaller weight is rounding
 
@@ -113,14 +110,15 @@ class Performance:
 
     weights: Array  # (periods, assets), as traded to at the start of each period
     account: Account
-    certainty_equivalent: Interval  # unknown after ruin
-    policy_advantage: Interval  # the policy's certainty equivalent less this one
+    certainty_equivalent: ResampledRate  # unknown after ruin
+    policy_advantage: ResampledRate  # the policy's certainty equivalent less this one
     statistics: dict[str, float]
+    breach: MandateBreach
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A finished backtest: its refits, and the performance of each of STRATEGIES."""
+    """A finished backtest: its refits, and the performance of each strategy, the built-in ones first."""
 
     history: History
     rules: Rules
@@ -131,19 +129,23 @@ class Outcome:
     strategies: dict[str, Performance]
     relative_returns: Array | None = None  # L's in those periods, with a stand-in for each that is missing
     spending: Array | None = None  # the yearly share of wealth that was spent in each, if the investor spends
+    evaluation: EvaluationDesign | None = None
 
     @classmethod
-    def of(cls, history: History, refits: Sequence[Refit], rules: Rules) -> "Outcome":
+    def of(cls, mandate: Mandate, refits: Sequence[Refit], rules: Rules) -> "Outcome":
         """Trade on the refits, of which at least one must be sound."""
+        history = mandate.history
         first, model = next((refit.start, refit.fitted.policy.model) for refit in refits if refit.fitted)
         weights, per_year = _target_weights(history, refits, rules), history.periods_per_year
+        years = _own_years(history, first, model.horizon, rules)
+        weights |= {name: np.array([path.at(year) for year in years]) for name, path in own_policies(mandate).items()}
         spans = Spans.of(len(history.periods) - first, _periods_in(model.horizon, history), rules.horizon == "fixed")
         relative = _relative_returns(history, refits)
         spending = _spending(history, refits, rules) if model.annuity or model.fixed_spending else None
         strategies, rates = {}, {}
         for name, held in weights.items():  # the policy is first
             account = Account.of(held, history.returns[first:], history.risk_free[first:], rules.cost, relative)
-            own, advantage, by_period = Interval(), Interval(), math.nan
+            own, advantage, by_period = ResampledRate(), ResampledRate(), math.nan
             if not account.is_ruined:
                 log_returns = account.log_returns
                 rates[name] = Realized.of(log_returns, spans, model.risk_aversion, per_year)
@@ -153,9 +155,38 @@ class Outcome:
             statistics = {"certainty_equivalent_by_period": by_period, **account.statistics(per_year)}
             if spending is not None:
                 statistics |= account.spending_statistics(spending, per_year)
-            strategies[name] = Performance(held, account, own, advantage, statistics)
-        dates = date_labels(history.periods[first:])
-        return cls(history, rules, refits, first, dates, spans.length / per_year, strategies, relative, spending)
+            breach = MandateBreach() if name in BUILT_IN else breach_of(held[: len(account.returns)], mandate)
+            strategies[name] = Performance(held, account, own, advantage, statistics, breach)
+        dates, span_years = date_labels(history.periods[first:]), spans.length / per_year
+        return cls(history, rules, refits, first, dates, span_years, strategies, relative, spending, mandate.evaluation)
+
+    @property
+    def lacks_prices(self) -> bool:
+        """Whether the refits are real by an assumed inflation, while the realized figures can only be nominal."""
+        policies = (refit.fitted.policy for refit in self.refits if refit.fitted)
+        return self.history.relative_to is None and any(policy.relative_to for policy in policies)
+
+    @property
+    def target(self) -> float | None:
+        """The yearly growth that each strategy is held against, if there is one in the test's own terms."""
+        return None if self.evaluation is None or self.lacks_prices else self.evaluation.target
+
+    def met_target(self, strategy: str) -> bool | None:
+        """Whether wealth compounded at the target or better over the whole test, before spending."""
+        return None if self.target is None else self.strategies[strategy].statistics["growth"] >= self.target
+
+    @property
+    def promised(self) -> Array:
+        """The policy's certainty equivalent in each sound refit's own market. Empty if the test is in other terms."""
+        rates = np.array([refit.record.model_certainty_equivalent for refit in self.refits], float)
+        return np.empty(0) if self.lacks_prices else rates[np.isfinite(rates)]
+
+    def log_wealth_left(self, strategy: str) -> Array:
+        """A strategy's log wealth after any spending, (periods + 1,), from 0 and up to its ruin."""
+        account = self.strategies[strategy].account
+        if self.spending is None:
+            return account.log_wealth
+        return account.log_wealth_after(self.spending / self.history.periods_per_year)
 
     @property
     def missing_relative_returns(self) -> int:
@@ -190,12 +221,19 @@ def _plan_times(history: History, first: int, horizon: float, rules: Rules) -> A
     return periods % _periods_in(horizon, history) / history.periods_per_year
 
 
+def _own_years(history: History, first: int, horizon: float, rules: Rules) -> Array:
+    """A glide path's year in each period from `first` on. It begins anew only when the policy's plan does."""
+    if rules.horizon == "fixed":
+        return _plan_times(history, first, horizon, rules)[first:]
+    return np.arange(len(history.periods) - first) / history.periods_per_year
+
+
 def _target_weights(history: History, refits: Sequence[Refit], rules: Rules) -> dict[str, Array]:
-    """Each strategy's weights, (periods, assets), from the first sound refit on."""
+    """Each built-in strategy's weights, (periods, assets), from the first sound refit on."""
     terms, states = _terms(history, refits), known_states(history)
     first = terms[0][1].start
     times = _plan_times(history, first, terms[0][0].policy.horizon, rules)
-    weights = {name: np.zeros((len(history.periods) - first, len(history.assets))) for name in STRATEGIES}
+    weights = {name: np.zeros((len(history.periods) - first, len(history.assets))) for name in BUILT_IN}
     for fitted, term in terms:
         policy = fitted.policy
         place = np.s_[term.start - first : term.stop - first, columns_of(history, policy.assets)]

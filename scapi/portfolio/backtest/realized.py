@@ -19,12 +19,13 @@ FEWEST_BLOCKS = 4
 
 
 @dataclass(frozen=True)
-class Interval:
-    """A yearly rate, continuously compounded, with its interval at LEVEL. NaN is unknown."""
+class ResampledRate:
+    """A yearly rate, continuously compounded, with its interval at LEVEL and its standard error. NaN is unknown."""
 
     estimate: float = math.nan
     lower: float = math.nan
     upper: float = math.nan
+    standard_error: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -73,17 +74,19 @@ class Realized:
     def __sub__(self, other: "Realized") -> "Realized":
         return Realized(self.estimate - other.estimate, self.resamples - other.resamples, self.blocks)
 
-    def interval(self) -> Interval:
+    def interval(self) -> ResampledRate:
         """A symmetric interval by the longer tail, widened as Student's t: with few blocks, percentiles miss often.
 
         Resamples can leave a crash out but add no worse one, so their short tail is on the wrong side.
         """
         if self.blocks < FEWEST_BLOCKS:
-            return Interval(self.estimate)
+            return ResampledRate(self.estimate)
         tail, freedom = (1 + LEVEL) / 2, self.blocks - 1
-        widening = stats.t.ppf(tail, freedom) / stats.norm.ppf(tail) * math.sqrt(self.blocks / freedom)
+        unbiasing = math.sqrt(self.blocks / freedom)
+        widening = stats.t.ppf(tail, freedom) / stats.norm.ppf(tail) * unbiasing
         reach = float(widening * np.abs(np.quantile(self.resamples, [1 - tail, tail]) - self.estimate).max())
-        return Interval(self.estimate, self.estimate - reach, self.estimate + reach)
+        error = unbiasing * float(np.std(self.resamples))
+        return ResampledRate(self.estimate, self.estimate - reach, self.estimate + reach, error)
 
 
 def rate_by_period(log_returns: Array, risk_aversion: float, periods_per_year: float) -> float:

@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from unittest.mock import patch
 
 import pandas as pd
 
@@ -54,7 +53,7 @@ def write_files(folder, data=None):
 
 
 def walk(data, *changes, **parts):
-    """The outcome of the file's backtest, on this history. The picture would take longer than the refits."""
-    with TemporaryDirectory() as folder, patch("scapi.runs.backtest.result_files", return_value={}):
+    """The outcome of the file's backtest, on this history."""
+    with TemporaryDirectory() as folder:
         mandate = replace(read_mandate(write_files(Path(folder)), changes), history=data, **parts)
-        return run_backtest(BacktestPlan.of(mandate), Path(folder, "out"), False, Placement(None, None), None)[0]
+    return run_backtest(BacktestPlan.of(mandate), Placement(None, None), None, None, progress=False)

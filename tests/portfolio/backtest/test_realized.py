@@ -38,6 +38,8 @@ def test_intervals_cover_the_truth_and_differences_share_their_resamples():
     for intervals, truth, widest in ((rates, 0.08 - 2 * 0.15**2, 0.18), (differences, 2 * 0.02**2, 0.03)):
         assert np.mean([each.lower < truth < each.upper for each in intervals]) > 0.88
         assert np.mean([each.upper - each.lower for each in intervals]) < widest
+        scatter = np.std([each.estimate for each in intervals])
+        assert np.mean([each.standard_error**2 for each in intervals]) ** 0.5 == pytest.approx(scatter, rel=0.2)
 
 
 def test_a_few_periods_give_no_interval():

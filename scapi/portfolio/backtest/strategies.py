@@ -1,0 +1,70 @@
+"""The strategies of a backtest: four that are built in, and then the user's own from the `evaluation:` block.
+
+The user's are traded as stated. One that breaks the mandate is flagged, and never moved inside it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scapi.arrays import Array
+from scapi.data.mandate import Mandate
+from scapi.problem.constraints import resolve
+from scapi.problem.evaluation import GlidePath
+from scapi.problem.messages import shown
+from scapi.problem.values import Axis
+
+BUILT_IN = {  # the name in files and DataFrames, and the label in print
+    "policy": "dynamic policy",
+    "myopic": "myopic policy",
+    "static": "static mean-variance",
+    "equal": "equal weights",
+}
+OWN = " (own)"  # follows a user's name that is taken
+SLACK = 1e-9  # a limit that is passed by less is kept, but for rounding
+
+_TAKEN = {*BUILT_IN, *BUILT_IN.values(), "date", "risk_free", "relative_to", "spending"}  # with the other columns
+
+
+@dataclass(frozen=True)
+class MandateBreach:
+    """The periods in which a strategy was outside the mandate."""
+
+    periods: int = 0
+    limits: tuple[str, ...] = ()  # a phrase for each limit that it passed, at its worst
+
+
+def own_policies(mandate: Mandate) -> dict[str, GlidePath]:
+    """The user's policies, under names that no built-in strategy or column has, in capitals or not."""
+    given = {} if mandate.evaluation is None else mandate.evaluation.policies
+    policies: dict[str, GlidePath] = {}
+    for name, path in given.items():
+        free = name
+        while free.strip().casefold() in _TAKEN or (free != name and free in given):
+            free += OWN
+        policies[free] = path
+    return policies
+
+
+def label_of(strategy: str) -> str:
+    return BUILT_IN.get(strategy, strategy)
+
+
+def breach_of(weights: Array, mandate: Mandate) -> MandateBreach:
+    """Hold weights, (periods, assets), against the mandate's limits on all the history's assets."""
+    assets = mandate.history.assets
+    _, limits = resolve(mandate.constraints, Axis("asset", assets))
+    sums = np.hstack([weights, weights @ limits.rows.T])
+    lower, upper = np.r_[limits.lower, limits.row_lower], np.r_[limits.upper, limits.row_upper]
+    below, above = sums < lower - SLACK, sums > upper + SLACK
+    phrases = []
+    for place, name in enumerate((*assets, *limits.row_names)):
+        if below[:, place].any():
+            phrases.append(_passed(name, sums[:, place].min(), "below", lower[place]))
+        if above[:, place].any():
+            phrases.append(_passed(name, sums[:, place].max(), "above", upper[place]))
+    return MandateBreach(int((below | above).any(axis=1).sum()), tuple(phrases))
+
+
+def _passed(name: str, worst: float, side: str, limit: float) -> str:
+    return f"{shown(name)} reaches {100 * worst:z.6g}%, {side} its limit of {100 * limit:z.6g}%"
