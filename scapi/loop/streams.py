@@ -30,6 +30,9 @@ class Purpose(IntEnum):
     BANK = 8
     ERROR_SPLIT = 9
     GUIDE = 10
+    EVALUATION = 11
+    EVALUATION_GUIDE = 12
+    OUTCOMES = 13
 
 
 def stream(seed: int, purpose: Purpose, *place: int) -> np.random.Generator:

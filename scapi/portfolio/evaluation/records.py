@@ -42,6 +42,8 @@ class Appraisal:
     wealth: Array  # (dates, PERCENTILES): what 1 grows to, after spending
     weights: dict[str, float]  # today's, by asset; the rest is cash
     breaches: tuple[str, ...]  # a sentence for each limit of the mandate that the policy breaks
+    paths: int = 0  # on which the outcomes were simulated
+    steps: int = 0  # over the horizon, at each of which the weights were revised
 
 
 @dataclass(frozen=True, eq=False)

@@ -117,14 +117,15 @@ class Rates:
 
 
 @np.errstate(all="ignore")
-def estimate_rates(model: Dynamics, shards: Iterable[Array]) -> Rates:
+def estimate_rates(model: Dynamics, shards: Iterable[Array], has_dual: bool = True) -> Rates:
     """The rates, from what a `Valuation` yields. Their covariance is by the delta method, on antithetic pairs."""
     pairs, sums, products = 0, np.zeros(()), np.zeros(())
     largest: list[Array] = []
     for shard in shards:
         growth, *_ = judged = np.split(shard, 2 if model.annuity else 1, axis=1)
         if not pairs:
-            powers = np.where(np.arange(growth.shape[1]) == DUAL, model.chi / model.risk_aversion, model.chi)[:, None]
+            is_dual = (np.arange(growth.shape[1]) == DUAL) & has_dual
+            powers = np.where(is_dual, model.chi / model.risk_aversion, model.chi)[:, None]
             centres = _rough_rates(growth, powers)
         excess = growth - centres[..., None]
         logs = np.hstack([powers * part[:, :, 0] for part in (excess, *judged[1:])]).swapaxes(0, 1)
