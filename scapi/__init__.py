@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from scapi.portfolio.result import Result
     from scapi.problem import Constraints, Investor, Market, Problem
     from scapi.runs.backtest import backtest
+    from scapi.runs.comparing import compare
     from scapi.runs.evaluating import evaluate
     from scapi.runs.solving import solve
 
@@ -37,6 +38,7 @@ __all__ = [
     "__version__",
     "backtest",
     "calibrate",
+    "compare",
     "evaluate",
     "load_policy",
     "load_problem",
@@ -56,6 +58,7 @@ _MODULES = {
     "Result": "scapi.portfolio.result",
     "backtest": "scapi.runs.backtest",
     "calibrate": "scapi.data.mandate",
+    "compare": "scapi.runs.comparing",
     "evaluate": "scapi.runs.evaluating",
     "load_policy": "scapi.outputs.folders.loading",
     "load_problem": "scapi.data.loading",

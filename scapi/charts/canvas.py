@@ -8,21 +8,24 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.legend import Legend
+from matplotlib.lines import Line2D
 
 from scapi.charts import drawing, fonts
 from scapi.charts.drawing import FONT_SIZE, INK, MUTED
 
 NOTEBOOK_DPI = 100
-LETTERS_AN_INCH = 15  # of a note, with room to spare
+LETTERS_AN_INCH = 14  # of a note, with room to spare
 
 
 class Canvas(Figure):
     """A matplotlib figure that shows itself in a notebook without pyplot, and says which names it could not draw."""
 
     def __init__(self, *args: Any, **keywords: Any) -> None:
-        look = {"layout": ConstrainedLayoutEngine(w_pad=0.12, h_pad=0.1), "facecolor": "white"}
+        look: dict[str, Any] = {"layout": ConstrainedLayoutEngine(w_pad=0.12, h_pad=0.1), "facecolor": "white"}
         super().__init__(*args, **look | keywords)
         self._notes: list[str] = []
+        self._keys: list[tuple[Artist, str]] = []
 
     def name(self, text: str, stand_in: str, most: int = 32) -> str:
         """A user's name, cut to `most` characters. If it cannot be drawn: the stand-in, with a note on the figure."""
@@ -38,13 +41,26 @@ class Canvas(Figure):
         """Add a sentence below the panels, once."""
         if text not in self._notes:
             self._notes.append(text)
-        width = int(LETTERS_AN_INCH * self.get_figwidth())
-        lines = [line for note in self._notes for line in textwrap.wrap(note, width)]
-        look = lettering(*lines, color=MUTED, fontsize=FONT_SIZE - 0.5)
-        self.supxlabel("\n".join(lines), x=0.01, ha="left", **look)
+        self._draw_footer()
+
+    def legend_below(self, entries: Sequence[tuple[Artist, str]]) -> None:
+        """Add a legend below the panels."""
+        self._keys = list(entries)
+        self._draw_footer()
 
     def heading(self, text: str) -> None:
         self.suptitle(text, x=0.01, ha="left", **lettering(text, fontsize=13))
+
+    def _draw_footer(self) -> None:
+        """Draw the legend and the notes as one box, since the layout would set two on top of each other."""
+        for earlier in list(self.legends):
+            earlier.remove()
+        width = int(LETTERS_AN_INCH * self.get_figwidth())
+        notes = [(Line2D([], [], linestyle=""), textwrap.fill(note, width)) for note in self._notes]
+        room = {} if self._keys else {"handlelength": 0, "handletextpad": 0}
+        box = legend(self, [*self._keys, *notes], loc="outside lower left", **room)
+        for text in box.get_texts()[len(self._keys) :]:
+            text.set(color=MUTED, fontsize=FONT_SIZE - 0.5)
 
     def _repr_png_(self) -> bytes:
         return drawing.png(self, NOTEBOOK_DPI)
@@ -71,12 +87,13 @@ def axis_labels(axes: Axes, x_label: str, y_label: str) -> None:
     axes.set_ylabel(y_label, **lettering(y_label, color=MUTED))
 
 
-def legend(owner: Axes | Figure, entries: Sequence[tuple[Artist, str]], **placement: Any) -> None:
+def legend(owner: Axes | Figure, entries: Sequence[tuple[Artist, str]], **placement: Any) -> Legend:
     """Add a legend. Labels are set afterwards, since matplotlib would drop one that starts with an underscore."""
     handles = [handle for handle, _ in entries]
     box = owner.legend(handles, ["label"] * len(entries), frameon=False, fontsize=FONT_SIZE, **placement)
     for text, (_, label) in zip(box.get_texts(), entries, strict=True):
         text.set(text=label, **lettering(label))
+    return box
 
 
 def legend_beside(axes: Axes, entries: Sequence[tuple[Artist, str]]) -> None:

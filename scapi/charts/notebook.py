@@ -1,10 +1,14 @@
-"""What a result shows of itself in a notebook: an HTML view, and figures. Importing this loads no library."""
+"""What a result shows of itself in a notebook: an HTML view, and figures. Importing this loads NumPy alone."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,6 +49,32 @@ def new_figure(columns: int = 1, rows: int = 1) -> tuple[Canvas, list[Axes]]:
     for axes in panels:
         drawing.style(axes, "", "")
     return figure, panels
+
+
+def percentage(share: float, decimals: int = 2) -> str:
+    """A share as a cell's text. One that is unknown is a dash."""
+    return f"{share:z,.{decimals}%}" if math.isfinite(share) else "–"
+
+
+def ending(status: str, iterations: int) -> str:
+    """How a run ended, in a few words."""
+    count = f" in {iterations} iteration{'' if iterations == 1 else 's'}" if iterations else ""
+    return ("converged" if status == "converged" else "NOT CONVERGED") + count
+
+
+def largest(weights: ArrayLike, most: int) -> list[int]:
+    """The places, in order, of the assets that are held most in any portfolio. weights: (portfolios, assets).
+
+    Where not all fit, one that is never held is left out.
+    """
+    sizes = np.abs(weights).max(axis=0)
+    places = np.argsort(-sizes, kind="stable")[:most]
+    return sorted(place for place in places.tolist() if len(sizes) <= most or sizes[place] > 1e-9)
+
+
+def cash_name(assets: Sequence[str]) -> str:
+    """What to call the wealth that is not invested, so that it is not taken for an asset of that name."""
+    return "cash (the rest)" if any(asset.casefold() == "cash" for asset in assets) else "cash"
 
 
 def _table(table: pd.DataFrame) -> str:

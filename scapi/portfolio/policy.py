@@ -13,19 +13,24 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from scapi.arrays import Array, Arrays
+from scapi.charts.notebook import MOST_ROWS, cash_name, html_view, largest, percentage
 from scapi.errors import InputError
 from scapi.numerics.fields.field import Field, field_arrays, read_field
 from scapi.portfolio.blend import Blend, blend_arrays, read_blend
 from scapi.portfolio.dynamics import FARTHEST_STATE, Dynamics, LiabilityRisk, trusted
 from scapi.portfolio.spending import Annuity
+from scapi.problem.messages import counted, joined, shown, suggestion
 from scapi.problem.polyhedron import Polyhedron
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 
 POINTS_AT_ONCE = 8192
 SLOPE_BETWEEN = 3.0, 4.5  # stationary standard deviations: the farthest that the anchors cover well
+MOST_FACTORS_SHOWN, CURVE_POINTS = 5, 81
+PLOTTED_YEARS, PLOTTED_SPREADS = 5.0, 1.645  # a plot spans where a factor will be within those years, 90% of the time
 
 # Listed, so that a new attribute of these classes changes no file until it gets a place, and a default for old ones.
 MODEL_NUMBERS = ("risk_free", "risk_aversion", "horizon")
@@ -109,8 +114,76 @@ class Policy:
             parts |= {"myopic": unhedged, "liability": myopic[0] - unhedged}
         return parts | {"hedging": weights[0] - myopic[0]}
 
+    def plot(self, against: str | None = None, between: tuple[float, float] | None = None) -> Figure:
+        """A figure of the weights as a factor or the time changes, and all else stays as it is today.
+
+        against: a factor's name, or "time". By default there is a panel for each of the first five factors, and time.
+        between: the ends of that axis. By default, the values that a factor is likely to take within five years.
+        """
+        from scapi.charts.holdings import Response, response_figure
+
+        if against is not None and against not in (known := (*self.factors, "time")):
+            raise InputError(f"plot: {shown(against)} is no factor. {suggestion(str(against), known, 'choices')}")
+        if between is not None and (against is None or not _is_span(between)):
+            raise InputError("plot: between needs a name and two rising numbers, as in plot('time', between=(0, 5)).")
+        places = range(len(self.factors))
+        panels: list[int | None] = [place for place in places if against in (None, self.factors[place])]
+        panels = [*panels[:MOST_FACTORS_SHOWN], None] if against is None or not panels else panels
+        responses = []
+        for factor in panels:
+            usual = (0, self.horizon) if factor is None else self._likely_span(factor)
+            low, high = usual if between is None else between
+            grid = np.linspace(low, high, CURVE_POINTS)
+            if factor is None:
+                responses.append(Response(None, grid, 0.0, self(grid)))
+            else:
+                states = np.where(np.array(places) == factor, grid[:, None], self.start)
+                responses.append(Response(factor, grid, float(self.start[factor]), self(0.0, states)))
+        figure = response_figure(self.assets, self.factors, responses)
+        if against is None and len(self.factors) > MOST_FACTORS_SHOWN:
+            figure.note(
+                f"These are the first {MOST_FACTORS_SHOWN} of {len(self.factors)} factors. Name another to plot."
+            )
+        return figure
+
     def __repr__(self) -> str:
-        return f"Policy({len(self.assets)} assets, factors={list(self.factors)}, horizon={self.horizon:g})"
+        few = len(repr(self.factors)) <= 80
+        factors = f"factors={list(self.factors)}" if few else counted(len(self.factors), "factor")
+        return f"Policy({counted(len(self.assets), 'asset')}, {factors}, horizon={self.horizon:g})"
+
+    def _repr_html_(self) -> str:
+        return html_view("Policy", *self._view())
+
+    def _view(self) -> tuple[dict[str, str], dict[str, pd.DataFrame]]:
+        """The facts and tables of a notebook's view, which a result's view also shows."""
+        facts = {"Horizon": f"{self.horizon:g} year{'' if self.horizon == 1 else 's'}"}
+        facts["Risk aversion"] = f"{self.model.risk_aversion:g}"
+        if self.factors:
+            facts["Factors today"] = joined(map("{} = {:.4g}".format, self.factors, self.start), most=8)
+        if self.relative_to is not None:
+            facts["Measured against"] = self.relative_to
+        if spending := float(self.spending()[0]):
+            facts["Spending today"] = f"{percentage(spending)} of wealth a year"
+        parts = self.holdings()
+        table = parts.iloc[largest([parts["weight"]], MOST_ROWS - 2)].copy()
+        if hidden := len(parts) - len(table):
+            table.loc[counted(hidden, "other asset")] = parts.sum() - table.sum()
+        table.loc[cash_name(self.assets)] = parts.columns.isin(["weight", "myopic"]) - parts.sum()
+        return facts, {"Weights today, and their parts": table.map(percentage)}
+
+    def _likely_span(self, factor: int) -> tuple[float, float]:
+        """The lowest and highest of a factor's 5th and 95th percentiles over the next few years, with today's value."""
+        from scipy.linalg import expm
+
+        model, ends = self.model, [float(self.start[factor])]
+        row = np.linalg.inv(model.whitening)[factor]
+        for years in np.linspace(0, min(self.horizon, PLOTTED_YEARS), 6)[1:]:
+            carried = row @ expm(-years * model.mean_reversion)
+            mean = model.factor_mean[factor] + carried @ model.start
+            reach = PLOTTED_SPREADS * math.sqrt(max(row @ row - carried @ carried, 0))
+            ends += [mean - reach, mean + reach]
+        margin = (max(ends) - min(ends)) / 50
+        return min(ends) - margin, max(ends) + margin
 
     def weights_at(self, x: Array, values: Callable[[Field], Array]) -> Array:
         """The weights at whitened states, at which `values` evaluates a field."""
@@ -201,6 +274,14 @@ class OneState:
         since = max(reading - self._knots[piece], 0.0)
         hedge = np.dot((since**3, since**2, since, 1.0), self._field.features(x) @ self._cubics[piece])
         return model.qp.solve(np.concatenate((x, hedge))[None])
+
+
+def _is_span(ends: Any) -> bool:
+    try:
+        low, high = ends
+        return bool(-math.inf < low < high < math.inf)
+    except (TypeError, ValueError):
+        return False
 
 
 def model_arrays(model: Dynamics) -> dict[str, Any]:

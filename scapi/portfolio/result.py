@@ -6,9 +6,13 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
+from scapi.charts.notebook import ending, html_view, new_figure, percentage
 from scapi.loop.records import Iterate, Status, Totals
+from scapi.problem.messages import shown
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from scapi.portfolio.evaluation.records import Assessment
     from scapi.portfolio.findings import Audit
     from scapi.portfolio.policy import Policy
@@ -33,7 +37,7 @@ class Certificate:
     gap: float  # bounds the difference of the two rates
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Result(Totals):
     """A solved problem. The policy is feasible and its certificate holds whatever the status."""
 
@@ -54,3 +58,47 @@ class Result(Totals):
     def tolerance(self) -> float:
         """What `weight_error` was to stay under."""
         return self.problem.solver.tolerance or default_tolerance(self.policy.model.has_affine_field)
+
+    def plot(self) -> Figure:
+        """A figure of today's weights beside the myopic ones, and of how the iteration converged."""
+        from scapi.charts.histories import draw_convergence
+        from scapi.charts.holdings import draw_today
+
+        figure, panels = new_figure(2 if self.iterates else 1)
+        draw_today(figure, panels[0], self.policy.assets, self.policy()[0], self.policy.myopic()[0])
+        if self.iterates:
+            movements, errors = zip(*((each.movement, each.weight_error) for each in self.iterates), strict=True)
+            draw_convergence(panels[1], movements, errors, self.tolerance, "wealth")
+        figure.heading(f"{figure.name(self.problem.name, 'The problem')}: {ending(self.status, self.iterations)}")
+        return figure
+
+    def __repr__(self) -> str:
+        rate = self.certainty_equivalent
+        return (
+            f"Result({shown(self.problem.name)}, {ending(self.status, self.iterations)},\n"
+            f"       certainty equivalent {percentage(rate.estimate, 4)} {self._unit()}, {_distance(rate.gap)})"
+        )
+
+    def _repr_html_(self) -> str:
+        rate, (setting, tables) = self.certainty_equivalent, self.policy._view()
+        facts = {
+            "Certainty equivalent": f"{percentage(rate.estimate, 4)} {self._unit()}, {_distance(rate.gap)}",
+            "Of the myopic policy": percentage(self.myopic.estimate, 4),
+        }
+        if self.audit:
+            facts["κ audit"] = ", ".join(f"{verdict}: {count}" for verdict, count in self.audit.verdicts.items())
+        title = f"{self.problem.name}: {ending(self.status, self.iterations)}"
+        note = "A certainty equivalent is a continuous rate. Its bound holds if the model is right."
+        return html_view(title, facts | setting, tables, note)
+
+    def _unit(self) -> str:
+        against, model = self.policy.relative_to, self.policy.model
+        relative = "" if against is None else f" relative to {shown(against)}"
+        return f"a year{relative}{' before spending' if model.annuity or model.fixed_spending else ''}"
+
+
+def _distance(gap: float) -> str:
+    """The certified gap in words. It is rounded up, or it would no longer be a bound."""
+    if not gap < 1e6:
+        return "with no bound on its loss"
+    return f"within {max(math.ceil(1e7 * gap), 1) / 1000:,.3f} bp of the optimum"

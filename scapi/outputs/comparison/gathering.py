@@ -1,38 +1,50 @@
-"""Find the runs behind the folders given, and read from each what a comparison needs."""
+"""Find the runs behind the folders and results given, and read from each what a comparison needs."""
 
 from __future__ import annotations
 
 import math
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from scapi.arrays import Array
+from scapi.diffusion.model.outline import Outline
+from scapi.diffusion.result import DiffusionResult
 from scapi.errors import InputError
+from scapi.outputs.comparison.placings import Placing, at_the_start, over_the_plan
 from scapi.outputs.comparison.settings import Names, SettingsTable, Value, flatten, flatten_diffusion, yardstick
-from scapi.outputs.folders import diffusion, files, loading, portfolio
+from scapi.outputs.folders import files, loading
 from scapi.outputs.view import ResultView, Terms, view_of
 from scapi.portfolio.analysis.sampling import likely_states
-from scapi.problem.messages import counted
+from scapi.portfolio.result import Result
+from scapi.problem.messages import counted, joined
 
 MOST_STATES, FEWEST_STATES = 512, 32
 PARTS = ("myopic", "liability", "hedging")
 WEIGHTS_KEPT = 2**16  # for each run; it sets the number of states for a large problem
+MOST_SWEPT_KEYS = 12  # each is a folder between a study and its runs
+
+Source = Path | Result | DiffusionResult
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
     """What a comparison keeps of one run."""
 
-    folder: Path
+    name: str  # its folder, or "result 1" for one in memory
     view: ResultView
     settings: dict[str, Value]
     today: Array  # (shared names,), at the run's own start
     choices: Array  # (states, shared names), at the states that all runs are asked about; an action over its size
     parts: dict[str, Array] = field(default_factory=dict)  # of `today`, where any run of the comparison has an L
+    over_the_plan: tuple[Placing, ...] = ()  # of a portfolio's policies, the solved one first
+    at_the_start: tuple[Placing, ...] = ()
+    swept: dict[str, str] = field(default_factory=dict)  # as the user spelled them, if all runs are of one study
 
 
 @dataclass(frozen=True)
@@ -54,32 +66,70 @@ class Gathered:
         """Whether all runs measure wealth against the same L, or against none."""
         return len({yardstick(run.settings) for run in self.runs}) == 1
 
+    @property
+    def basis(self) -> str:
+        """What the rates are relative to and before, as a phrase. It is empty for plain rates."""
+        against = self.runs[0].view.basis.relative_to
+        if not self.has_one_yardstick:
+            against = "different things"
+        relative = [] if against is None else [f"relative to {against}"]
+        return ", ".join(relative + ["before spending"] * any(run.view.basis.spending for run in self.runs))
 
-def gather(folders: Sequence[Path]) -> Gathered:
-    """Read the finished runs behind these folders, which must be of one kind."""
-    finished, skipped = _find_runs(folders)
-    by_kind = {loading.kind_in(run): run for run in finished}
+
+def gather(sources: Sequence[Source]) -> Gathered:
+    """Read the finished runs behind these folders and results, which must be of one kind."""
+    finished, skipped = _find_runs(sources)
+    by_kind = {loading.kind_in(run) if isinstance(run, Path) else run.problem.kind: name for name, run in finished}
     if len(by_kind) > 1:
-        found = " and ".join(f"{run} holds a {kind}" for kind, run in by_kind.items())
+        found = " and ".join(f"{name} holds a {kind}" for kind, name in by_kind.items())
         raise InputError(f"{found}, which have no measure in common. Compare runs of one kind.")
     gathered = _portfolios(finished) if "portfolio" in by_kind else _diffusions(finished)
+    swept = _swept([run for _, run in finished])
+    runs = tuple(replace(run, swept=own) for run, own in zip(gathered.runs, swept, strict=True))
     notes = [f"Skipped, as unfinished: {', '.join(map(str, skipped))}."] if skipped else []
-    return replace(gathered, notes=(*notes, *gathered.notes), skipped=tuple(skipped))
+    return replace(gathered, runs=runs, notes=(*notes, *gathered.notes), skipped=tuple(skipped))
 
 
-def _find_runs(folders: Sequence[Path]) -> tuple[list[Path], list[Path]]:
-    """The finished runs and the skipped ones. One asked for by name is never skipped: reading it says why it fails."""
-    if not folders:
+def _find_runs(sources: Sequence[Source]) -> tuple[list[tuple[str, Source]], list[Path]]:
+    """The finished runs with their names, and the skipped ones.
+
+    One asked for by name is never skipped: reading it says why it fails.
+    """
+    if not sources:
         raise InputError("There is nothing to compare. Give the folders of runs, or of a study.")
-    finished: dict[Path, Path] = {}
+    finished: dict[object, tuple[str, Source]] = {}
     skipped: dict[Path, Path] = {}
-    for given in (Path(folder).expanduser() for folder in folders):
-        for folder in _expanded(given):
-            found = finished if folder == given or (folder / files.SUMMARY).exists() else skipped
-            found.setdefault(folder.resolve(), folder)
+    for number, source in enumerate(sources, 1):
+        if isinstance(source, Result | DiffusionResult):
+            finished.setdefault(id(source), (f"result {number}", source))
+            continue
+        for folder in _expanded(given := Path(source).expanduser()):
+            if folder == given or (folder / files.SUMMARY).exists():
+                finished.setdefault(folder.resolve(), (str(folder), folder))
+            else:
+                skipped.setdefault(folder.resolve(), folder)
     if not finished:
-        raise InputError(f"No run in {', '.join(map(str, folders))} has finished. Wait for one, or use --resume.")
+        raise InputError(f"No run in {', '.join(map(str, sources))} has finished. Wait for one, or use --resume.")
     return list(finished.values()), list(skipped.values())
+
+
+def _swept(sources: Sequence[Source]) -> list[dict[str, str]]:
+    """Each run's swept values, if one study lists them all.
+
+    A saved problem does not say that it came from `assumptions.predictability=0.5`, only that its loadings differ.
+    """
+    folders = [source.resolve() for source in sources if isinstance(source, Path)]
+    above = folders[0].parents[:MOST_SWEPT_KEYS] if len(folders) == len(sources) else ()
+    if study := next((folder for folder in above if (folder / files.STUDY).is_file()), None):
+        with suppress(InputError), files.reading(study / files.STUDY):  # the runs are sound without their study
+            listed = files.read_manifest(study, files.STUDY)["runs"]
+            by_folder = {(study / run["folder"]).resolve(): run["settings"] for run in listed}
+            return [{key: str(value) for key, value in by_folder[folder].items()} for folder in folders]
+    return [{} for _ in sources]
+
+
+def _loaded(source: Source) -> Any:
+    return loading.load_result(source) if isinstance(source, Path) else source
 
 
 def _expanded(folder: Path) -> Iterator[Path]:
@@ -89,15 +139,15 @@ def _expanded(folder: Path) -> Iterator[Path]:
     yield from sorted(seeds, key=lambda path: int(path.name.removeprefix("seed-"))) or files.run_folders(folder)
 
 
-def _portfolios(folders: Sequence[Path]) -> Gathered:
+def _portfolios(sources: Sequence[tuple[str, Any]]) -> Gathered:
     """Gather portfolios' runs. Each is read twice, since a large problem's matrices would not fit many times over."""
-    policies = map(loading.load_policy, folders)
+    policies = (loading.load_policy(run) if isinstance(run, Path) else run.policy for _, run in sources)
     outlines = [(each.assets, frozenset(each.factors), each.horizon, each.relative_to is not None) for each in policies]
     asset_lists, factor_sets, horizons, have_l = zip(*outlines, strict=True)
     if not (assets := _in_common(asset_lists)):
         raise InputError(
-            f"The runs in {', '.join(map(str, folders))} have no asset in common, so there are no weights to compare. "
-            "Give runs of the same market; assets are matched by name."
+            f"The runs in {joined(name for name, _ in sources)} have no asset in common, so there are no weights to "
+            "compare. Give runs of the same market; assets are matched by name."
         )
     same_factors = len(set(factor_sets)) == 1
     notes = []
@@ -112,8 +162,8 @@ def _portfolios(folders: Sequence[Path]) -> Gathered:
     runs: list[Run] = []
     probe: tuple[Array, dict[str, Array]] | None = None
     tables: dict[Value, Value] = {}  # so that equal ones are kept once
-    for folder in folders:
-        result = portfolio.load_result(folder)
+    for run_name, source in sources:
+        result = _loaded(source)
         if not runs and same_factors and result.policy.factors:
             affordable = 2 ** int(math.log2(WEIGHTS_KEPT / max(map(len, asset_lists))))
             count = min(max(affordable, FEWEST_STATES), MOST_STATES)
@@ -128,7 +178,8 @@ def _portfolios(folders: Sequence[Path]) -> Gathered:
         settings |= {key: tables.setdefault(v, v) for key, v in settings.items() if isinstance(v, SettingsTable)}
         view = view_of(result).without_policy()
         today = np.array([view.today[name] for name in assets])
-        runs.append(Run(folder, view, settings, today, np.array(weights), parts))
+        placings = over_the_plan(result), at_the_start(result, view.today)
+        runs.append(Run(run_name, view, settings, today, np.array(weights), parts, *placings))
     gathered = Gathered(tuple(runs), assets, len(probe[0]) if probe else 0, ())
     return replace(gathered, notes=(*notes, *_notes_on_bases(gathered)))
 
@@ -149,20 +200,20 @@ def _notes_on_bases(gathered: Gathered) -> list[str]:
     return notes
 
 
-def _diffusions(folders: Sequence[Path]) -> Gathered:
+def _diffusions(sources: Sequence[tuple[str, Source]]) -> Gathered:
     """Gather diffusions' runs. A folder has no functions, so only the first action can be compared."""
-    results = [diffusion.load_result(folder) for folder in folders]
-    outlines, views = [each.problem for each in results], list(map(view_of, results))
+    results = [_loaded(source) for _, source in sources]
+    outlines, views = [Outline.of(each.problem) for each in results], list(map(view_of, results))
     if not (names := _in_common([view.names for view in views])):
         raise InputError(
-            f"The runs in {', '.join(map(str, folders))} have no action in common, so there is nothing to compare. "
-            "Give runs of the same model; actions are matched by name."
+            f"The runs in {joined(name for name, _ in sources)} have no action in common, so there is nothing to "
+            "compare. Give runs of the same model; actions are matched by name."
         )
     actions = np.array([[view.today[name] for name in names] for view in views])
     sizes = np.fmax.reduce(np.abs(actions))  # each action has its own unit
     runs = tuple(
-        Run(folder, view, flatten_diffusion(outline, outlines), action, action[None] / np.where(sizes > 0, sizes, 1))
-        for folder, view, outline, action in zip(folders, views, outlines, actions, strict=True)
+        Run(name, view, flatten_diffusion(outline, outlines), action, action[None] / np.where(sizes > 0, sizes, 1))
+        for (name, _), view, outline, action in zip(sources, views, outlines, actions, strict=True)
     )
     notes = []
     if any(len(view.names) > len(names) for view in views):

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from scapi.arrays import Array
+from scapi.errors import InputError
 from scapi.outputs.comparison.gathering import Run
 from scapi.outputs.comparison.settings import Plain, differences, shown, yardstick
 from scapi.outputs.view import DIFFUSION, PORTFOLIO, Terms
+from scapi.problem.values import parse_number
 
 # In the order of preference for the figure's axis.
 BUDGETS = ("anchors", "paths", "steps", "features", "knots", "tolerance", "certificate_paths", "iterations")
@@ -37,6 +39,7 @@ class Group:
     settings: dict[str, Plain]  # those in which the groups differ
     runs: tuple[Run, ...]  # each with a seed of its own
     repeats: tuple[Run, ...]  # of a seed already in `runs`. They are no new draw, so no statistic counts them.
+    swept: dict[str, str] = field(default_factory=dict)  # a study's values, where they tell the groups apart
 
     @property
     def terms(self) -> Terms:
@@ -46,6 +49,10 @@ class Group:
     def is_exact(self) -> bool:
         """Whether nothing was simulated, as in a market without factors."""
         return not self.runs[0].view.state
+
+    @property
+    def is_converged(self) -> bool:
+        return all(run.view.status == "converged" for run in self.runs)
 
     @property
     def choices(self) -> Array:
@@ -62,8 +69,26 @@ class Group:
         """The estimated certainty equivalents or values: (seeds,)."""
         return np.array([run.view.score.estimate for run in self.runs])
 
+    def labels(self, without: str | None = None) -> dict[str, str]:
+        """What sets the group apart, by key: the swept values as the user spelled them, or else its settings."""
+        stated = {key: shown(key, value) for key, value in self.settings.items()}
+        labels = self.swept if self.swept and without in (None, *self.swept) else stated
+        return {key: text for key, text in labels.items() if key != without}
+
+    def values(self, without: str | None = None) -> dict[str, Plain]:
+        """The same, with numbers as numbers."""
+        return {key: self._value(key, text) for key, text in self.labels(without).items()}
+
+    def _value(self, key: str, text: str) -> Plain:
+        if isinstance(value := self.settings.get(key), int | float) or (key in self.settings and not self.swept):
+            return value
+        try:
+            return parse_number(text)
+        except InputError:
+            return text
+
     def label(self, without: str | None = None) -> str:
-        return ", ".join(f"{key}={shown(key, value)}" for key, value in self.settings.items() if key != without)
+        return ", ".join(f"{key}={text}" for key, text in self.labels(without).items())
 
     def statistics(self) -> dict[str, float]:
         """Means and spreads over the seeds, in decimals; NaN where one seed cannot say."""
@@ -98,11 +123,25 @@ def group_runs(runs: Sequence[Run]) -> tuple[Group, ...]:
         alike.setdefault(frozenset(run.settings.items()), []).append(run)
     differing = differences([members[0].settings for members in alike.values()])
     groups = []
-    for number, (members, settings) in enumerate(zip(alike.values(), differing, strict=True), 1):
+    described = zip(alike.values(), differing, _swept(list(alike.values())), strict=True)
+    for number, (members, settings, swept) in enumerate(described, 1):
         by_seed: dict[int, Run] = {}
         repeats = tuple(run for run in members if by_seed.setdefault(run.view.seed, run) is not run)
-        groups.append(Group(number, settings, tuple(by_seed.values()), repeats))
+        groups.append(Group(number, settings, tuple(by_seed.values()), repeats, swept))
     return tuple(groups)
+
+
+def _swept(groups: Sequence[Sequence[Run]]) -> list[dict[str, str]]:
+    """Each group's values of the swept keys that vary between groups and within none, if those tell them all apart."""
+    keys = [
+        key
+        for key in groups[0][0].swept
+        if key != "solver.seed"
+        and all(len({run.swept.get(key) for run in runs}) == 1 for runs in groups)
+        and len({runs[0].swept.get(key) for runs in groups}) > 1
+    ]
+    values = [tuple(runs[0].swept.get(key, "") for key in keys) for runs in groups]
+    return [dict(zip(keys, own, strict=True)) if len(set(values)) == len(groups) else {} for own in values]
 
 
 def varied_budget(groups: Sequence[Group]) -> str | None:

@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
+from scapi.outputs.comparison.frontier import Frontier
+from scapi.outputs.comparison.frontier_text import describe_frontier
 from scapi.outputs.comparison.gathering import Gathered
 from scapi.outputs.comparison.groups import FALSE_ALARMS, MOST_CHOICES, OWN_ERRORS, Group, Verdict, most_telling, spread
-from scapi.outputs.comparison.settings import shown
 from scapi.outputs.text import (
     BASIS_POINTS,
     UNKNOWN,
@@ -49,7 +50,7 @@ class _Wording:
 _PORTFOLIOS = _Wording(
     score="CE",
     score_cells=lambda score: {"CE a year": percent(score.estimate, 4), "gap (bp)": gap_points(score.gap, 0)},
-    score_note="CE is the certainty equivalent, and the gap bounds its distance from the optimum.",
+    score_note="CE is the certainty equivalent, a continuous rate. The gap bounds its distance from the optimum.",
     spread_cells=lambda own: {
         "mean CE": percent(own["mean.certainty_equivalent"], 4),
         "CE spread (bp)": significant(BASIS_POINTS * own["spread.certainty_equivalent"]),
@@ -90,30 +91,45 @@ _DIFFUSIONS = _Wording(
 )
 
 
-def describe(gathered: Gathered, groups: Sequence[Group], verdicts: Sequence[Verdict]) -> str:
+def describe(
+    gathered: Gathered, groups: Sequence[Group], verdicts: Sequence[Verdict], frontier: Frontier | None
+) -> str:
     wording = _PORTFOLIOS if gathered.terms is PORTFOLIO else _DIFFUSIONS
     blocks = (
-        [_opening(gathered, groups), *gathered.notes, *_repeats(groups)],
+        [opening(gathered, groups), *gathered.notes, *_repeats(groups)],
         _runs(gathered, groups, wording),
         _spreads(gathered, groups, wording),
         _choices(gathered, groups, wording),
         _split(gathered, groups),
         _verdicts(groups, verdicts, wording),
+        describe_frontier(frontier) if frontier else [],
     )
     return "\n\n".join("\n".join(map(printable, block)) for block in blocks if block)
 
 
-def _opening(gathered: Gathered, groups: Sequence[Group]) -> str:
+def overview(
+    gathered: Gathered, groups: Sequence[Group], verdicts: Sequence[Verdict]
+) -> tuple[dict[str, list[list[str]]], list[str]]:
+    """For a notebook: the cells of the main tables under their headings, and the sentences that follow them."""
+    wording = _PORTFOLIOS if gathered.terms is PORTFOLIO else _DIFFUSIONS
+    title, choices = _choice_cells(gathered, groups, wording)
+    unsettled = [f"A run of group {group.number} did NOT CONVERGE." for group in groups if not group.is_converged]
+    notes = [f"{wording.score_note} {' '.join(_spread_note(gathered, wording))}", *unsettled, *_repeats(groups)]
+    verdict_lines = "\n".join(_verdicts(groups, verdicts, wording)).replace(":\n  ", ": ").replace("\n  ", "; ")
+    return {"Groups": _spread_cells(groups, wording), title: choices}, [*notes, *verdict_lines.splitlines()]
+
+
+def opening(gathered: Gathered, groups: Sequence[Group]) -> str:
     runs = counted(len(gathered.runs), "run")
     if len(groups) > 1:
-        return f"{runs} in {len(groups)} groups. Settings that differ: {', '.join(groups[0].settings)}."
+        return f"{runs} in {len(groups)} groups. Settings that differ: {', '.join(groups[0].labels())}."
     if len(gathered.runs) == 1:
         return "One run, so there is nothing to compare it with. Give more folders, or run with --seeds 1,2,3."
     return f"{runs} that differ only in solver.seed." if len(groups[0].runs) > 1 else f"{runs} with the same settings."
 
 
 def _repeats(groups: Sequence[Group]) -> list[str]:
-    folders = [str(run.folder) for group in groups for run in group.repeats]
+    folders = [run.name for group in groups for run in group.repeats]
     return [f"Left out of the spreads, for repeating a seed of their group: {', '.join(folders)}."] if folders else []
 
 
@@ -129,7 +145,7 @@ def _runs(gathered: Gathered, groups: Sequence[Group], wording: _Wording) -> lis
         return cells
 
     rows = [
-        {"group": str(group.number), "run": str(run.folder), "seed": str(run.view.seed)}
+        {"group": str(group.number), "run": run.name, "seed": str(run.view.seed)}
         | {"status": "converged" if run.view.status == "converged" else "NOT CONVERGED"}
         | wording.score_cells(run.view.score)
         | basis_cells(run.view)
@@ -141,17 +157,29 @@ def _runs(gathered: Gathered, groups: Sequence[Group], wording: _Wording) -> lis
 
 
 def _spreads(gathered: Gathered, groups: Sequence[Group], wording: _Wording) -> list[str]:
-    keys, cells = list(groups[0].settings), [wording.spread_cells(group.statistics()) for group in groups]
-    rows = [["group", *map(shortened, keys), "seeds", *cells[0]]]
+    table = aligned(_spread_cells(groups, wording), left=1 + len(groups[0].labels()))
+    return [*table, *_spread_note(gathered, wording)]
+
+
+def _spread_cells(groups: Sequence[Group], wording: _Wording) -> list[list[str]]:
+    cells = [wording.spread_cells(group.statistics()) for group in groups]
+    rows = [["group", *map(shortened, groups[0].labels()), "seeds", *cells[0]]]
     for group, own in zip(groups, cells, strict=True):
-        settings = (shortened(shown(key, group.settings[key])) for key in keys)
-        rows.append([str(group.number), *settings, str(len(group.runs)), *own.values()])
+        rows.append([str(group.number), *map(shortened, group.labels().values()), str(len(group.runs)), *own.values()])
+    return rows
+
+
+def _spread_note(gathered: Gathered, wording: _Wording) -> list[str]:
     where = f"the assets and {gathered.states} likely states of the plan" if gathered.states else "today's weights"
-    note = f"A spread is a standard deviation across seeds. {wording.spread_note.format(where=where)}"
-    return [*aligned(rows, left=1 + len(keys)), *note.splitlines()]
+    return f"A spread is a standard deviation across seeds. {wording.spread_note.format(where=where)}".splitlines()
 
 
 def _choices(gathered: Gathered, groups: Sequence[Group], wording: _Wording) -> list[str]:
+    title, rows = _choice_cells(gathered, groups, wording)
+    return [f"{title}:", *aligned(rows)]
+
+
+def _choice_cells(gathered: Gathered, groups: Sequence[Group], wording: _Wording) -> tuple[str, list[list[str]]]:
     across, item, title = groups[:MOST_GROUPS_ACROSS], gathered.terms.item, wording.today
     rows = [[item, *(f"group {group.number}" for group in across)]]
     for place in most_telling(groups):
@@ -165,7 +193,7 @@ def _choices(gathered: Gathered, groups: Sequence[Group], wording: _Wording) -> 
         title += f", for the {MOST_CHOICES} of {len(gathered.names):,} {item}s that differ most"
     if len(across) < len(groups):
         title += f", in the first {len(across)} groups"
-    return [f"{title}:", *aligned(rows)]
+    return title, rows
 
 
 def _split(gathered: Gathered, groups: Sequence[Group]) -> list[str]:

@@ -8,11 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 
 import scapi
 from scapi.outputs.comparison.comparing import compare
-from scapi.outputs.comparison.figures import draw_budgets, draw_runs
 from scapi.outputs.comparison.groups import group_runs, judge, pairs
 from scapi.portfolio.result import Certificate
 from tests.outputs.comparison.folders import save, shifted, study
@@ -67,8 +65,8 @@ def test_a_sweep_is_grouped_and_its_files_agree(sweep):
 
 
 def test_the_figure_plots_each_error_against_the_budget(sweep):
-    comparison, figure = compare([sweep[0]]), Figure()
-    draw_budgets(figure, comparison.groups, "solver.anchors")
+    comparison = compare([sweep[0]])
+    figure = comparison.figure("budgets")
     drawn = {axes.get_title("left"): axes.lines[0].get_xydata() for axes in figure.axes}
     own = np.reshape([result.weight_error for result in sweep[1]], (2, 3)).mean(axis=1)
     spreads = [comparison.metrics()[f"group_{number}.spread.weights"] for number in (1, 2)]
@@ -180,8 +178,7 @@ def test_names_stay_text(tmp_path):
     assert first[1] == "'=cmd()"
     assert all(cell[0].isalpha() for cell in heading)
 
-    figure = Figure()
-    draw_runs(figure, comparison.gathered, comparison.groups)
+    figure = comparison.figure("runs")
     assert {"_hidden", HOSTILE[3]} <= {label.get_text() for label in figure.axes[1].get_yticklabels()}
     assert f"constraints.upper.{HOSTILE[3]}=0.01" in figure.legends[0].get_texts()[1].get_text()
 
@@ -202,8 +199,7 @@ def test_certainty_equivalents_against_different_things_are_not_ranked(tmp_path,
     assert "bp: not comparable, as they are measured against different things" in text
     assert "group_2.difference.certainty_equivalent" not in comparison.metrics()
     assert "cannot be ranked" in json.loads(files["comparison.json"])["notes"][0]
-    draw_runs(figure := Figure(), comparison.gathered, comparison.groups)
-    assert "not comparable" in figure.axes[0].get_title("left")
+    assert "not comparable" in comparison.figure("runs").axes[0].get_title("left")
 
     assert "=prices $x$ 4.000%" in text
     assert "bonds 2 25.000% 30.000% 0.000%" in text  # the liability hedge is (1 − 1/γ)Σ⁻¹c

@@ -1,0 +1,77 @@
+"""Labels beside the points of a scatter plot, each where it covers least."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.textpath import text_to_path
+
+from scapi.arrays import Array
+from scapi.charts.canvas import lettering
+
+# The sides of a point to try, the best first. An efficient frontier has nothing above it or to its left.
+_SIDES = ((-1, 1), (0, 1), (-1, 0), (1, 0), (1, -1), (0, -1), (1, 1), (-1, -1))
+_DISTANCES = (6, 18, 32, 48)  # in points; beyond the first, a line leads to the label
+_MARGIN, _LINE_SAMPLES = 3.0, 24
+
+
+@dataclass(frozen=True)
+class PointLabel:
+    """A text for the point (x, y), in the data's units."""
+
+    x: float
+    y: float
+    text: str
+    colour: str
+
+
+def label_points(axes: Axes, labels: Sequence[PointLabel]) -> None:
+    """Place labels clear of the lines, of each other and of the edges. Call it once all else is on the figure."""
+    figure = axes.get_figure()
+    assert figure is not None
+    if engine := figure.figure.get_layout_engine():
+        engine.execute(figure.figure)
+    to_points = 72 / figure.dpi
+    frame = np.array(axes.bbox.extents) * to_points
+    ink = np.vstack([np.empty((0, 2)), *_drawn_points(axes)]) * to_points
+    taken: list[Array] = []
+    for label in labels:
+        anchor = axes.transData.transform((label.x, label.y)) * to_points
+        text = axes.annotate(label.text, (label.x, label.y), **lettering(label.text, color=label.colour))
+        size = np.array(text_to_path.get_text_width_height_descent(label.text, text.get_fontproperties(), False)[:2])
+        text.remove()
+        offsets = [(far, np.array(side) * (far / np.hypot(*side) + size / 2)) for far in _DISTANCES for side in _SIDES]
+        boxes = [np.concatenate([anchor + offset - size / 2, anchor + offset + size / 2]) for _, offset in offsets]
+        best = int(np.argmin([_cost(box, frame, ink, taken) for box in boxes]))
+        taken.append(boxes[best])
+        distance, offset = offsets[best]
+        leader = {"arrowstyle": "-", "color": label.colour, "linewidth": 0.5, "shrinkA": 0, "shrinkB": 4}
+        axes.annotate(
+            label.text,
+            (label.x, label.y),
+            (offset[0], offset[1]),
+            textcoords="offset points",
+            arrowprops=leader if distance > _DISTANCES[0] else None,
+            **lettering(label.text, color=label.colour, ha="center", va="center", in_layout=False),
+        )
+
+
+def _drawn_points(axes: Axes) -> list[Array]:
+    """Pixels of each marker, and some along each line."""
+    found = []
+    for line in axes.lines:
+        points = axes.transData.transform(np.asarray(line.get_xydata()))
+        found.append(points)
+        if line.get_linestyle() != "None":
+            found += [np.linspace(start, end, _LINE_SAMPLES) for start, end in pairwise(points)]
+    return found
+
+
+def _cost(box: Array, frame: Array, ink: Array, taken: Sequence[Array]) -> float:
+    """How much a label there would hide. A box is its left, bottom, right and top."""
+    low, high = box[:2] - _MARGIN, box[2:] + _MARGIN
+    outside = (box[:2] < frame[:2]).any() or (box[2:] > frame[2:]).any()
+    overlaps = sum(bool((low < other[2:]).all() and (high > other[:2]).all()) for other in taken)
+    return 10 * float(outside) + 5 * overlaps + float(((ink > low) & (ink < high)).all(axis=1).any())
