@@ -11,7 +11,7 @@ KERNELS := $(wildcard scapi/numerics/compiled/*.py scapi/numerics/qp/*.py scapi/
 .NOTPARALLEL:
 
 demo: install
-	$(BIN)/scapi run industries --ray local
+	$(BIN)/scapi run pension --ray local
 
 test: install-dev
 	$(PYTEST) -m "not slow"

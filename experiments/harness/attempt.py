@@ -9,6 +9,7 @@ from experiments.declaring import Curve, Findings
 from experiments.harness.trials import Outcome, Trial
 from scapi.engines import require_possible
 from scapi.loop.records import Observer
+from scapi.outputs.folders.run import Extras
 from scapi.problem.settings import Recipe
 from scapi.runs.solving import run_on
 from scapi.workers.placement import Workers
@@ -22,7 +23,7 @@ def attempt(trial: Trial, workers: Workers | None, *observers: Observer) -> Outc
         if arm.solves:
             assert workers
             require_possible(subject, arm.action == "audit")
-            subject = run_on(workers, subject, None, None, arm.action == "audit", *observers)
+            subject = run_on(workers, subject, None, None, Extras(audit=arm.action == "audit"), *observers)
             require_whole(subject)
         measures, curves = _sorted(measure(subject) for measure in arm.measures)
     except Exception as error:

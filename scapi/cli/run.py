@@ -38,6 +38,12 @@ def run(
     workers: WorkerCount = None,
     resume: Annotated[bool, typer.Option("--resume", help="Go on from the last iterate saved in the folder.")] = False,
     audit: Annotated[bool, typer.Option("--audit", help="Then audit the adjoints, and write audit.csv.")] = False,
+    bootstrap: Annotated[
+        int,
+        typer.Option(
+            metavar="N", help="Resample the data N times, for ranges and an unflattered return.", show_default=False
+        ),
+    ] = 0,
     no_tracking: NoTracking = False,
 ) -> None:
     """Solve a problem, certify the answer and save the policy.
@@ -50,27 +56,29 @@ def run(
 
     narrator = Narrator()
     if seeds is not None or sweeps:
+        from scapi.outputs.folders.run import Extras
         from scapi.runs.study import plan_study
 
-        plan = replace(plan_study(source, changes, seeds, sweeps or [], narrator), audit=audit)
+        plan = replace(plan_study(source, changes, seeds, sweeps or [], narrator), extras=Extras(audit, bootstrap))
         is_converged = _run_study(plan, out, resume, ray, workers, not no_tracking)
     else:
         problem = open_source(source, narrator)(changes)
         # The numerics are imported only now, so that a fault in the file is reported without that wait.
         from scapi.cli.printing.places import print_places
         from scapi.cli.printing.result import print_result
-        from scapi.outputs.folders.run import RunFolder
+        from scapi.outputs.folders.run import Extras, RunFolder
         from scapi.outputs.tracking.trackers import Tracker
         from scapi.runs.solving import execute
         from scapi.workers.placement import Placement
 
-        folder = RunFolder(out, problem, resume, audit)
+        extras = Extras(audit, bootstrap)
+        folder = RunFolder(out, problem, resume, extras)
         tracker = None if no_tracking else Tracker(problem, Store.of_project())
-        result = execute(problem, Placement.of(ray, workers), folder, tracker, progress=True, audit=audit)
+        result = execute(problem, Placement.of(ray, workers), folder, tracker, progress=True, extras=extras)
         print_result(result)
         print_places(folder.path, folder.path, tracker, problem)
         is_converged = result.status == "converged"
-    narrator.close()
+    narrator.close(bool(bootstrap))
     raise typer.Exit(0 if is_converged else NOT_CONVERGED)
 
 
@@ -91,7 +99,7 @@ def _run_study(
     finished = [name for name, status in outcome.statuses.items() if status]
     if outcome.comparison:
         print(f"\n{outcome.comparison.text()}\n")
-        if plan.audit:
+        if plan.extras.audit:
             print_verdicts({name: view_of(load_result(outcome.folder / name)) for name in finished})
         print_places(outcome.folder, outcome.folder / finished[0], parent, plan.runs[0].problem)
     if failed := len(plan.runs) - len(finished):

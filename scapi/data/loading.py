@@ -42,9 +42,13 @@ def load_problem(source: str | Path, overrides: Sequence[str] = ()) -> Problem:
 
 def load_with_listener(source: str | Path, listener: Listener, overrides: Sequence[str]) -> Problem:
     """`load_problem`, with the remarks of a calibration going to `listener`."""
-    document, origin = read_document(source, overrides)
+    return problem_of(*read_document(source, overrides), Path(source).stem, listener)
+
+
+def problem_of(document: dict[str, Any], origin: Origin, name: str, listener: Listener) -> Problem:
+    """The problem of any parsed file, after the origin's changes."""
     if "data" not in document and all(change.path[0] != "data" for change in origin.changes):
-        return changed_problem(document, origin, Path(source).stem, listener)
+        return changed_problem(document, origin, name, listener)
     from scapi.data.mandate import mandate_of  # Only such a file waits for pandas and the readers.
 
     mandate = mandate_of(document, origin)

@@ -7,7 +7,7 @@ drives it, and tells the observers.
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any, Protocol, TypeVar
 
@@ -47,8 +47,17 @@ class Engine(Protocol[R_co]):
         """Make the output policy from the last sound state, and value it."""
 
 
-def run_engine(engine: Engine[R_co], runner: Runner, observers: Sequence[Observer] = (), state: Any = None) -> R_co:
-    """Iterate to the end and return the result. From a saved state, it goes on exactly as that run would have."""
+def run_engine(
+    engine: Engine[R_co],
+    runner: Runner,
+    observers: Sequence[Observer] = (),
+    state: Any = None,
+    complete: Callable[[Any], Any] = lambda result: result,
+) -> R_co:
+    """Iterate to the end and return the result. From a saved state, it goes on exactly as that run would have.
+
+    complete: what adds to the result before the observers get it.
+    """
     # Threaded BLAS rounds differently for each number of cores, so the driver spreads whole knots over them instead.
     with threadpool_limits(1), fitting_pool(engine.settings) as pool:
         state, metered, breakdown = state or engine.start(), MeteredRunner(runner, observers), None
@@ -62,7 +71,7 @@ def run_engine(engine: Engine[R_co], runner: Runner, observers: Sequence[Observe
             for observer in observers:
                 observer.on_state(state)
                 observer.on_iterate(state.iterates[-1])
-        result: Any = engine.finish(state, metered, breakdown)
+        result: Any = complete(engine.finish(state, metered, breakdown))
         for observer in observers:
             observer.on_result(result)
     return result

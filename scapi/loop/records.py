@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 import threading
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 Status = Literal["converged", "not_converged"]
-Stage = Literal["iterating", "certifying", "auditing"]
+Stage = Literal["iterating", "certifying", "assessing", "bootstrapping", "auditing"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,11 +89,29 @@ class Observer:
     def on_result(self, result: Any) -> None:
         """Called once, after the certificate or the value."""
 
+    def on_assessment(self, result: Any) -> None:
+        """Called whenever a result that was reported already gains or changes its assessment."""
+
     def on_bank(self, bank: Any, row: int) -> None:
         """Called after each bank of an audit, with its place in the design."""
 
     def on_audit(self, result: Any) -> None:
         """Called once, with the result that has the finished audit."""
+
+
+class Parts(Observer):
+    """An observer of a stage's parts, such as solves of its own, that tells others of the stage as a whole."""
+
+    def __init__(self, stage: Stage, count: int, observers: Sequence[Observer]) -> None:
+        self._stage, self._count, self._observers = stage, count, observers
+        self._done = 0
+
+    def on_progress(self, progress: Progress) -> None:
+        for observer in self._observers:
+            observer.on_progress(Progress(self._stage, self._done / self._count))
+
+    def finish_one(self) -> None:
+        self._done = min(self._done + 1, self._count)
 
 
 class Stop(Observer):

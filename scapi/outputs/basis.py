@@ -10,6 +10,7 @@ from scapi.outputs.text import percent, shortened
 
 if TYPE_CHECKING:
     from scapi.portfolio.policy import Policy
+    from scapi.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,12 @@ class Basis:
     def of(cls, policy: Policy) -> Basis:
         model = policy.model
         return cls(policy.relative_to, "optimal" if model.annuity else "fixed" if model.fixed_spending else None)
+
+    @classmethod
+    def of_problem(cls, problem: Problem) -> Basis:
+        index, spending = problem.market.relative_to, problem.investor.spending
+        kind = None if not spending else "optimal" if spending.is_optimal else "fixed" if spending.rate else None
+        return cls(index.name if index else None, kind)
 
     @property
     def is_plain(self) -> bool:

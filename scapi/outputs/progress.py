@@ -60,11 +60,11 @@ class ProgressDisplay:
     def advance(self, label: str, progress: Progress) -> None:
         self._started = self._started or time.monotonic()  # start-up says nothing of the pace of the work
         share, solving = progress.share_done, self._solving_share
-        if progress.stage != "auditing":
+        if progress.stage in ("iterating", "certifying"):
             share *= solving
         elif self._runs > 1:
-            share = solving + (1 - solving) * share
-        elif self._stage != "auditing":  # alone, an audit gets a clock of its own
+            share = solving + (1 - solving) * share * (progress.stage == "auditing")
+        elif self._stage != progress.stage:  # alone, each later stage gets a clock of its own
             self._started = time.monotonic()
         self._shares[label] = share
         stage = progress.stage if self._runs == 1 else "solving"

@@ -18,6 +18,7 @@ from scapi.diffusion.model.outline import Outline
 from scapi.errors import ScapiError
 from scapi.loop.records import Iterate, Status, Totals
 from scapi.outputs.basis import Basis
+from scapi.portfolio.evaluation.showing import figures_of
 from scapi.portfolio.result import Certificate, Result
 from scapi.problem.settings import resolved
 
@@ -25,11 +26,12 @@ if TYPE_CHECKING:
     from scapi.arrays import Array
     from scapi.diffusion.result import AdjointAudit, DiffusionResult, Value
     from scapi.engines import AnyProblem, AnyResult
+    from scapi.portfolio.evaluation.records import Assessment
     from scapi.portfolio.findings import Audit
     from scapi.portfolio.policy import Policy
     from scapi.problem import Problem
 
-MOST_LOGGED = 20  # assets whose split is among MLflow's metrics
+MOST_LOGGED = 20  # assets whose split or range is among MLflow's metrics
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,7 @@ class ResultView(Totals):
     tolerance: float  # what `error` was to stay under
     fell_back: bool = False  # whether the policy is not the last iterate's. A diffusion says so among its faults.
     audit: Audit | AdjointAudit | None
+    assessment: Assessment | None = None
     metrics: dict[str, float]  # MLflow's, beside the totals of the iterates
     tags: dict[str, str]  # MLflow's, beside the status
     is_standalone: bool = False  # whether the saved policy predicts by itself; a diffusion's needs its functions
@@ -156,6 +159,22 @@ def _split_metrics(policy: Policy) -> dict[str, float]:
     return totals | {f"today.{name}.{asset}": part[asset] for name, part in split.items() for asset in largest}
 
 
+def _assessment_metrics(assessment: Assessment) -> dict[str, float]:
+    """The main figures of each policy, and the risk of being wrong. The tables have the rest."""
+    main = ("certainty_equivalent", "loss", "compound_return", "volatility", "drawdown", "shortfall")
+    metrics = {f"evaluation.{key}.{each.name}": figures_of(each)[key] for each in assessment for key in main}
+    if assessment.useless:
+        metrics["risk.if_predictors_are_useless"] = assessment.useless.estimate
+    if table := assessment.predictability:
+        names = (name.replace("½", "0.5") for name in table.policies)
+        metrics |= _under("risk.worst_loss.", dict(zip(names, table.worst_losses, strict=True)))
+    if risk := assessment.estimation:
+        metrics |= {"risk.without_optimism": risk.expected, "risk.without_optimism_error": risk.standard_error}
+        for asset, (low, high) in sorted(risk.ranges().items(), key=lambda each: -max(map(abs, each[1])))[:MOST_LOGGED]:
+            metrics |= {f"risk.weight_5.{asset}": low, f"risk.weight_95.{asset}": high}
+    return metrics
+
+
 def _portfolio_view(result: Result) -> ResultView:
     policy, tags = result.policy, {"scapi.first_field": result.first_field, "scapi.ending": str(result.ending)}
     metrics = _under("certificate.", asdict(result.certainty_equivalent)) | _under("myopic.", asdict(result.myopic))
@@ -164,6 +183,10 @@ def _portfolio_view(result: Result) -> ResultView:
         metrics |= _under("audit.", {"threshold": audit.threshold, **audit.verdicts, **audit.checks})
         metrics |= _under("audit.largest_", audit.largest) | _under("audit.error_", causes)
         tags["scapi.advice"] = audit.errors.advice
+    if assessment := result.assessment:
+        metrics |= _assessment_metrics(assessment)
+        if assessment.predictability:
+            tags["scapi.least_worst_loss"] = assessment.predictability.safest or "unknown"
     basis, spending = Basis.of(policy), 0.0
     if basis.relative_to is not None:
         tags["scapi.relative_to"] = basis.relative_to
@@ -189,6 +212,7 @@ def _portfolio_view(result: Result) -> ResultView:
         tolerance=result.tolerance,
         fell_back=result.fell_back,
         audit=audit,
+        assessment=result.assessment,
         metrics=metrics | {"result.weight_error": result.weight_error},
         tags=tags,
         is_standalone=True,

@@ -1,21 +1,41 @@
-"""How far errors in the parameters move today's weights: resample, recalibrate and solve, side by side."""
+"""What errors in the parameters do: resample the history, recalibrate and solve, side by side.
 
+A fitted policy is tuned to the noise in its history, so its own market flatters it. That optimism is measured as Efron
+(1983) measures a classifier's. A draw's policy is valued in the draw's market, and in the market that the draw came
+from. The mean difference is taken off the policy's value. All three values are in markets before shrinkage, in which a
+policy that had not seen the data would be valued without bias.
+"""
+
+import logging
+import math
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from numbers import Integral
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
+from scapi.arrays import Array
 from scapi.data.calibration import Calibration, estimate
 from scapi.data.mandate import Mandate
-from scapi.errors import ScapiError
-from scapi.loop.records import Observer
+from scapi.errors import InputError, ScapiError
+from scapi.loop.jobs import MeteredRunner
+from scapi.loop.records import Observer, Parts, Stop
 from scapi.outputs.progress import ProgressDisplay
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.engine import run_loop
+from scapi.portfolio.evaluation.records import EstimationRisk
+from scapi.portfolio.evaluation.rules import rule_of
+from scapi.portfolio.evaluation.valuing import ROUGH, USUAL, Effort, value_policies
 from scapi.portfolio.iteration.budget import with_features
 from scapi.portfolio.iteration.state import State
+from scapi.portfolio.result import Result
 from scapi.problem import Problem
+from scapi.problem.differences import differing_keys
+from scapi.problem.evaluation import SOLVED
 from scapi.problem.messages import counted
 from scapi.problem.settings import Recipe
 from scapi.runs.side_by_side import side_by_side
@@ -24,6 +44,10 @@ from scapi.workers.placement import Placement, Workers
 # Parameter error moves weights by tens of percent of wealth, and a draw's certificate is not read.
 LOOSE_TOLERANCE = 0.02
 FEWEST_CERTIFICATE_PATHS = 256
+DRAWS = (10, 10_000)
+MOST_UNVALUED = 0.05  # of the draws; with more missing, the rest would flatter the policy
+
+logger = logging.getLogger("scapi")
 
 
 @dataclass(frozen=True)
@@ -55,8 +79,9 @@ def run_bootstrap(mandate: Mandate, calibration: Calibration, draws: int, placem
 
         def solve(number: int) -> _Today | str:
             try:
-                problem = _drawn(mandate, calibration, number) if number else point
-                return _today(problem, workers, stop, display.bar_mover(str(number)))
+                problem = _loosened(mandate.problem(_drawn(mandate, calibration, number))) if number else point
+                policy = _solved(problem, workers, stop, display.bar_mover(str(number))).policy
+                return _Today(policy.holdings()["weight"], float(policy.spending()[0]))
             except ScapiError as error:
                 return str(error)
             finally:
@@ -76,10 +101,90 @@ def run_bootstrap(mandate: Mandate, calibration: Calibration, draws: int, placem
     return Bootstrap(estimated.weights, pd.DataFrame(weights).T, failures, spending if optimal else None)
 
 
-def _drawn(mandate: Mandate, calibration: Calibration, number: int) -> Problem:
+def require_history(problem: Any, draws: Any) -> None:
+    """Refuse, before any work, a run's bootstrap that cannot be done."""
+    if isinstance(draws, bool) or not isinstance(draws, Integral) or not DRAWS[0] <= int(draws) <= DRAWS[1]:
+        raise InputError(f"--bootstrap takes from {DRAWS[0]} to {DRAWS[1]:,} draws, not {draws!r}. 40 is a fair start.")
+    if not (problem.kind == "portfolio" and problem.provenance and problem.provenance.source):
+        raise InputError(
+            f"--bootstrap resamples a history, and {problem.name} has none. Give a problem file with a `data:` block."
+        )
+    mandate, calibration = problem.provenance.source
+    if changed := differing_keys(mandate.problem(calibration).with_settings(**problem.solver.model_dump()), problem):
+        raise InputError(
+            f"--bootstrap solves the file's problem for each draw, and {changed[0]} was changed after it was read. "
+            "Make the change in the file, or as an override of load_problem."
+        )
+
+
+def with_bootstrap(result: Result, draws: int, workers: Workers, observers: Sequence[Observer]) -> Result:
+    """The assessed result of a `data:` problem, with the ranges of its weights and its optimism."""
+    assert result.problem.provenance
+    assert result.assessment
+    (mandate, calibration), assets = result.problem.provenance.source, result.policy.assets
+    mandate, parts, stop = (
+        replace(mandate, solver=result.problem.solver),
+        Parts("bootstrapping", draws, observers),
+        Stop(),
+    )
+
+    def value(solved: Result, fit: Calibration, effort: Effort) -> float:
+        try:
+            problem = mandate.problem(fit.unshrunk())
+            model, rule = Dynamics.of(problem), rule_of(SOLVED, solved, problem)
+            with workers.runner(solved.problem) as runner:
+                found = value_policies(model, [rule], problem.solver.seed, effort, MeteredRunner(runner, [stop, parts]))
+        except InputError:  # a noisy market may have no optimum, or lack an asset
+            return math.nan
+        return found.certainty_equivalent(0).estimate
+
+    def draw(number: int) -> tuple[Array, float] | str:
+        try:
+            fit = _drawn(mandate, calibration, number)
+            solved = _solved(_loosened(mandate.problem(fit)), workers, stop, parts)
+            weights = solved.policy.holdings()["weight"].reindex(assets, fill_value=0.0).to_numpy()
+            return weights, value(solved, fit, ROUGH) - value(solved, calibration, ROUGH)
+        except ScapiError as error:
+            return str(error)
+        finally:
+            parts.finish_one()
+
+    with threadpool_limits(1), ThreadPoolExecutor(workers.runs_at_once, "scapi-draw") as threads:
+        try:
+            outcomes = list(threads.map(draw, range(1, draws + 1)))
+            unbiased = value(result, calibration, USUAL)
+        finally:
+            stop.set()
+    risk = _estimation_risk(outcomes, assets, unbiased)
+    return replace(result, assessment=replace(result.assessment, estimation=risk))
+
+
+def _estimation_risk(
+    outcomes: Sequence[tuple[Array, float] | str], assets: tuple[str, ...], value: float
+) -> EstimationRisk:
+    solved, failures = (
+        [each for each in outcomes if not isinstance(each, str)],
+        [each for each in outcomes if isinstance(each, str)],
+    )
+    if len(solved) < 2:
+        raise ScapiError(
+            f"The run is saved, but {len(failures)} of its {len(outcomes)} draws failed. The first: {failures[0]}"
+        )
+    if failures:
+        logger.warning(
+            "%d of %d draws failed, and are left out. The first: %s", len(failures), len(outcomes), failures[0]
+        )
+    weights, optimism = (np.array(part) for part in zip(*solved, strict=True))
+    known, expected, error = optimism[np.isfinite(optimism)], math.nan, math.nan
+    if len(known) >= (1 - MOST_UNVALUED) * len(outcomes):
+        expected, error = value - float(known.mean()), float(known.std(ddof=1)) / math.sqrt(len(known))
+    return EstimationRisk(len(outcomes), assets, weights, optimism, expected, error)
+
+
+def _drawn(mandate: Mandate, calibration: Calibration, number: int) -> Calibration:
     history = calibration.resampled(np.random.default_rng([mandate.solver.seed, number]))
     drawn = estimate(history, calibration.shrinkage, hold_roots=True)
-    return _loosened(mandate.problem(replace(drawn, start=calibration.start)))  # today's state is known
+    return replace(drawn, start=calibration.start)  # today's state is known
 
 
 def _loosened(problem: Problem) -> Problem:
@@ -87,12 +192,12 @@ def _loosened(problem: Problem) -> Problem:
     return problem.with_settings(tolerance=tolerance, certificate_paths=FEWEST_CERTIFICATE_PATHS, reference="none")
 
 
-def _today(problem: Problem, workers: Workers, *observers: Observer) -> _Today:
+def _solved(problem: Problem, workers: Workers, *observers: Observer) -> Result:
     with workers.runner(problem) as runner:
         result = run_loop(problem, runner, observers, _small_start(problem))
     if result.status != "converged":
         raise ScapiError(f"not converged after {counted(result.iterations, 'iteration')}. Raise solver.iterations.")
-    return _Today(result.policy.holdings()["weight"], float(result.policy.spending()[0]))
+    return result
 
 
 def _small_start(problem: Problem) -> State | None:

@@ -13,12 +13,13 @@ from scapi.loop.iteration import run_engine
 from scapi.loop.records import Observer
 from scapi.outputs.expectations import announce
 from scapi.outputs.folders.loading import KINDS
-from scapi.outputs.folders.run import Earlier, RunFolder
+from scapi.outputs.folders.run import PLAIN, Earlier, Extras, RunFolder
 from scapi.outputs.progress import ProgressDisplay
 from scapi.outputs.tracking.store import Store
 from scapi.outputs.tracking.trackers import Tracker
 from scapi.portfolio.result import Result
 from scapi.problem.messages import counted
+from scapi.runs.assessing import assessed
 from scapi.workers.placement import Placement, Workers
 
 if TYPE_CHECKING:
@@ -40,6 +41,7 @@ def solve(
     workers: int | None = None,
     resume: bool = False,
     audit: bool = False,
+    bootstrap: int = 0,
     tracking: bool = False,
     progress: bool = False,
     **settings: Any,
@@ -52,9 +54,12 @@ def solve(
     workers: the number of Ray actors. By default as many as fit.
     resume: go on from the last iterate saved in `out`, or start if there is none.
     audit: afterwards, run the κ audit of `problem.audit`, or audit a Diffusion's adjoints. It becomes `Result.audit`.
+    bootstrap: for a problem with `data:`, the number of resampled histories that give ranges and take off the optimism.
     tracking: log to MLflow, at MLFLOW_TRACKING_URI or in .scapi/ under the working directory.
     progress: show the market's expected returns, the iterates and the time left on stderr.
     settings: keys of the problem file's `solver:` block, such as `seed=1` or `anchors=4096`.
+
+    A portfolio's run that is saved, tracked or bootstrapped, or has an `evaluation:` block, has a `Result.assessment`.
     """
     if getattr(type(problem), "kind", None) not in KINDS:
         raise InputError(
@@ -67,9 +72,10 @@ def solve(
         raise InputError("resume=True needs out, the folder of the run to continue.")
     if not isinstance(audit, bool):
         raise InputError("audit is True or False. Its design belongs to the problem: Problem(..., audit={...}).")
-    folder = None if out is None else RunFolder(Path(out).expanduser(), problem, resume, audit)
+    extras = Extras(audit, bootstrap)
+    folder = None if out is None else RunFolder(Path(out).expanduser(), problem, resume, extras)
     tracker = Tracker(problem, Store.of_project()) if tracking else None
-    return execute(problem, Placement.of(ray, workers), folder, tracker, progress, audit)
+    return execute(problem, Placement.of(ray, workers), folder, tracker, progress, extras)
 
 
 def execute(
@@ -78,25 +84,34 @@ def execute(
     folder: RunFolder | None,
     tracker: Tracker | None,
     progress: bool,
-    audit: bool = False,
+    extras: Extras = PLAIN,
 ) -> AnyResult:
     """Run one problem on workers of its own. The caller keeps the folder and the tracker, to say where things went."""
-    engines.require_possible(problem, audit)
+    require_possible(problem, extras)
     with folder or nullcontext(), tracker or nullcontext(), ProgressDisplay(progress) as display:
         display.say(f"Solving {engines.describe(problem)}")
         announce([(problem.name, engines.expected_returns(problem))], display.say)
         earlier = folder.earlier if folder else Earlier()
-        if folder and earlier.is_finished(audit):
+        if folder and earlier.is_finished(extras):
             display.say(f"{folder.path} is finished already")
         elif folder and earlier.result:
             done = f", and has {counted(len(earlier.banks), 'bank')} of its audit" if earlier.banks else ""
             display.say(f"{folder.path} is solved already{done}")
         elif folder and earlier.state:
             display.say(f"Resuming {folder.path} after iterate {len(earlier.iterates)}")
-        with placement.start(problem, display.say, needed=not earlier.is_finished(audit)) as workers:
-            result = run_on(workers, problem, folder, tracker, audit, display.watcher())
+        with placement.start(problem, display.say, needed=not earlier.is_finished(extras)) as workers:
+            result = run_on(workers, problem, folder, tracker, extras, display.watcher())
     engines.warn_of_outcome(result, "The run")
     return result
+
+
+def require_possible(problem: AnyProblem, extras: Extras) -> None:
+    """Refuse, before any work, what cannot be done for this problem."""
+    engines.require_possible(problem, extras.audit)
+    if extras.bootstrap != 0:
+        from scapi.runs.bootstrap import require_history  # only now, as it loads pandas
+
+        require_history(problem, extras.bootstrap)
 
 
 def run_on(
@@ -104,22 +119,40 @@ def run_on(
     problem: AnyProblem,
     folder: RunFolder | None,
     tracker: Tracker | None,
-    audit: bool,
+    extras: Extras,
     *watchers: Observer,
 ) -> AnyResult:
-    """Solve and audit on running workers, skipping what the folder has. The folder and tracker are already entered."""
+    """Do a run on running workers, skipping what the folder has. The folder and tracker are already entered."""
     earlier = folder.earlier if folder else Earlier()
     if tracker:
-        placement = {} if earlier.is_finished(audit) else workers.parameters
+        placement = {} if earlier.is_finished(extras) else workers.parameters
         tracker.start(folder.path if folder else None, placement, earlier.iterates, earlier.banks)
     listeners = [*filter(None, (tracker, *watchers))]
     if earlier.result:
         for observer in listeners:  # the run may have been stopped before MLflow had it all
             observer.on_result(earlier.result)
-        if earlier.is_finished(audit):
+        if earlier.is_finished(extras):
             return earlier.result
     # The folder comes first, so that each iterate, bank and result is on disk before anything else can fail.
     observers = [folder, *listeners] if folder else listeners
     with workers.runner(problem) as runner:
-        result = earlier.result or run_engine(engines.engine_for(problem), runner, observers, earlier.state)
-        return engines.audited(result, runner, observers, earlier.banks) if audit else result
+
+        def complete(result: AnyResult) -> AnyResult:
+            is_wanted = isinstance(result, Result) and (folder or tracker or extras.must_assess(result))
+            return assessed(result, workers, runner, observers) if is_wanted else result
+
+        def reported(result: AnyResult) -> AnyResult:
+            for observer in observers:
+                observer.on_assessment(result)
+            return result
+
+        result = earlier.result or run_engine(engines.engine_for(problem), runner, observers, earlier.state, complete)
+        if earlier.result and isinstance(result, Result) and extras.must_assess(result):
+            result = reported(complete(result))
+        if isinstance(result, Result) and result.assessment and extras.must_bootstrap(result):
+            from scapi.runs.bootstrap import with_bootstrap
+
+            result = reported(with_bootstrap(result, extras.bootstrap, workers, observers))
+        return (
+            engines.audited(result, runner, observers, earlier.banks) if extras.audit and not result.audit else result
+        )

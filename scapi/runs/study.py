@@ -27,12 +27,12 @@ from scapi.outputs.comparison.comparing import Comparison, compare
 from scapi.outputs.expectations import announce
 from scapi.outputs.folders import files
 from scapi.outputs.folders.claims import Claim
-from scapi.outputs.folders.run import RunFolder, read_earlier
+from scapi.outputs.folders.run import PLAIN, Extras, RunFolder, read_earlier
 from scapi.outputs.progress import ProgressDisplay
 from scapi.outputs.tracking.trackers import StudyTracker, Tracker
 from scapi.problem.messages import counted
 from scapi.runs.side_by_side import side_by_side
-from scapi.runs.solving import run_on
+from scapi.runs.solving import require_possible, run_on
 from scapi.runs.sources import open_source
 from scapi.workers.placement import Placement, Workers
 
@@ -61,7 +61,7 @@ class StudyPlan:
 
     runs: tuple[PlannedRun, ...]
     params: dict[str, str]  # what varies
-    audit: bool = False
+    extras: Extras = PLAIN
 
     @property
     def name(self) -> str:
@@ -112,7 +112,7 @@ def run_study(
 ) -> StudyOutcome:
     """Solve a plan's runs and compare them. A run that fails is reported, and the rest go on."""
     for run in plan.runs:
-        engines.require_possible(run.problem, plan.audit)
+        require_possible(run.problem, plan.extras)
     claim = Claim.of(out, plan.name, files.STUDY, resume)
     with claim.held(), ExitStack() as stack:
         finished = set() if claim.is_new else _finished_runs(claim.path, plan)
@@ -120,7 +120,7 @@ def run_study(
         claim.write(files.STUDY, files.manifest_file(plan.name, runs=runs, params=plan.params))
         if parent:
             stack.enter_context(parent)
-        display = stack.enter_context(ProgressDisplay(True, len(plan.runs), plan.audit))
+        display = stack.enter_context(ProgressDisplay(True, len(plan.runs), plan.extras.audit))
         display.say(f"Solving {counted(len(plan.runs), 'run')} of {engines.describe(plan.runs[0].problem)}")
         announce(((run.folder, engines.expected_returns(run.problem)) for run in plan.runs), display.say)
         statuses: dict[str, Status | None] = {}
@@ -130,7 +130,7 @@ def run_study(
             with side_by_side(placement, alike[0].problem, display.say, needed) as (workers, threads, stop):
                 if parent and not statuses:
                     parent.start(claim.path, plan.params)
-                solve = partial(_solve_one, claim.path, plan.audit, workers, parent, display, stop)
+                solve = partial(_solve_one, claim.path, plan.extras, workers, parent, display, stop)
                 statuses |= zip((run.folder for run in alike), threads.map(solve, alike), strict=True)
         done = [claim.path / run.folder for run in plan.runs if statuses[run.folder]]
         stack.enter_context(threadpool_limits(1))  # so that the comparison rounds alike on any number of cores
@@ -144,7 +144,7 @@ def run_study(
 
 def _solve_one(
     study: Path,
-    audit: bool,
+    extras: Extras,
     workers: Workers,
     parent: StudyTracker | None,
     display: ProgressDisplay,
@@ -153,12 +153,12 @@ def _solve_one(
 ) -> Status | None:
     """Solve or resume one of the runs. None if it failed."""
     stop.raise_if_set()
-    folder = RunFolder(study / run.folder, run.problem, resume=True, audit=audit)
+    folder = RunFolder(study / run.folder, run.problem, resume=True, extras=extras)
     tracker = Tracker(run.problem, parent.store, parent) if parent else None
     try:
         with folder, tracker or nullcontext():
             try:
-                result = run_on(workers, run.problem, folder, tracker, audit, display.watcher(run.folder), stop)
+                result = run_on(workers, run.problem, folder, tracker, extras, display.watcher(run.folder), stop)
             except ScapiError:
                 stop.raise_if_set()  # then the workers are gone because the study was stopped
                 raise
@@ -189,7 +189,7 @@ def _finished_runs(study: Path, plan: StudyPlan) -> set[str]:
     return {
         run.folder
         for run in started
-        if read_earlier(study / run.folder, run.problem, plan.audit).is_finished(plan.audit)
+        if read_earlier(study / run.folder, run.problem, plan.extras.audit).is_finished(plan.extras)
     }
 
 

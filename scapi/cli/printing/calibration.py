@@ -43,11 +43,11 @@ class Narrator(Listener):
             self._said.add(warning)
             super().warn(warning)
 
-    def close(self) -> None:
-        if self._said:
+    def close(self, has_bootstrap: bool) -> None:
+        if self._said and not has_bootstrap:
             print(
                 "\nThe market is an estimate, and the certificate holds only within the model.\n"
-                "`scapi calibrate FILE --bootstrap 100` shows how far errors in its parameters move the weights."
+                "Add --bootstrap 40 to see how far errors in its parameters move the weights and flatter the return."
             )
 
 

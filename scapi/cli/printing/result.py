@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from scapi.cli.printing.assessment import print_assessment
 from scapi.cli.printing.places import print_pairs
 from scapi.cli.printing.tables import Holdings, actions_table, basis_lines, describe_state
 from scapi.outputs.text import BASIS_POINTS, LEAST_GAP, compounded_yearly, interval, percent, printable
@@ -31,6 +32,8 @@ def print_result(result: AnyResult) -> None:
         table = Holdings.of(result.policy).largest().table()
         _print_today("Hold today", table + basis_lines(view.basis, view.spending), view)
         _print_certificate(result, view)
+        if result.assessment:
+            print_assessment(result.assessment, view.basis)
     else:
         _print_today("Do now", actions_table(view.today), view)
         _print_value(result, view)

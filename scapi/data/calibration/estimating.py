@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -126,6 +126,15 @@ class Calibration:
         values = np.reshape(rows, (len(rows), 3, len(sample.factors))) / sample.spread
         index = pd.MultiIndex.from_product([self.rates.index, sample.factors.names], names=["rate", "factor"])
         return pd.DataFrame(values.transpose(0, 2, 1).reshape(-1, 3), index, self.slopes.columns)
+
+    def unshrunk(self) -> Self:
+        """The calibration with its means and slopes as they were before shrinkage: noisier, but not biased."""
+        returns, relative, fit = self._returns, self._relative, self._factors
+        returns = replace(returns, mean=returns.least_squares[:, 0], slopes=returns.unshrunk_slopes)
+        relative = relative and replace(relative, mean=relative.least_squares[0], slopes=relative.unshrunk_slopes)
+        remainder = remainder_covariance(returns, len(self._sample.rows), self.shrinkage == "auto")
+        market = market_of(self._history, self._sample, fit, returns, remainder, self._cash, relative)
+        return replace(self, market=last_observed_at(market, self.start), _returns=returns, _relative=relative)
 
     def resampled(self, random: np.random.Generator) -> History:
         """Another history that the same market could have produced: one draw of a residual bootstrap.

@@ -17,7 +17,7 @@ from scapi.loop.records import Iterate
 from scapi.numerics.fields.features import features_arrays, read_features
 from scapi.numerics.fields.field import Field, field_arrays, read_field
 from scapi.outputs.basis import Basis
-from scapi.outputs.folders import files
+from scapi.outputs.folders import assessment, files
 from scapi.outputs.folders.files import stored
 from scapi.outputs.view import split_today
 from scapi.portfolio.audit.design import Design
@@ -34,7 +34,7 @@ from scapi.problem.differences import described, differing_keys
 from scapi.problem.portfolio import renamed
 from scapi.problem.settings import Recipe
 
-OUTDATED: tuple[str, ...] = (files.SUMMARY,)
+OUTDATED: tuple[str, ...] = (files.SUMMARY, *assessment.FILES)
 
 # In this order for good. A key that the market gains may be digested only where it is set, or no old run would resume.
 DIGESTED_KEYS = (
@@ -178,6 +178,7 @@ def load_result(folder: Path) -> Result:
         }
     record = load_audit(folder)
     audit = record.finished if record and record.iterations == len(iterates) else None
+    outcome["assessment"] = assessment.load_assessment(folder)
     return Result(problem, policy, saved["status"], ours, myopic, iterates, audit, **outcome)
 
 

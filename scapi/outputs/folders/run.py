@@ -12,11 +12,12 @@ from typing import TYPE_CHECKING, Any, Self
 from scapi.engines import has_shards
 from scapi.errors import InputError
 from scapi.loop.records import Iterate, Observer
-from scapi.outputs.folders import files, portfolio
+from scapi.outputs.folders import assessment, files, portfolio
 from scapi.outputs.folders.claims import Claim
 from scapi.outputs.folders.loading import format_of, kind_in
 from scapi.portfolio.audit.design import Design
 from scapi.portfolio.findings import Audit, Bank, Place
+from scapi.portfolio.result import Result
 from scapi.problem.messages import counted
 from scapi.problem.settings import Recipe
 
@@ -32,6 +33,28 @@ logger = logging.getLogger("scapi")
 
 
 @dataclass(frozen=True)
+class Extras:
+    """What is asked of a run beyond its policy and certificate."""
+
+    audit: bool = False
+    bootstrap: int = 0  # draws
+
+    def must_assess(self, result: Result) -> bool:
+        """Whether a finished run lacks the assessment that its `evaluation:` block or a bootstrap calls for."""
+        design = result.problem.evaluation and result.problem.evaluation.stated()
+        if result.assessment is None:
+            return bool(design or self.bootstrap)
+        return json.dumps(result.assessment.design) != json.dumps(design)  # the order of the policies counts
+
+    def must_bootstrap(self, result: Result) -> bool:
+        risk = result.assessment and result.assessment.estimation
+        return self.bootstrap not in (0, risk.asked if risk else 0)
+
+
+PLAIN = Extras()
+
+
+@dataclass(frozen=True)
 class Earlier:
     """What a folder already holds of the run that is asked for."""
 
@@ -44,8 +67,11 @@ class Earlier:
         done = self.result or self.state
         return done.iterates if done else ()
 
-    def is_finished(self, audit: bool) -> bool:
-        return bool(self.result and (self.result.audit or not audit))
+    def is_finished(self, extras: Extras) -> bool:
+        result = self.result
+        if not result or (extras.audit and not result.audit):
+            return False
+        return not (isinstance(result, Result) and (extras.must_assess(result) or extras.must_bootstrap(result)))
 
 
 class RunFolder(Observer):
@@ -54,8 +80,8 @@ class RunFolder(Observer):
     path: Path
     earlier: Earlier
 
-    def __init__(self, out: Path | None, problem: AnyProblem, resume: bool = False, audit: bool = False) -> None:
-        self._out, self._problem, self._resume, self._audit = out, problem, resume, audit
+    def __init__(self, out: Path | None, problem: AnyProblem, resume: bool = False, extras: Extras = PLAIN) -> None:
+        self._out, self._problem, self._resume, self._extras = out, problem, resume, extras
         self._format = format_of(problem.kind)
         self._digest = self._format.digest(problem)
 
@@ -64,9 +90,9 @@ class RunFolder(Observer):
             self._claim = Claim.of(self._out, self._problem.name, files.MANIFEST, self._resume)
             self.path = self._claim.path
             stack.enter_context(self._claim.held())
-            self.earlier = read_earlier(self.path, self._problem, self._audit)
+            self.earlier = read_earlier(self.path, self._problem, self._extras.audit)
             self._banks = {bank.place: bank for bank in self.earlier.banks}
-            if not self.earlier.is_finished(self._audit):
+            if not self.earlier.is_finished(self._extras):
                 self._write_opening_files()
             self._stack = stack.pop_all()
         return self
@@ -82,6 +108,12 @@ class RunFolder(Observer):
 
     def on_result(self, result: AnyResult) -> None:
         self._claim.write_all(result_files(result))
+
+    def on_assessment(self, result: AnyResult) -> None:
+        contents = result_files(result)
+        self._claim.write_all(contents)
+        for name in set(assessment.FILES) - set(contents):
+            (self.path / name).unlink(missing_ok=True)
 
     def on_bank(self, bank: Bank, row: int) -> None:
         assert self._problem.kind == "portfolio"
@@ -108,6 +140,7 @@ def result_files(result: AnyResult) -> dict[str, bytes]:
     return {
         files.ITERATES: files.iterates_file(result.iterates),
         files.POLICY: files.arrays_file(result.policy.to_arrays()),
+        **(assessment.assessment_files(result.assessment) if isinstance(result, Result) and result.assessment else {}),
         **_pictures(result),
         files.SUMMARY: files.json_file(summary),
     }

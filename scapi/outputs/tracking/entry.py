@@ -21,6 +21,7 @@ from typing import Any, Literal, TypeVar
 from scapi.errors import ScapiError
 from scapi.loop.records import Iterate
 from scapi.outputs.folders import files
+from scapi.outputs.folders.assessment import tables_of
 from scapi.outputs.folders.claims import Claim
 from scapi.outputs.folders.diffusion import audit_rows
 from scapi.outputs.text import printable
@@ -80,7 +81,7 @@ class Entry:
         self.log_step(row, values | {"bank.holds": bank.verdict == "holds"}, at)
 
     def log_result(self, view: ResultView, folder: Path, at: float | None = None) -> None:
-        """Log a result's totals and audit, the folder's files, and the policy as a model if it can stand alone."""
+        """Log a result's totals and tables, the folder's files, and the policy as a model if it can stand alone."""
         totals = {f"total.{key}": total for key, total in view.totals.items()}
         tags = {key: printable(text)[:LONGEST_TAG] for key, text in view.tags.items()}
         self.log_totals(view.metrics | totals, {"scapi.status": view.status} | tags, at)
@@ -88,6 +89,10 @@ class Entry:
             self._log_banks(view.audit, at)
         elif view.audit:
             self._log_adjoints(audit_rows(view.audit), at)
+        for name, (header, *rows) in (tables_of(view.assessment) if view.assessment else {}).items():
+            self._send(
+                "table", at, name=f"{name}_table.json", content={"columns": header, "data": files.with_nulls(rows)}
+            )
         self.log_files(folder)
         if view.is_standalone:
             model = {"folder": str(folder.absolute()), "files": [files.MANIFEST, files.POLICY]}

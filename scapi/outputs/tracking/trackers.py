@@ -119,6 +119,9 @@ class Tracker(Tracking, Observer):
         except OSError as error:
             self._connection.fail(str(error))
 
+    def on_assessment(self, result: AnyResult) -> None:
+        self.on_result(result)
+
     def on_bank(self, bank: Bank, row: int) -> None:
         if self._entry:
             self._entry.log_bank(bank, row)

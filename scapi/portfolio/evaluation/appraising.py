@@ -2,38 +2,73 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from scapi.arrays import Array
 from scapi.loop.jobs import Runner
+from scapi.portfolio.dynamics import Dynamics
+from scapi.portfolio.evaluation.guide import Guide
 from scapi.portfolio.evaluation.outcomes import Simulating, summarize
 from scapi.portfolio.evaluation.paths import Guided
-from scapi.portfolio.evaluation.records import Appraisal, Interval
-from scapi.portfolio.evaluation.rules import Rule
-from scapi.portfolio.evaluation.valuing import Effort
+from scapi.portfolio.evaluation.records import UNKNOWN, Appraisal, Interval
+from scapi.portfolio.evaluation.rules import Rule, SolvedRule, rule_of
+from scapi.portfolio.evaluation.valuing import Effort, value_policies
+from scapi.problem.evaluation import SOLVED
 from scapi.problem.messages import counted
 
 if TYPE_CHECKING:
+    from scapi.portfolio.result import Result
     from scapi.problem import Problem
 
 BREACH = 1e-6  # in shares of wealth; less is rounding
 MOST_BREACHES = 5
 
 
+class Standing(NamedTuple):
+    """How good one policy is in one market."""
+
+    guided: Guided
+    certainty_equivalent: Interval
+    loss: Interval
+
+
+def standings(
+    problem: Problem, rules: Sequence[Rule], optimum: Result | None, effort: Effort, runner: Runner
+) -> list[Standing]:
+    """Value the rules beside the problem's own solution. Without a solution the losses are unknown."""
+    model, seed = Dynamics.of(problem), problem.solver.seed
+    if optimum is None:
+        found = value_policies(model, rules, seed, effort, runner)
+        return [Standing(each, found.certainty_equivalent(n), UNKNOWN) for n, each in enumerate(found.policies)]
+    certificate = optimum.certainty_equivalent
+    certified = (
+        Interval(certificate.estimate, certificate.lower, certificate.upper),
+        Interval(0.0, 0.0, certificate.gap),
+    )
+    is_optimum = [isinstance(rule, SolvedRule) and rule.policy is optimum.policy for rule in rules]
+    others = [rule for rule, is_it in zip(rules, is_optimum, strict=True) if not is_it]
+    found_others: Iterator[Standing] = iter(())
+    if others:
+        found = value_policies(model, [*others, rule_of(SOLVED, optimum, problem)], seed, effort, runner)
+        found_others = (
+            Standing(each, found.certainty_equivalent(n), found.loss(n, len(others), certificate.gap))
+            for n, each in enumerate(found.policies)
+        )
+    return [
+        Standing(Guided(model, rule, Guide.none(model)), *certified) if is_it else next(found_others)
+        for rule, is_it in zip(rules, is_optimum, strict=True)
+    ]
+
+
 def appraise(
-    problem: Problem,
-    policies: Sequence[Guided],
-    rates: Sequence[tuple[Interval, Interval]],
-    target: float,
-    effort: Effort,
-    runner: Runner,
+    problem: Problem, valued: Sequence[Standing], target: float, effort: Effort, runner: Runner
 ) -> tuple[Appraisal, ...]:
-    """Simulate the policies' outcomes. rates: the certainty equivalent and the loss of each."""
-    job, appraisals = Simulating.within(policies, problem.solver.seed, effort), []
-    for guided, (rate, loss), sample in zip(policies, rates, job.samples(runner), strict=True):
+    """Add the outcomes of policies to their standings."""
+    job, appraisals = Simulating.within([each.guided for each in valued], problem.solver.seed, effort), []
+    for (guided, rate, loss), sample in zip(valued, job.samples(runner), strict=True):
         today = guided.rule.weights(0.0, problem.start[None].copy())[0]
         appraisals.append(
             Appraisal(

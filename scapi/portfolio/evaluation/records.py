@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from scapi.arrays import Array
+from scapi.portfolio.evaluation import showing
 
-PERCENTILES = (5, 25, 50, 75, 95)  # of wealth
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+PERCENTILES = showing.PERCENTILES
 
 
 @dataclass(frozen=True)
@@ -24,7 +31,7 @@ class Interval:
 UNKNOWN = Interval(math.nan, -math.inf, math.inf)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Appraisal:
     """One policy in one market. All but `wealth` are of the portfolio before any spending."""
 
@@ -44,6 +51,21 @@ class Appraisal:
     breaches: tuple[str, ...]  # a sentence for each limit of the mandate that the policy breaks
     paths: int = 0  # on which the outcomes were simulated
     steps: int = 0  # over the horizon, at each of which the weights were revised
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The figures as one labelled row."""
+        return Assessment((self,)).table
+
+    def plot(self) -> Figure:
+        """A figure of what wealth grows to, against the target, and of today's weights."""
+        return Assessment((self,)).plot()
+
+    def __repr__(self) -> str:
+        return f"Appraisal({showing.in_brief(self)})"
+
+    def _repr_html_(self) -> str:
+        return Assessment((self,))._repr_html_()
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +113,7 @@ class EstimationRisk:
         return low, high
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Assessment:
     """What a committee asks of a solved policy: how it compares, and what happens if the model is wrong."""
 
@@ -99,3 +121,27 @@ class Assessment:
     useless: Interval | None = None  # the solved policy's rate if the predictors are useless; None without factors
     predictability: PredictabilityTable | None = None  # with factors and an `evaluation:` block
     estimation: EstimationRisk | None = None  # with a bootstrap
+    design: dict[str, Any] | None = None  # the `evaluation:` block that a run's assessment answers
+
+    def __getitem__(self, name: str) -> Appraisal:
+        return {each.name: each for each in self.policies}[name]
+
+    def __iter__(self) -> Iterator[Appraisal]:
+        return iter(self.policies)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row of figures for each policy."""
+        import pandas as pd
+
+        return pd.DataFrame(map(showing.figures_of, self), pd.Index([each.name for each in self], name="policy"))
+
+    def plot(self) -> Figure:
+        """A figure of what each policy's wealth grows to, against the target, and of today's weights."""
+        return showing.draw_policies(self.policies)
+
+    def __repr__(self) -> str:
+        return "Assessment(" + ";\n           ".join(map(showing.in_brief, self)) + ")"
+
+    def _repr_html_(self) -> str:
+        return showing.as_html(self)

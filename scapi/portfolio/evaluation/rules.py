@@ -22,7 +22,7 @@ from scapi.problem.user_errors import error_location, error_summary
 from scapi.problem.values import Axis
 
 if TYPE_CHECKING:
-    from scapi.problem import Problem
+    from scapi.problem import Market, Problem
 
 FUNCTION_WORK, WORK_AN_ASSET_PAIR = 1e-7, 1e-10  # seconds of one core at one point: a guess, and a portfolio's risk
 PROBED_TIMES, BISECTIONS, MOST_JUMPS, LEAST_JUMP = 1024, 14, 400, 1e-4
@@ -177,18 +177,22 @@ def rule_of(name: str, policy: Any, problem: Problem) -> Rule:
     return GlideRule(name, read_glide_path(stated, assets, problem.investor.horizon, f"the policy {shown(name)}"))
 
 
-def _solved(name: str, policy: Policy, problem: Problem) -> SolvedRule:
-    market, horizon = problem.market, problem.investor.horizon
-    # A policy that looks at no factor can be followed in any market.
+def require_same_names(subject: str, policy: Policy, market: Market) -> None:
+    """Refuse a market with other assets or factors. A policy that looks at no factor can be followed under any."""
     kinds = [("asset", policy.assets, market.assets), ("factor", policy.factors or market.factors, market.factors)]
     for noun, own, given in kinds:
         if set(own) != set(given):
             lacks, adds = [each for each in own if each not in given], [each for each in given if each not in own]
             faults = [f"lacks the {named(noun, lacks)}"] * bool(lacks) + [f"has the {named(noun, adds)}"] * bool(adds)
             raise InputError(
-                f"The policy {shown(name)} was solved for the {named(noun, own)}, and this market "
+                f"{subject} was solved for the {named(noun, own)}, and this market "
                 f"{' and '.join(faults)}. Give a market with the same {noun}s, in any order, or solve in this one."
             )
+
+
+def _solved(name: str, policy: Policy, problem: Problem) -> SolvedRule:
+    market, horizon = problem.market, problem.investor.horizon
+    require_same_names(f"The policy {shown(name)}", policy, market)
     if policy.horizon < horizon:
         raise InputError(
             f"The policy {shown(name)} ends after {policy.horizon:g} years, and the horizon is {horizon:g}. "

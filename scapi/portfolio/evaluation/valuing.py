@@ -1,4 +1,4 @@
-"""The certainty equivalents of several policies in one market, on common noise, each on paths guided by its own value."""
+"""The certainty equivalents of policies in one market, on common noise, each on paths guided by its own value."""
 
 from __future__ import annotations
 
@@ -34,7 +34,10 @@ class Effort(NamedTuple):
     rounds: int  # the most in the search for a guide
 
 
-THOROUGH, USUAL, QUICK = Effort(2.5e-5, 30.0, 32768, 5), Effort(5e-5, 3.0, 8192, 3), Effort(2e-4, 0.2, 2048, 2)
+THOROUGH = Effort(2.5e-5, 30.0, 32768, 5)  # for `scapi evaluate`
+USUAL = Effort(5e-5, 3.0, 8192, 3)  # for a run with an `evaluation:` block
+QUICK = Effort(2e-4, 0.2, 2048, 2)  # for a plain run
+ROUGH = Effort(1e-3, 0.2, 2048, 2)  # for a bootstrap's draws, which differ by far more
 
 STEP_WORK, FACTOR_WORK, SPENDING_WORK = 5e-8, 5e-8, 1e-6  # of one path-step, beside the policy's own
 SHARD_PAIRS, SHARD_NUMBERS = 512, 2**22
@@ -97,6 +100,8 @@ class Guiding:
         for units_a_factor, has_squares in BASES[: self.effort.rounds]:
             has_squares = best.basis.has_squares if has_squares is None else has_squares
             units, scale = min(units_a_factor * model.factors, MOST_UNITS), 1 + 3 * (units_a_factor > 12)
+            if 12 * units > affordable:  # a policy of many assets is dear at each point
+                break
             directions = bending_directions(model, rule, cloud, units, random)
             basis = ValueBasis.over(cloud, directions, has_squares and model.factors <= MOST_SQUARED, random)
             points = cloud.points(int(max(min(affordable / 2, scale * CLOUD_POINTS), 6 * basis.size)), random)
@@ -182,8 +187,6 @@ class Valuations:
 
     def loss(self, policy: int, optimum: int, gap: float) -> Interval:
         """What a policy loses against the best one, given a solved policy that is at most `gap` short of the best."""
-        if policy == optimum:
-            return Interval(0.0, 0.0, gap)
         behind = self._interval(optimum, policy)
         return replace(behind, upper=behind.upper + gap)
 

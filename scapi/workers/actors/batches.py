@@ -14,7 +14,7 @@ from typing import Any
 
 from scapi.loop.jobs import Job
 from scapi.workers.actors.nodes import Slot
-from scapi.workers.actors.payloads import Payload
+from scapi.workers.actors.payloads import Payload, pickle_job
 
 BATCH_SECONDS = 0.25  # long beside a round trip of 3 ms, short enough to show progress
 BATCHES_A_SECOND = 250  # from all actors together
@@ -33,7 +33,7 @@ class RunningJob:
     """
 
     def __init__(self, problem: Payload, job: Job[Any], costs: CostModel, threads: int) -> None:
-        self.payloads = (problem, Payload(job))
+        self.payloads = (problem, Payload(job, pickle_job))
         self.shards = len(job)
         self.ready: SimpleQueue[tuple[bytes, int]] = SimpleQueue()  # a batch's results, and how many to skip
         self.error: BaseException | None = None

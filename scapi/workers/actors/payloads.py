@@ -24,6 +24,11 @@ from scapi.problem.user_errors import error_summary, is_users_file
 if TYPE_CHECKING:
     from scapi.engines import AnyProblem
 
+_CANNOT_BE_SENT = (
+    "cannot be sent to Ray's workers: {}. Keep open files, locks and connections out of the function and of the "
+    "modules it uses, or run without Ray."
+)
+
 _registry_lock = threading.Lock()
 
 
@@ -64,10 +69,28 @@ def pickle_problem(problem: AnyProblem) -> bytes:
         try:
             return bytes(cloudpickle.dumps(_PickledDiffusion(cloudpickle.dumps(problem), torch.get_default_dtype())))
         except Exception as error:
-            raise InputError(
-                f"{_unpicklable(problem)} cannot be sent to Ray's workers: {error_summary(error)}. Keep open files, "
-                "locks and connections out of the function and of the modules it uses, or run without Ray."
-            ) from error
+            raise InputError(f"{_unpicklable(problem)} {_CANNOT_BE_SENT.format(error_summary(error))}") from error
+
+
+def pickle_job(job: Any) -> bytes:
+    """A job as bytes. One that calls a user's policy takes the user's own modules along."""
+    if not getattr(job, "runs_users_code", False):
+        return bytes(cloudpickle.dumps(job))
+    with _users_modules_by_value():
+        try:
+            return bytes(cloudpickle.dumps(_PickledJob(cloudpickle.dumps(job))))
+        except Exception as error:
+            raise InputError(f"A policy's function {_CANNOT_BE_SENT.format(error_summary(error))}") from error
+
+
+class _PickledJob:
+    """Unpickles as the job, or says what the node lacks for it."""
+
+    def __init__(self, pickled: bytes) -> None:
+        self._pickled = pickled
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle_functions, (self._pickled, "a policy's functions")
 
 
 class _PickledDiffusion:
@@ -84,11 +107,15 @@ def _unpickle_diffusion(pickled: bytes, default_dtype: Any) -> Any:
     import torch
 
     torch.set_default_dtype(default_dtype)
+    return _unpickle_functions(pickled, "the model's functions")
+
+
+def _unpickle_functions(pickled: bytes, whose: str) -> Any:
     try:
         return pickle.loads(pickled)
     except (ImportError, AttributeError) as error:
         raise InputError(
-            f"A Ray worker cannot rebuild the model's functions: {error_summary(error)}. Install each library "
+            f"A Ray worker cannot rebuild {whose}: {error_summary(error)}. Install each library "
             "that they use on every node. Your own modules travel with them, except for a function under "
             "functools.cache."
         ) from None
