@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from scapi.data.mandate import Mandate, mandate_of
 from scapi.errors import InputError
 from scapi.loop.records import Stop
-from scapi.outputs.folders.backtest import BacktestFolder, claimed, result_files
+from scapi.outputs.folders.backtest import BacktestFolder, claimed
 from scapi.outputs.progress import ProgressDisplay, time_left
 from scapi.outputs.text import printable
 from scapi.outputs.tracking.backtest import BacktestTracker
@@ -135,7 +135,7 @@ def run_backtest(
             walk.run(workers, threads, stop)
         outcome = Outcome.of(plan.mandate, [walk.refits[start] for start in plan.schedule.traded], plan.rules)
         if folder:
-            folder.write_all(result_files(outcome))
+            folder.write_result(outcome)
         if tracker:
             tracker.finish(outcome)
     _warn_of_refits(outcome, plan)

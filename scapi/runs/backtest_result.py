@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from scapi.arrays import Array
 from scapi.charts.notebook import html_view
 from scapi.outputs.folders.backtest import RECORD_KEYS, returns_columns
 from scapi.outputs.folders.files import stored
@@ -102,9 +103,13 @@ class BacktestResult:
         }
         if outcome.promised.size:
             facts["Promised to the policy"] = f"a certainty equivalent of {percent(outcome.promised.mean())} on average"
-        table = pd.DataFrame([self._shown(name) for name in outcome.strategies], list(outcome.strategies))
-        reading = f"In brackets are {LEVEL:.0%} bootstrap intervals. An advantage whose interval holds 0 may be luck."
-        return html_view("Backtest", facts, {"Strategies": table}, "\n".join([reading, *self.notes]))
+        names = list(outcome.strategies)
+        labels = [name + breach_flag(outcome, name) for name in names]
+        tables = {"Strategies": pd.DataFrame(map(self._shown, names), labels)}
+        if outcome.spending is not None:
+            facts["Each strategy spent"] = spending_text(outcome.spending)
+            tables["Spending"] = pd.DataFrame([spending_cells(outcome, name) for name in names], labels)
+        return html_view("Backtest", facts, tables, "\n".join([" ".join(reading(outcome)), *self.notes]))
 
     @property
     def _periods(self) -> pd.PeriodIndex:
@@ -152,6 +157,36 @@ def rate_text(rate: ResampledRate, sign: str = "") -> str:
     """A rate in percent, with its interval in brackets if it has one."""
     ends = f" [{percent(rate.lower, 2, sign)}, {percent(rate.upper, 2, sign)}]" if math.isfinite(rate.lower) else ""
     return percent(rate.estimate, 2, sign) + ends
+
+
+def breach_flag(outcome: Outcome, name: str) -> str:
+    return " (breaks the mandate)" * bool(outcome.strategies[name].breach.periods)
+
+
+def reading(outcome: Outcome) -> tuple[str, str]:
+    """Two lines on how to read the certainty equivalents."""
+    return (
+        f"The certainty equivalent judges wealth over spans of {outcome.span_years:.3g} years. "
+        f"In brackets are {LEVEL:.0%} bootstrap intervals.",
+        "An advantage whose interval holds 0 may be luck. The certainty equivalent is a continuous rate.",
+    )
+
+
+def spending_text(shares: Array) -> str:
+    """What a strategy spent, given the yearly share of wealth in each period."""
+    text = f"{percent(shares.mean())} of its wealth a year"
+    if shares.min() < shares.max():
+        text += f" on average, by the policy's rule ({percent(shares.min())} to {percent(shares.max())})"
+    return text
+
+
+def spending_cells(outcome: Outcome, name: str) -> dict[str, str]:
+    """A strategy's row in the table of spending, by heading."""
+    figures = outcome.strategies[name].statistics
+    return {
+        "growth after spending": percent(figures["growth_after_spending"], 1),
+        "largest fall in spending": percent(figures["max_spending_fall"], 1),
+    }
 
 
 def _errors(rate: ResampledRate, prefix: str) -> dict[str, float]:

@@ -3,9 +3,8 @@
 from scapi.outputs.text import aligned, fixed, percent, printable, shortened
 from scapi.portfolio.backtest.caveats import caveats
 from scapi.portfolio.backtest.outcome import Outcome
-from scapi.portfolio.backtest.realized import LEVEL
 from scapi.portfolio.backtest.strategies import label_of
-from scapi.runs.backtest_result import rate_text
+from scapi.runs.backtest_result import breach_flag, rate_text, reading, spending_cells, spending_text
 
 LONGEST_LABEL = 40
 
@@ -16,12 +15,7 @@ def result_text(outcome: Outcome) -> str:
         f"Out of sample from {outcome.dates[0]} to {outcome.dates[-1]}, in yearly rates{measure} "
         f"after costs of {1e4 * outcome.rules.cost:g} bp{' and before spending' * (outcome.spending is not None)}:"
     )
-    reading = (
-        f"The certainty equivalent judges wealth over spans of {outcome.span_years:.3g} years. "
-        f"In brackets are {LEVEL:.0%} bootstrap intervals.\nAn advantage whose interval holds 0 may be luck. "
-        "The certainty equivalent is a continuous rate."
-    )
-    notes = "\n".join([reading, *map(printable, caveats(outcome))])
+    notes = "\n".join([*reading(outcome), *map(printable, caveats(outcome))])
     return "\n\n".join([heading, _rates(outcome), *_promise(outcome), _others(outcome), *_spending(outcome), notes])
 
 
@@ -57,23 +51,16 @@ def _others(outcome: Outcome) -> str:
 
 
 def _label(outcome: Outcome, name: str) -> str:
-    return shortened(label_of(name), LONGEST_LABEL) + " (breaks the mandate)" * bool(
-        outcome.strategies[name].breach.periods
-    )
+    return shortened(label_of(name), LONGEST_LABEL) + breach_flag(outcome, name)
 
 
 def _spending(outcome: Outcome) -> list[str]:
     """The paragraphs on spending, if there is any."""
-    if (shares := outcome.spending) is None:
+    if outcome.spending is None:
         return []
-    share = f"{percent(shares.mean(), 2)} of its wealth a year"
-    if shares.min() < shares.max():
-        share += f" on average, by the policy's rule ({percent(shares.min(), 2)} to {percent(shares.max(), 2)})"
-    rows = [["", "growth after spending", "largest fall in spending"]]
-    for name, each in outcome.strategies.items():
-        figures = (each.statistics[key] for key in ("growth_after_spending", "max_spending_fall"))
-        rows.append([_label(outcome, name), *(percent(figure, 1) for figure in figures)])
-    return [f"Each strategy spent {share}:", _aligned(rows)]
+    rows = [["", *spending_cells(outcome, "policy")]]
+    rows += [[_label(outcome, name), *spending_cells(outcome, name).values()] for name in outcome.strategies]
+    return [f"Each strategy spent {spending_text(outcome.spending)}:", _aligned(rows)]
 
 
 def _aligned(rows: list[list[str]]) -> str:

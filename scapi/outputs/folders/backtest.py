@@ -57,7 +57,7 @@ class BacktestFolder:
     """A claimed folder, with a file for each finished refit."""
 
     def __init__(self, claim: Claim, plan: BacktestPlan) -> None:
-        self.path, self.write_all, self._plan = claim.path, claim.write_all, plan
+        self.path, self._claim, self._plan = claim.path, claim, plan
         self._refits = Claim(claim.path / REFITS, MANIFEST, None)
 
     def save(self, refit: Refit) -> None:
@@ -73,15 +73,21 @@ class BacktestFolder:
         return {start: self._read(start) for start in starts if (self._refits.path / self._name(start)).exists()}
 
     def drop_outdated(self) -> bool:
-        """Remove a result that was of another `evaluation:` block, and say whether there was one. The refits stay."""
+        """Remove a summary that was of another `evaluation:` block, and say whether there was one."""
         before = now = _stated(self._plan.mandate.evaluation)
         with suppress(OSError, ValueError, AttributeError):  # a summary that cannot be read is written anew
             before = json.loads((self.path / files.SUMMARY).read_bytes()).get("evaluation")
         if json.dumps(before) == json.dumps(now):  # as text, since the order numbers the files
             return False
-        own = [path for path in self.path.iterdir() if re.fullmatch(OWN_WEIGHTS.format(r"\d+"), path.name)]
-        self.remove(*(path.name for path in own), files.SUMMARY)
+        self.remove(files.SUMMARY)
         return True
+
+    def write_result(self, outcome: Outcome) -> None:
+        """Write the result's files, and remove those of policies that an earlier result had."""
+        contents = result_files(outcome)
+        own = (path.name for path in self.path.iterdir() if re.fullmatch(OWN_WEIGHTS.format(r"\d+"), path.name))
+        self.remove(*(name for name in own if name not in contents))
+        self._claim.write_all(contents)
 
     def remove(self, *names: str) -> None:
         for name in names:

@@ -12,14 +12,15 @@ from scapi.charts import canvas, drawing
 from scapi.charts.canvas import Canvas
 from scapi.portfolio.backtest.outcome import Outcome
 from scapi.portfolio.backtest.realized import LEVEL, ResampledRate
-from scapi.portfolio.backtest.strategies import BUILT_IN
+from scapi.portfolio.backtest.strategies import BUILT_IN, label_of
 
 COLOURS = {"policy": drawing.POLICY, "myopic": drawing.MYOPIC, "static": drawing.HEDGING, "equal": drawing.SERIES[2]}
 OWN_COLOURS = tuple(drawing.SERIES[index] for index in (1, 3, 5, 6, 7))  # unlike those above
 OWN_LINES = ("solid", drawing.DASHED, "dashdot", (0, (6, 1, 1, 1, 1, 1)))
 LARGEST_LOG = 600  # of wealth that a float can hold
 LONGEST_NAME = 24
-ROW_HEIGHT = 0.19  # inches for a strategy, in the legend and among the intervals
+ROW_HEIGHT = 0.22  # inches for a strategy, in the legend and among the intervals
+WIDTH, LETTER_WIDTH = 11, 0.075  # inches
 
 Looks = dict[str, dict[str, Any]]
 
@@ -31,7 +32,7 @@ def picture(outcome: Outcome) -> bytes:
 def draw(outcome: Outcome) -> Canvas:
     rows = ROW_HEIGHT * len(outcome.strategies)
     heights = [max(3.0, rows + 0.6), 1.6, rows + 0.5, 2.4]
-    figure = Canvas((11, sum(heights) + 1.8))
+    figure = Canvas((WIDTH + _room_for_names(outcome), sum(heights) + 1.8))
     mosaic: Any = [["wealth"] * 2, ["drawdown"] * 2, ["rates", "advantages"], ["weights"] * 2]
     axes = figure.subplot_mosaic(mosaic, height_ratios=heights)
     years, looks, labels = _years(outcome), _looks(outcome), _labels(figure, outcome)
@@ -47,6 +48,20 @@ def draw(outcome: Outcome) -> Canvas:
         drawing.label_ticks(axes[name].xaxis, "{:g}".format)
     figure.heading(f"Out of sample from {outcome.dates[0]} to {outcome.dates[-1]}{measure}")
     return figure
+
+
+def _room_for_names(outcome: Outcome) -> float:
+    """The inches by which to widen the figure, so that long names and flags do not squeeze its panels."""
+    lengths = {name: min(len(label_of(name)), LONGEST_NAME) for name in outcome.strategies}
+    left, right = max(lengths.values()), max(length + len(_flags(outcome, name)) for name, length in lengths.items())
+    return LETTER_WIDTH * (left + right - 2 * max(map(len, BUILT_IN.values())))
+
+
+def _flags(outcome: Outcome, name: str) -> str:
+    each = outcome.strategies[name]
+    flags = ["breaks the mandate"] * bool(each.breach.periods)
+    flags += [f"ruined in {outcome.ruin(name)}"] * each.account.is_ruined
+    return f" ({', '.join(flags)})" * bool(flags)
 
 
 def _years(outcome: Outcome) -> Array:
@@ -76,10 +91,8 @@ def _wealth(axes: Axes, outcome: Outcome, years: Array, looks: Looks, labels: di
         (line,) = axes.plot(years[: len(log_wealth)], np.exp(np.minimum(log_wealth, LARGEST_LOG)), **look)
         entries.append((line, label))
 
-    for name, each in outcome.strategies.items():
-        flags = ["breaks the mandate"] * bool(each.breach.periods)
-        flags += [f"ruined in {outcome.ruin(name)}"] * each.account.is_ruined
-        add(outcome.log_wealth_left(name), labels[name] + f" ({', '.join(flags)})" * bool(flags), **looks[name])
+    for name in outcome.strategies:
+        add(outcome.log_wealth_left(name), labels[name] + _flags(outcome, name), **looks[name])
     spends = outcome.spending is not None
     if outcome.target is not None:
         rates = np.full(len(outcome.dates), np.log1p(outcome.target)) - (
@@ -113,7 +126,7 @@ def _rates(own: Axes, advantages: Axes, outcome: Outcome, looks: Looks, labels: 
     promise = ""
     if outcome.promised.size:
         own.plot(100 * outcome.promised.mean(), 0, "D", color=drawing.INK, markerfacecolor="white", markersize=5)
-        promise = "; ◇ is what the refits promised"
+        promise = "; ◇ was promised"
     advantages.axvline(0, color=drawing.INK, linewidth=0.8, zorder=1)
     for axes, title in ((own, "Realized certainty equivalent"), (advantages, "The policy's advantage over each")):
         drawing.style(axes, unit + promise * (axes is own), "")

@@ -18,7 +18,7 @@ def caveats(outcome: Outcome) -> list[str]:
 def strategy_caveats(outcome: Outcome, name: str) -> list[str]:
     """A strategy's ruin, its breach of the mandate, and the returns that it lacked."""
     each, found = outcome.strategies[name], []
-    subject = f"The {label_of(name)}" if name in BUILT_IN else f"The policy {shown(name)}"
+    subject = f"The {label_of(name)}" if name in BUILT_IN else f"The policy {name!r}"  # whole, to tell it apart
     if date := outcome.ruin(name):
         found.append(f"RUINED in {date}: {label_of(name)}. Its figures end there, and it has no certainty equivalent.")
     if each.breach.periods:

@@ -82,6 +82,23 @@ def test_other_policies_resume_on_the_same_refits_and_leave_nothing_outdated(mon
         assert Path("past/mlflow.json").exists() == keeps_its_run
 
 
+def test_a_backtest_stopped_before_its_summary_keeps_no_file_of_a_policy_that_is_gone(monkeypatch):
+    monkeypatch.setattr("scapi.outputs.folders.backtest._picture", lambda _: {})
+    scapi.backtest(blocks(), [MIX], out="past")
+    Path("past/summary.json").unlink()
+    scapi.backtest(blocks(), ["evaluation={policies: {mix: [40%, 60%]}}"], out="past", resume=True)
+    assert [path.name for path in Path("past").glob("weights-own-*")] == ["weights-own-1.csv"]
+
+
+def test_the_html_view_shows_spending_and_flags_a_breach_in_its_row():
+    result = scapi.backtest(blocks(), [MIX, "investor.spending={rate: 4%}"])
+    html, mix = result._repr_html_(), result.table.loc["60/40"]
+    assert "4.00% of its wealth a year" in html
+    assert "spans of 0.25 years" in html
+    assert f">{mix['max_spending_fall']:.1%}<" in html.partition("largest fall in spending")[2]
+    assert ("all in&lt;/b&gt; (breaks the mandate)" in html, "60/40 (breaks" in html) == (True, False)
+
+
 def test_mlflow_gets_each_policy_and_the_files_without_a_folder():
     names = ["60/40", "=a$", "../up", "日本" * 150]
     source = blocks() | {"evaluation": {"policies": {name: [0.1 * place, 0] for place, name in enumerate(names)}}}

@@ -100,6 +100,17 @@ def test_one_ruined_policy_leaves_the_others_whole():
     assert table["mix"].notna().all()
 
 
+def test_long_names_stay_apart_in_the_notes_and_do_not_squeeze_the_picture():
+    names = [f"{'a very long name, ' * 4}{ending}" for ending in ("first", "second")]
+    plain, crowded = walk_with({}), walk_with({name: [-40, 0] for name in names})
+    assert all(name in note for name in names for note in strategy_caveats(crowded, name))
+    inches = []
+    for figure in draw(plain), draw(crowded):
+        figure.draw_without_rendering()
+        inches.append(figure.axes[0].get_position().width * figure.get_figwidth())
+    assert inches[1] > 0.95 * inches[0]
+
+
 def test_the_target_is_compounded_once_a_year():
     data = replace(without_factors(), risk_free=np.full(16 * 12, 1.03 ** (1 / 12) - 1))
     for target, is_met, word in ((0.0299, True, "met"), (0.0301, False, "missed")):
