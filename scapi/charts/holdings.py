@@ -70,6 +70,7 @@ def draw_today(figure: Canvas, axes: Axes, assets: Sequence[str], weights: Array
     for row, share in enumerate(ours):
         look = lettering(ha="right", va="center", transform=axes.get_yaxis_transform())
         axes.text(1, row, f"{share:z.1f}%".replace("-", "−"), **look)
+    figure.set_figheight(max(figure.get_figheight(), 1.6 + 0.22 * len(rows)))
     low, high = min(ours.min(), theirs.min(), 0), max(ours.max(), theirs.max())
     axes.set_xlim(low - 0.03 * (high - low), high + 0.22 * (high - low))
     axes.set_yticks(rows, labels, **lettering(*labels))

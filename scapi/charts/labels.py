@@ -13,8 +13,8 @@ from scapi.charts.canvas import lettering
 
 # The sides of a point to try, the best first. An efficient frontier has nothing above it or to its left.
 _SIDES = ((-1, 1), (0, 1), (-1, 0), (1, 0), (1, -1), (0, -1), (1, 1), (-1, -1))
-_DISTANCES = (6, 18, 32, 48)  # in points; beyond the first, a line leads to the label
-_MARGIN, _LINE_SAMPLES = 3.0, 24
+_DISTANCES = (7.5, 18, 32, 48, 66)  # in points; beyond the first, a line leads to the label
+_MARGIN, _LINE_SAMPLES = 4.0, 24
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,10 @@ def label_points(axes: Axes, labels: Sequence[PointLabel]) -> None:
         text.remove()
         offsets = [(far, np.array(side) * (far / np.hypot(*side) + size / 2)) for far in _DISTANCES for side in _SIDES]
         boxes = [np.concatenate([anchor + offset - size / 2, anchor + offset + size / 2]) for _, offset in offsets]
-        best = int(np.argmin([_cost(box, frame, ink, taken) for box in boxes]))
+        leaders = [np.linspace(anchor, anchor + offset, _LINE_SAMPLES) for _, offset in offsets]
+        best = int(np.argmin([_cost(*each, frame, ink, taken) for each in zip(boxes, leaders, strict=True)]))
         taken.append(boxes[best])
+        ink = np.vstack([ink, leaders[best]])
         distance, offset = offsets[best]
         leader = {"arrowstyle": "-", "color": label.colour, "linewidth": 0.5, "shrinkA": 0, "shrinkB": 4}
         axes.annotate(
@@ -69,9 +71,14 @@ def _drawn_points(axes: Axes) -> list[Array]:
     return found
 
 
-def _cost(box: Array, frame: Array, ink: Array, taken: Sequence[Array]) -> float:
-    """How much a label there would hide. A box is its left, bottom, right and top."""
+def _cost(box: Array, leader: Array, frame: Array, ink: Array, taken: Sequence[Array]) -> float:
+    """How much a label there, and the line to it, would hide. A box is its left, bottom, right and top."""
     low, high = box[:2] - _MARGIN, box[2:] + _MARGIN
     outside = (box[:2] < frame[:2]).any() or (box[2:] > frame[2:]).any()
     overlaps = sum(bool((low < other[2:]).all() and (high > other[:2]).all()) for other in taken)
-    return 10 * float(outside) + 5 * overlaps + float(((ink > low) & (ink < high)).all(axis=1).any())
+    crossings = sum(_holds_any(other[:2], other[2:], leader) for other in taken)
+    return 10 * float(outside) + 5 * overlaps + crossings + _holds_any(low, high, ink)
+
+
+def _holds_any(low: Array, high: Array, points: Array) -> bool:
+    return bool(((points > low) & (points < high)).all(axis=1).any())

@@ -11,6 +11,7 @@ from scapi.loop.records import Iterate, Status, Totals
 from scapi.problem.messages import shown
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
     from scapi.portfolio.evaluation.records import Assessment
@@ -85,16 +86,41 @@ class Result(Totals):
             "Certainty equivalent": f"{percentage(rate.estimate, 4)} {self._unit()}, {_distance(rate.gap)}",
             "Of the myopic policy": percentage(self.myopic.estimate, 4),
         }
+        if found := self.assessment:
+            if found.useless:
+                facts["If the predictors are useless"] = percentage(found.useless.estimate)
+            if found.estimation:
+                facts["Less the optimism of fitting"] = percentage(found.estimation.expected)
+            tables["Over the plan"] = _outcomes(found)
         if self.audit:
             facts["κ audit"] = ", ".join(f"{verdict}: {count}" for verdict, count in self.audit.verdicts.items())
         title = f"{self.problem.name}: {ending(self.status, self.iterations)}"
         note = "A certainty equivalent is a continuous rate. Its bound holds if the model is right."
+        if found:
+            target = percentage(found.policies[0].target)
+            note += f"\nReturns are compounded once a year. A shortfall is a return under the target of {target}."
         return html_view(title, facts | setting, tables, note)
 
     def _unit(self) -> str:
         against, model = self.policy.relative_to, self.policy.model
         relative = "" if against is None else f" relative to {shown(against)}"
         return f"a year{relative}{' before spending' if model.annuity or model.fixed_spending else ''}"
+
+
+def _outcomes(assessment: Assessment) -> pd.DataFrame:
+    """The solved policy beside the user's, as cells of text."""
+    import pandas as pd
+
+    rows = {
+        each.name + (" (breaks the mandate)" if each.breaches else ""): {
+            "certainty equivalent": percentage(each.certainty_equivalent.estimate),
+            "return": percentage(each.compound_return),
+            "volatility": percentage(each.volatility, 1),
+            "chance of a shortfall": percentage(each.shortfall, 0),
+        }
+        for each in assessment.policies
+    }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("policy")
 
 
 def _distance(gap: float) -> str:

@@ -123,7 +123,7 @@ def _weights(figure: Canvas, axes: Axes, frontier: Frontier, colours: dict[Front
     rows: list[tuple[str, str, FrontierPoint | None]] = []
     for line in lines:
         if len(frontier.lines) > 1:
-            rows.append((_line_name(figure, frontier, line, 60), colours[line], None))
+            rows.append((_line_name(figure, frontier, line, 52), colours[line], None))
         points = [line.solved[place] for place in _spread_out(len(line.solved), MOST_ROWS // len(lines) - 1)]
         rows += [(f"γ = {point.risk_aversion:g}", colours[line], point) for point in points]
     own = {point.name: point for line in frontier.lines for point in line.own}
@@ -143,7 +143,8 @@ def _weights(figure: Canvas, axes: Axes, frontier: Frontier, colours: dict[Front
     for row, (text, colour, _) in enumerate(rows):
         if row not in bars:
             look = lettering(text, color=MUTED if colour == INK else colour, va="center", in_layout=False)
-            axes.annotate(text, (0, row + 0.15), (4, 0), textcoords="offset points", **look)
+            look["bbox"] = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+            axes.text(0.01, row + 0.15, text, transform=axes.get_yaxis_transform(), **look)
     axes.set_ylim(len(rows) - 0.4, -0.6)
     canvas.title(axes, "Weights today")
     if len(bars) < len(own) + sum(len(line.solved) for line in frontier.lines):

@@ -1,6 +1,8 @@
 """The figure of runs side by side: their scores with intervals, and what they choose today."""
 
+import re
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -23,7 +25,7 @@ def draw_runs(gathered: Gathered, groups: Sequence[Group]) -> Canvas:
     keyed = groups[:MOST_LABELS] if len(groups) > 1 else []
     figure = Canvas((12, 4.8 + 0.2 * len(keyed)))
     left, right = figure.subplots(1, 2, gridspec_kw={"wspace": 0.06})
-    names = _short_names(figure, groups)
+    names, give_settings = _short_names(figure, groups)
     if gathered.terms is PORTFOLIO:
         heading = "Certainty equivalent" + ("" if gathered.has_one_yardstick else ": not comparable")
         basis = gathered.basis and "\n" + figure.name(gathered.basis, "relative to L", 70)
@@ -39,7 +41,7 @@ def draw_runs(gathered: Gathered, groups: Sequence[Group]) -> Canvas:
     entries = [
         (
             Line2D([], [], color=_colour(group, groups), marker="o", linestyle=""),
-            ("" if names else f"group {group.number}: ") + figure.name(group.label(), f"group {group.number}", 130),
+            ("" if give_settings else f"{names[group]}: ") + figure.name(group.label(), f"group {group.number}", 110),
         )
         for group in keyed
     ]
@@ -50,15 +52,19 @@ def draw_runs(gathered: Gathered, groups: Sequence[Group]) -> Canvas:
     return figure
 
 
-def _short_names(figure: Canvas, groups: Sequence[Group]) -> dict[Group, str]:
-    """Each group's values, under keys without their block. It is empty if they are too long for an axis."""
+def _short_names(figure: Canvas, groups: Sequence[Group]) -> tuple[dict[Group, str], bool]:
+    """Each group's name on the axis, and whether that gives its settings. If they are too long, it names a run."""
     keys = list(groups[0].labels())
     short = [key.partition(".")[2] or key for key in keys]
     short = short if len(set(short)) == len(keys) else keys
     texts = {group: ", ".join(map("{}={}".format, short, group.labels().values())) for group in groups}
-    if max(map(len, texts.values())) > LONGEST_ROW:
-        return {}
-    return {group: figure.name(text, f"group {group.number}", LONGEST_ROW) for group, text in texts.items()}
+    fits = max(map(len, texts.values())) <= LONGEST_ROW
+    if not fits:
+        paths = [Path(group.runs[0].name).parts for group in groups]
+        shared = next((place for place, parts in enumerate(zip(*paths, strict=False)) if len(set(parts)) > 1), 0)
+        tails = ("/".join(parts[shared:]) for parts in paths)
+        texts = {group: re.sub(r"/seed-\d+$", "", tail) for group, tail in zip(groups, tails, strict=True)}
+    return {group: figure.name(text, f"group {group.number}", LONGEST_ROW) for group, text in texts.items()}, fits
 
 
 def _intervals(
@@ -75,7 +81,7 @@ def _intervals(
         axes.plot(
             scale * score.estimate, row, "o" if run.view.status == "converged" else "x", color=colour, markersize=6
         )
-        parts = names.get(group, f"group {group.number}"), f"seed {run.view.seed}" if has_seeds else ""
+        parts = names[group], f"seed {run.view.seed}" if has_seeds else ""
         labels.append(", ".join(filter(None, parts)))
     _rows(axes, labels)
 
@@ -84,7 +90,7 @@ def _weights(figure: Canvas, axes: Axes, gathered: Gathered, groups: Sequence[Gr
     """Draw today's weights. One group is drawn around its mean, or its seeds would be too close to tell apart."""
     assets, alone = most_telling(groups), len(groups) == 1 and len(groups[0].runs) > 1
     centre = groups[0].today.mean(axis=0) if alone else np.zeros(len(gathered.names))
-    _style(axes, "% of wealth from the mean, a dot a seed" if alone else "% of wealth, a dot a seed")
+    _style(axes, "% of wealth from the mean, a dot for each run" if alone else "% of wealth, a dot for each run")
     means = [f" ({percent(centre[asset])})" if alone else "" for asset in assets]
     _dots(figure, axes, "Weights today", gathered, assets, means, {group: group.today - centre for group in groups})
 
@@ -92,7 +98,7 @@ def _weights(figure: Canvas, axes: Axes, gathered: Gathered, groups: Sequence[Gr
 def _actions(figure: Canvas, axes: Axes, gathered: Gathered, groups: Sequence[Group]) -> None:
     """Draw the first actions. Each has its own unit, so all are drawn around their means."""
     actions, centre = most_telling(groups), np.mean([run.choices[0] for run in gathered.runs], axis=0)
-    _style(axes, "% of the action's size from the mean, a dot a seed")
+    _style(axes, "% of the action's size from the mean, a dot for each run")
     means = [f" ({significant(np.mean([run.today[action] for run in gathered.runs]), 4)})" for action in actions]
     offsets = {group: group.choices[:, 0] - centre for group in groups}
     _dots(figure, axes, "Actions at the start", gathered, actions, means, offsets)

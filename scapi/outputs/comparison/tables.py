@@ -67,7 +67,7 @@ class ComparedRuns:
         if not (frontier := self._comparison.frontier):
             return None
         table = pd.DataFrame(frontier.rows()).astype({"group": "Int64", "converged": "boolean"})
-        return table.set_index([*frontier.lines[0].settings, "policy"])
+        return table.set_index([*frontier.lines[0].settings, "policy", "risk_aversion"])
 
     @property
     def notes(self) -> tuple[str, ...]:
