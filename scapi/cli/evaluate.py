@@ -34,8 +34,7 @@ def evaluate(
     from scapi.outputs.basis import Basis
     from scapi.outputs.folders import assessment, files
     from scapi.outputs.folders.loading import load_result
-    from scapi.portfolio.evaluation.records import Assessment
-    from scapi.portfolio.evaluation.showing import figures_of
+    from scapi.portfolio.assessment import Assessment, figures_of
     from scapi.portfolio.result import Result
     from scapi.problem.differences import differing_keys
     from scapi.problem.evaluation import SOLVED, EvaluationDesign

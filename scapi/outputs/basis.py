@@ -28,8 +28,10 @@ class Basis:
     @classmethod
     def of_problem(cls, problem: Problem) -> Basis:
         index, spending = problem.market.relative_to, problem.investor.spending
-        kind = None if not spending else "optimal" if spending.is_optimal else "fixed" if spending.rate else None
-        return cls(index.name if index else None, kind)
+        name = index.name if index else None
+        if not spending:
+            return cls(name)
+        return cls(name, "optimal" if spending.is_optimal else "fixed" if spending.rate else None)
 
     @property
     def is_plain(self) -> bool:

@@ -18,7 +18,7 @@ from scapi.diffusion.model.outline import Outline
 from scapi.errors import ScapiError
 from scapi.loop.records import Iterate, Status, Totals
 from scapi.outputs.basis import Basis
-from scapi.portfolio.evaluation.showing import figures_of
+from scapi.portfolio.assessment import figures_of
 from scapi.portfolio.result import Certificate, Result
 from scapi.problem.settings import resolved
 
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from scapi.arrays import Array
     from scapi.diffusion.result import AdjointAudit, DiffusionResult, Value
     from scapi.engines import AnyProblem, AnyResult
-    from scapi.portfolio.evaluation.records import Assessment
+    from scapi.portfolio.assessment import Assessment
     from scapi.portfolio.findings import Audit
     from scapi.portfolio.policy import Policy
     from scapi.problem import Problem

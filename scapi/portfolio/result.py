@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from scapi.portfolio.evaluation.records import Assessment
+    from scapi.portfolio.assessment import Assessment
     from scapi.portfolio.findings import Audit
     from scapi.portfolio.policy import Policy
     from scapi.problem import Problem

@@ -9,9 +9,9 @@ from dataclasses import replace
 from scapi.errors import ScapiError
 from scapi.loop.jobs import MeteredRunner, Runner
 from scapi.loop.records import Observer, Parts
+from scapi.portfolio.assessment import UNKNOWN, Appraisal, Assessment, Interval, PredictabilityTable
 from scapi.portfolio.engine import run_loop
 from scapi.portfolio.evaluation.appraising import Standing, appraise, standings
-from scapi.portfolio.evaluation.records import UNKNOWN, Appraisal, Assessment, Interval, PredictabilityTable
 from scapi.portfolio.evaluation.rules import Rule, rule_of
 from scapi.portfolio.evaluation.valuing import QUICK, USUAL
 from scapi.portfolio.result import Result
@@ -36,7 +36,7 @@ def assessed(result: Result, workers: Workers, runner: Runner, observers: Sequen
     except ScapiError as error:
         logger.warning("The policy could not be assessed: %s The policy and its certificate are unaffected.", error)
         return replace(result, assessment=None)
-    return replace(result, assessment=replace(assessment, estimation=before and before.estimation))
+    return replace(result, assessment=replace(assessment, estimation=before.estimation if before else None))
 
 
 def for_comparing(problem: Problem, predictability: float = 1.0) -> Problem:

@@ -25,9 +25,9 @@ from scapi.errors import InputError, ScapiError
 from scapi.loop.jobs import MeteredRunner
 from scapi.loop.records import Observer, Parts, Stop
 from scapi.outputs.progress import ProgressDisplay
+from scapi.portfolio.assessment import EstimationRisk
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.engine import run_loop
-from scapi.portfolio.evaluation.records import EstimationRisk
 from scapi.portfolio.evaluation.rules import rule_of
 from scapi.portfolio.evaluation.valuing import ROUGH, USUAL, Effort, value_policies
 from scapi.portfolio.iteration.budget import with_features

@@ -12,8 +12,8 @@ from scapi.errors import InputError, ScapiError
 from scapi.loop.jobs import MeteredRunner
 from scapi.loop.records import Parts
 from scapi.outputs.progress import ProgressDisplay
+from scapi.portfolio.assessment import Appraisal, Assessment
 from scapi.portfolio.evaluation.appraising import appraise, standings
-from scapi.portfolio.evaluation.records import Appraisal, Assessment
 from scapi.portfolio.evaluation.rules import rule_of
 from scapi.portfolio.evaluation.valuing import THOROUGH
 from scapi.portfolio.policy import Policy

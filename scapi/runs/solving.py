@@ -138,8 +138,9 @@ def run_on(
     with workers.runner(problem) as runner:
 
         def complete(result: AnyResult) -> AnyResult:
-            is_wanted = isinstance(result, Result) and (folder or tracker or extras.must_assess(result))
-            return assessed(result, workers, runner, observers) if is_wanted else result
+            if isinstance(result, Result) and (folder or tracker or extras.must_assess(result)):
+                return assessed(result, workers, runner, observers)
+            return result
 
         def reported(result: AnyResult) -> AnyResult:
             for observer in observers:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import scapi
-from scapi.portfolio.evaluation.records import EstimationRisk, Interval
+from scapi.portfolio.assessment import EstimationRisk, Interval
 from scapi.portfolio.result import Certificate
 from tests.charts.reading import VIEW_TAGS, View, panel, texts
 from tests.outputs.comparison.assessed import assessed, merton

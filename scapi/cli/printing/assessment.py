@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from scapi.charts.notebook import cash_name
 from scapi.outputs.basis import Basis
 from scapi.outputs.text import aligned, percent, printable, shortened
-from scapi.portfolio.evaluation import showing
-from scapi.portfolio.evaluation.records import Appraisal, Assessment, EstimationRisk
+from scapi.portfolio import assessment as showing
+from scapi.portfolio.assessment import Appraisal, Assessment, EstimationRisk
 
 MOST_RANGES, LONGEST_NAME = 12, 40
 

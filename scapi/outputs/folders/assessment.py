@@ -11,8 +11,15 @@ import numpy as np
 
 from scapi.outputs.folders import files
 from scapi.outputs.folders.files import parse_number, stored
-from scapi.portfolio.evaluation.records import Appraisal, Assessment, EstimationRisk, Interval, PredictabilityTable
-from scapi.portfolio.evaluation.showing import ENDS, figures_of
+from scapi.portfolio.assessment import (
+    ENDS,
+    Appraisal,
+    Assessment,
+    EstimationRisk,
+    Interval,
+    PredictabilityTable,
+    figures_of,
+)
 
 RECORD = "assessment.json"
 POLICIES, PREDICTABILITY, BOOTSTRAP = "evaluation", "predictability", "bootstrap"  # tables, here and in MLflow

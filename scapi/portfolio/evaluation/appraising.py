@@ -9,11 +9,11 @@ import numpy as np
 
 from scapi.arrays import Array
 from scapi.loop.jobs import Runner
+from scapi.portfolio.assessment import UNKNOWN, Appraisal, Interval
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.evaluation.guide import Guide
 from scapi.portfolio.evaluation.outcomes import Simulating, summarize
 from scapi.portfolio.evaluation.paths import Guided
-from scapi.portfolio.evaluation.records import UNKNOWN, Appraisal, Interval
 from scapi.portfolio.evaluation.rules import Rule, SolvedRule, rule_of
 from scapi.portfolio.evaluation.valuing import Effort, value_policies
 from scapi.problem.evaluation import SOLVED

@@ -97,7 +97,7 @@ class ValueBasis:
         half[self.pairs] = coefficients[1 + factors : self.size - units]
         gradient, trace = x @ (half + half.T) + coefficients[1 : 1 + factors], np.sum((half + half.T) * coupling)
         if not units:
-            return gradient, trace
+            return gradient, np.asarray(trace)
         loadings, tanh = coefficients[-units:], np.tanh(x @ self.slopes.T + self.offsets)
         bends = loadings * row_products(self.slopes @ coupling, self.slopes)
         return gradient + tanh @ (loadings[:, None] * self.slopes), trace + bends.sum() - np.square(tanh) @ bends

@@ -20,9 +20,9 @@ from scapi.loop.jobs import Runner
 from scapi.loop.streams import Purpose, stream
 from scapi.numerics.arithmetic import ceil_divide
 from scapi.portfolio.analysis.sampling import Transition, mirrored_normals
+from scapi.portfolio.assessment import PERCENTILES
 from scapi.portfolio.dynamics import row_products
 from scapi.portfolio.evaluation.paths import Guided
-from scapi.portfolio.evaluation.records import PERCENTILES
 from scapi.portfolio.evaluation.rules import FunctionRule
 from scapi.portfolio.evaluation.valuing import Effort, step_work
 
@@ -90,7 +90,8 @@ class Simulating:
             model.liability,
         )
         transition, coloring = Transition.over(model, span), np.linalg.inv(model.whitening).T
-        x, wealth, extremes = np.tile(model.start, (paths, 1)), [], []
+        x, wealth = np.tile(model.start, (paths, 1)), []
+        extremes: list[Array] = []
         trend, mean, variance, risk, drawdown, grown, peak, kept = np.zeros((8, paths))
         for step, time in enumerate(times[:-1].tolist()):
             z = model.factor_mean + x @ coloring

@@ -75,7 +75,8 @@ def simulate(guided: Guided, times: Array, noise: Array, record: bool = False) -
         x = x + (drift - last_drift) @ (last_half_decay * last_step / 2)
         x = (x @ half_decay + push + step * drift) @ half_decay
         last_step, last_half_decay, last_push, last_drift = step, half_decay, push, drift
-    return GuidedSums(*(spent.sums(growth) if spent else (growth, growth)), np.array(states))
+    growth, residual = spent.sums(growth) if spent else (growth, growth)
+    return GuidedSums(growth, residual, np.array(states))
 
 
 class _SpentPaths:

@@ -14,11 +14,11 @@ from scapi.arrays import Array
 from scapi.loop.jobs import Runner
 from scapi.loop.streams import Purpose, path_normals, stream
 from scapi.numerics.arithmetic import ceil_divide
+from scapi.portfolio.assessment import UNKNOWN, Interval
 from scapi.portfolio.certificate import ATTEMPTS, HEAVY_TAIL, HOPELESS_TAIL, SCORE
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.evaluation.guide import Cloud, Guide, ValueBasis, bending_directions, fit_guide, with_corners
 from scapi.portfolio.evaluation.paths import Guided, simulate
-from scapi.portfolio.evaluation.records import UNKNOWN, Interval
 from scapi.portfolio.evaluation.rules import FunctionRule, Rule
 from scapi.portfolio.iteration.budget import STEP_TIMES_SPEED
 from scapi.portfolio.paths.estimator import coupled_path_steps

@@ -8,6 +8,7 @@ import yaml
 from typer.testing import CliRunner
 
 import scapi
+from experiments.histories import simulate
 from scapi.cli import app
 from scapi.data.calibration import estimate
 from scapi.data.mandate import read_mandate
@@ -15,7 +16,6 @@ from scapi.problem import dump_problem
 from scapi.runs import bootstrap
 from scapi.workers.placement import Placement
 from tests.data.calibration.markets import two_factors
-from tests.data.simulated import simulate
 from tests.runs.fixtures import own_project  # noqa: F401
 
 FUND = """\

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import scapi
+from experiments.histories import simulate
 from scapi.data.calibration import estimate
 from tests.data.calibration.markets import distance, stocks, two_factors
-from tests.data.simulated import simulate
 
 
 def with_predictor(values, periods=400):

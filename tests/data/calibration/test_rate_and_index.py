@@ -8,11 +8,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import scapi
+from experiments.histories import simulate, simulate_with_rate_and_index
 from scapi.data.calibration import estimate
 from scapi.problem import dump_problem
 from tests.cli.conftest import cli  # noqa: F401
 from tests.data.calibration.markets import distance, stocks, with_rate_and_prices
-from tests.data.simulated import simulate, simulate_with_rate_and_index
 from tests.runs.fixtures import own_project  # noqa: F401
 
 TRUTH = with_rate_and_prices()

@@ -5,10 +5,10 @@ import pytest
 import scipy.stats
 
 import scapi
+from experiments.histories import simulate
 from scapi.data.calibration import estimate
 from scapi.reference import riccati
 from tests.data.calibration.markets import ARRAYS, distance, dividend_yield, expected_returns, stocks, two_factors
-from tests.data.simulated import simulate
 
 BOTH = pytest.mark.parametrize("shrinkage", ["none", "auto"])
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 import scapi
-from scapi.portfolio.evaluation.records import Appraisal, Assessment, Interval
+from scapi.portfolio.assessment import Appraisal, Assessment, Interval
 
 CASH, PREMIA, VARIANCES = 0.02, np.array([0.04, 0.01]), np.array([0.04, 0.01])
 MIX = {"60/40": {"stocks": 0.6, "bonds": 0.4}}

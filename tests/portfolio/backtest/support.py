@@ -8,11 +8,11 @@ from tempfile import TemporaryDirectory
 import pandas as pd
 
 import scapi
+from experiments.histories import simulate
 from scapi.data.mandate import read_mandate
 from scapi.portfolio.backtest.plan import BacktestPlan
 from scapi.runs.backtest import run_backtest
 from scapi.workers.placement import Placement
-from tests.data.simulated import simulate
 
 MARKET = scapi.Market(
     risk_free=0.02,

@@ -11,12 +11,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import scapi
+from experiments.histories import simulate_with_rate_and_index
 from scapi.cli.printing.backtest import result_text
 from scapi.data.mandate import read_mandate
 from scapi.outputs.folders.backtest import claimed, fingerprints, result_files, summary
 from scapi.portfolio.backtest.plan import BacktestPlan
 from tests.data.calibration.markets import with_rate_and_prices
-from tests.data.simulated import simulate_with_rate_and_index
 from tests.portfolio.backtest.support import walk, write_files
 
 SPENDS, FROM = "investor.spending={discount: 3%, bequest: 25}", "backtest.from=1964"

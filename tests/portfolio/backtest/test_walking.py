@@ -6,11 +6,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import scapi
+from experiments.histories import simulate
 from scapi.cli.printing.backtest import result_text
 from scapi.outputs.folders.backtest import result_files, summary
 from scapi.portfolio.backtest.refit import sample_before
 from scapi.problem.settings import Settings
-from tests.data.simulated import simulate
 from tests.portfolio.backtest.support import MARKET, history, walk
 
 UNLIMITED = {"constraints": scapi.Constraints()}

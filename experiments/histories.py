@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from scapi.data.history import History
 FREQUENCIES = {1: "Y", 4: "Q", 12: "M", 52: "W", 252: "D"}
 
 
-def simulate(market, periods, periods_per_year=12, seed=0):
+def simulate(market: Any, periods: int, periods_per_year: int = 12, seed: int = 0) -> History:
     """The factors start from their stationary law. The state is (z − z̄, the log returns less their mean)."""
     random, step = np.random.default_rng(seed), 1 / periods_per_year
     assets, factors = market.loadings.shape
@@ -43,7 +44,7 @@ def simulate(market, periods, periods_per_year=12, seed=0):
     )
 
 
-def simulate_with_rate_and_index(market, periods, periods_per_year=12, seed=0):
+def simulate_with_rate_and_index(market: Any, periods: int, periods_per_year: int = 12, seed: int = 0) -> History:
     """The same for a market with a moving rate and an L. A period's bill pays the rate that is expected over it."""
     index, rate, step = market.relative_to, market.risk_free_loadings, 1 / periods_per_year
     shared = index.asset_covariance
