@@ -42,10 +42,40 @@ class Riccati:
         return np.array(rewards) @ self.precision
 
 
-class OneFactorHJB:
-    """One asset in a box and one factor, by central differences on a wide grid."""
+class GaussianWealth:
+    """Weights that depend on time alone: log wealth, relative to L and before spending, is then normal.
 
-    def __init__(self, problem, nodes=1601):
+    Its mean and variance come from the linear equations for the moments of (z, log wealth).
+    """
+
+    def __init__(self, problem, weights_at):
+        market, horizon, size = problem.market, problem.investor.horizon, 1 + len(problem.market.factors)
+        index, rate = market.relative_to, 0 if market.risk_free_loadings is None else market.risk_free_loadings
+        growth, slopes, variance, with_assets, with_factors = 0, 0, 0, 0 * market.excess_return, 0
+        if index:
+            growth, slopes, variance = index.growth, index.loadings, index.variance
+            with_assets, with_factors = index.asset_covariance, index.factor_covariance
+
+        def change(time, flat):
+            held, mean, covariance = weights_at(time), flat[:size], flat[size:-1].reshape(size, size)
+            risk, shared = held @ market.covariance @ held, held @ market.cross_covariance - with_factors
+            level = market.risk_free + held @ market.excess_return - risk / 2 - growth + variance / 2
+            drift, own = np.zeros((size, size)), risk - 2 * held @ with_assets + variance
+            drift[:, :-1] = np.vstack([-market.mean_reversion, held @ market.loadings + rate - slopes])
+            noise = np.block([[market.factor_covariance, shared[:, None]], [shared, own]])
+            pull = np.r_[market.mean_reversion @ market.factor_mean, level]
+            return np.r_[drift @ mean + pull, (drift @ covariance + covariance @ drift.T + noise).ravel(), own]
+
+        first = np.r_[problem.start, np.zeros(2 + size**2)]
+        last = solve_ivp(change, (0, horizon), first, "DOP853", rtol=1e-11, atol=1e-13).y[:, -1]
+        self.mean, self.spread, self.volatility = last[size - 1], np.sqrt(last[-2]), np.sqrt(last[-1] / horizon)
+        self.certainty_equivalent = (self.mean + (1 - problem.investor.risk_aversion) * last[-2] / 2) / horizon
+
+
+class OneFactorHJB:
+    """One asset in a box and one factor, by central differences on a wide grid. With `rule`, the value of u(z)."""
+
+    def __init__(self, problem, nodes=1601, rule=None):
         market, gamma, self.horizon = problem.market, problem.investor.risk_aversion, problem.investor.horizon
         chi, curvature = 1 - gamma, gamma * market.covariance.item()
         speed, variance, centre = (
@@ -60,7 +90,8 @@ class OneFactorHJB:
             reward = (
                 market.excess_return.item() + market.loadings.item() * z + chi * market.cross_covariance.item() * slope
             )
-            return np.clip(reward / curvature, problem.polyhedron.lower.item(), problem.polyhedron.upper.item()), reward
+            best = np.clip(reward / curvature, problem.polyhedron.lower.item(), problem.polyhedron.upper.item())
+            return rule(z) if rule else best, reward
 
         def change(_, value):
             slope = np.gradient(value, step, edge_order=2)
