@@ -43,6 +43,7 @@ STEP_WORK, FACTOR_WORK, SPENDING_WORK = 5e-8, 5e-8, 1e-6  # of one path-step, be
 SHARD_PAIRS, SHARD_NUMBERS = 512, 2**22
 FIRST_PATHS, FEWEST_PATHS = 2048, 256
 FIRST_STEPS, FEWEST_STEPS, MOST_STEPS = 24, 12, 20_000
+MANY_STEPS = 1000
 FUNCTION_STEPS = 60  # a function may hide what it does between the dates of a coarser grid
 
 # The bases to try in turn: units for each factor, and whether with squares. None is as the best so far.
@@ -108,6 +109,8 @@ class Guiding:
             guide = fit_guide(model, rule, basis, points, round(scale**0.5 * GUIDE_STEPS)) or Guide.none(model)
             if not model.factors:
                 return guide
+            if stable_steps(model, guide) > max(MANY_STEPS, 8 * stable_steps(model, Guide.none(model))):
+                guide = Guide.none(model)  # the value is exploding, and its paths would need more steps than there are
             spread, states = self._pilot(Guided(model, rule, guide), affordable, random)
             if spread < least:
                 best, least, cloud = guide, spread, Cloud.around(states) if spread < WILD else cloud
@@ -219,7 +222,8 @@ def value_policies(model: Dynamics, rules: Sequence[Rule], seed: int, effort: Ef
         rates = estimate_rates(model, runner.map(job), has_dual=False)
         left -= job.path_steps
         finer, more = _growth_needed(rates, effort.aim, left / job.path_steps)
-        if finer == more == 1 or job.attempt + 1 == ATTEMPTS:
+        is_lost = job.attempt and (rates.tails > HOPELESS_TAIL).all()
+        if finer == more == 1 or is_lost or job.attempt + 1 == ATTEMPTS:
             return Valuations(policies, rates, HIDDEN_BY_GRIDS * effort.aim if model.factors else ROUNDING)
         steps, paths = min(math.ceil(finer * job.steps), MOST_STEPS), 2 * round(more * job.paths / 2)
         job = replace(job, steps=steps, paths=paths, attempt=job.attempt + 1)
