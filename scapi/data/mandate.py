@@ -24,6 +24,7 @@ from scapi.problem.portfolio import Problem
 from scapi.problem.provenance import with_assumptions
 from scapi.problem.schema import DataFileBlock, read_block, read_settings
 from scapi.problem.settings import Settings
+from scapi.problem.trading import TradingTerms, read_trading
 from scapi.problem.values import Axis, vector
 
 logger = logging.getLogger("scapi")
@@ -44,6 +45,7 @@ class Mandate:
     origin: Origin
     assumptions: dict[str, Any] | None = None  # the block, checked against all the history's assets, with its file read
     evaluation: EvaluationDesign | None = None  # checked against all the history's assets
+    trading: TradingTerms | None = None  # likewise
     _noted: set[str] = field(default_factory=set, repr=False)  # the topics of its notes so far; copies share them
 
     def calibrate(self, warn: Callable[[str], None] = logger.warning) -> Calibration:
@@ -75,7 +77,8 @@ class Mandate:
                     self._noted.add(topic)
                     note(assumed.notes[topic])
             constraints = _restricted(self.constraints, self.history.assets, market.assets)
-            return Problem(market, investor, constraints, self.solver, self.name, self.audit)
+            trading = self.trading and self.trading.among(market.assets)
+            return Problem(market, investor, constraints, self.solver, self.name, self.audit, trading=trading)
 
     def whole_problem(self, calibration: Calibration, note: Callable[[str], None] = logger.warning) -> Problem:
         """The problem of the whole history, with the file's `evaluation:` block and its market's provenance."""
@@ -132,7 +135,8 @@ def mandate_of(document: dict[str, Any], origin: Origin) -> Mandate:
             read_assumptions(assumptions, history.assets)
         blocks = file.backtest, investor, constraints, solver, file.audit
         evaluation = read_evaluation(file.evaluation, history.assets, investor.horizon)
-        return Mandate(name, history, shrinkage, *blocks, origin, assumptions, evaluation)
+        trading = read_trading(file.trading, history.assets)
+        return Mandate(name, history, shrinkage, *blocks, origin, assumptions, evaluation, trading)
 
 
 def _read_data(block: Any, folder: Path) -> tuple[History, str]:

@@ -20,7 +20,7 @@ from scapi.portfolio.blend import Blend, blend_arrays, read_blend
 from scapi.portfolio.dynamics import FARTHEST_STATE, Dynamics, LiabilityRisk, trusted
 from scapi.portfolio.spending import Annuity
 from scapi.problem.messages import counted, joined, shown, suggestion
-from scapi.problem.polyhedron import Polyhedron
+from scapi.problem.polyhedron import Polyhedron, TrackingLimit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -292,13 +292,17 @@ def model_arrays(model: Dynamics) -> dict[str, Any]:
     added: dict[str, Any] = {"model.rate_loadings": model.rate_loadings, "spending.fixed": model.fixed_spending}
     added |= {f"liability.{name}": getattr(model.liability, name) for name in LIABILITY_ARRAYS}
     arrays |= {name: np.array(value, float) for name, value in added.items() if np.any(value)}
+    if math.isfinite(model.limits.gross):
+        arrays["limits.gross"] = np.array(model.limits.gross, float)
+    if tracking := model.limits.tracking:
+        arrays |= {"limits.tracking_error": np.array(tracking.most, float), "limits.benchmark": tracking.benchmark}
     if model.annuity:
         arrays["spending.annuity"] = np.array([getattr(model.annuity, name) for name in ANNUITY_NUMBERS], float)
     return arrays | {"limits.row_names": np.array(model.limits.row_names, str)}
 
 
 def read_model(arrays: Arrays) -> Dynamics:
-    bounds = {name: arrays[f"limits.{name}"] for name in LIMITS_ARRAYS}
+    bounds: dict[str, Any] = {name: arrays[f"limits.{name}"] for name in LIMITS_ARRAYS}
     parts: dict[str, Any] = {name: float(arrays[f"model.{name}"]) for name in MODEL_NUMBERS}
     parts |= {name: arrays[f"model.{name}"] for name in MODEL_ARRAYS}
     (premium,), parts["loadings"], parts["cross"] = np.vsplit(parts.pop("linear"), [1, 1 + len(parts["start"])])
@@ -312,6 +316,12 @@ def read_model(arrays: Arrays) -> Dynamics:
     if "spending.annuity" in arrays:
         rate, discount, bequest = arrays["spending.annuity"].tolist()
         parts["annuity"] = Annuity(rate, discount, bequest, parts["risk_aversion"], parts["horizon"])
+    bounds["gross"] = float(arrays.get("limits.gross", math.inf))
+    if "limits.tracking_error" in arrays:
+        covariance = parts["curvature"] / parts["risk_aversion"]
+        bounds["tracking"] = TrackingLimit(
+            float(arrays["limits.tracking_error"]), arrays["limits.benchmark"], covariance
+        )
     return Dynamics(
         **parts, premium=premium, limits=Polyhedron(**bounds, row_names=tuple(arrays["limits.row_names"].tolist()))
     )

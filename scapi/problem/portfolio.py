@@ -22,6 +22,7 @@ from scapi.problem.polyhedron import Polyhedron
 from scapi.problem.provenance import Provenance, read_provenance, with_assumptions
 from scapi.problem.schema import check_portfolio_settings, read_settings
 from scapi.problem.settings import Settings, resolved
+from scapi.problem.trading import TradingTerms, read_trading
 from scapi.problem.values import Axis, as_given
 
 # Optimal spending needs one smooth field that sets the policy, guides the paths and closes the loop.
@@ -51,6 +52,7 @@ class Problem:
     argument may be None if they are a whole market.
     evaluation: the keys of a file's `evaluation:` block: a target return, and policies to compare with.
     provenance: the keys of a file's `provenance:` block, which tell the report where the market came from.
+    trading: the keys of a file's `trading:` block: costs, dates and a limit on turnover.
     """
 
     kind: ClassVar[Literal["portfolio"]] = "portfolio"
@@ -63,6 +65,7 @@ class Problem:
     audit: AuditDesign = field(repr=False)
     evaluation: EvaluationDesign | None = field(default=None, repr=False)
     provenance: Provenance | None = field(default=None, repr=False)
+    trading: TradingTerms | None = field(default=None, repr=False)
     start: Array = field(init=False, repr=False)  # today's factors (factors,)
     polyhedron: Polyhedron = field(init=False, repr=False)
     # The arguments `market` and `assumptions`, if there were assumptions, so that `--set` can change them.
@@ -79,6 +82,7 @@ class Problem:
         assumptions: Mapping[str, Any] | None = None,
         evaluation: EvaluationDesign | Mapping[str, Any] | None = None,
         provenance: Provenance | Mapping[str, Any] | None = None,
+        trading: TradingTerms | Mapping[str, Any] | None = None,
     ) -> None:
         constraints = Constraints() if constraints is None else constraints
         for part, kind in ((market, Market), (investor, Investor), (constraints, Constraints)):
@@ -106,6 +110,7 @@ class Problem:
             audit=read_design(audit, market, investor.horizon),
             evaluation=read_evaluation(evaluation, market.assets, investor.horizon),
             provenance=provenance,
+            trading=read_trading(trading, market.assets),
             start=start,
             polyhedron=polyhedron,
         )

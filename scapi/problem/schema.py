@@ -38,7 +38,7 @@ def block_model(name: str, keys: Iterable[str], required: Container[str] = (), *
     return create_model(name, __base__=Block, **fields)
 
 
-_SHARED_KEYS = ("investor", "constraints", "solver", "audit", "assumptions", "evaluation")
+_SHARED_KEYS = ("investor", "constraints", "solver", "audit", "assumptions", "evaluation", "trading")
 _REQUIRED_OF_MARKET = [key.name for key in MARKET_KEYS if key.needed == "always"]  # listed first
 
 FileBlock = block_model("FileBlock", ("market", *_SHARED_KEYS, "provenance"), required=("market", "investor"))
@@ -63,6 +63,7 @@ AssumptionsBlock = block_model(
     ),
 )
 EvaluationBlock = block_model("EvaluationBlock", ("target", "policies"))
+TradingBlock = block_model("TradingBlock", ("cost", "per_year", "max_turnover"), required=("cost",))
 ConstraintsBlock = block_model("ConstraintsBlock", ("lower", "upper", "budget", "groups", "linear"))
 BudgetBlock = block_model("BudgetBlock", ("min", "max"))
 GroupBlock = block_model("GroupBlock", ("min", "max", "name", "assets"), required=("assets",))
@@ -91,6 +92,7 @@ _SECTIONS: dict[str, type[BaseModel]] = {
     "audit": AuditBlock,
     "assumptions": AssumptionsBlock,
     "evaluation": EvaluationBlock,
+    "trading": TradingBlock,
 }
 
 

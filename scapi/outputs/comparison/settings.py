@@ -68,6 +68,7 @@ def flatten(problem: Problem) -> dict[str, Value]:
         **{f"investor.spending.{key}": value for key, value in (spending.stated() if spending else {}).items()},
         "constraints.lower": SettingsTable.of(limits.lower, assets),
         "constraints.upper": SettingsTable.of(limits.upper, assets),
+        **_flatten_norms_and_trading(problem),
     }
     groups = {group["name"]: group["assets"] for group in problem.constraints.groups}
     linear = {row["name"] for row in problem.constraints.linear}
@@ -81,6 +82,18 @@ def flatten(problem: Problem) -> dict[str, Value]:
             flat[f"{key}.coefficients"] = SettingsTable.of(row, assets)
         flat |= {f"{key}.min": _bound(low), f"{key}.max": _bound(high)}
     return flat | {f"solver.{key}": value for key, value in problem.solver.model_dump(exclude={"seed"}).items()}
+
+
+def _flatten_norms_and_trading(problem: Problem) -> dict[str, Value]:
+    limits, assets = problem.polyhedron, problem.market.assets
+    flat: dict[str, Value] = {"constraints.gross": limits.gross} if np.isfinite(limits.gross) else {}
+    if tracking := limits.tracking:
+        flat["constraints.tracking_error.max"] = tracking.most
+        flat["constraints.tracking_error.benchmark"] = SettingsTable.of(tracking.benchmark, assets)
+    if terms := problem.trading:
+        flat |= {f"trading.{key}": value for key, value in terms.stated().items() if value is not None}
+        flat |= {"trading.cost": SettingsTable.of(terms.cost, assets)} if np.ptp(terms.cost) else {}
+    return flat
 
 
 def _flatten_relative_to(market: Market) -> dict[str, Value]:

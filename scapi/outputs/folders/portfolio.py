@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -86,6 +87,9 @@ def digest(problem: Problem) -> str:
     optional = {"risk_free_loadings": market.risk_free_loadings}
     optional |= stored(market.relative_to, DIGESTED_OF_L) if market.relative_to else {}
     optional |= stored(investor.spending, DIGESTED_OF_SPENDING) if investor.spending else {}
+    optional |= {"gross": limits.gross} if math.isfinite(limits.gross) else {}
+    optional |= stored(limits.tracking, ("most", "benchmark")) if limits.tracking else {}
+    optional |= stored(problem.trading, ("cost", "per_year", "max_turnover")) if problem.trading else {}
     for key, value in optional.items():
         if value is not None:  # with its name, or one key's number could pass for another's
             content.update(key.encode() + _as_bytes(value))

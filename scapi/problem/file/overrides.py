@@ -21,6 +21,7 @@ _BY_NAME: dict[tuple[str, ...], str] = {
     ("market", "relative_to", "asset_covariance"): "assets",
     ("market", "relative_to", "factor_covariance"): "factors",
     **{("assumptions", key): "assets" for key in BY_ASSET},
+    ("trading", "cost"): "assets",
     ("investor", "start"): "factors",
 }
 _CORRELATION, _TABLE = ("assumptions", "correlation"), ("assumptions", "file")

@@ -26,6 +26,7 @@ _DEPENDS_ON = {
     **dict.fromkeys(("investor", "constraints"), ("investor", "constraints", "market", "data", "assumptions")),
     "assumptions": ("assumptions", "market", "data"),
     "audit": ("audit", "investor", "market"),
+    "trading": ("trading", "market", "data"),
     "evaluation": ("evaluation", "investor", "market", "data"),
 }
 
@@ -90,7 +91,8 @@ def read_problem(document: dict[str, Any], origin: Origin, name: str, note: Call
         if file.assumptions is not None:
             market = assumed_market(market, investor, file.assumptions, note)
             provenance = with_assumptions(provenance, plain_block(file.assumptions))
-        return Problem(market, investor, constraints, settings, name, file.audit, None, file.evaluation, provenance)
+        blocks = {"evaluation": file.evaluation, "provenance": provenance, "trading": file.trading}
+        return Problem(market, investor, constraints, settings, name, file.audit, **blocks)
 
 
 def refuse_lone_relative_to(document: dict[str, Any], key: str) -> None:

@@ -24,6 +24,7 @@ def dump_problem(problem: Problem) -> str:
             "spending": investor.spending and investor.spending.stated(),
         },
         "constraints": vars(problem.constraints),
+        "trading": problem.trading.stated() if problem.trading else {},
         "solver": problem.solver.model_dump(),
         "audit": problem.audit.stated(),
         "evaluation": problem.evaluation.stated() if problem.evaluation else {},
