@@ -23,3 +23,9 @@ def test_a_public_path_works_after_a_plain_import(code):
 def test_an_unknown_name_is_an_attribute_error():
     assert not hasattr(scapi, "nothing")
     assert not hasattr(scapi.data, "nothing")
+
+
+def test_dir_lists_what_is_public_whatever_has_been_imported():
+    assert all(hasattr(scapi, name) for name in dir(scapi))
+    assert set(dir(scapi)) == {*scapi.__all__, "data", "problem", "reference"}
+    assert {"backtest", "compare", "evaluate"} <= set(dir(scapi))

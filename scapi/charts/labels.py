@@ -15,6 +15,7 @@ from scapi.charts.canvas import lettering
 _SIDES = ((-1, 1), (0, 1), (-1, 0), (1, 0), (1, -1), (0, -1), (1, 1), (-1, -1))
 _DISTANCES = (7.5, 18, 32, 48, 66)  # in points; beyond the first, a line leads to the label
 _MARGIN, _LINE_SAMPLES = 4.0, 24
+_CLEARANCE = 10.0  # a label any nearer to another point would seem to name that one
 
 
 @dataclass(frozen=True)
@@ -37,15 +38,17 @@ def label_points(axes: Axes, labels: Sequence[PointLabel]) -> None:
     frame = np.array(axes.bbox.extents) * to_points
     ink = np.vstack([np.empty((0, 2)), *_drawn_points(axes)]) * to_points
     taken: list[Array] = []
-    for label in labels:
-        anchor = axes.transData.transform((label.x, label.y)) * to_points
+    anchors = axes.transData.transform(np.reshape([(label.x, label.y) for label in labels], (-1, 2))) * to_points
+    for place, (label, anchor) in enumerate(zip(labels, anchors, strict=True)):
         text = axes.annotate(label.text, (label.x, label.y), **lettering(label.text, color=label.colour))
         size = np.array(text_to_path.get_text_width_height_descent(label.text, text.get_fontproperties(), False)[:2])
         text.remove()
         offsets = [(far, np.array(side) * (far / np.hypot(*side) + size / 2)) for far in _DISTANCES for side in _SIDES]
         boxes = [np.concatenate([anchor + offset - size / 2, anchor + offset + size / 2]) for _, offset in offsets]
         leaders = [np.linspace(anchor, anchor + offset, _LINE_SAMPLES) for _, offset in offsets]
-        best = int(np.argmin([_cost(*each, frame, ink, taken) for each in zip(boxes, leaders, strict=True)]))
+        others = np.delete(anchors, place, axis=0)
+        costs = [_cost(*each, frame, ink, taken, others) for each in zip(boxes, leaders, strict=True)]
+        best = int(np.argmin(costs))
         taken.append(boxes[best])
         ink = np.vstack([ink, leaders[best]])
         distance, offset = offsets[best]
@@ -71,13 +74,15 @@ def _drawn_points(axes: Axes) -> list[Array]:
     return found
 
 
-def _cost(box: Array, leader: Array, frame: Array, ink: Array, taken: Sequence[Array]) -> float:
-    """How much a label there, and the line to it, would hide. A box is its left, bottom, right and top."""
+def _cost(box: Array, leader: Array, frame: Array, ink: Array, taken: Sequence[Array], others: Array) -> float:
+    """How much a label there, and the line to it, would hide or mislead. A box is its left, bottom, right and top."""
     low, high = box[:2] - _MARGIN, box[2:] + _MARGIN
     outside = (box[:2] < frame[:2]).any() or (box[2:] > frame[2:]).any()
     overlaps = sum(bool((low < other[2:]).all() and (high > other[:2]).all()) for other in taken)
     crossings = sum(_holds_any(other[:2], other[2:], leader) for other in taken)
-    return 10 * float(outside) + 5 * overlaps + crossings + _holds_any(low, high, ink)
+    misleads = _holds_any(box[:2] - _CLEARANCE, box[2:] + _CLEARANCE, others)
+    misleads |= any(_holds_any(point - _MARGIN, point + _MARGIN, leader) for point in others)
+    return 10 * float(outside) + 5 * overlaps + crossings + misleads / 2 + _holds_any(low, high, ink)
 
 
 def _holds_any(low: Array, high: Array, points: Array) -> bool:

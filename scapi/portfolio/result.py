@@ -104,7 +104,7 @@ class Result(Totals):
     def _unit(self) -> str:
         against, model = self.policy.relative_to, self.policy.model
         relative = "" if against is None else f" relative to {shown(against)}"
-        return f"a year{relative}{' before spending' if model.annuity or model.fixed_spending else ''}"
+        return f"a year (continuous){relative}{' before spending' if model.annuity or model.fixed_spending else ''}"
 
 
 def _outcomes(assessment: Assessment) -> pd.DataFrame:

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from tests.outputs.comparison.folders import save, shifted
+from tests.runs.support import MERTON, write_problem
 
 
 @pytest.fixture
@@ -46,3 +47,15 @@ def test_a_folder_that_is_no_run_is_refused_by_name(cli, runs):
     assert done.exit_code == 2
     assert "nowhere does not exist" in done.stderr
     assert not Path("comparison").exists()
+
+
+def test_a_sweep_over_risk_aversion_ends_in_a_frontier_with_the_users_policy(cli, tmp_path):
+    problem = write_problem(tmp_path, MERTON + "evaluation: {policies: {60/40: {stocks: 60%, bonds: 40%}}}\n")
+    done = cli("run", problem, "--sweep", "investor.risk_aversion=2,4", "--out", "study", "--no-tracking")
+    assert done.exit_code == 0
+    assert "The frontier:" in done.stdout
+    rows = list(csv.DictReader(io.StringIO(Path("study/frontier.csv").read_text())))
+    assert [row["policy"] for row in rows] == ["solved", "solved", "60/40"]
+    assert [float(row["volatility"]) ** 2 for row in rows] == pytest.approx([0.05 / 4, 0.05 / 16, 0.016], rel=0.02)
+    assert "frontier.csv and comparison.json beside it" in cli("compare", "study").stdout
+    assert Path("comparison/frontier.csv").read_bytes() == Path("study/frontier.csv").read_bytes()

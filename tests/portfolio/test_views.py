@@ -27,14 +27,14 @@ def test_a_repr_is_short_however_large_the_problem():
     large = unsolved(random_problem(0, 60, 20))
     assert repr(large.policy).startswith("Policy(60 assets, 20 factors, horizon=")
     assert "NOT CONVERGED" in repr(large)
-    assert "3.0000% a year, within 10.000 bp of the optimum" in repr(large)
+    assert "3.0000% a year (continuous), within 10.000 bp of the optimum" in repr(large)
     assert len(repr(large)) < 200
 
 
 def test_a_bound_is_rounded_up_and_a_missing_one_is_named(result):
     assert "within 0.124 bp" in repr(replace(result, certainty_equivalent=Certificate(0.03, 0, 1, 1.231e-5)))
     unknown = replace(result, certainty_equivalent=Certificate(math.nan, -math.inf, math.inf, math.inf))
-    assert "– a year, with no bound on its loss" in repr(unknown)
+    assert "– a year (continuous), with no bound on its loss" in repr(unknown)
 
 
 def test_the_view_has_todays_weights_with_cash_and_says_how_the_rate_compounds():

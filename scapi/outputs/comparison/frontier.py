@@ -16,6 +16,7 @@ from scapi.problem.evaluation import SOLVED
 from scapi.problem.messages import joined
 
 RISK_AVERSION = "investor.risk_aversion"
+CAUTION = "All of this holds if the model is right. That favours the solved policies, which were fitted to it."
 # The keys that change what a given policy returns. The limits, the spending and the solver's settings do not.
 _OF_THE_MARKET = ("market.", "investor.horizon", "investor.start")
 
@@ -177,7 +178,7 @@ def _notes(gathered: Gathered, unevaluated: Sequence[str]) -> list[str]:
         some = "" if len(unevaluated) == len(gathered.runs) else f" ({joined(unevaluated, most=2)})"
         notes.append(
             f"Return and risk are those of today's weights alone, as {which} no evaluation of the whole plan{some}. "
-            "A run that this version of scapi saves has one."
+            "For one, solve again into a folder, or with an `evaluation:` block."
         )
     if not gathered.has_one_yardstick:
         notes.append("The runs measure wealth against different things, so one line cannot be ranked against another.")

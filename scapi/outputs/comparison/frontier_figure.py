@@ -13,7 +13,7 @@ from scapi.charts.canvas import Canvas, lettering
 from scapi.charts.drawing import INK, MUTED
 from scapi.charts.holdings import draw_stacks
 from scapi.charts.labels import PointLabel, label_points
-from scapi.outputs.comparison.frontier import Frontier, FrontierLine, FrontierPoint
+from scapi.outputs.comparison.frontier import CAUTION, Frontier, FrontierLine, FrontierPoint
 from scapi.outputs.comparison.gathering import Gathered
 
 MOST_ROWS, MOST_OWN_ROWS, MOST_LABELS, MOST_KEYS = 30, 8, 12, 12  # MOST_LABELS is for each line
@@ -37,6 +37,7 @@ def draw_frontier(gathered: Gathered, frontier: Frontier) -> Canvas:
     measure = "Expected return today" if frontier.is_of_today else "Compound return"
     canvas.axis_labels(left, "Volatility, % a year", f"{measure}, % a year" + (basis and f"\n{basis}"))
     figure.heading("The frontier over risk aversion, γ")
+    figure.note(CAUTION)
     for note in frontier.notes:
         figure.note(figure.name(note, "Return and risk are those of today's weights alone.", 400))
     label_points(left, labels)

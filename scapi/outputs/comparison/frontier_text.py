@@ -3,7 +3,7 @@
 import textwrap
 
 from scapi.charts.notebook import cash_name, largest
-from scapi.outputs.comparison.frontier import Frontier, FrontierLine
+from scapi.outputs.comparison.frontier import CAUTION, Frontier, FrontierLine
 from scapi.outputs.text import BASIS_POINTS, UNKNOWN, aligned, fixed, percent, shortened
 
 MOST_ASSETS, LONGEST_NAME, WIDTH = 6, 24, 116
@@ -68,5 +68,6 @@ def explanation(frontier: Frontier) -> list[str]:
     basis = f" All are {shortened(frontier.basis, 100)}." if frontier.basis.startswith(("relative", "before")) else ""
     return [
         f"The return is {rate}, compounded once a year, and CE is a continuous rate.{basis} The weights are today's.",
+        CAUTION,
         *frontier.notes,
     ]
