@@ -26,7 +26,8 @@ def moments(weights, cash=CASH):
 
 
 def assessed(risk_aversion, policies=MIX, **changes):
-    result = scapi.solve(problem := merton(risk_aversion, policies, **changes))
+    problem = merton(risk_aversion, policies, **changes)
+    result = scapi.solve(merton(risk_aversion, None, **changes))  # with the block, it would simulate an assessment
     assets = problem.market.assets
 
     def appraisal(name, weights):
@@ -52,4 +53,5 @@ def assessed(risk_aversion, policies=MIX, **changes):
         )
 
     everything = {"solved": dict(zip(assets, result.policy()[0].tolist(), strict=True))} | (policies or {})
-    return replace(result, assessment=Assessment(tuple(appraisal(*item) for item in everything.items())))
+    found = Assessment(tuple(appraisal(*item) for item in everything.items()))
+    return replace(result, problem=problem, assessment=found)
