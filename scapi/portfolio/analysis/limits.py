@@ -16,6 +16,7 @@ from scipy.optimize import linprog
 from scapi.arrays import Array, Flags
 from scapi.errors import ScapiError
 from scapi.portfolio.analysis.sampling import Transition, likely_states, mirrored_normals, sample_size
+from scapi.portfolio.blend import Blend
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.iteration.budget import fewest_steps
 from scapi.portfolio.paths.valuation import Valued
@@ -45,9 +46,8 @@ class PlanPrices:
 def limits_today(policy: Policy) -> tuple[Flags, Array]:
     """Whether each limit binds now, and its price for as long as the state stays as it is."""
     model, x = policy.model, policy.model.start[None]
-    field = policy.field.at_time(0.0, x)
-    weights = model.best_weights(x, field)
-    return binding(model.limits, weights)[0], _prices(model, x, field, weights)[0]
+    field, binds = _choosing_field(policy, 0.0, x), binding(model.limits, policy())[0]
+    return binds, np.where(binds, _prices(model, x, field, model.best_weights(x, field))[0], 0)
 
 
 def binding_shares(policy: Policy) -> Array:
@@ -77,9 +77,10 @@ def plan_prices(policy: Policy, seed: int, paths: int, steps: int) -> PlanPrices
     def visit(step: int, x: Array) -> tuple[Array, Array, Array]:
         if not np.abs(x).max() < FARTHEST:
             raise ScapiError("the policy is too far from the optimum for its paths to be followed")
-        field = policy.field.at_time(step * span, x)
+        field = _choosing_field(policy, step * span, x)
         weights = model.best_weights(x, field)
-        return field, weights, model.drift(model.exposures(weights), field) @ response
+        value = policy.field.at_time(step * span, x) if policy.blend else field
+        return field, weights, model.drift(model.exposures(weights), value) @ response
 
     # Rounding evenly spread times to the grid gives its points the trapezoid rule's weights.
     spread = (np.arange(DATES) + (np.arange(paths)[:, None] // 2 + 0.5) / (paths // 2)) / DATES
@@ -98,6 +99,15 @@ def plan_prices(policy: Policy, seed: int, paths: int, steps: int) -> PlanPrices
     by_path = np.argsort(np.concatenate(owners))
     visits = [np.vstack(part)[by_path].reshape(paths // 2, 2 * DATES, -1) for part in zip(*kept, strict=True)]
     return _mean_prices(model, *visits)
+
+
+def _choosing_field(policy: Policy, time: float, x: Array) -> Array:
+    """The field whose QP gives the policy's weights, (points, columns). For a blend of several it does so nearly.
+
+    It need not be `policy.field`: a spender who fell back on the myopic weights keeps that only to spend by.
+    """
+    blend = policy.blend or Blend.of(policy.field)
+    return np.tensordot(blend.shares, [field.at_time(time, x) for field in blend.fields], 1)
 
 
 def _mean_prices(model: Dynamics, x: Array, field: Array, weights: Array, unspent: Array) -> PlanPrices:
