@@ -1,5 +1,6 @@
-"""Simulated wealth and spending, beside those of the myopic policy. Both are relative to L, if there is one."""
+"""Simulated wealth and spending, beside those of other policies. Both are relative to L, if there is one."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,21 +13,73 @@ from scapi.charts import drawing
 from scapi.charts.drawing import Key, Panel, finish, new_axes
 from scapi.errors import ScapiError
 from scapi.outputs.basis import Basis
+from scapi.outputs.report.policies import is_all_spent, label, reported_date
 from scapi.outputs.text import SMALLEST_SHOWN
 from scapi.portfolio.analysis.wealth import Wealth, affordable_wealth, simulate_wealth
+from scapi.portfolio.assessment import PERCENTILES, Appraisal
 from scapi.portfolio.result import Result
 from scapi.problem import Market
 from scapi.problem.polyhedron import Polyhedron
 
-PERCENTILES = (5, 25, 50, 75, 95)
 TAIL_ERROR = 2.11  # the standard error of a normal sample's 5th percentile, over that of its mean
 LARGEST_LOG = 100
 SPENDING_DATES = 4  # in the table
 ALIKE = 1e-6  # in the logarithm of wealth
 OUTER, INNER = "#dce6f3", "#b3c8e4"
 
+SpendingRow = tuple[float, Array, float | None]  # a year, the amount's percentiles, and the chance of less than today's
+
 
 def outcomes(result: Result) -> dict[str, Any]:
+    """Wealth is that of the assessment where there is one, so that the page has one figure for each percentile."""
+    appraisals = result.assessment.policies if result.assessment else ()
+    if not appraisals or not _is_drawable(appraisals[0]):
+        return {"appraised": None, "simulated": _simulated(result)}
+    appraised = _appraised(appraisals, Basis.of(result.policy))
+    try:
+        return {"appraised": appraised, "simulated": _simulated(result, appraisals[0])}
+    except ScapiError as error:
+        return {"appraised": appraised, "simulated": None, "reason": str(error).rstrip(".")}
+
+
+def _appraised(appraisals: Sequence[Appraisal], basis: Basis) -> dict[str, Any]:
+    """The solved policy's fan, the other policies' medians, and each one's percentiles."""
+    ours, others = appraisals[0], [each for each in appraisals[1:] if _is_drawable(each)]
+    axes = new_axes("Years from today", f"{_wealth_label(basis)} (log scale)")
+    dates = _dates_with_wealth(ours)
+    keys = draw_fan(axes, ours.years[dates], ours.wealth[dates].T)
+    for other, colour in zip(others, drawing.SERIES[1:], strict=False):
+        axes.plot(other.years[dates], other.wealth[dates, 2], color=colour, linewidth=1.1, linestyle=drawing.DASHED)
+        keys.append(Key(other.name, colour, "dashed"))
+    axes.set_xlim(0, ours.years[dates][-1])
+    drawing.log_y(axes)
+    date = reported_date(ours)
+    return {
+        "ours": ours,
+        "interval": _duration(ours.years[-1] / ours.steps) if ours.steps else "",
+        "has_medians": bool(others),
+        "is_spent": is_all_spent(ours),
+        "year": float(ours.years[date]),
+        "rows": [(label(each.name), each.wealth[date], None) for each in appraisals],
+        "panels": [finish(axes, "Wealth over the plan", *keys)],
+    }
+
+
+def _dates_with_wealth(appraisal: Appraisal) -> slice:
+    return slice(-1 if is_all_spent(appraisal) else None)
+
+
+def _is_drawable(appraisal: Appraisal) -> bool:
+    wealth = appraisal.wealth[_dates_with_wealth(appraisal)]
+    return bool(((wealth > np.exp(-LARGEST_LOG)) & (wealth < np.exp(LARGEST_LOG))).all())
+
+
+def _wealth_label(basis: Basis) -> str:
+    return "Wealth" if basis.relative_to is None else "Relative wealth"
+
+
+def _simulated(result: Result, appraisal: Appraisal | None = None) -> dict[str, Any]:
+    """The report's own simulation, without the fan and the percentiles of wealth if an appraisal gives those."""
     basis, wealth = Basis.of(result.policy), affordable_wealth(result.policy, result.problem.solver.seed)
     ours, myopic = (np.percentile(logs, PERCENTILES, axis=1) for logs in (wealth.policy, wealth.myopic))
     if not np.abs([ours, myopic]).max() < LARGEST_LOG:
@@ -38,10 +91,13 @@ def outcomes(result: Result) -> dict[str, Any]:
     differ = bool(np.abs(lead).max() > ALIKE)
     finals = {"This policy": wealth.policy[-1]} | ({"Myopic policy": wealth.myopic[-1]} if differ else {})
     hurdle = _rolled_cash(result, wealth) if basis.is_plain else np.zeros(1)
-    net = "Wealth" if basis.relative_to is None else "Relative wealth"
-    panels = [_fan(wealth, np.exp(ours), np.exp(myopic) if differ else None, net)]
+    panels = [] if appraisal else [_fan(wealth, np.exp(ours), np.exp(myopic) if differ else None, _wealth_label(basis))]
     panels += [_lead(lead, "Total spending" if is_spent else "Final wealth")] if differ else []
     spending_panels, spending_rows = _spending(wealth, result.policy.horizon, differ) if basis.spending else ([], [])
+    if appraisal and (rate := result.policy.model.fixed_spending):  # the amount is then wealth in another unit
+        dates = [int(np.abs(appraisal.years - year).argmin()) for year, _, _ in spending_rows]
+        spending_panels = []
+        spending_rows = [(float(appraisal.years[at]), rate * appraisal.wealth[at], None) for at in dates]
     return {
         "paths": len(lead),
         "interval": _duration(wealth.times[1]),
@@ -76,7 +132,7 @@ def _rolled_cash(result: Result, wealth: Wealth) -> Array:
     return simulate_wealth(saver, result.problem.solver.seed, paths, dates - 1).policy[-1]
 
 
-def _spending(wealth: Wealth, horizon: float, differ: bool) -> tuple[list[Panel], list[tuple[float, Array, float]]]:
+def _spending(wealth: Wealth, horizon: float, differ: bool) -> tuple[list[Panel], list[SpendingRow]]:
     """Fans of the amount spent and, where it varies, of its share of wealth; and the amount at a few dates."""
     spent, myopic = (wealth.spending * np.exp(np.minimum(logs, LARGEST_LOG)) for logs in (wealth.policy, wealth.myopic))
     ours, theirs, shares = (np.percentile(each, PERCENTILES, axis=1) for each in (spent, myopic, wealth.spending))
@@ -86,7 +142,7 @@ def _spending(wealth: Wealth, horizon: float, differ: bool) -> tuple[list[Panel]
         panels.append(_fan(wealth, 100 * shares, None, "% of wealth a year", "The rate of spending"))
     dates = [int(np.abs(wealth.times - year).argmin()) for year in np.linspace(0, horizon, SPENDING_DATES + 1)[1:]]
     rows = [(float(wealth.times[at]), ours[:, at], float(np.mean(spent[at] < (1 - ALIKE) * spent[0]))) for at in dates]
-    return panels, rows
+    return panels, list(rows)
 
 
 def draw_fan(axes: Axes, times: Array, percentiles: Array) -> list[Key]:

@@ -3,14 +3,15 @@
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from scapi.charts import drawing
 from scapi.errors import ScapiError
-from scapi.outputs.report import portfolio
+from scapi.outputs.report import Section, portfolio, wording
 from scapi.outputs.report.outcomes import has_moving_rate
+from scapi.outputs.report.policies import promised
 from scapi.outputs.text import (
     compounded_yearly,
     fixed,
@@ -33,13 +34,20 @@ if TYPE_CHECKING:
 
 def render_report(result: "AnyResult") -> str:
     """The whole page. It changes no global state, so several threads may render at once."""
-    view = view_of(result)
+    view, opening = view_of(result), {}
     if isinstance(result, Result):
         listed = portfolio.sections(result, view)
+        opening = {"summary": _built(portfolio.summary(result)), "promised": promised(result)}
     else:
         from scapi.outputs.report import diffusion  # only now, as it imports PyTorch
 
         listed = diffusion.sections(result, view)
+    page = _templates().get_template(f"{result.problem.kind}_page.html")
+    return page.render(result=result, view=view, problem=result.problem, sections=_built(listed), **opening)
+
+
+def _built(listed: list[Section]) -> list[tuple[str, str, dict[str, Any]]]:
+    """The template, the title and the content of each section that has any."""
     sections = []
     for template, title, build in listed:
         try:
@@ -48,8 +56,7 @@ def render_report(result: "AnyResult") -> str:
             template, content = "omitted", {"reason": str(error).rstrip(".")}
         if content is not None:
             sections.append((template, title, content))
-    page = _templates().get_template(f"{result.problem.kind}_page.html")
-    return page.render(result=result, view=view, problem=result.problem, sections=sections)
+    return sections
 
 
 @cache
@@ -64,9 +71,10 @@ def _templates() -> Environment:
     def with_true_minus(show: Callable[..., str]) -> Callable[..., str]:
         return lambda *arguments, **options: show(*arguments, **options).replace("-", "−")
 
-    shows = (fixed, percent, significant, gap_points, drawing.number)
+    shows = (fixed, percent, significant, gap_points, drawing.number, wording.share, wording.doubt)
     environment.filters |= {show.__name__: with_true_minus(show) for show in shows}
     environment.filters |= {show.__name__: show for show in (compounded_yearly, rounded, counted, shortened, printable)}
+    environment.filters |= {show.__name__: show for show in (wording.period, wording.sentence)}
     environment.tests["finite"] = math.isfinite
     environment.tests["with_moving_rate"] = has_moving_rate
     environment.globals |= {"version": __version__, "colours": drawing}

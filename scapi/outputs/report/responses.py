@@ -9,10 +9,12 @@ from matplotlib.axes import Axes
 from scapi.arrays import Array
 from scapi.charts import drawing
 from scapi.charts.drawing import Key, Panel, finish, mark_today, new_axes
+from scapi.outputs.report.history import SPREAD_KEYS, histories, mark_spreads
 from scapi.outputs.text import SMALLEST_SHOWN
-from scapi.portfolio.analysis.curves import REACH, Curve, against_factor, against_horizon
+from scapi.portfolio.analysis.curves import Curve, against_factor, against_horizon
+from scapi.portfolio.analysis.reach import COVERED
 from scapi.portfolio.result import Result
-from scapi.problem import Market
+from scapi.problem import Market, Problem
 from scapi.problem.messages import counted
 
 MOST_FACTORS = 6
@@ -44,7 +46,8 @@ def responses(result: Result) -> dict[str, Any] | None:
     policy, market = result.policy, result.problem.market
     if not policy.factors:
         return None
-    by_factor = {factor: against_factor(policy, market, factor) for factor in charted_factors(market)}
+    past = histories(result.problem)
+    by_factor = {factor: against_factor(policy, factor, past.get(factor)) for factor in charted_factors(market)}
     hedge = "Hedging demand" if policy.relative_to is None else "Intertemporal hedge"
     by_horizon = against_horizon(policy)
     look = Look.of([*by_factor.values(), by_horizon], by_horizon.weights[-1])
@@ -58,8 +61,9 @@ def responses(result: Result) -> dict[str, Any] | None:
         "keys": keys,
         "shown": len(look.colours),
         "stacked": look.stacked,
-        "reach": REACH,
-        "factor_panels": _factor_panels(policy.factors, by_factor, look, hedge),
+        "covered": COVERED,
+        "spread_keys": SPREAD_KEYS if past.keys() & by_factor.keys() else (),
+        "factor_panels": _factor_panels(result.problem, by_factor, look, hedge),
         "horizon_panels": [
             finish(_weights(by_horizon, look, "Years left"), "Weights"),
             finish(_hedging(by_horizon, look, "Years left"), hedge),
@@ -80,12 +84,13 @@ def charted_factors(market: Market) -> list[int]:
     return sorted(np.argsort(-swings, kind="stable")[:MOST_FACTORS].tolist())
 
 
-def _factor_panels(names: tuple[str, ...], curves: dict[int, Curve], look: Look, hedge: str) -> list[Panel]:
+def _factor_panels(problem: Problem, curves: dict[int, Curve], look: Look, hedge: str) -> list[Panel]:
     charts = {factor: _weights(curve, look, "Value of the factor") for factor, curve in curves.items()}
     ends = np.array([axes.get_ylim() for axes in charts.values()])
-    for axes in charts.values():
+    for factor, axes in charts.items():
         axes.set_ylim(ends.min(), ends.max())
-    panels = [finish(axes, names[factor]) for factor, axes in charts.items()]
+        mark_spreads(axes, problem, factor)
+    panels = [finish(axes, problem.market.factors[factor]) for factor, axes in charts.items()]
     if len(curves) == 1:  # there is room beside it
         panels.append(finish(_hedging(curves[0], look, "Value of the factor"), hedge))
     return panels

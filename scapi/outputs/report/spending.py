@@ -8,8 +8,9 @@ from matplotlib.axes import Axes
 from scapi.arrays import Array
 from scapi.charts import drawing
 from scapi.charts.drawing import Key, Panel, finish, mark_today, new_axes
+from scapi.outputs.report.history import histories, mark_spreads
 from scapi.outputs.report.responses import charted_factors
-from scapi.portfolio.analysis.curves import REACH, against_factor
+from scapi.portfolio.analysis.curves import states_along
 from scapi.portfolio.policy import Policy
 from scapi.portfolio.result import Result
 
@@ -22,18 +23,17 @@ def spending(result: Result) -> dict[str, Any] | None:
     policy, market = result.policy, result.problem.market
     if not policy.model.annuity:
         return {} if policy.model.fixed_spending else None
-    charts = {}
+    charts, past = {}, histories(result.problem)
     for factor in charted_factors(market) if _depends_on_factors(policy) else []:
-        grid = against_factor(policy, market, factor).grid
-        states = np.tile(policy.start, (len(grid), 1))
-        states[:, factor] = grid
-        charts[factor] = _chart(grid, policy.spending(0.0, states), "Value of the factor")
+        states = states_along(policy, factor, past.get(factor))
+        charts[factor] = _chart(states[:, factor], policy.spending(0.0, states), "Value of the factor")
         mark_today(charts[factor], policy.start[factor])
     ends = np.array([axes.get_ylim() for axes in charts.values()])
-    for axes in charts.values():
+    for factor, axes in charts.items():
         axes.set_ylim(drawing.at_least((ends.min(), ends.max()), NARROWEST))
+        mark_spreads(axes, result.problem, factor)
     panels = [finish(axes, policy.factors[factor]) for factor, axes in charts.items()]
-    return {"panels": [_over_time(policy), *panels], "reach": REACH}
+    return {"panels": [_over_time(policy), *panels]}
 
 
 def _depends_on_factors(policy: Policy) -> bool:

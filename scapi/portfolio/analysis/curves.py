@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from scapi.arrays import Array
+from scapi.portfolio.analysis.reach import Reach
 from scapi.portfolio.analysis.sampling import solves_within
 from scapi.portfolio.policy import Policy
-from scapi.problem import Market
+from scapi.problem.provenance import FactorHistory
 
-REACH = 2.5  # stationary standard deviations on each side of a factor's mean
 SECONDS = 0.1  # a curve
 FEWEST_POINTS, MOST_POINTS = 9, 121
 
@@ -24,14 +24,17 @@ class Curve:
     myopic: Array
 
 
-def against_factor(policy: Policy, market: Market, factor: int) -> Curve:
-    today, centre = float(policy.start[factor]), market.factor_mean[factor]
-    reach = REACH * np.sqrt(market.stationary_covariance[factor, factor])
-    margin = reach / 20
-    grid = np.linspace(min(centre - reach, today - margin), max(centre + reach, today + margin), _points(policy))
+def states_along(policy: Policy, factor: int, history: FactorHistory | None = None) -> Array:
+    """Today's state with one factor moved over the values that the plan reaches, (points, factors)."""
+    grid = np.linspace(*Reach.of(policy.model, factor).charted(history), _points(policy))
     states = np.tile(policy.start, (len(grid), 1))
     states[:, factor] = grid
-    return Curve(grid, today, policy(0.0, states), policy.myopic(0.0, states))
+    return states
+
+
+def against_factor(policy: Policy, factor: int, history: FactorHistory | None = None) -> Curve:
+    states = states_along(policy, factor, history)
+    return Curve(states[:, factor], float(policy.start[factor]), policy(0.0, states), policy.myopic(0.0, states))
 
 
 def against_horizon(policy: Policy) -> Curve:

@@ -1,14 +1,20 @@
 import os
+import re
 import shutil
+from pathlib import Path
 
 import pytest
 from playwright.sync_api import sync_playwright
 
 import scapi
 from scapi.outputs.report.page import render_report
-from tests.outputs.report.pages import HOSTILE, hostile_problem, unsolved
+from tests.outputs.report.pages import HOSTILE, assessed, hostile_problem, unsolved
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+PAPERS = {"A4": 210, "Letter": 216}  # their widths in millimetres
+MARGINS, PIXELS_A_MILLIMETRE = 28, 96 / 25.4
+
+pytestmark = pytest.mark.skipif(not CHROMIUM and not os.environ.get("CI"), reason="needs chromium on the PATH")
 
 
 def hostile_spender():
@@ -19,8 +25,17 @@ def hostile_spender():
     return scapi.solve(scapi.Problem(market, investor, plain.constraints, name=plain.name))
 
 
-@pytest.mark.parametrize(("make", "charts"), [(lambda: unsolved(hostile_problem()), 5), (hostile_spender, 7)])
-@pytest.mark.skipif(not CHROMIUM and not os.environ.get("CI"), reason="needs chromium on the PATH")
+def hostile_committee():
+    """With a user's text in each place of the summary that takes some."""
+    plain, texts = hostile_problem(), [*HOSTILE[:2], f"`{HOSTILE[0]}`", HOSTILE[-1]]
+    provenance = {"from": HOSTILE[0], "to": HOSTILE[1], "warnings": texts, "assumed": texts}
+    problem = scapi.Problem(plain.market, plain.investor, plain.constraints, name=plain.name, provenance=provenance)
+    return assessed(unsolved(problem), names=(HOSTILE[-1], HOSTILE[1]))
+
+
+@pytest.mark.parametrize(
+    ("make", "charts"), [(lambda: unsolved(hostile_problem()), 5), (hostile_spender, 7), (hostile_committee, 5)]
+)
 def test_hostile_names_stay_text_and_no_request_leaves_the_page(tmp_path, make, charts):
     assert CHROMIUM, "CI must install chromium"
     result, report, requests = make(), tmp_path / "report.html", []
@@ -44,3 +59,33 @@ def test_hostile_names_stay_text_and_no_request_leaves_the_page(tmp_path, make, 
         assert page.evaluate("document.documentElement.scrollWidth") <= 390
         browser.close()
     assert [url for url in requests if not url.startswith("data:")] == [report.as_uri()]
+
+
+def pension():
+    return assessed(unsolved(scapi.load_problem(Path(scapi.__file__).parent / "examples" / "pension.yaml")))
+
+
+@pytest.mark.parametrize("make", [pension, hostile_committee])
+def test_on_paper_the_summary_has_its_own_pages_and_no_table_is_too_wide(make):
+    assert CHROMIUM, "CI must install chromium"
+
+    def pages(paper):
+        return len(re.findall(rb"/Type /Page\b", page.pdf(format=paper)))
+
+    html = render_report(make())
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=CHROMIUM)
+        for paper, millimetres in PAPERS.items():
+            width = int((millimetres - MARGINS) * PIXELS_A_MILLIMETRE)
+            page = browser.new_page(viewport={"width": width, "height": 900})
+            page.emulate_media(media="print")
+            page.set_content(html)
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+            whole = pages(paper)
+            page.evaluate("document.querySelectorAll('.part, .part ~ *').forEach(each => each.remove())")
+            summary = pages(paper)
+            assert 1 <= summary <= 2
+            page.set_content(html)
+            page.evaluate("document.querySelectorAll('header, .summary').forEach(each => each.remove())")
+            assert summary + pages(paper) == whole
+        browser.close()

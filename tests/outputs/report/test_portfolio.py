@@ -26,8 +26,9 @@ def page(solved):
 
 
 def test_the_report_has_every_section_and_the_policys_own_numbers(solved, page):
-    sections = ["today", "returns", "certificate", "hedging", "responses", "limits", "outcomes", "convergence"]
-    assert re.findall(r'<section id="(\w+)"', page) == sections
+    summary = ["assumptions", "holdings", "comparison", "model_risk"]
+    technical = ["certificate", "convergence", "today", "hedging", "returns", "factors", "responses", "limits"]
+    assert re.findall(r'<section id="(\w+)"', page) == [*summary, *technical, "outcomes"]
     weight, myopic, hedging = solved[0].policy.holdings().loc["stocks"]
     assert f"stocks {weight:.2%}" in words(page, "today")
     assert f"stocks {myopic:.2%} {hedging:+.2%} {weight:.2%}" in words(page, "hedging")
@@ -106,8 +107,8 @@ def test_matplotlib_waits_until_something_is_drawn():
 def test_the_report_says_what_wealth_is_measured_against_and_what_to_spend(endowment):
     result, page = endowment[0], (endowment[1] / "report.html").read_text("utf-8")
     weight, myopic, liability, hedging = result.policy.holdings().loc["stocks"]
-    assert "cash earns 2.08% today, and moves (a continuous rate: 2.10% compounded once a year)" in words(page)
-    assert "wealth is measured against prices" in words(page)
+    assert "Cash earns 2.08% today, and moves (a continuous rate: 2.10% compounded once a year)" in words(page)
+    assert "Wealth is measured against prices" in words(page)
     assert "a year relative to prices, before spending" in words(page)
     assert f"stocks {myopic:.2%} {liability:+.2%} {hedging:+.2%} {weight:.2%}" in words(page, "hedging")
     assert f"{result.policy.spending()[0]:.2%} of wealth a year" in words(page, "spending")
@@ -137,7 +138,7 @@ def test_without_factors_there_is_still_an_l_to_hedge_and_spending_follows_its_l
     assert f"Relative to L, its volatility is {volatility:.2%}" in words(page, "today")
     growth = (0.02 + weights @ [0.04, 0.01] - own / 2 - 0.04) - (0.01 - 0.01 / 2)
     law = norm(10 * growth, volatility * math.sqrt(10))
-    year, amounts, below = outcomes(result)["spending_rows"][-1]
+    year, amounts, below = outcomes(result)["simulated"]["spending_rows"][-1]
     np.testing.assert_allclose(amounts, 0.04 * np.exp(law.ppf([0.05, 0.25, 0.5, 0.75, 0.95])), rtol=0.03)
     assert (year, below) == (10, pytest.approx(law.cdf(0), abs=0.02))
 
@@ -146,7 +147,7 @@ def test_wealth_is_set_against_the_cash_of_its_own_path_when_the_rate_moves():
     factor = {"mean_reversion": [[0.2]], "factor_mean": [0.03], "factor_covariance": [[0.0002]]}
     market = scapi.Market(0, [0.04], [[0.04]], [[0]], **factor, cross_covariance=[[0]], risk_free_loadings=[1])
     result = unsolved(scapi.Problem(market, scapi.Investor(4, 10)))
-    found = outcomes(result)
+    found = outcomes(result)["simulated"]
     spread = math.sqrt(0.0002 / 0.2**2 * (10 + 2 * math.expm1(-2) / 0.2 - math.expm1(-4) / 0.4))  # Vasicek's ∫r
     np.testing.assert_allclose(np.log(found["cash"]), norm(0.3, spread).ppf([0.05, 0.25, 0.5, 0.75, 0.95]), atol=0.02)
     # A quarter in stocks leads cash by a normal amount, whatever the rate does.

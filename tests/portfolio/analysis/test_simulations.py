@@ -1,5 +1,7 @@
 """Wealth, binding times and prices over the plan, against Riccati and HJB solutions and closed forms."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -8,9 +10,10 @@ from scipy.integrate import quad
 import scapi
 from scapi.portfolio.analysis import limits as multipliers
 from scapi.portfolio.analysis.curves import against_factor, against_horizon
-from scapi.portfolio.analysis.limits import binding_shares, plan_prices
+from scapi.portfolio.analysis.limits import binding_shares, limits_today, plan_prices
 from scapi.portfolio.analysis.sampling import Transition
 from scapi.portfolio.analysis.wealth import simulate_wealth
+from scapi.portfolio.blend import Blend
 from scapi.portfolio.dynamics import Dynamics
 from tests.outputs.report.pages import unsolved
 from tests.problems import one_asset_problem, random_problem
@@ -116,9 +119,18 @@ def test_the_time_that_a_limit_binds_is_that_of_the_factors_law():
 
 def test_curves_hold_the_weights_at_the_states_and_horizons_they_name(free):
     problem, policy = free
-    truth, by_factor, by_horizon = Riccati(problem), against_factor(policy, problem.market, 1), against_horizon(policy)
+    truth, by_factor, by_horizon = Riccati(problem), against_factor(policy, 1), against_horizon(policy)
     states = np.column_stack([np.full_like(by_factor.grid, problem.start[0]), by_factor.grid])
     np.testing.assert_allclose(by_factor.weights, truth.weights(0 * by_factor.grid, states), atol=3e-3)
     starts = [problem.start] * len(by_horizon.grid)
     np.testing.assert_allclose(by_horizon.weights, truth.weights(4 - by_horizon.grid, starts), atol=3e-3)
     np.testing.assert_allclose(by_horizon.myopic[-1], truth.weights([4], starts[:1])[0], atol=1e-9)
+
+
+def test_todays_prices_are_of_the_weights_held_when_the_field_is_kept_only_to_spend_by():
+    hedger = solve(one_asset_problem(4, 5, lower=0, upper=0.05))
+    fallen_back = replace(hedger, blend=Blend.myopic(hedger.model))
+    myopic = replace(hedger, field=hedger.model.zero_field())
+    prices = [limits_today(policy)[1] for policy in (fallen_back, myopic, hedger)]
+    np.testing.assert_allclose(prices[0], prices[1])
+    assert abs(prices[0].max() / prices[2].max() - 1) > 0.01
