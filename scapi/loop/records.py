@@ -107,6 +107,9 @@ class Parts(Observer):
         self._done = 0
 
     def on_progress(self, progress: Progress) -> None:
+        self.report()
+
+    def report(self) -> None:
         for observer in self._observers:
             observer.on_progress(Progress(self._stage, self._done / self._count))
 

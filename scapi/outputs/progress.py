@@ -1,23 +1,27 @@
 """Show on stderr how far a run has come: a line an iterate, and on a terminal a live bar below them."""
 
 import time
+from collections.abc import Mapping
+from itertools import accumulate, pairwise
 from typing import Any, Self
 
 from rich.console import Console
 from rich.progress import BarColumn, SpinnerColumn, TaskProgressColumn, TextColumn
 from rich.progress import Progress as Bar
 
-from scapi.loop.records import Iterate, Observer, Progress
+from scapi.loop.records import Iterate, Observer, Progress, Stage
 from scapi.outputs.text import printable
 
 QUIET_SECONDS = 10  # the longest that a log goes without a line while shards come back
-SOLVING_SHARE = 0.1  # the rough share of an audited run's time that goes to solving
 
 
 class ProgressDisplay:
-    """The progress of one run or of several, each known by a label. It shows nothing unless `shown`."""
+    """The progress of one run or of several, each known by a label. It shows nothing unless `shown`.
 
-    def __init__(self, shown: bool, runs: int = 1, audit: bool = False) -> None:
+    later: for several runs, the stages that follow each solve, in order, with their rough times as multiples of its.
+    """
+
+    def __init__(self, shown: bool, runs: int = 1, later: Mapping[Stage, float] | None = None) -> None:
         self._console = Console(stderr=True, quiet=not shown, markup=False, emoji=False, highlight=False)
         self._live = shown and (self._console.is_interactive or self._console.is_jupyter)
         self._bar = Bar(
@@ -33,7 +37,7 @@ class ProgressDisplay:
         )
         self._task = self._bar.add_task("starting", total=1, left="")
         self._runs, self._stage = runs, "iterating"
-        self._solving_share = SOLVING_SHARE if audit else 1.0
+        self._spans = _spans(later or {})
         self._shares: dict[str, float] = {}  # done, by run
         self._started: float | None = None
         self._spoke = time.monotonic()
@@ -59,13 +63,12 @@ class ProgressDisplay:
 
     def advance(self, label: str, progress: Progress) -> None:
         self._started = self._started or time.monotonic()  # start-up says nothing of the pace of the work
-        share, solving = progress.share_done, self._solving_share
-        if progress.stage in ("iterating", "certifying"):
-            share *= solving
-        elif self._runs > 1:
-            share = solving + (1 - solving) * share * (progress.stage == "auditing")
-        elif self._stage != progress.stage:  # alone, each later stage gets a clock of its own
-            self._started = time.monotonic()
+        share = progress.share_done
+        if self._runs > 1:
+            start, end = self._spans.get(progress.stage, (1.0, 1.0))
+            share = start + (end - start) * share
+        elif self._stage != progress.stage and progress.stage not in ("iterating", "certifying"):
+            self._started = time.monotonic()  # alone, each later stage gets a clock of its own
         self._shares[label] = share
         stage = progress.stage if self._runs == 1 else "solving"
         new_stage, self._stage = stage != self._stage, stage
@@ -79,9 +82,10 @@ class ProgressDisplay:
         self.say(line if self._live else f"{line}, {self._left()}")
 
     def finish(self, label: str) -> None:
+        _, reported = self._spans.get("assessing", self._spans["certifying"])  # a result comes with its assessment
         if label in self._shares:
-            self._shares[label] = self._solving_share
-        elif self._solving_share == 1:  # it was done before, and says nothing of the pace
+            self._shares[label] = reported
+        elif reported == 1:  # it was done before, and says nothing of the pace
             self._runs = max(self._runs - 1, 1)
 
     def _share_done(self) -> float:
@@ -89,6 +93,16 @@ class ProgressDisplay:
 
     def _left(self) -> str:
         return time_left(time.monotonic() - (self._started or time.monotonic()), self._share_done())
+
+
+def _spans(later: Mapping[Stage, float]) -> dict[Stage, tuple[float, float]]:
+    """The shares of a run's time at which each stage starts and ends."""
+    ends = list(accumulate(later.values(), initial=1.0))
+    spans = {
+        stage: (start / ends[-1], end / ends[-1]) for stage, (start, end) in zip(later, pairwise(ends), strict=True)
+    }
+    spans["iterating"] = spans["certifying"] = 0.0, 1 / ends[-1]
+    return spans
 
 
 class _BarMover(Observer):

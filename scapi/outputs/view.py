@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from scapi.problem import Problem
 
 MOST_LOGGED = 20  # assets whose split or range is among MLflow's metrics
+ASSESSMENT_PREFIXES, SAFEST_TAG = ("evaluation.", "risk."), "scapi.least_worst_loss"  # an assessment's, in MLflow
 
 
 @dataclass(frozen=True)
@@ -186,7 +187,7 @@ def _portfolio_view(result: Result) -> ResultView:
     if assessment := result.assessment:
         metrics |= _assessment_metrics(assessment)
         if assessment.predictability:
-            tags["scapi.least_worst_loss"] = assessment.predictability.safest or "unknown"
+            tags[SAFEST_TAG] = assessment.predictability.safest or "unknown"
     basis, spending = Basis.of(policy), 0.0
     if basis.relative_to is not None:
         tags["scapi.relative_to"] = basis.relative_to

@@ -14,7 +14,7 @@ import numpy as np
 
 from scapi.arrays import Array
 from scapi.charts.notebook import html_view, percentage
-from scapi.problem.messages import shown
+from scapi.problem.messages import shown, suggestion
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -139,7 +139,16 @@ class Assessment:
     design: dict[str, Any] | None = None  # the `evaluation:` block that a run's assessment answers
 
     def __getitem__(self, name: str) -> Appraisal:
-        return {each.name: each for each in self.policies}[name]
+        by_name = {each.name: each for each in self.policies}
+        if name not in by_name:
+            raise KeyError(f"There is no policy {shown(name)}. {suggestion(str(name), by_name, 'policies')}")
+        return by_name[name]
+
+    def __contains__(self, name: object) -> bool:
+        return any(name is each or name == each.name for each in self.policies)
+
+    def __len__(self) -> int:
+        return len(self.policies)
 
     def __iter__(self) -> Iterator[Appraisal]:
         return iter(self.policies)

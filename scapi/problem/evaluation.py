@@ -7,9 +7,20 @@ from typing import Any
 import numpy as np
 
 from scapi.arrays import Array
+from scapi.problem.limits import MAX_POSITION
 from scapi.problem.messages import BadKeyError, at_key, digits, shown
 from scapi.problem.schema import EvaluationBlock, read_block
-from scapi.problem.values import Axis, is_collection, keyed, number_within, row_labels, to_finite, to_name, vector
+from scapi.problem.values import (
+    Axis,
+    distinct_names,
+    is_collection,
+    keyed,
+    number_within,
+    row_labels,
+    to_finite,
+    to_name,
+    vector,
+)
 
 SOLVED = "solved"  # the solved policy's name in every table
 SOLVED_AT = {1.0: SOLVED, 0.5: "solved at ½", 0.0: "solved at 0"}  # by the predictability that it was solved for
@@ -42,7 +53,8 @@ class GlidePath:
         """The policy as a file gives it, without the assets that it never holds."""
         held = np.flatnonzero(self.weights.any(axis=0))
         mixes = [{self.assets[asset]: float(weights[asset]) for asset in held} for weights in self.weights]
-        return mixes[0] if len(mixes) == 1 else {"years": dict(zip(map(repr, self.years.tolist()), mixes, strict=True))}
+        years = (repr(year).removesuffix(".0") for year in self.years.tolist())  # as a `--set` would name them
+        return mixes[0] if len(mixes) == 1 else {"years": dict(zip(years, mixes, strict=True))}
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +77,8 @@ def read_evaluation(value: Any, assets: tuple[str, ...], horizon: float) -> Eval
     if not isinstance(given, Mapping):
         example = f"{{all in one: {{{assets[0]}: 100%}}}}"
         raise BadKeyError(key, f"expected a name for each policy, but got {shown(given)}. Write it as {example}.")
-    given = {policy_name(name, key): policy for name, policy in given.items() if policy is not None}
+    names = distinct_names([policy_name(name, key) for name in given], key)
+    given = {name: policy for name, policy in zip(names, given.values(), strict=True) if policy is not None}
     if len(given) > MOST_POLICIES:
         raise BadKeyError(key, f"has {len(given):,} policies, and the limit is {MOST_POLICIES}. Keep fewer.")
     policies = {name: read_glide_path(policy, assets, horizon, f"{key}.{name[:60]}") for name, policy in given.items()}
@@ -104,8 +117,8 @@ def read_glide_path(value: Any, assets: tuple[str, ...], horizon: float, key: st
         if year > horizon:
             raise BadKeyError(
                 key,
-                f"year {digits(year)} is past the horizon of {digits(horizon)} years. Count years from today, and end "
-                "the glide path by the horizon, or lengthen investor.horizon.",
+                f"year {digits(year)} is past the horizon of {digits(horizon)} year{'s' * (horizon != 1)}. Count years "
+                "from today, and end the glide path by the horizon, or lengthen investor.horizon.",
             )
         mixes[year] = _mix(mix, axis, f"{key}.{text}")
     return GlidePath(assets, np.array(sorted(mixes)), np.array([mixes[year] for year in sorted(mixes)]))
@@ -118,12 +131,17 @@ def _mix(value: Any, axis: Axis, key: str) -> Array:
     if not is_collection(value) and len(axis) > 1:
         example = f"{{{axis.names[0]}: 60%, {axis.names[1]}: 40%}}"
         raise BadKeyError(key, f"expected weights by asset, but got {shown(value)}. Write them as {example}.")
+    if isinstance(value, Mapping) and any(isinstance(each, Mapping) for each in value.values()):
+        example = f"{{years: {{0: {{{axis.names[0]}: 90%}}, ...}}}}"
+        raise BadKeyError(key, f"expected a number for each asset, but got a mapping. Write a glide path as {example}.")
     labels = map(str, row_labels(value, axis) or ())
     cash = next((label for label in labels if label.casefold() == _CASH and label not in axis.names), None)
     whole = Axis("asset", (*axis.names, cash)) if cash else axis
     weights = vector(value, whole, key, default=np.zeros(len(whole)))
-    if weights.min() >= 0 and weights.sum() >= _LIKE_PERCENTS:
+    if (weights.min() >= 0 and weights.sum() >= _LIKE_PERCENTS) or abs(weights.sum() / 100 - 1) <= _ROUNDING:
         raise BadKeyError(key, f"the weights add up to {weights.sum():g} times wealth. Write 60% as 0.6 or 60%.")
+    if (largest := np.abs(weights).max()) > MAX_POSITION:
+        raise BadKeyError(key, f"has a position of {largest:g} times wealth. Give shares of wealth, such as 0.6.")
     if cash and abs(weights.sum() - 1) > _ROUNDING:
         raise BadKeyError(
             key,

@@ -33,8 +33,10 @@ def assessed(result: Result, workers: Workers, runner: Runner, observers: Sequen
     parts = Parts("assessing", 6 if problem.evaluation and problem.market.factors else 2, observers)
     try:
         assessment = _assessment(result, workers, MeteredRunner(runner, [parts]), parts)
-    except ScapiError as error:
-        logger.warning("The policy could not be assessed: %s The policy and its certificate are unaffected.", error)
+    except Exception as error:  # no fault here may cost the policy
+        parts.report()  # a study that was stopped has closed its workers, and ends the run here
+        cause = error if isinstance(error, ScapiError) else f"{error!r}."
+        logger.warning("The policy could not be assessed: %s The policy and its certificate are unaffected.", cause)
         return replace(result, assessment=None)
     return replace(result, assessment=replace(assessment, estimation=before.estimation if before else None))
 

@@ -120,13 +120,11 @@ def require_history(problem: Any, draws: Any) -> None:
 def with_bootstrap(result: Result, draws: int, workers: Workers, observers: Sequence[Observer]) -> Result:
     """The assessed result of a `data:` problem, with the ranges of its weights and its optimism."""
     assert result.problem.provenance
-    assert result.assessment
+    if not result.assessment:
+        raise ScapiError("The run is saved, but a bootstrap needs its assessment, which failed. See the warning above.")
     (mandate, calibration), assets = result.problem.provenance.source, result.policy.assets
-    mandate, parts, stop = (
-        replace(mandate, solver=result.problem.solver),
-        Parts("bootstrapping", draws, observers),
-        Stop(),
-    )
+    mandate = replace(mandate, solver=result.problem.solver)
+    parts, stop = Parts("bootstrapping", draws, observers), Stop()
 
     def value(solved: Result, fit: Calibration, effort: Effort) -> float:
         try:
@@ -162,10 +160,8 @@ def with_bootstrap(result: Result, draws: int, workers: Workers, observers: Sequ
 def _estimation_risk(
     outcomes: Sequence[tuple[Array, float] | str], assets: tuple[str, ...], value: float
 ) -> EstimationRisk:
-    solved, failures = (
-        [each for each in outcomes if not isinstance(each, str)],
-        [each for each in outcomes if isinstance(each, str)],
-    )
+    solved = [each for each in outcomes if not isinstance(each, str)]
+    failures = [each for each in outcomes if isinstance(each, str)]
     if len(solved) < 2:
         raise ScapiError(
             f"The run is saved, but {len(failures)} of its {len(outcomes)} draws failed. The first: {failures[0]}"

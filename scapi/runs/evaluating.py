@@ -6,6 +6,7 @@ import logging
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from scapi.errors import InputError, ScapiError
@@ -20,7 +21,7 @@ from scapi.portfolio.policy import Policy
 from scapi.portfolio.result import Result
 from scapi.problem import Problem
 from scapi.problem.evaluation import MOST_POLICIES, SOLVED, EvaluationDesign, GlidePath, read_target
-from scapi.problem.values import is_collection, to_name
+from scapi.problem.values import distinct_names, is_collection
 from scapi.runs.assessing import for_comparing, solve_aside
 from scapi.workers.placement import Placement
 
@@ -62,6 +63,10 @@ def evaluate(
     problem = problem if seed is None else problem.with_settings(seed=seed)
     design = problem.evaluation or EvaluationDesign()
     target = design.target if target is None else read_target(target, "target")
+    if isinstance(policy, np.ndarray) and policy.shape[:-1] == (1,):  # as a policy gives today's weights
+        policy = policy[0]
+    if isinstance(policy, list | tuple) and any(map(_is_whole_policy, policy)):
+        raise InputError('evaluate takes several policies by name, not in a list. Write {"first": ..., "second": ...}.')
     is_one = policy is not None and not _are_several(policy)
     named = {_name_of(policy): policy} if is_one else design.policies if policy is None else policy
     if len(named) > MOST_POLICIES + 2:
@@ -84,7 +89,8 @@ def appraise_all(
 
     optimum_as: the name under which the optimum comes first among them, or None to leave it out.
     """
-    rules = [rule_of(to_name(name, "policy"), policy, problem) for name, policy in policies.items()]
+    names = distinct_names(list(policies), "policy")
+    rules = [rule_of(name, policy, problem) for name, policy in zip(names, policies.values(), strict=True)]
     with threadpool_limits(1), ProgressDisplay(progress) as display, placement.start(problem, display.say) as workers:
         parts = Parts("assessing", 2 if optimum else 3, [display.bar_mover("")])
         if optimum is None:
@@ -107,9 +113,12 @@ def _are_several(policy: Any) -> bool:
     """Whether this is policies by name, and neither weights by asset nor a glide path."""
     if not isinstance(policy, Mapping) or set(policy) == {"years"}:
         return False
-    return any(
-        callable(each) or is_collection(each) or isinstance(each, Result | GlidePath) for each in policy.values()
-    )
+    return any(map(_is_whole_policy, policy.values()))
+
+
+def _is_whole_policy(value: Any) -> bool:
+    """Whether this is a policy, as opposed to one asset's weight."""
+    return callable(value) or is_collection(value) or isinstance(value, Result | GlidePath)
 
 
 def _name_of(policy: Any) -> str:

@@ -148,9 +148,9 @@ def run_on(
             return result
 
         result = earlier.result or run_engine(engines.engine_for(problem), runner, observers, earlier.state, complete)
-        if earlier.result and isinstance(result, Result) and extras.must_assess(result):
+        if earlier.must_assess(extras):
             result = reported(complete(result))
-        if isinstance(result, Result) and result.assessment and extras.must_bootstrap(result):
+        if isinstance(result, Result) and extras.must_bootstrap(result):
             from scapi.runs.bootstrap import with_bootstrap
 
             result = reported(with_bootstrap(result, extras.bootstrap, workers, observers))

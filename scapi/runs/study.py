@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_limits
 
 from scapi import engines
 from scapi.errors import InputError, ScapiError
-from scapi.loop.records import Status, Stop
+from scapi.loop.records import Stage, Status, Stop
 from scapi.outputs.comparison.comparing import Comparison, compare
 from scapi.outputs.expectations import announce
 from scapi.outputs.folders import files
@@ -42,6 +42,8 @@ if TYPE_CHECKING:
 
 
 MOST_RUNS = 1000
+# Rough times as multiples of a solve's, for the time left.
+PLAIN_ASSESSMENT_TIME, EVALUATION_TIME, DRAW_TIME, AUDIT_TIME = 0.2, 3.0, 0.5, 9.0
 
 logger = logging.getLogger("scapi")
 
@@ -120,7 +122,7 @@ def run_study(
         claim.write(files.STUDY, files.manifest_file(plan.name, runs=runs, params=plan.params))
         if parent:
             stack.enter_context(parent)
-        display = stack.enter_context(ProgressDisplay(True, len(plan.runs), plan.extras.audit))
+        display = stack.enter_context(ProgressDisplay(True, len(plan.runs), _later_stages(plan)))
         display.say(f"Solving {counted(len(plan.runs), 'run')} of {engines.describe(plan.runs[0].problem)}")
         announce(((run.folder, engines.expected_returns(run.problem)) for run in plan.runs), display.say)
         statuses: dict[str, Status | None] = {}
@@ -140,6 +142,13 @@ def run_study(
             if parent:
                 parent.finish(comparison.metrics())
     return StudyOutcome(claim.path, statuses, comparison)
+
+
+def _later_stages(plan: StudyPlan) -> dict[Stage, float]:
+    problem, stages = plan.runs[0].problem, dict[Stage, float]()
+    if problem.kind == "portfolio":
+        stages["assessing"] = EVALUATION_TIME if problem.evaluation else PLAIN_ASSESSMENT_TIME
+    return stages | {"bootstrapping": DRAW_TIME * plan.extras.bootstrap, "auditing": AUDIT_TIME * plan.extras.audit}
 
 
 def _solve_one(

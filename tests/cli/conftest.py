@@ -2,7 +2,7 @@ import pytest
 from typer.testing import CliRunner
 
 from scapi.cli import app
-from tests.runs.fixtures import endowment, own_project, solved, solved_model  # noqa: F401
+from tests.runs.fixtures import bootstrapped, endowment, evaluated, own_project, quick_evaluations, solved, solved_model  # noqa: F401
 
 
 @pytest.fixture

@@ -18,7 +18,8 @@ def test_an_untracked_run_is_logged_once_and_again_if_it_was_deleted(cli, solved
     assert run.info.end_time == int(1000 * (folder / "summary.json").stat().st_mtime)
     assert history(run) == curve(result.iterates)
     assert run.data.metrics["certificate.gap"] == result.certainty_equivalent.gap
-    assert artifact_names(run) == {path.name for path in folder.iterdir()} - {".hidden", "checkpoint.npz"}
+    uploaded = {path.name for path in folder.iterdir()} - {".hidden", "checkpoint.npz"}
+    assert artifact_names(run) == uploaded | {"evaluation_table.json"}
     assert len(models(run)) == 1
 
     before = everything()

@@ -1,1 +1,1 @@
-from tests.runs.fixtures import endowment, own_project, solved, solved_model  # noqa: F401
+from tests.runs.fixtures import bootstrapped, endowment, evaluated, own_project, solved, solved_model  # noqa: F401

@@ -5,9 +5,11 @@ from functools import cache
 import pytest
 
 import scapi
+from scapi.portfolio.evaluation.valuing import USUAL
 from scapi.problem.file.python import load_model
+from tests.portfolio.backtest.support import write_files
 from tests.runs.models import write_model
-from tests.runs.support import ENDOWMENT, OUTSIDE_SETTINGS, small_problem
+from tests.runs.support import ENDOWMENT, EVALUATION, OUTSIDE_SETTINGS, SMALL, small_problem
 
 
 @pytest.fixture(autouse=True)
@@ -16,6 +18,12 @@ def own_project(tmp_path, monkeypatch):
     for name in OUTSIDE_SETTINGS:
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+
+
+@pytest.fixture
+def quick_evaluations(monkeypatch):
+    """Fewer paths for `scapi.evaluate` and its command, in tests of how they are put together."""
+    monkeypatch.setattr("scapi.runs.evaluating.THOROUGH", USUAL._replace(paths=1024))
 
 
 @pytest.fixture(scope="session")
@@ -38,6 +46,33 @@ def _solve_endowment(folder):
     with pytest.MonkeyPatch.context() as patch:
         patch.delenv("RAY_ADDRESS", raising=False)
         return scapi.solve(small_problem(ENDOWMENT), out=folder), folder
+
+
+@pytest.fixture(scope="session")
+def evaluated(tmp_path_factory):
+    """The same with an `evaluation:` block."""
+    return _solve_evaluated(tmp_path_factory.getbasetemp() / "evaluated")
+
+
+@cache
+def _solve_evaluated(folder):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("RAY_ADDRESS", raising=False)
+        return scapi.solve(small_problem(SMALL + EVALUATION), out=folder), folder
+
+
+@pytest.fixture(scope="session")
+def bootstrapped(tmp_path_factory):
+    """The same for a problem with `data:`, with 10 draws. Its file is fund.yaml, beside the folder."""
+    return _solve_bootstrapped(tmp_path_factory.getbasetemp() / "bootstrapped")
+
+
+@cache
+def _solve_bootstrapped(home):
+    home.mkdir()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("RAY_ADDRESS", raising=False)
+        return scapi.solve(scapi.load_problem(write_files(home)), out=home / "run", bootstrap=10), home / "run"
 
 
 @pytest.fixture(scope="session")

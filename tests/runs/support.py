@@ -50,6 +50,15 @@ ENDOWMENT = SMALL.replace(
 investor: {risk_aversion: 5, horizon: 1, start: [0.2], spending: {discount: 0.03, bequest: 20}}""",
 )
 
+EVALUATION = """\
+evaluation:
+  target: 3%
+  policies:
+    60/40: {stocks: 60%, bonds: 40%}
+    "=glide 日本": {years: {0: {stocks: 90%}, 1: {stocks: 10%, bonds: 50%}}}
+"""
+GLIDE = "=glide 日本"  # it breaks the limit on stocks
+
 ENDLESS = ("--set", "solver.certificate_paths=10000000000")
 
 # What would send a test's run to the developer's own cluster or store.
@@ -66,6 +75,10 @@ def write_problem(folder: Path, text: str = SMALL, name: str = "fund") -> Path:
 def small_problem(text: str = SMALL) -> scapi.Problem:
     with TemporaryDirectory() as folder:
         return scapi.load_problem(write_problem(Path(folder), text))
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
 
 
 def environment(**changes: str) -> dict[str, str]:

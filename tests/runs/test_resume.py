@@ -23,6 +23,7 @@ from tests.runs.support import (
     ENDOWMENT,
     MERTON,
     SMALL,
+    contents,
     environment,
     finish,
     run_scapi,
@@ -40,10 +41,6 @@ def assert_same_answer(first, second):
     assert [replace(each, seconds=0) for each in first.iterates] == [
         replace(each, seconds=0) for each in second.iterates
     ]
-
-
-def contents(folder):
-    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
 
 
 class Checkpoints(Observer):

@@ -23,7 +23,8 @@ from scapi.portfolio.assessment import (
 
 RECORD = "assessment.json"
 POLICIES, PREDICTABILITY, BOOTSTRAP = "evaluation", "predictability", "bootstrap"  # tables, here and in MLflow
-FILES = (RECORD, *(f"{name}.csv" for name in (POLICIES, PREDICTABILITY, BOOTSTRAP)))
+TABLES = (POLICIES, PREDICTABILITY, BOOTSTRAP)
+FILES = (RECORD, *(f"{name}.csv" for name in TABLES))
 
 _NUMBERS = ("target", "compound_return", "volatility", "drawdown", "bad_drawdown", "shortfall", "shortfall_size")
 
@@ -75,7 +76,9 @@ def load_assessment(folder: Path) -> Assessment | None:
         useless, table, risk = (record[key] for key in ("if_predictors_are_useless", "predictability", "bootstrap"))
         solved, *others = map(_appraisal, record["policies"])
         parts = useless and _interval(useless), table and _table(table), risk and _risk(risk)
-        return Assessment((solved, *others), *parts, record["evaluation"])
+        assessment = Assessment((solved, *others), *parts, record["evaluation"])
+        tables_of(assessment)  # which fails if the parts do not fit together
+        return assessment
 
 
 def _appraisal_record(appraisal: Appraisal) -> dict[str, Any]:

@@ -61,6 +61,7 @@ class Earlier:
     state: Any = None  # after the last finished iterate
     result: AnyResult | None = None  # if the solving is done
     banks: tuple[Bank, ...] = ()  # of the audit that is asked for
+    lost_assessment: bool = False  # whether the folder has an assessment's tables, and not its record
 
     @property
     def iterates(self) -> tuple[Iterate, ...]:
@@ -71,7 +72,10 @@ class Earlier:
         result = self.result
         if not result or (extras.audit and not result.audit):
             return False
-        return not (isinstance(result, Result) and (extras.must_assess(result) or extras.must_bootstrap(result)))
+        return not (self.must_assess(extras) or (isinstance(result, Result) and extras.must_bootstrap(result)))
+
+    def must_assess(self, extras: Extras) -> bool:
+        return isinstance(self.result, Result) and (self.lost_assessment or extras.must_assess(self.result))
 
 
 class RunFolder(Observer):
@@ -111,9 +115,9 @@ class RunFolder(Observer):
 
     def on_assessment(self, result: AnyResult) -> None:
         contents = result_files(result)
-        self._claim.write_all(contents)
         for name in set(assessment.FILES) - set(contents):
             (self.path / name).unlink(missing_ok=True)
+        self._claim.write_all(contents)
 
     def on_bank(self, bank: Bank, row: int) -> None:
         assert self._problem.kind == "portfolio"
@@ -140,8 +144,8 @@ def result_files(result: AnyResult) -> dict[str, bytes]:
     return {
         files.ITERATES: files.iterates_file(result.iterates),
         files.POLICY: files.arrays_file(result.policy.to_arrays()),
+        **_pictures(result),  # before the assessment's record, which says that a second assessment is done
         **(assessment.assessment_files(result.assessment) if isinstance(result, Result) and result.assessment else {}),
-        **_pictures(result),
         files.SUMMARY: files.json_file(summary),
     }
 
@@ -184,7 +188,8 @@ def _read_run(folder: Path, problem: AnyProblem) -> Earlier:
         result = run_format.resumed_result(folder, problem)
         stopped_early = result.status == "converged" and problem.solver.stop == "plateau"
         if stopped_early or not has_shards(problem) or result.iterations >= Recipe.of(problem.solver).iterations:
-            return Earlier(result=result)
+            is_lost = assessment.RECORD not in present and not present.isdisjoint(assessment.FILES)
+            return Earlier(result=result, lost_assessment=is_lost)
     if files.CHECKPOINT not in present and not files.load_iterates(folder):
         return Earlier()
     with files.reading(folder / files.CHECKPOINT):

@@ -21,13 +21,13 @@ from typing import Any, Literal, TypeVar
 from scapi.errors import ScapiError
 from scapi.loop.records import Iterate
 from scapi.outputs.folders import files
-from scapi.outputs.folders.assessment import tables_of
+from scapi.outputs.folders.assessment import RECORD, TABLES, tables_of
 from scapi.outputs.folders.claims import Claim
 from scapi.outputs.folders.diffusion import audit_rows
 from scapi.outputs.text import printable
 from scapi.outputs.tracking.connection import Connection
 from scapi.outputs.tracking.store import without_passwords
-from scapi.outputs.view import ResultView, parameters_of
+from scapi.outputs.view import ASSESSMENT_PREFIXES, PORTFOLIO, SAFEST_TAG, ResultView, parameters_of
 from scapi.portfolio.findings import VALUES, Audit, Bank
 from scapi.version import __version__
 
@@ -89,10 +89,8 @@ class Entry:
             self._log_banks(view.audit, at)
         elif view.audit:
             self._log_adjoints(audit_rows(view.audit), at)
-        for name, (header, *rows) in (tables_of(view.assessment) if view.assessment else {}).items():
-            self._send(
-                "table", at, name=f"{name}_table.json", content={"columns": header, "data": files.with_nulls(rows)}
-            )
+        if view.terms is PORTFOLIO:
+            self._log_assessment(view, at)
         self.log_files(folder)
         if view.is_standalone:
             model = {"folder": str(folder.absolute()), "files": [files.MANIFEST, files.POLICY]}
@@ -108,6 +106,23 @@ class Entry:
 
     def close(self, status: Ending, at: float | None = None) -> None:
         self._send("close", at, status=status)
+
+    def _log_assessment(self, view: ResultView, at: float | None) -> None:
+        """Log an assessment's tables, and withdraw what only an earlier assessment of this run had."""
+        tables = tables_of(view.assessment) if view.assessment else {}
+        for name, (header, *rows) in tables.items():
+            content = {"columns": header, "data": files.with_nulls(rows)}
+            self._send("table", at, name=f"{name}_table.json", content=content)
+        lacking = [name + end for name in TABLES if name not in tables for end in ("_table.json", ".csv")]
+        self._send(
+            "withdraw",
+            at,
+            step=0,
+            prefixes=ASSESSMENT_PREFIXES,
+            kept=list(_with_valid_keys(_finite(view.metrics))),
+            tags=[] if SAFEST_TAG in view.tags else [SAFEST_TAG],
+            files=lacking if view.assessment else [*lacking, RECORD],
+        )
 
     def _log_banks(self, audit: Audit, at: float | None) -> None:
         for row, bank in enumerate(audit.banks):

@@ -23,6 +23,8 @@ def test_a_run_folder_holds_the_documented_files(solved):
         "iterates.csv",
         "checkpoint.npz",
         "policy.npz",
+        "assessment.json",
+        "evaluation.csv",
         "report.html",
         "summary.json",
     }

@@ -72,7 +72,8 @@ def test_a_resumed_run_continues_its_mlflow_run_even_from_another_experiment(ser
     assert changed == {"resumed.solver.iterations": "60", "resumed.solver.threads": "1"}
     assert run.data.tags["scapi.status"] == "converged"
     assert run.data.metrics["certificate.gap"] == result.certainty_equivalent.gap
-    assert artifact_names(run) == {path.name for path in Path("run").iterdir()} - {"checkpoint.npz"}
+    uploaded = {path.name for path in Path("run").iterdir()} - {"checkpoint.npz"}
+    assert artifact_names(run) == uploaded | {"evaluation_table.json"}
     newest = client().download_artifacts(run.info.run_id, "policy")
     assert len(models(run)) == 2
     assert next(Path(newest).rglob("policy.npz")).read_bytes() == Path("run/policy.npz").read_bytes()

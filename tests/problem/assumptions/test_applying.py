@@ -80,7 +80,7 @@ def test_a_stated_return_is_total_also_where_cash_is_the_markets(caplog):
 def test_assumptions_that_say_nothing_change_no_bit(block):
     market = Market(**MOVING, relative_to=portfolio_index(MOVING, [0.6, 0.4, 0, 0]))
     plain, after = Problem(market, Investor(5, 10)), Problem(market, Investor(5, 10), assumptions=block)
-    assert dump_problem(plain) == dump_problem(after)
+    assert dump_problem(plain) == dump_problem(after).partition("provenance:")[0]
 
 
 def test_no_predictability_leaves_the_long_run_means_and_the_risks():

@@ -58,7 +58,7 @@ def test_a_dump_holds_the_market_and_needs_no_spreadsheet(tmp_path):
     (tmp_path / "table.csv").write_text(TABLE)
     problem = loaded(tmp_path, FUND + "assumptions: {file: table.csv}")
     (tmp_path / "table.csv").unlink()
-    assert "assumptions" not in dump_problem(problem)
+    assert "assumptions:" not in dump_problem(problem)
     assert not differing_keys(loaded(tmp_path, dump_problem(problem)), pickle.loads(pickle.dumps(problem)))
     np.testing.assert_allclose(total_returns(problem.market), [0.075, 0.04, 0.05])
 

@@ -17,6 +17,6 @@ def test_the_embedded_services_stay_on_loopback_and_leave_nothing(tmp_path):
     home = tmp_path / "home"
     files = [path for path in home.rglob("*") if path.is_file() and path.parent.name != "matplotlib"]  # its font list
     assert files == [home / ".ray/auth_token"]
-    ours = ("Solving", "Expected total returns", "Starting", "Running", "iterat", "certif")
+    ours = ("Solving", "Expected total returns", "Starting", "Running", "iterat", "certif", "assessing")
     lines = re.sub(r"(?m)(^Expected total returns.*\n)(  .*\n)+", r"\1", stderr).splitlines()  # less that table's rows
     assert [line for line in lines if not line.startswith(ours)] == []

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import getpass
 import json
+import math
 import time
 from collections import deque
 from collections.abc import Callable
@@ -20,6 +21,7 @@ from filelock import FileLock
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Param, Run, RunTag
 from mlflow.exceptions import MlflowException
+from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 from mlflow.utils.mlflow_tags import MLFLOW_LOGGED_ARTIFACTS, MLFLOW_PARENT_RUN_ID, MLFLOW_RUN_NAME, MLFLOW_USER
 from requests import RequestException
 
@@ -138,6 +140,7 @@ class LoggedRun:
             "iterate": self._log_iterate,
             "totals": self._log_totals,
             "table": self._log_table,
+            "withdraw": self._withdraw,
             "files": self._log_files,
             "model": self._log_model,
             "close": self._close,
@@ -177,8 +180,23 @@ class LoggedRun:
     def _log_table(self, message: Message) -> None:
         """Log a table as MLflow's `log_table` does, except that repeating it appends no rows."""
         self._client.log_dict(self._id, message["content"], message["name"])
-        listed = json.dumps([{"path": message["name"], "type": "table"}])
-        self._client.set_tag(self._id, MLFLOW_LOGGED_ARTIFACTS, listed, synchronous=True)
+        listed, table = _tables_of(self._client.get_run(self._id)), {"path": message["name"], "type": "table"}
+        if table not in listed:
+            self._client.set_tag(self._id, MLFLOW_LOGGED_ARTIFACTS, json.dumps([*listed, table]), synchronous=True)
+
+    def _withdraw(self, message: Message) -> None:
+        """Remove tags and files that no longer hold. MLflow cannot remove a metric, so it gets NaN as its value."""
+        run, prefixes, kept = self._client.get_run(self._id), tuple(message["prefixes"]), set(message["kept"])
+        known = (key for key, value in run.data.metrics.items() if not math.isnan(value))
+        if stale := {key: math.nan for key in known if key.startswith(prefixes) and key not in kept}:
+            self._client.log_batch(self._id, _metrics(message, stale), synchronous=True)
+        for key in set(message["tags"]) & set(run.data.tags):
+            self._client.delete_tag(self._id, key)
+        listed = _tables_of(run)
+        if (left := [table for table in listed if table.get("path") not in message["files"]]) != listed:
+            self._client.set_tag(self._id, MLFLOW_LOGGED_ARTIFACTS, json.dumps(left), synchronous=True)
+        for name in {file.path for file in self._client.list_artifacts(self._id)} & set(message["files"]):
+            get_artifact_repository(run.info.artifact_uri, self._client.tracking_uri).delete_artifacts(name)
 
     def _log_totals(self, message: Message) -> None:
         latest = self._client.get_run(self._id).data.metrics
@@ -188,7 +206,8 @@ class LoggedRun:
     def _log_files(self, message: Message) -> None:
         for path in sorted(Path(message["folder"]).iterdir()):
             if path.is_file() and not path.name.startswith(".") and path.name not in message["but"]:
-                self._client.log_artifact(self._id, str(path))
+                with suppress(FileNotFoundError):  # a second assessment may remove a table of the first
+                    self._client.log_artifact(self._id, str(path))
 
     def _log_model(self, message: Message) -> None:
         paths = [Path(message["folder"], name) for name in message["files"]]
@@ -205,6 +224,11 @@ class LoggedRun:
 
 def _metrics(message: Message, values: dict[str, float]) -> list[Metric]:
     return [Metric(key, value, message["time"], message["step"]) for key, value in values.items()]
+
+
+def _tables_of(run: Run) -> list[dict[str, str]]:
+    """The tables that the UI lists for a run."""
+    return list(json.loads(run.data.tags.get(MLFLOW_LOGGED_ARTIFACTS, "[]")))
 
 
 def _tags(values: dict[str, str]) -> list[RunTag]:
