@@ -1,12 +1,15 @@
 """Against a real Ray. The tests share one instance, which stands in for a user's cluster."""
 
+import importlib
 import os
 import signal
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import islice
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -15,8 +18,10 @@ import ray
 
 import scapi
 from scapi.portfolio.engine import run_loop
+from scapi.portfolio.evaluation.valuing import QUICK
 from scapi.workers.actors import batches, dispatcher, nodes, supervisor
 from scapi.workers.actors.embedded import embedded_ray
+from scapi.workers.actors.payloads import pickle_job
 from scapi.workers.actors.pool import ray_pool
 from tests.cluster.support import Sabotaged, assert_same_policy, job_of, seen_by_all, wait_until, warnings_about
 from tests.runs.support import ENDOWMENT, SMALL, small_problem
@@ -193,6 +198,51 @@ def test_one_actor_with_two_threads_gives_the_same_answer(cluster, here):
     assert ray.is_initialized()
     assert_same_policy(result.policy, here.policy)
     assert result.certainty_equivalent == here.certainty_equivalent
+
+
+OWN_MODULE = """
+import numpy as np
+
+TILT = 0.1
+
+
+def tilted(t, z):
+    return np.column_stack([0.3 + TILT * z[:, 0], 0.2 + 0 * t])
+
+
+def fragile(t, z):
+    if len(z) > 100:  # more than the driver asks of it before the work
+        raise ValueError("too many")
+    return tilted(t, z)
+"""
+
+
+class TestEvaluation:
+    @pytest.fixture
+    def own(self, cluster, tmp_path, monkeypatch):
+        """A user's module that no actor can import."""
+        (tmp_path / "own_policies.py").write_text(OWN_MODULE)
+        monkeypatch.syspath_prepend(tmp_path)
+        monkeypatch.setattr("scapi.runs.evaluating.THOROUGH", QUICK)
+        yield importlib.import_module("own_policies")
+        del sys.modules["own_policies"]
+
+    def test_a_users_function_gives_the_figures_of_one_process(self, cluster, here, own):
+        policies = {"ours": here, "mix": [0.6, 0.4], "tilted": own.tilted}
+        assert scapi.evaluate(here, policies, ray=cluster).table.equals(scapi.evaluate(here, policies).table)
+
+    def test_a_function_that_raises_gives_the_error_of_one_process(self, cluster, here, own):
+        with pytest.raises(scapi.InputError, match=r"raised ValueError: too many at .*own_policies.py") as local:
+            scapi.evaluate(here, own.fragile)
+        with pytest.raises(scapi.InputError) as remote:
+            scapi.evaluate(here, own.fragile, ray=cluster, workers=1)
+        assert str(remote.value) == str(local.value)
+
+    def test_a_function_that_cannot_travel_is_refused(self):
+        lock = threading.Lock()
+        job = SimpleNamespace(runs_users_code=True, function=lambda t, z: lock.locked())
+        with pytest.raises(scapi.InputError, match="A policy's function cannot be sent to Ray's workers"):
+            pickle_job(job)
 
 
 def test_leaving_the_pool_ends_the_maps_of_other_threads_and_frees_the_cluster(cluster, tmp_path):
