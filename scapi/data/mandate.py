@@ -3,12 +3,14 @@
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from scapi.arrays import Array
 from scapi.data.calibration import Calibration, estimate, read_shrinkage
 from scapi.data.calibration.describing import provenance_of
 from scapi.data.history import History
@@ -19,13 +21,15 @@ from scapi.problem.constraints import Constraints, resolve
 from scapi.problem.evaluation import EvaluationDesign, read_evaluation
 from scapi.problem.file.reading import Origin, read_document, read_investor_and_constraints, refuse_lone_relative_to
 from scapi.problem.investor import Investor, stated_start
-from scapi.problem.messages import BadKeyError, shown
+from scapi.problem.messages import BadKeyError, named, shown
 from scapi.problem.portfolio import Problem
 from scapi.problem.provenance import with_assumptions
 from scapi.problem.schema import DataFileBlock, read_block, read_settings
 from scapi.problem.settings import Settings
 from scapi.problem.trading import TradingTerms, read_trading
 from scapi.problem.values import Axis, vector
+
+_BENCHMARK = "constraints.tracking_error.benchmark"
 
 logger = logging.getLogger("scapi")
 
@@ -77,6 +81,13 @@ class Mandate:
                     self._noted.add(topic)
                     note(assumed.notes[topic])
             constraints = _restricted(self.constraints, self.history.assets, market.assets)
+            absent = _absent_from(self.constraints, self.history.assets, market.assets)
+            if absent and _BENCHMARK not in self._noted:
+                self._noted.add(_BENCHMARK)
+                note(
+                    f"{_BENCHMARK}: without enough history for {named('asset', absent)}, "
+                    "the benchmark's other weights are scaled up to the same total."
+                )
             trading = self.trading and self.trading.among(market.assets)
             return Problem(market, investor, constraints, self.solver, self.name, self.audit, trading=trading)
 
@@ -168,4 +179,34 @@ def _restricted(constraints: Constraints, assets: tuple[str, ...], kept: tuple[s
             reason = "no portfolio is feasible: none of its assets has enough history, and its range leaves out 0."
             raise BadKeyError(f"constraints.groups[{group['name']}]", f"{reason} Widen the range, or the history.")
     lower, upper = entries(constraints.lower), entries(constraints.upper)
-    return replace(constraints, lower=lower, upper=upper, groups=groups, linear=linear)
+    tracking = constraints.tracking_error
+    if tracking and "benchmark" in tracking:
+        tracking = tracking | {"benchmark": _benchmark_among(_benchmark(constraints, assets), assets, kept)}
+    return replace(constraints, lower=lower, upper=upper, groups=groups, linear=linear, tracking_error=tracking)
+
+
+def _benchmark(constraints: Constraints, assets: tuple[str, ...]) -> Array:
+    """The weights that tracking error is measured against, (assets,). They are 0 where none are stated."""
+    stated = (constraints.tracking_error or {}).get("benchmark", {})
+    return vector(stated, Axis("asset", assets), _BENCHMARK, default=np.zeros(len(assets)))
+
+
+def _absent_from(constraints: Constraints, assets: tuple[str, ...], kept: tuple[str, ...]) -> list[str]:
+    """The benchmark's assets that are not kept."""
+    return [name for name in compress(assets, _benchmark(constraints, assets)) if name not in kept]
+
+
+def _benchmark_among(weights: Array, assets: tuple[str, ...], kept: tuple[str, ...]) -> dict[str, float]:
+    """The benchmark on the kept assets, as an index holds what is listed: its longs keep their total, as do its shorts.
+
+    Nothing is known of an absent asset's covariances, so the error against it could not be measured.
+    """
+    is_kept, scaled = np.isin(assets, kept), weights.copy()
+    for side in weights > 0, weights < 0:
+        if (side & is_kept).any():
+            scaled[side] *= weights[side].sum() / weights[side & is_kept].sum()
+        elif side.any():
+            lacking = named("asset", compress(assets, side))
+            reason = f"there is too little history for {lacking}, and no other of its weights can stand in."
+            raise BadKeyError(_BENCHMARK, f"{reason} Give more history, or another benchmark.")
+    return dict(compress(zip(assets, scaled.tolist(), strict=True), is_kept))

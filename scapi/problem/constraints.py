@@ -10,10 +10,11 @@ import numpy as np
 from scapi.arrays import Array
 from scapi.problem import values
 from scapi.problem.checks.feasibility import with_feasible_point
-from scapi.problem.limits import MAX_POSITION, MAX_ROWS
+from scapi.problem.checks.norms import within_norms
+from scapi.problem.limits import MAX_BENCHMARK, MAX_POSITION, MAX_ROWS, TRACKING_ERROR
 from scapi.problem.messages import BadKeyError, at_key, digits, shown
-from scapi.problem.polyhedron import Polyhedron
-from scapi.problem.schema import BudgetBlock, GroupBlock, LinearBlock, read_block
+from scapi.problem.polyhedron import Polyhedron, TrackingLimit
+from scapi.problem.schema import BudgetBlock, GroupBlock, LinearBlock, TrackingErrorBlock, read_block
 from scapi.problem.values import Axis, read_only
 
 
@@ -25,6 +26,9 @@ class Constraints:
     budget: {"min": …, "max": …} on the sum of the shares. Here and below, min = max makes an equality.
     groups: [{"name": …, "assets": […], "min": …, "max": …}] on the sum over some assets.
     linear: [{"name": …, "coefficients": a list or a mapping by asset, "min": …, "max": …}].
+    gross: the most for the sum of the shares' sizes, such as 1.6 for a 130/30 fund.
+    tracking_error: {"max": …, "benchmark": a list or a mapping by asset}, yearly and by the market's covariance.
+    Without a benchmark it limits the portfolio's volatility.
 
     They are checked when a `Problem` brings them together with a market.
     """
@@ -34,6 +38,8 @@ class Constraints:
     budget: Any = None
     groups: Any = ()
     linear: Any = ()
+    gross: Any = None
+    tracking_error: Any = None
 
     def __post_init__(self) -> None:
         vars(self).update(deepcopy(vars(self)))
@@ -51,8 +57,11 @@ class _Row:
     stated: dict[str, Any]  # the user's mapping, with its numbers read
 
 
-def resolve(constraints: Constraints, assets: Axis) -> tuple[Constraints, Polyhedron]:
-    """The same constraints with their numbers read and their rows named, and the feasible set they make."""
+def resolve(constraints: Constraints, assets: Axis, covariance: Array | None = None) -> tuple[Constraints, Polyhedron]:
+    """The same constraints with their numbers read and their rows named, and the feasible set they make.
+
+    Without the market's covariance, a limit on tracking error is read but is no part of the set.
+    """
     stated_lower, lower = _bounds(constraints.lower, assets, "constraints.lower", -np.inf)
     stated_upper, upper = _bounds(constraints.upper, assets, "constraints.upper", np.inf)
     group_items, linear_items = _items(constraints.groups, "groups"), _items(constraints.linear, "linear")
@@ -63,6 +72,10 @@ def resolve(constraints: Constraints, assets: Axis) -> tuple[Constraints, Polyhe
     groups = [_group(item, index, assets) for index, item in enumerate(group_items)]
     linear = [_linear(item, index, assets) for index, item in enumerate(linear_items)]
     values.distinct_names([row.name for row in budget + groups + linear], "constraints")
+    gross, (tracking_error, benchmark) = _gross(constraints.gross), _tracking_error(constraints.tracking_error, assets)
+    tracking = None
+    if tracking_error and covariance is not None:
+        tracking = TrackingLimit(tracking_error["max"], benchmark, covariance)
 
     rows = [
         row for row in budget + groups + linear if np.isfinite([row.low, row.high]).any() and row.coefficients.any()
@@ -75,6 +88,8 @@ def resolve(constraints: Constraints, assets: Axis) -> tuple[Constraints, Polyhe
         row_upper=read_only([row.high for row in rows]),
         row_names=tuple(row.name for row in rows),
         point=read_only(np.zeros(len(assets))),
+        gross=gross,
+        tracking=tracking,
     )
     stated = replace(
         constraints,
@@ -83,8 +98,11 @@ def resolve(constraints: Constraints, assets: Axis) -> tuple[Constraints, Polyhe
         budget=budget[0].stated if budget else None,
         groups=tuple(row.stated for row in groups),
         linear=tuple(row.stated for row in linear),
+        gross=gross if np.isfinite(gross) else None,
+        tracking_error=tracking_error,
     )
-    return stated, with_feasible_point(polyhedron, assets, [row.label for row in rows])
+    labels = [row.label for row in rows]
+    return stated, within_norms(with_feasible_point(polyhedron, assets, labels), assets, labels)
 
 
 def _bounds(value: Any, assets: Axis, key: str, free: float) -> tuple[Any, Array]:
@@ -96,6 +114,38 @@ def _bounds(value: Any, assets: Axis, key: str, free: float) -> tuple[Any, Array
     if (bad := np.flatnonzero((sides != free) & (np.abs(sides) > MAX_POSITION))).size:
         raise BadKeyError(key, f"at {assets.describe(bad[:1])}: {_bad_bound_reason(sides[bad[0]], MAX_POSITION)}")
     return values.as_given(value, sides, assets), sides
+
+
+def _gross(value: Any) -> float:
+    key, fix = "constraints.gross", "Write gross: 1.6 for a 130/30 fund, or null for no limit."
+    if values.is_collection(value):
+        raise BadKeyError(key, f"expected one number, but got {shown(value)}. {fix}")
+    if (gross := _read_bound(value, key, np.inf)) < 0:
+        raise BadKeyError(key, f"is {digits(gross)}, but a sum of sizes cannot be negative. {fix}")
+    return gross
+
+
+def _tracking_error(value: Any, assets: Axis) -> tuple[dict[str, Any] | None, Array]:
+    """`tracking_error` as the user stated it, and its benchmark (assets,)."""
+    key, cash = "constraints.tracking_error", read_only(np.zeros(len(assets)))
+    if values.is_null(value):
+        return None, cash
+    if not isinstance(value, Mapping):
+        fix = "Write {max: 3%, benchmark: {first: 60%, second: 40%}}, or {max: 10%} to limit volatility."
+        raise BadKeyError(key, f"expected max and perhaps benchmark, but got {shown(value)}. {fix}")
+    block = read_block(TrackingErrorBlock, value, key)
+    most = values.number_within(block.max, f"{key}.max", TRACKING_ERROR, "Write 3% a year as 0.03 or 3%.")
+    if values.is_null(block.benchmark):
+        return {"max": most}, cash
+    key = f"{key}.benchmark"
+    if isinstance(block.benchmark, str) and len(assets) > 1:
+        fix = f"Give weights by asset, such as {{{assets.names[0]}: 60%, {assets.names[1]}: 40%}}."
+        raise BadKeyError(key, f"expected a list or a mapping, but got {shown(block.benchmark)}. {fix}")
+    benchmark = values.vector(block.benchmark, assets, key, default=cash)
+    if (bad := np.flatnonzero(np.abs(benchmark) > MAX_BENCHMARK)).size:
+        found = f"has {digits(benchmark[bad[0]])} at {assets.describe(bad[:1])}"
+        raise BadKeyError(key, f"{found}, and a weight is at most {MAX_BENCHMARK:g} in size. Write 60% as 0.6 or 60%.")
+    return {"max": most, "benchmark": values.as_given(block.benchmark, benchmark, assets)}, benchmark
 
 
 def _budget(value: Any, assets: Axis) -> _Row:

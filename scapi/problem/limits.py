@@ -21,6 +21,8 @@ ASSET_VARIANCE = (1e-12, 1e4)
 REVERSION_SPEED = (1e-6, 1e4)  # eigenvalues of mean_reversion, per year
 MAX_EXCESS_RETURN = 100.0  # its long-run mean, and its long-run standard deviation
 MAX_POSITION = 1e9  # a finite bound, in shares of wealth
+TRACKING_ERROR = (1e-4, 0.99)  # a typed 1 or more is surely meant as a percent
+MAX_BENCHMARK = 10.0  # one weight's size; a typed 60 is a percent too
 MAX_START_DEVIATIONS = 100.0
 
 PREDICTABILITY = (0.0, 2.0)

@@ -16,6 +16,10 @@ class TrackingLimit(NamedTuple):
     benchmark: Array  # (assets,); all 0 where the limit is on the portfolio's own volatility
     covariance: Array  # the market's
 
+    @property
+    def name(self) -> str:
+        return "tracking error" if self.benchmark.any() else "volatility"
+
     def of(self, weights: Array) -> Array:
         """The tracking error of each portfolio, from weights (..., assets)."""
         active = weights - self.benchmark
@@ -40,8 +44,31 @@ class Polyhedron:
     tracking: TrackingLimit | None = None
 
     @property
+    def norms(self) -> dict[str, float]:
+        """The most for each norm that is limited, by its name: gross exposure, and then tracking error."""
+        gross = {"gross exposure": self.gross} if math.isfinite(self.gross) else {}
+        return gross | ({self.tracking.name: self.tracking.most} if self.tracking else {})
+
+    @property
+    def sides(self) -> Array:
+        """The least and the most of each thing that is limited, (2, assets + rows + norms)."""
+        most = list(self.norms.values())
+        low = np.r_[self.lower, self.row_lower, [-np.inf] * len(most)]
+        return np.array([low, np.r_[self.upper, self.row_upper, most]])
+
+    @property
+    def scales(self) -> Array:
+        """What a share of wealth is in the unit of each, (assets + rows + norms,). Only a row's can differ from 1."""
+        return np.r_[np.ones(len(self.lower)), np.abs(self.rows).max(axis=1), np.ones(len(self.norms))]
+
+    def levels(self, weights: Array) -> Array:
+        """Each thing that is limited, from weights (..., assets) to (..., assets + rows + norms)."""
+        norms = [np.abs(weights).sum(axis=-1)] if math.isfinite(self.gross) else []
+        norms += [self.tracking.of(weights)] if self.tracking else []
+        return np.concatenate([weights, weights @ self.rows.T, *(norm[..., None] for norm in norms)], axis=-1)
+
+    @property
     def equalities_only(self) -> bool:
         """Whether there is no inequality, as with no constraints at all. The optimal policy is then affine."""
-        low, high = np.append(self.lower, self.row_lower), np.append(self.upper, self.row_upper)
-        has_norms = math.isfinite(self.gross) or self.tracking is not None
-        return not has_norms and bool(np.all((low == high) | (np.isinf(low) & np.isinf(high))))
+        low, high = self.sides
+        return bool(np.all((low == high) | (np.isinf(low) & np.isinf(high))))

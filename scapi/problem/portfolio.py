@@ -99,7 +99,7 @@ class Problem:
         start = starting_state(investor, market)
         if investor.start is not None:
             investor = replace(investor, start=as_given(investor.start, start, Axis("factor", market.factors)))
-        constraints, polyhedron = resolve(constraints, Axis("asset", market.assets))
+        constraints, polyhedron = resolve(constraints, Axis("asset", market.assets), market.covariance)
         require_finite_value(market, investor, polyhedron)
         vars(self).update(
             market=market,

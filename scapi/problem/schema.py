@@ -64,7 +64,10 @@ AssumptionsBlock = block_model(
 )
 EvaluationBlock = block_model("EvaluationBlock", ("target", "policies"))
 TradingBlock = block_model("TradingBlock", ("cost", "per_year", "max_turnover"), required=("cost",))
-ConstraintsBlock = block_model("ConstraintsBlock", ("lower", "upper", "budget", "groups", "linear"))
+ConstraintsBlock = block_model(
+    "ConstraintsBlock", ("lower", "upper", "budget", "groups", "linear", "gross", "tracking_error")
+)
+TrackingErrorBlock = block_model("TrackingErrorBlock", ("max", "benchmark"), required=("max",))
 BudgetBlock = block_model("BudgetBlock", ("min", "max"))
 GroupBlock = block_model("GroupBlock", ("min", "max", "name", "assets"), required=("assets",))
 LinearBlock = block_model("LinearBlock", ("min", "max", "name", "coefficients"), required=("coefficients",))

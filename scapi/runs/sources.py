@@ -101,6 +101,7 @@ def _by_name(document: dict[str, Any], problem: Problem) -> None:
     places = [(document["investor"], "start", problem.market.factors)]
     places += [(limits, key, problem.market.assets) for key in ("lower", "upper")]
     places += [(row, "coefficients", problem.market.assets) for row in limits.get("linear", ())]
+    places += [(limits.get("tracking_error", {}), "benchmark", problem.market.assets)]
     for block, key, names in places:
         if isinstance(block.get(key), list):
             block[key] = dict(zip(names, block[key], strict=True))

@@ -12,6 +12,7 @@ from scapi.diffusion.model.arguments import APPLICABLE
 from scapi.problem.covariances import correlation_of
 from scapi.problem.investor import Spending
 from scapi.problem.market import Market
+from scapi.problem.messages import BadKeyError
 from scapi.problem.portfolio import Problem
 
 ROUNDING = 1e-6  # of a correlation matrix's eigenvalues, which a market's checks let be slightly negative
@@ -20,6 +21,10 @@ ROUNDING = 1e-6  # of a correlation matrix's eigenvalues, which a market's check
 def portfolio_arguments(problem: Problem) -> dict[str, Any]:
     """The arguments of `Diffusion`. Of the settings it keeps those that mean the same for both engines."""
     model, limits, factors = WealthAndFactors(problem), problem.polyhedron, problem.market.factors
+    if limits.norms:
+        key = "gross" if problem.constraints.gross is not None else "tracking_error"
+        reason = "a Diffusion's actions take linear limits only. Remove this one, or solve the Problem itself."
+        raise BadKeyError(f"constraints.{key}", reason)
     rows = zip(limits.row_names, limits.rows, limits.row_lower, limits.row_upper, strict=True)
     settings = problem.solver.model_dump(exclude_unset=True, include=set(APPLICABLE))
     if settings.get("field") not in ("affine", "tanh"):

@@ -1,8 +1,9 @@
 """Exact solvers of small concave QPs over a polyhedron, for many points at once.
 
 The portfolio QP maximizes uᵀq − uᵀHu/2, where q = [1, p] @ linear and only the parameters p vary. `separable` solves
-it in closed form where there is one, and `dense` by the method of `active_set`. `blocks` serves both to the CPU kernel,
-and `tensors` to PyTorch. `varying` is a diffusion's QP, whose H differs from point to point.
+it in closed form where there is one, and `dense` by the method of `active_set`, around which `tracking` searches under
+a limit on tracking error. `blocks` serves both to the CPU kernel, and `tensors` to PyTorch. `varying` is a diffusion's
+QP, whose H differs from point to point.
 
 A solver also returns its KKT gap: the largest error in the optimality conditions.
 """
@@ -24,10 +25,13 @@ FAILED_GAP = 1e-6  # past this KKT gap the weights cannot be trusted, even to be
 
 
 def build_qp(curvature: Array, linear: Array, limits: Polyhedron) -> DenseQP | SeparableQP:
-    """Pick the cheapest exact solver. curvature is H, (assets, assets); linear is (1 + parameters, assets)."""
+    """Pick the cheapest exact solver. curvature is H, (assets, assets); linear is (1 + parameters, assets).
+
+    Under a limit on tracking error, H must be a multiple of that limit's covariance.
+    """
     if limits.equalities_only:
         return SeparableQP.from_equalities(curvature, linear, limits)
-    if not len(limits.rows) and np.count_nonzero(curvature) == len(curvature):
+    if not len(limits.rows) and not limits.norms and np.count_nonzero(curvature) == len(curvature):
         return SeparableQP.from_box(np.diag(curvature), linear, limits)
     from scapi.numerics.qp.dense import DenseQP  # Numba is slow to load, and a saved policy may not need it
 

@@ -70,8 +70,10 @@ ONLY_A_TAG = 1e-300  # less is a tagged 0, which is subnormal, and some processo
 
 
 @inline
-def solve(program: Program, home: WarmStarts, starts: WarmStarts, sequence: int, parameters: Array) -> float:
-    """Move the sequence to the optimum at these parameters, and return its KKT gap.
+def solve(
+    program: Program, home: WarmStarts, starts: WarmStarts, sequence: int, linear: Array, parameters: Array
+) -> float:
+    """Move the sequence to the optimum for the linear term [1, parameters] @ linear, and return its KKT gap.
 
     The first attempt trusts the rank-one updates. If the gap is too large, the second solves every system to rounding,
     and the third does so from `home`. The weights stay in the state; `exposure` and `risk` hold until the next solve.
@@ -81,7 +83,7 @@ def solve(program: Program, home: WarmStarts, starts: WarmStarts, sequence: int,
     for attempt in range(3):
         if attempt == 2:
             copy_start(home, len(home.width) - 1, starts, sequence)
-        scale = _fill_right_side(program, parameters, state, work)
+        scale = _fill_right_side(program, linear, parameters, state, work)
         width, pull = _iterate(program, state, basis, inverse, starts.width[sequence], work, scale, attempt)
         gap = _finish(program, state, basis, width, work, scale, pull)
         starts.width[sequence] = shrink_basis(idle, basis, inverse, width) if width > WIDTH else width
@@ -109,9 +111,9 @@ def risk(program: Program, starts: WarmStarts, sequence: int) -> float:
 
 
 @inline
-def _fill_right_side(program: Program, parameters: Array, state: Array, work: Array) -> float:
+def _fill_right_side(program: Program, linear: Array, parameters: Array, state: Array, work: Array) -> float:
     """Fill RIGHT_SIDE. Returns the size of the linear term, at least 1, to which multipliers are compared."""
-    linear, sizes, odd = program.linear, full(work, 1.0), len(parameters) % 2
+    sizes, odd = full(work, 1.0), len(parameters) % 2
     for start in range(0, program.slots, WIDTH):
         term, other = load(linear, (0, start)), full(work, 0.0)
         if odd:

@@ -173,6 +173,8 @@ def shrink_basis(idle: int, basis: Indices, inverse: Array, width: int) -> int:
 @subroutine
 def copy_start(source: WarmStarts, origin: int, starts: WarmStarts, sequence: int) -> None:
     width = starts.width[sequence] = source.width[origin]
+    for entry in range(starts.search.shape[1]):
+        starts.search[sequence, entry] = source.search[origin, entry]
     for row in range(starts.state.shape[1]):
         for start in range(0, starts.state.shape[2], WIDTH):
             store(starts.state, (sequence, row, start), load(source.state, (origin, row, start)))

@@ -17,7 +17,7 @@ from scapi.arrays import Array, Array32, Indices
 from scapi.numerics.compiled.algebra import combine, combine_twice, tanh
 from scapi.numerics.compiled.jit import by_first_argument, inline, kernel, subroutine
 from scapi.numerics.compiled.simd import LANES, PAIRS, aligned_zeros, full, load, maximum, minimum, store, total
-from scapi.numerics.qp import active_set
+from scapi.numerics.qp import active_set, tracking
 from scapi.numerics.qp.basis import copy_start
 from scapi.numerics.qp.dense import DenseQP
 from scapi.numerics.qp.layout import LEVEL, Program, WarmStarts, blank_starts
@@ -37,6 +37,7 @@ class DenseBlock(NamedTuple):
     home: WarmStarts
     starts: WarmStarts  # a sequence for each lane, or the first for a whole tour
     point: Array  # (parameters,) of the path being solved
+    split: Indices  # the asset of each short part, whose slots follow the assets'
     tour: "Tour"
 
 
@@ -55,7 +56,7 @@ def open_block(qp: DenseQP | SeparableQP, factors: int) -> DenseBlock | Separabl
     if isinstance(qp, DenseQP):
         terms, slots = qp.program.linear.shape
         tour = Tour.open(qp.metric[:factors, :factors])
-        return DenseBlock(qp.program, qp.home, blank_starts(LANES, slots), np.zeros(terms - 1), tour)
+        return DenseBlock(qp.program, qp.home, blank_starts(LANES, slots), np.zeros(terms - 1), qp.parts.split, tour)
     table = np.pad(np.vstack([qp.linear, qp.lower, qp.upper]), ((0, 0), (0, fund_count(qp) - len(qp.lower))))
     tables = [np.array(part, np.float32, order="C") for part in (table[:-2], table[:-2].T, *table[-2:])]
     return SeparableBlock._make([*tables, aligned_zeros((table.shape[1], LANES), np.float32)])
@@ -89,7 +90,7 @@ def _solve_dense(block: DenseBlock, parameters: Array32, exposures: Array32, fir
             copy_start(starts if turn else block.home, before, starts, sequence)
         for j in range(1, terms):
             block.point[j - 1] = parameters[own, j, lane]
-        gap = max(gap, active_set.solve(program, block.home, starts, sequence, block.point))
+        gap = max(gap, tracking.solve(program, block.home, starts, sequence, block.point))
         for j in range(terms):
             exposures[own, j, lane] = active_set.exposure(program, starts, j)
         exposures[own, terms, lane], before = active_set.risk(program, starts, sequence), sequence
@@ -122,6 +123,8 @@ def _add_dense(
     for lane in range(LANES):
         for asset in range(len(positions)):
             positions[asset, lane] += share * block.starts.state[lane, LEVEL, asset]
+        for part in range(len(block.split)):  # netted here, or one term's long and another's short would be charged
+            positions[block.split[part], lane] += share * block.starts.state[lane, LEVEL, len(positions) + part]
     return gap
 
 

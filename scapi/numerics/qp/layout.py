@@ -13,11 +13,16 @@ import numpy as np
 from scapi.arrays import Array, Indices
 from scapi.errors import InputError
 from scapi.numerics.compiled.simd import TAGS, WIDTH, aligned_zeros
-from scapi.problem.polyhedron import Polyhedron
+from scapi.problem.polyhedron import Polyhedron, TrackingLimit
 
 TOLERANCE = 1e-12  # on multipliers, and on limits in shares of wealth
 CYCLING = 10  # changes per slot in one attempt, past which the lowest-slot rule takes over and ends the cycle
 GIVE_UP = 30  # changes per slot
+
+# Of the search under a limit on tracking error, which `tracking` describes:
+MET = 5e-11  # the share of `error_size` within which the limit counts as met exactly
+STRIDE = 4.0  # the factor by which θ moves where the binding limits give no root, and the most by which it grows
+MOST_TRIALS = 100
 
 
 class Program(NamedTuple):
@@ -33,6 +38,10 @@ class Program(NamedTuple):
     matrix: Array  # (slots, slots): [[H, Aᵀ], [A, 0]]
     linear: Array  # (1 + parameters, slots)
     limits: Array  # (4, slots)
+    centre: Array  # (slots,): Hb, for the benchmark b of a limit on tracking error
+    most_error: float = np.inf  # for (u − b)ᵀH(u − b)
+    cash_error: float = 0.0  # bᵀHb
+    error_size: float = 1.0  # the most, plus a little of the terms that cancel in an error
 
 
 # The rows of Program.limits. RELEASABLE is 0 for an equality, else 1. MAGNIFY is the factor, at least 1, by which the
@@ -47,7 +56,8 @@ class WarmStarts(NamedTuple):
     basis: Indices  # (sequences, slots)
     width: Indices  # (sequences,)
     inverse: Array  # (sequences, slots, slots), of the matrix on the basis, and 0 at its empty places
-    work: Array  # (10, slots), shared by the sequences
+    work: Array  # (13, slots), shared by the sequences
+    search: Array  # (sequences, 2): the SHARE and the BASE of `tracking`
 
 
 # The rows of a state. LEVEL is an asset's weight or a row's value. SIDE is −1 at the lower limit, 1 at the upper and 0
@@ -57,6 +67,8 @@ LEVEL, SIDE, INWARD, OFFSET = range(4)
 # The rows of WarmStarts.work. The first two go by slot, and the rest by place in the basis. TARGET is the optimum on
 # the basis, NOW a free asset's weight, LOW and HIGH its limits, and RELEASE a row's INWARD. The others are scratch.
 RIGHT_SIDE, RESIDUAL, TARGET, NOW, LOW, HIGH, RELEASE, GATHERED, COLUMN, ERROR = range(10)
+CENTRE, DIRECTION, TRIAL = range(10, 13)  # the linear term that `tracking` tries is CENTRE + TRIAL[0] × DIRECTION
+SHARE, BASE = range(2)
 
 
 def scaled_program(curvature: Array, linear: Array, limits: Polyhedron) -> tuple[Program, Array]:
@@ -89,7 +101,19 @@ def scaled_program(curvature: Array, linear: Array, limits: Polyhedron) -> tuple
     releasable[used] = lower[used] < upper[used]
     coefficients = np.abs(limits.rows).max(axis=1)
     magnify[used] = np.maximum(np.r_[unit, row_unit / np.where(coefficients > 0, coefficients, 1.0)], 1.0)
-    return Program(first_row, last_row, used_slots, float(TOLERANCE / magnify.max()), matrix, terms, table), unit
+    slack = float(TOLERANCE / magnify.max())
+    return Program(first_row, last_row, used_slots, slack, matrix, terms, table, aligned_zeros((slots,))), unit
+
+
+def tracked_program(program: Program, curvature: Array, limit: TrackingLimit, split: Indices, unit: Array) -> Program:
+    """The program under a limit on tracking error. curvature: H on the assets. split: the asset of each short part."""
+    multiple = float(np.trace(curvature) / np.trace(limit.covariance))
+    if not np.allclose(curvature, multiple * limit.covariance, rtol=1e-9, atol=0):
+        raise ValueError("under a limit on tracking error, the curvature must be a multiple of the covariance")
+    pull, centre = curvature @ limit.benchmark, aligned_zeros(program.centre.shape)
+    centre[: len(unit)] = np.r_[pull, pull[split]] * unit
+    most, cash = multiple * float(limit.most) ** 2, float(pull @ limit.benchmark)
+    return program._replace(centre=centre, most_error=most, cash_error=cash, error_size=most + 0.01 * cash)
 
 
 def feasible_start(program: Program, point: Array) -> WarmStarts:
@@ -103,6 +127,7 @@ def feasible_start(program: Program, point: Array) -> WarmStarts:
     state[LEVEL, :assets], state[SIDE, :assets] = point, side
     state[INWARD] = -state[SIDE] * program.limits[RELEASABLE]
     state[OFFSET] = -program.matrix[:, :assets] @ (point * np.abs(side))
+    starts.search[0, SHARE] = 1.0
     starts.width[0], starts.basis[0] = _padded(len(free) + 1), program.first_row - 1
     starts.basis[0, : len(free)] = free
     inverse = np.linalg.inv(program.matrix[np.ix_(free, free)])
@@ -117,7 +142,8 @@ def blank_starts(sequences: int, slots: int) -> WarmStarts:
         basis=np.zeros((sequences, slots), np.int64),
         width=np.zeros(sequences, np.int64),
         inverse=aligned_zeros((sequences, slots, slots)),
-        work=aligned_zeros((10, slots)),
+        work=aligned_zeros((13, slots)),
+        search=np.zeros((sequences, 2)),
     )
 
 

@@ -3,6 +3,9 @@
 The dense QP runs the method of `active_set` on all paths at once, in rounds with no branch on the data. A round is
 `_advance`, then `_pivot`. Slots are those of `layout` without the padding, and the idle slot comes last. Steps are
 Newton steps on the true residual, so each also corrects the rounding of those before.
+
+Under a limit on tracking error, a path that has solved its QP and misses that limit takes the next θ of `tracking` and
+goes on, so the search needs no loop of its own.
 """
 
 from typing import Any, NamedTuple
@@ -15,7 +18,18 @@ from torch.nn.functional import pad
 
 from scapi.arrays import Indices
 from scapi.numerics.qp.dense import DenseQP
-from scapi.numerics.qp.layout import CYCLING, GIVE_UP, LEVEL, RELEASABLE, SIDE, TOLERANCE
+from scapi.numerics.qp.layout import (
+    CYCLING,
+    GIVE_UP,
+    LEVEL,
+    MET,
+    MOST_TRIALS,
+    RELEASABLE,
+    SHARE,
+    SIDE,
+    STRIDE,
+    TOLERANCE,
+)
 from scapi.numerics.qp.separable import SeparableQP
 
 ZERO_PIVOT = 1e-11  # a smaller pivot is the rounding noise of rank-one updates
@@ -34,8 +48,17 @@ class RoundBudget(NamedTuple):
     width: int  # places in a basis
 
 
+class TensorTracking(NamedTuple):
+    """A limit on tracking error, with the fields of `layout.Program`."""
+
+    centre: Tensor  # (assets,)
+    most_error: float
+    cash_error: float
+    error_size: float
+
+
 class TensorProgram(NamedTuple):
-    """The scaled program on a device, in float64."""
+    """The scaled program on a device, in float64. Its assets include the short parts."""
 
     assets: int
     slack: float
@@ -47,6 +70,8 @@ class TensorProgram(NamedTuple):
     releasable: Tensor
     magnify: Tensor
     row_slots: Tensor  # (rows,)
+    split: Tensor  # (short parts,): the asset of each
+    tracking: TensorTracking | None
 
 
 class TensorBatch(NamedTuple):
@@ -68,6 +93,8 @@ class TensorBatch(NamedTuple):
     overflowed: Tensor  # stopped because its basis needs more places
     slot: Tensor  # the limit that `_pivot` is to bind or release; the idle slot for none
     side: Tensor  # where it binds, or 0 to release it
+    direction: Tensor  # q − Hb. This and the next have no columns without a limit on tracking error
+    search: Tensor  # (paths, 3): θ, and the low and the high end of its bracket
 
 
 class TorchDenseQP:
@@ -77,13 +104,16 @@ class TorchDenseQP:
     """
 
     def __init__(self, qp: DenseQP, device: torch.device, *, watch: bool) -> None:
-        program, assets = qp.program, len(qp.unit)
+        program, assets = qp.program, len(qp.parts.limits.lower)
         used = np.r_[:assets, program.first_row : program.last_row]
         matrix = np.pad(program.matrix[np.ix_(used, used)], (0, 1))
         idle = [[-np.inf], [np.inf], [0.0], [1.0]]
         tables = matrix, matrix[:, assets:-1], program.linear[:, :assets], *np.hstack([program.limits[:, used], idle])
-        parts = (torch.tensor(table).contiguous().to(device) for table in (*tables, np.arange(assets, len(used))))
-        self.program = TensorProgram(assets, program.slack, *parts)
+        indices = np.arange(assets, len(used)), qp.parts.split
+        parts = (torch.tensor(table).contiguous().to(device) for table in (*tables, *indices))
+        centre, errors = program.centre[:assets], (program.most_error, program.cash_error, program.error_size)
+        tracking = TensorTracking(torch.tensor(centre).to(device), *errors) if qp.limits.tracking else None
+        self.program = TensorProgram._make([assets, program.slack, *parts, tracking])
         self.home = TensorBatch(**{name: torch.tensor(part)[None].to(device) for name, part in _home(qp, used).items()})
         self.slots, self.watch = len(used), watch
         spectrum = np.linalg.eigvalsh(matrix[:assets, :assets])
@@ -91,7 +121,7 @@ class TorchDenseQP:
         self.careful = bool(max(spectrum[-1], spread * spectrum[0]) > ILL_CONDITIONED * spectrum[0])
         pivots = np.linalg.svd(matrix[assets:-1, :assets], compute_uv=False) ** 2  # as do rows that nearly repeat
         self.careful |= bool(np.any((pivots > 0.01 * ZERO_PIVOT) & (pivots * ILL_CONDITIONED < 1)))
-        rounds = (GIVE_UP * (self.slots + 1),) * 2
+        rounds = (GIVE_UP * (self.slots + 1) + 3 * MOST_TRIALS * bool(tracking),) * 2
         self._ceiling = RoundBudget(*rounds, self.slots)
         width = min(max(32, 2 * self.home.basis.shape[1]), self.slots)
         self.first_budget = RoundBudget(*(rounds if watch else (32, 8)), width)
@@ -123,12 +153,20 @@ class DenseSequences:
     @property
     def levels(self) -> Tensor:
         """(paths, assets): the last weights, in units of DenseQP.unit."""
-        return self._batch.unknown[:, : self._qp.program.assets]
+        program = self._qp.program
+        weights, shorts = self._batch.unknown[:, : program.assets].tensor_split(
+            [program.assets - len(program.split)], 1
+        )
+        return weights.index_add(1, program.split, shorts) if len(program.split) else weights
 
     def solve(self, parameters: Tensor) -> Tensor:
         """From [1, p], (1 + parameters, paths), to the levels, (assets, paths), which the next solve overwrites."""
         program, batch, assets = self._qp.program, self._batch, self._qp.program.assets
         term = parameters.T.double() @ program.linear
+        if program.tracking:
+            batch.direction[:, :assets] = term.sub_(program.tracking.centre)
+            batch.search[:, 1], batch.search[:, 2] = 0.0, torch.inf
+            term = torch.addcmul(program.tracking.centre, batch.search[:, :1], term)
         batch.right[:, :assets] = term
         batch.scale.copy_(term.abs_().amax(1, True).clamp_(min=1.0))
         batch.unfinished.copy_(~batch.overflowed)
@@ -143,9 +181,10 @@ class DenseSequences:
             batch.overflowed.zero_()
             self._run_rounds(batch, range(rounds))
 
-        level = torch.cat([self.levels, batch.unknown @ program.rows], 1)
+        parts = batch.unknown[:, :assets]
+        level = torch.cat([parts, batch.unknown @ program.rows], 1)
         excess = level.clamp(program.lower[:-1], program.upper[:-1]).sub_(level).abs_().mul_(program.magnify[:-1])
-        violation = (excess.amax(1) / self.levels.abs().amax(1).clamp_(min=1.0)).amax()
+        violation = (excess.amax(1) / parts.abs().amax(1).clamp_(min=1.0)).amax()
         self.gap = torch.stack([self.gap, batch.gap.amax(), violation]).amax()
         self.shortfall[int(self._warm)] |= batch.unfinished.any()
         self.shortfall[2] |= batch.overflowed.any()
@@ -154,16 +193,19 @@ class DenseSequences:
 
     def expose(self, levels: Tensor) -> Tensor:
         """linear @ u and then uᵀHu/2, (2 + parameters, paths)."""
-        program = self._qp.program
-        risk = 0.5 * (program.matrix[: program.assets, : program.assets] @ levels).mul_(levels).sum(0, True)
-        return torch.cat([program.linear @ levels, risk])
+        program, assets = self._qp.program, len(levels)
+        risk = 0.5 * (program.matrix[:assets, :assets] @ levels).mul_(levels).sum(0, True)
+        return torch.cat([program.linear[:, :assets] @ levels, risk])
 
     def _run_rounds(self, batch: TensorBatch, rounds: range, *, advanced: bool = False) -> None:
         """Advance and pivot. A finished path is left exactly as it is, so rounds to spare change nothing."""
         qp = self._qp
         for count in rounds:
             if not advanced:
+                running = batch.unfinished.clone() if qp.program.tracking else None
                 _advance(qp.program, batch, lowest=count > CYCLING * qp.slots)
+                if qp.program.tracking and running is not None:
+                    _search(qp.program, qp.program.tracking, batch, solved=running & ~batch.unfinished)
             advanced = False
             if qp.watch:
                 left = batch.unfinished[:, 0].nonzero()[:, 0]
@@ -261,6 +303,34 @@ def _advance(program: TensorProgram, batch: TensorBatch, *, lowest: bool) -> Non
     torch.mul(direction.gather(1, first).sign_(), blocked, out=batch.side)
 
 
+def _search(program: TensorProgram, tracking: TensorTracking, batch: TensorBatch, solved: Tensor) -> None:
+    """Restart the paths that have just solved their QP and miss the limit on tracking error, each at its next θ."""
+    assets, (share, low, high) = program.assets, batch.search.split(1, 1)
+    weights = batch.unknown[:, :assets]
+    forces = torch.addmm(tracking.centre, weights, program.matrix[:assets, :assets], beta=-2)
+    error = forces.mul_(weights).sum(1, True).add_(tracking.cash_error)
+    excess = (error - tracking.most_error) / tracking.error_size
+    miss = torch.where(share < 1.0, excess.abs(), excess.clamp(min=0.0))
+    low, high = torch.where(excess > 0.0, low, share), torch.where(excess > 0.0, share, high)
+    again = solved & (miss > MET) & (low < (1 - 1e-15) * high) & (high > STRIDE**-MOST_TRIALS)
+    torch.where(solved, torch.maximum(batch.gap, miss), batch.gap, out=batch.gap)
+
+    on_basis = batch.direction.gather(1, batch.basis)
+    slope = _times(batch.inverse, on_basis).mul_(on_basis).sum(1, True).clamp_(min=1e-300)
+    root = (share * share + (tracking.most_error - error) / slope).clamp_(0.0, 1.0).sqrt_().minimum(STRIDE * share)
+    fallback = torch.where(low > 0.0, (low * high).sqrt_().clamp_(max=1.0), high / STRIDE)
+    trial = torch.where((low < root) & (root < high), root, fallback)
+    torch.where(again, torch.cat([trial, low, high], 1), batch.search, out=batch.search)
+
+    term = torch.addcmul(tracking.centre, share, batch.direction[:, :assets])
+    torch.where(again, term, batch.right[:, :assets], out=batch.right[:, :assets])
+    torch.where(again, term.abs_().amax(1, True).clamp_(min=1.0), batch.scale, out=batch.scale)
+    torch.addmm(batch.right, batch.unknown, program.matrix, alpha=-1, out=batch.residual)
+    torch.gather(batch.residual, 1, batch.basis, out=batch.errors)
+    batch.drift.masked_fill_(again, torch.inf)
+    batch.unfinished.logical_or_(again)
+
+
 def _pivot(program: TensorProgram, batch: TensorBatch, *, careful: bool) -> None:
     """Bind or release the chosen limit, by one rank-one change of the inverse. `careful` inverts afresh."""
     slot, basis, idle = batch.slot, batch.basis, len(program.matrix) - 1
@@ -325,7 +395,8 @@ def _home(qp: DenseQP, used: Indices) -> dict[str, NDArray[Any]]:
     """One path of a `TensorBatch`, at `DenseQP.home`. `used` lists the slots that are not padding."""
     home = qp.home
     level, side = (np.r_[home.state[0, row, used], 0.0] for row in (LEVEL, SIDE))
-    is_row = np.arange(len(level)) >= len(qp.unit)
+    is_row = np.arange(len(level)) >= len(qp.parts.limits.lower)
+    is_tracked = qp.limits.tracking is not None
     places = np.flatnonzero(home.basis[0, : home.width[0]] != qp.program.first_row - 1)
     return {
         "unknown": level * ~is_row,
@@ -336,6 +407,8 @@ def _home(qp: DenseQP, used: Indices) -> dict[str, NDArray[Any]]:
         "basis": np.searchsorted(used, home.basis[0, places]),
         "errors": np.zeros(len(places)),
         "inverse": home.inverse[0][np.ix_(places, places)],
+        "direction": np.zeros(len(level) * is_tracked),
+        "search": np.full(3 * is_tracked, home.search[0, SHARE]),
         "slot": np.zeros(1, np.int64),
         **dict.fromkeys(("releases", "scale", "drift", "gap", "side"), np.zeros(1)),
         **dict.fromkeys(("unfinished", "overflowed"), np.zeros(1, bool)),

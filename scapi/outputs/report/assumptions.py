@@ -40,13 +40,16 @@ def cautions(problem: Problem) -> dict[str, Any] | None:
 
 
 def limits_in_words(problem: Problem) -> list[Clause]:
-    """The limits on all assets, then the budget and the groups, then those on one asset."""
+    """The limits on all assets, the norms, the budget and the groups, then those on one asset."""
     limits, linear = problem.polyhedron, {row["name"] for row in problem.constraints.linear}
     groups = {row["name"] for row in problem.constraints.groups}
     floor, cap = _common(limits.lower, -math.inf), _common(limits.upper, math.inf)
     clauses = [Clause("", "no short sales")] * (floor == 0)
     if words := _between(floor or -math.inf, cap):
         clauses.append(Clause("", f"each asset {words}"))
+    clauses += [Clause("", f"gross exposure {_between(-math.inf, limits.gross)}")] * math.isfinite(limits.gross)
+    if tracking := limits.tracking:
+        clauses.append(Clause("", f"{tracking.name} {_between(-math.inf, tracking.most)} a year"))
     for name, low, high in zip(limits.row_names, limits.row_lower, limits.row_upper, strict=True):
         if name in groups | linear:
             clauses.append(Clause(name, _between(low, high, is_share=name in groups)))

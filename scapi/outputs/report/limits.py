@@ -14,7 +14,6 @@ from scapi.portfolio.analysis.limits import (
     PlanPrices,
     affordable_plan_prices,
     binding_shares,
-    bounds,
     limits_today,
 )
 from scapi.portfolio.result import Result
@@ -30,7 +29,7 @@ class Limit:
     """A row of the table: one side of one constraint."""
 
     name: str
-    kind: str  # asset, budget, group or linear
+    kind: str  # asset, budget, group, linear or norm
     rule: str
     binds: bool
     share: float  # of the plan's time
@@ -41,7 +40,7 @@ class Limit:
 
 def limits(result: Result) -> dict[str, Any]:
     policy = result.policy
-    sides = bounds(policy.model.limits)
+    sides = policy.model.limits.sides
     if not (exists := np.isfinite(sides)).any():
         return {"limits": [], "count": 0}
     binds, prices = limits_today(policy)
@@ -102,11 +101,12 @@ def _varied(ranked: list[Side], assets: int) -> set[Side]:
 
 
 def _names(result: Result) -> tuple[list[str], list[str]]:
-    """The name and the kind of each limit: the assets' bounds, and then the rows."""
+    """The name and the kind of each limit: the assets' bounds, the rows, and then the norms."""
     stated, rows = result.problem.constraints, result.problem.polyhedron.row_names
     kinds = {row["name"]: "group" for row in stated.groups} | {row["name"]: "linear" for row in stated.linear}
-    assets = result.policy.assets
-    return [*assets, *rows], ["asset"] * len(assets) + [kinds.get(name, "budget") for name in rows]
+    assets, norms = result.policy.assets, result.problem.polyhedron.norms
+    of_rows = [kinds.get(name, "budget") for name in rows]
+    return [*assets, *rows, *norms], ["asset"] * len(assets) + of_rows + ["norm"] * len(norms)
 
 
 def _rule(side: int, bound: float, kind: str, is_equality: bool) -> str:

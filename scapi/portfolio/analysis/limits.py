@@ -2,11 +2,11 @@
 
 That is the smallest multiplier that the limit has in any solution of the optimality conditions. There are many at a
 degenerate vertex, such as ten assets at a cap of 10% under a budget of 100%, and a solver's own is an arbitrary one.
-Arrays are (2, assets + rows): side 0 is a minimum and 1 a maximum, and the assets come before the rows.
+Arrays are (2, limits), as `Polyhedron.sides` is: side 0 is a minimum and 1 a maximum, of assets, rows and then norms.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -21,7 +21,8 @@ from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.iteration.budget import fewest_steps
 from scapi.portfolio.paths.valuation import Valued
 from scapi.portfolio.policy import Policy
-from scapi.problem.polyhedron import Polyhedron
+from scapi.problem.long_short import LongShort
+from scapi.problem.polyhedron import Polyhedron, TrackingLimit
 
 STREAM = 102  # apart from the solver's own random streams
 SECONDS = 0.1
@@ -124,23 +125,69 @@ def _prices(model: Dynamics, x: Array, field: Array, weights: Array) -> Array:
 
 
 def binding(limits: Polyhedron, weights: Array) -> Flags:
-    """Whether each limit is met exactly. weights: (points, assets). Returns (points, 2, assets + rows)."""
-    levels = np.hstack([weights, weights @ limits.rows.T])
-    scales = np.r_[np.ones(weights.shape[1]), np.abs(limits.rows).max(axis=1)]
-    near = TOUCHING * scales * np.maximum(np.abs(weights).max(axis=1, keepdims=True), 1)
-    low, high = bounds(limits)
+    """Whether each limit is met exactly. weights: (points, assets). Returns (points, 2, limits)."""
+    levels, (low, high) = limits.levels(weights), limits.sides
+    near = TOUCHING * limits.scales * np.maximum(np.abs(weights).max(axis=1, keepdims=True), 1)
     return np.stack([levels <= low + near, levels >= high - near], axis=1)
 
 
-def bounds(limits: Polyhedron) -> Array:
-    """The level of each limit, (2, assets + rows)."""
-    return np.array([np.r_[limits.lower, limits.row_lower], np.r_[limits.upper, limits.row_upper]])
-
-
 def shadow_prices(limits: Polyhedron, weights: Array, gradient: Array) -> Array:
-    """The gain for each unit of loosening, (points, 2, assets + rows). NaN where finding it would take too long.
+    """The gain for each unit of loosening, (points, 2, limits). NaN where finding it would take too long.
 
     weights and gradient: (points, assets), the QP's optimum and its objective's gradient there.
+    """
+    if limits.tracking:
+        return _prices_under_tracking(limits, limits.tracking, weights, gradient)
+    return _prices_under_gross(limits, weights, gradient) if limits.norms else _linear_prices(limits, weights, gradient)
+
+
+def _prices_under_tracking(limits: Polyhedron, tracking: TrackingLimit, weights: Array, gradient: Array) -> Array:
+    """The free assets give the multiplier of the tracking error, and the rest of the gradient prices the others.
+
+    Where they leave it open, the limit is priced as the row that touches it at that point.
+    """
+    others, assets = replace(limits, tracking=None), weights.shape[1]
+    met, multipliers, undecided = binding(limits, weights).any(axis=1), np.zeros(len(weights)), []
+    normals = (weights - tracking.benchmark) @ tracking.covariance / tracking.most
+    for point in np.flatnonzero(met[:, -1]):
+        held, free = weights[point], ~met[point, :assets]
+        rows = limits.rows[met[point, assets : assets + len(limits.rows)]]
+        if others.norms and met[point, -2]:  # gross exposure binds, and holds at 0 what is there
+            rows, free = np.vstack([rows, np.sign(held)]), free & (np.abs(held) > TOUCHING)
+        normal, spanning = normals[point, free], (rows / np.abs(rows).max(axis=1, keepdims=True, initial=RANK))[:, free]
+        own = normal - np.linalg.lstsq(spanning.T, normal, RANK)[0] @ spanning
+        if np.linalg.norm(own) > math.sqrt(RANK) * np.linalg.norm(normals[point]):
+            multipliers[point] = max(own @ gradient[point, free] / (own @ own), 0)
+        else:
+            undecided.append(point)
+    prices = np.pad(shadow_prices(others, weights, gradient - multipliers[:, None] * normals), ((0, 0), (0, 0), (0, 1)))
+    prices[:, 1, -1] = multipliers
+    for point in undecided:
+        touching = replace(
+            others,
+            rows=np.vstack([others.rows, normals[point]]),
+            row_lower=np.r_[others.row_lower, -np.inf],
+            row_upper=np.r_[others.row_upper, normals[point] @ weights[point]],
+        )
+        found, row = shadow_prices(touching, weights[[point]], gradient[[point]])[0], assets + len(others.rows)
+        prices[point] = np.column_stack([np.delete(found, row, axis=1), found[:, row]])
+    return prices
+
+
+def _prices_under_gross(limits: Polyhedron, weights: Array, gradient: Array) -> Array:
+    """The prices on long and short parts. Every asset is split, since easing a bound of 0 lets the other sign in."""
+    parts, assets = LongShort.of(limits, every_asset=True), weights.shape[1]
+    sizes = np.hstack([np.maximum(weights, 0), np.minimum(weights, 0)])
+    longs, shorts, rows = np.split(
+        _linear_prices(parts.limits, sizes, parts.repeated(gradient)), [assets, 2 * assets], 2
+    )
+    own = np.where([limits.lower > 0, limits.upper >= 0], longs, shorts)
+    return np.where(binding(limits, weights), np.concatenate([own, rows], axis=2), 0)
+
+
+def _linear_prices(limits: Polyhedron, weights: Array, gradient: Array) -> Array:
+    """`shadow_prices` without norms.
+
     With y the rows' multipliers and a an asset's coefficients in the rows, gradient − a·y is that asset's multiplier.
     So all that is needed is the range of each y, and of a·y for each kind of asset, over the solutions y.
     """

@@ -155,7 +155,8 @@ class Outcome:
             statistics = {"certainty_equivalent_by_period": by_period, **account.statistics(per_year)}
             if spending is not None:
                 statistics |= account.spending_statistics(spending, per_year)
-            breach = MandateBreach() if name in BUILT_IN else breach_of(held[: len(account.returns)], mandate)
+            traded = held[: len(account.returns)]
+            breach = MandateBreach() if name in BUILT_IN else breach_of(traded, mandate, _terms(history, refits))
             strategies[name] = Performance(held, account, own, advantage, statistics, breach)
         dates, span_years = date_labels(history.periods[first:]), spans.length / per_year
         return cls(history, rules, refits, first, dates, span_years, strategies, relative, spending, mandate.evaluation)

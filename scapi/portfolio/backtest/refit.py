@@ -10,6 +10,7 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import brentq
 
 from scapi.arrays import Array
 from scapi.data.calibration import estimate
@@ -113,8 +114,22 @@ def solve(posed: Posed, runner: Runner, earlier: Policy | None, observers: Seque
 
 def equal_weights(limits: Polyhedron) -> Array:
     """The feasible portfolio nearest to 1/N in each asset."""
-    count = len(limits.lower)
-    return _sound(*build_qp(np.eye(count), np.full((1, count), 1 / count), limits).solve(np.zeros((1, 0))))
+    count, tracking, others = len(limits.lower), limits.tracking, replace(limits, tracking=None)
+
+    def nearest(share: float) -> Array:
+        """With this share of the objective on the tracking error, which falls as the share rises."""
+        curvature, term = (1 - share) * np.eye(count), np.full(count, (1 - share) / count)
+        if tracking:
+            risk = share * tracking.covariance / np.diag(tracking.covariance).mean()
+            curvature, term = curvature + risk, term + risk @ tracking.benchmark
+        return _sound(*build_qp(curvature, term[None], others).solve(np.zeros((1, 0))))
+
+    weights = nearest(0.0)
+    if not tracking or tracking.of(weights) <= tracking.most:
+        return weights
+    if tracking.of(weights := nearest(1.0)) >= tracking.most:  # the limit is the least there is, but for rounding
+        return weights
+    return nearest(brentq(lambda share: tracking.of(nearest(share)) - tracking.most, 0, 1, xtol=1e-15))
 
 
 def _sound(weights: Array, kkt_gap: float) -> Array:

@@ -3,12 +3,14 @@
 The user's are traded as stated. One that breaks the mandate is flagged, and never moved inside it.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from scapi.arrays import Array
 from scapi.data.mandate import Mandate
+from scapi.portfolio.backtest.refit import Fitted, columns_of
 from scapi.problem.constraints import resolve
 from scapi.problem.evaluation import GlidePath
 from scapi.problem.messages import shown
@@ -50,15 +52,26 @@ def label_of(strategy: str) -> str:
     return BUILT_IN.get(strategy, strategy)
 
 
-def breach_of(weights: Array, mandate: Mandate) -> MandateBreach:
-    """Hold weights, (periods, assets), against the mandate's limits on all the history's assets."""
+def breach_of(weights: Array, mandate: Mandate, terms: Sequence[tuple[Fitted, slice]] = ()) -> MandateBreach:
+    """Hold weights, (periods, assets), against the mandate's limits on all the history's assets.
+
+    terms: each sound refit and its periods. Tracking error is by the covariance of that refit, on its assets.
+    """
     assets = mandate.history.assets
     _, limits = resolve(mandate.constraints, Axis("asset", assets))
-    sums = np.hstack([weights, weights @ limits.rows.T])
-    lower, upper = np.r_[limits.lower, limits.row_lower], np.r_[limits.upper, limits.row_upper]
+    sums, (lower, upper) = limits.levels(weights), limits.sides
+    names = [*map(shown, (*assets, *limits.row_names)), *limits.norms]
+    errors = []
+    for fitted, term in terms:
+        if tracking := fitted.policy.model.limits.tracking:
+            held = weights[term.start - terms[0][1].start : term.stop - terms[0][1].start]
+            errors.append(tracking.of(held[:, columns_of(mandate.history, fitted.policy.assets)]))
+    if errors and tracking:
+        sums, names = np.column_stack([sums, np.concatenate(errors)]), [*names, tracking.name]
+        lower, upper = np.r_[lower, -np.inf], np.r_[upper, tracking.most]
     below, above = sums < lower - SLACK, sums > upper + SLACK
     phrases = []
-    for place, name in enumerate((*assets, *limits.row_names)):
+    for place, name in enumerate(names):
         if below[:, place].any():
             phrases.append(_passed(name, sums[:, place].min(), "below", lower[place]))
         if above[:, place].any():
@@ -67,4 +80,4 @@ def breach_of(weights: Array, mandate: Mandate) -> MandateBreach:
 
 
 def _passed(name: str, worst: float, side: str, limit: float) -> str:
-    return f"{shown(name)} reaches {100 * worst:z.6g}%, {side} its limit of {100 * limit:z.6g}%"
+    return f"{name} reaches {100 * worst:z.6g}%, {side} its limit of {100 * limit:z.6g}%"

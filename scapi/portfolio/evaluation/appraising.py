@@ -89,14 +89,15 @@ def _breaches(problem: Problem, rule: Rule, extremes: Array) -> tuple[str, ...]:
     """The limits that a policy broke on the simulated paths, today, or at one of its corners. The worst come first."""
     limits = problem.polyhedron
     weights = np.vstack([rule.weights(year, problem.start[None].copy()) for year in (0.0, *rule.corners.tolist())])
-    seen = np.vstack([extremes, np.hstack([weights, weights @ limits.rows.T])])
+    seen = np.vstack([extremes, limits.levels(weights)])
     names = [
         *problem.market.assets,
         *("the sum of the weights" if row == "budget" else row for row in limits.row_names),
+        *limits.norms,
     ]
     sides = (
-        (seen.max(axis=0), np.r_[limits.upper, limits.row_upper], 1, "reaches {}, over its maximum of {}"),
-        (seen.min(axis=0), np.r_[limits.lower, limits.row_lower], -1, "falls to {}, under its minimum of {}"),
+        (seen.max(axis=0), limits.sides[1], 1, "reaches {}, over its maximum of {}"),
+        (seen.min(axis=0), limits.sides[0], -1, "falls to {}, under its minimum of {}"),
     )
     found = [
         (sign * (value - limit), f"{name} {words.format(*_told_apart(value, limit))}.")

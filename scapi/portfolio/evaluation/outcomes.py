@@ -42,7 +42,7 @@ class WealthSample(NamedTuple):
     risk: Array  # (paths,): the sum of the variances of its changes
     drawdown: Array  # (paths,): the worst fall of log wealth from a peak
     wealth: Array  # (paths, DATES): its logarithm
-    extremes: Array  # (2 shards, assets + rows): the least and the greatest of each weight and each row of the limits
+    extremes: Array  # (2 shards, assets + rows + norms): the least and the greatest of each thing that is limited
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ class Simulating:
             drawdown = np.maximum(drawdown, peak - grown)
             kept, x = kept + model.log_kept(time, times[step + 1], guided.spending(time, x, z)), after
             wealth += [grown + kept] * ((step + 1) % (self.steps // DATES) == 0)
-            limited = np.hstack([weights, weights @ model.limits.rows.T])
+            limited = model.limits.levels(weights)
             extremes = [
                 np.min([*extremes, limited.min(axis=0)], axis=0),
                 np.max([*extremes, limited.max(axis=0)], axis=0),

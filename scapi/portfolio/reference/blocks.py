@@ -64,6 +64,8 @@ def split(model: Dynamics) -> list[Subproblem]:
 
 def _asset_groups(model: Dynamics) -> Array:
     """A label for each asset, shared by those that a covariance or a constraint links."""
+    if model.limits.norms:
+        return np.zeros(model.assets)
     risks = np.sqrt(np.diag(model.curvature))
     correlated = csr_array(np.abs(model.curvature / risks / risks[:, None]) > NEGLIGIBLE)
     rows = csr_array(model.limits.rows[_limiting(model.limits)] != 0)
@@ -102,6 +104,8 @@ def _block(model: Dynamics, assets: Flags, basis: Array) -> Subproblem:
         row_upper=limits.row_upper[rows],
         row_names=tuple(compress(limits.row_names, rows)),
         point=limits.point[assets],
+        gross=limits.gross,  # under a norm, one block has all the assets
+        tracking=limits.tracking,
     )
     own = replace(
         model,

@@ -108,6 +108,8 @@ def _against_merton(model: Dynamics) -> str | None:
 
 
 def _against_riccati(model: Dynamics) -> str | None:
+    if model.limits.norms:
+        return f"the limit on {next(iter(model.limits.norms))} is an inequality"
     if not model.limits.equalities_only:
         return "some constraints are inequalities"
     if model.annuity and not spans_the_factors(model):
@@ -122,6 +124,8 @@ def _against_factorized(model: Dynamics) -> str | None:
     if sum(part.rate_loadings @ part.rate_loadings for part in parts) < (1 - 1e-12) * np.sum(model.rate_loadings**2):
         return "a factor that touches no asset moves the rate of cash or L's growth"
     if len(parts) == 1 and parts[0].factors == model.factors:
+        if model.limits.norms:
+            return f"the limit on {next(iter(model.limits.norms))} ties all assets together"
         return "the assets and factors do not split into independent blocks"
     gridded = [part.factors for part in parts if _against_merton(part) and _against_riccati(part)]
     if max(gridded, default=0) > MOST_FACTORS:

@@ -18,8 +18,12 @@ from scapi.problem.values import Axis, read_only
 
 TOLERANCE = 1e-10  # shares of wealth
 # HiGHS takes no tolerance under 1e-10, so the program is posed in smaller units than wealth.
-_UNITS = 1e3
+UNITS = 1e3
 _NEGLIGIBLE = 1e-11
+UNLIKE_SIZES = (
+    "their numbers differ too much in size to tell whether a portfolio is feasible. "
+    "Rescale the linear rows, and write null in place of a very large bound."
+)
 
 # A side of a constraint: its place in `Inequalities.low` and `high`, and whether it is the high one.
 Side = tuple[int, bool]
@@ -80,23 +84,19 @@ class Inequalities:
         result = linprog(
             np.append(np.zeros(2 * len(origin)), 1),
             A_ub=sparse.hstack([normals, -normals, -np.ones((len(sides), 1))]),
-            b_ub=_UNITS * room[sides],
-            bounds=np.column_stack([np.zeros_like(reach), _UNITS * reach]),
+            b_ub=UNITS * room[sides],
+            bounds=np.column_stack([np.zeros_like(reach), UNITS * reach]),
             method="highs-ds",
             options={"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
         )
         if not result.success:
-            raise BadKeyError(
-                "constraints",
-                "their numbers differ too much in size to tell whether a portfolio is feasible. "
-                "Rescale the linear rows, and write null in place of a very large bound.",
-            )
+            raise BadKeyError("constraints", UNLIKE_SIZES)
         multipliers = np.zeros(2 * count)
         multipliers[sides] = -result.ineqlin.marginals
         # The program spreads a violation over all the rows in conflict. Judge it as if one row bore it.
-        if result.fun / _UNITS > TOLERANCE * multipliers.max() > 0:
+        if result.fun / UNITS > TOLERANCE * multipliers.max() > 0:
             return self.conflict(multipliers[:count] - multipliers[count:])
-        up, down = result.x[:-1].reshape(2, -1) / _UNITS
+        up, down = result.x[:-1].reshape(2, -1) / UNITS
         return np.clip(origin + up - down, lower, upper)
 
     def conflict(self, row_weights: Array) -> Conflict:
@@ -188,8 +188,8 @@ def _branches(conflict: Conflict) -> list[frozenset[Side]]:
 
 
 def _conflict_message(conflict: Conflict, polyhedron: Polyhedron, assets: Axis, row_labels: Sequence[str]) -> str:
-    floors, required = _describe_sides(conflict, -1, polyhedron.row_lower, polyhedron.lower, assets, row_labels)
-    caps, allowed = _describe_sides(conflict, 1, polyhedron.row_upper, polyhedron.upper, assets, row_labels)
+    floors, required = describe_sides(conflict, -1, polyhedron.row_lower, polyhedron.lower, assets, row_labels)
+    caps, allowed = describe_sides(conflict, 1, polyhedron.row_upper, polyhedron.upper, assets, row_labels)
     weights = np.abs(np.concatenate([conflict.rows, conflict.bounds]))
     # With equal weights the proof is a plain sum, which the reader can check.
     if floors and caps and np.allclose(weights[weights > 0], weights.max(), rtol=1e-9, atol=0):
@@ -200,7 +200,7 @@ def _conflict_message(conflict: Conflict, polyhedron: Polyhedron, assets: Axis, 
     return f"{assets.infeasible}. {reason}. Relax or remove one of them."
 
 
-def _describe_sides(
+def describe_sides(
     conflict: Conflict, sign: int, row_sides: Array, bound_sides: Array, assets: Axis, labels: Sequence[str]
 ) -> tuple[list[str], str]:
     """The conflict's upper (sign 1) or lower (sign −1) sides in words, and their sum."""

@@ -69,7 +69,7 @@ class _WhitenedMarket:
 
 
 def require_finite_value(market: Market, investor: Investor, polyhedron: Polyhedron) -> None:
-    if investor.risk_aversion >= 1 or not market.loadings.any():
+    if investor.risk_aversion >= 1 or not market.loadings.any() or polyhedron.norms:  # a norm bounds every weight
         return
     rises, falls = _unbounded_assets(polyhedron)
     critical = _critical_horizon(market, investor, polyhedron, rises, falls)

@@ -16,6 +16,7 @@ from scapi.problem.messages import shown, suggestion
 _BY_NAME: dict[tuple[str, ...], str] = {
     ("constraints", "lower"): "assets",
     ("constraints", "upper"): "assets",
+    ("constraints", "tracking_error", "benchmark"): "assets",
     **{("market", key.name): key.axes[0] for key in MARKET_KEYS if len(key.axes) == 1},
     ("market", "relative_to", "loadings"): "factors",
     ("market", "relative_to", "asset_covariance"): "assets",

@@ -1,12 +1,12 @@
 """Random QPs that are hard in named ways, and two judges of an answer that share nothing with our solvers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
 from scipy.optimize import nnls
 
-from scapi.problem.polyhedron import Polyhedron
+from scapi.problem.polyhedron import Polyhedron, TrackingLimit
 
 SHAPES = [
     "box",
@@ -46,7 +46,11 @@ class Instance:
     def violation(self, weights):
         """The most by which a limit is broken, relative to the largest weight where that passes 1."""
         normals, levels = self.inequalities()
-        return np.max((weights @ normals.T - levels) / np.maximum(1, abs(weights).max(-1, keepdims=True)), initial=0)
+        excess = [weights @ normals.T - levels, abs(weights).sum(-1, keepdims=True) - self.limits.gross]
+        if tracking := self.limits.tracking:
+            root = np.linalg.cholesky(tracking.covariance)
+            excess.append(np.linalg.norm((weights - tracking.benchmark) @ root, axis=-1, keepdims=True) - tracking.most)
+        return np.max(np.concatenate(excess, -1) / np.maximum(1, abs(weights).max(-1, keepdims=True)), initial=0)
 
     def stationarity_error(self, weights, term):
         """The gradient's distance from the cone of the binding normals, with each asset scaled to unit risk."""
@@ -64,9 +68,14 @@ class Instance:
 
     def cvxpy_weights(self, term):
         normals, levels = self.inequalities()
-        weights = cp.Variable(len(term))
+        weights, limits = cp.Variable(len(term)), self.limits
+        rules = [normals @ weights <= levels] if len(levels) else []
+        rules += [cp.norm1(weights) <= limits.gross] if np.isfinite(limits.gross) else []
+        if tracking := limits.tracking:
+            root = np.linalg.cholesky(tracking.covariance).T
+            rules.append(cp.norm(root @ (weights - tracking.benchmark)) <= tracking.most)
         value = term @ weights - cp.quad_form(weights, cp.psd_wrap(self.curvature)) / 2
-        problem = cp.Problem(cp.Maximize(value), [normals @ weights <= levels] if len(levels) else [])
+        problem = cp.Problem(cp.Maximize(value), rules)
         problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
         return weights.value
 
@@ -81,6 +90,27 @@ def random_instance(seed, shape, covariance="ordinary", size=1.0, assets=None):
     if covariance == "symmetric":  # assets that are alike reach their limits at the same moment
         linear = linear[:, random.integers(min(assets, 3), size=assets)]
     return Instance(curvature, size * linear, _limits(random, shape, assets))
+
+
+def with_norms(instance, seed, norms):
+    """The instance with some assets turned short or two-sided, under "gross", "tracking", "volatility" or "both".
+
+    Each limit lies a little above its value at the instance's feasible point, so it often binds.
+    """
+    random, limits, assets = np.random.default_rng(seed), instance.limits, len(instance.curvature)
+    shift = random.choice([0.0, 0.05, 0.05, 0.3], assets)
+    lower, upper, point = limits.lower - shift, limits.upper - shift, limits.point - shift
+    row_lower, row_upper = limits.row_lower - limits.rows @ shift, limits.row_upper - limits.rows @ shift
+    limits = Polyhedron(lower, upper, limits.rows, row_lower, row_upper, limits.row_names, point)
+    if norms in ("gross", "both"):
+        limits = replace(limits, gross=abs(point).sum() + random.choice([0.0, 0.02, 0.2]))
+    if norms != "gross":
+        benchmark = (
+            np.zeros(assets) if norms == "volatility" else point + random.choice([0, 0.03]) * random.random(assets)
+        )
+        tracking = TrackingLimit(0.0, benchmark, instance.curvature / 3)
+        limits = replace(limits, tracking=tracking._replace(most=tracking.of(point) + random.choice([0.002, 0.03])))
+    return replace(instance, limits=limits)
 
 
 def random_walk(seed, steps, paths=1):

@@ -1,5 +1,6 @@
 """Shadow prices against what CVXPY gains when one limit is really loosened."""
 
+import math
 from dataclasses import replace
 
 import cvxpy as cp
@@ -7,9 +8,9 @@ import numpy as np
 import pytest
 
 from scapi.portfolio.analysis import limits as multipliers
-from scapi.portfolio.analysis.limits import binding, bounds, shadow_prices
+from scapi.portfolio.analysis.limits import binding, shadow_prices
 from scapi.portfolio.dynamics import Dynamics
-from tests.problems import random_problem
+from tests.problems import one_asset_problem, random_problem
 
 FIRST, SECOND = ["A0", "A1", "A2"], ["A3", "A4", "A5"]
 CASES = {
@@ -30,6 +31,15 @@ CASES = {
         "budget": {"min": 1, "max": 1},
         "linear": [{"coefficients": [3, -2, 0, 1, 5, 0], "min": 0.5, "max": 0.5}],
     },
+    "130/30": {"lower": -0.2, "upper": 0.6, "budget": {"min": 1, "max": 1}, "gross": 1.6},
+    "gross exposure with bounds of one sign": {
+        "lower": {"A0": 0, "A1": 0.05, "A2": 0, "A5": 0},
+        "upper": {"A3": 0, "A4": -0.05},
+        "gross": 0.8,
+    },
+    "gross exposure at the budget": {"budget": {"min": 1, "max": 1}, "gross": 1},
+    "tracking error": {"lower": 0, "budget": {"max": 1}, "tracking_error": {"max": 0.08, "benchmark": [0.15] * 6}},
+    "both norms": {"budget": {"min": 0, "max": 0}, "upper": 0.3, "gross": 1, "tracking_error": {"max": 0.07}},
 }
 
 
@@ -42,10 +52,13 @@ def solved(case):
 
 
 def gains_by_cvxpy(model, reward, step=1e-6):
-    sides, rows = bounds(model.limits), np.vstack([np.eye(6), model.limits.rows])
+    limits, sides = model.limits, model.limits.sides
     stated = np.argwhere(np.isfinite(sides))
     u, slack = cp.Variable(6), cp.Parameter(len(stated))
-    rules = [(2 * side - 1) * (rows[at] @ u - sides[side, at]) <= slack[k] for k, (side, at) in enumerate(stated)]
+    levels = [row @ u for row in np.vstack([np.eye(6), limits.rows])] + [cp.norm1(u)] * math.isfinite(limits.gross)
+    if tracking := limits.tracking:
+        levels.append(cp.norm(np.linalg.cholesky(tracking.covariance).T @ (u - tracking.benchmark)))
+    rules = [(2 * side - 1) * (levels[at] - sides[side, at]) <= slack[k] for k, (side, at) in enumerate(stated)]
     program = cp.Problem(cp.Maximize(reward @ u - cp.quad_form(u, model.curvature) / 2), rules)
 
     def value(loosening):
@@ -57,12 +70,22 @@ def gains_by_cvxpy(model, reward, step=1e-6):
     return gains
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")  # Clarabel seldom reaches 1e-13 on a cone
 @pytest.mark.parametrize("case", CASES)
 def test_a_price_is_the_gain_from_loosening_that_limit_alone(case):
     model, rewards, weights, gradient = solved(case)
     truth = np.array([gains_by_cvxpy(model, reward) for reward in rewards])
     assert truth.max() > 1e-3 or case == "a row stated twice"
-    np.testing.assert_allclose(shadow_prices(model.limits, weights, gradient), truth, atol=5e-6)
+    assert np.all(truth[:, 1, 6 + len(model.limits.rows) :].max(axis=0) > 1e-3)
+    tolerance = 2e-4 if model.limits.tracking else 5e-6
+    np.testing.assert_allclose(shadow_prices(model.limits, weights, gradient), truth, atol=tolerance)
+
+
+@pytest.mark.parametrize(("cap", "prices"), [(0.5, [0, 0]), (0.6, [0, 0.5])])
+def test_a_volatility_limit_that_coincides_with_a_cap_is_worth_nothing_alone(cap, prices):
+    limits = one_asset_problem(1, 1, upper=cap, gross=2, tracking_error={"max": 0.1}).polyhedron
+    found = shadow_prices(limits, np.array([[0.5]]), np.array([[0.1]]))
+    np.testing.assert_allclose(found[0, 1, [0, 2]], prices, atol=1e-12)
 
 
 @pytest.mark.parametrize(

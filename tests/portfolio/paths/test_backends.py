@@ -32,6 +32,7 @@ PROBLEMS = {
     "equalities": {"constraints": Constraints(budget={"min": 1, "max": 1})},
     "box": {"constraints": Constraints(-0.05, 0.2), "correlated": False},
     "dense": {"constraints": Constraints(0, 0.2, {"max": 1}, GROUPS)},
+    "norms": {"constraints": Constraints(-0.2, 0.4, gross=0.9, tracking_error={"max": 0.07, "benchmark": {"A0": 0.2}})},
 }
 
 
@@ -71,7 +72,7 @@ def blended(kind, shape, view=None, sampling=GUIDED):
 WARPED = View(np.array([-1, -2, -9.0]), np.array([1, 9, 0.5]), 0.6, 0.3)
 
 
-@pytest.mark.parametrize("kind", ["equalities", "box", "dense"])
+@pytest.mark.parametrize("kind", ["equalities", "box", "dense", "norms"])
 @pytest.mark.parametrize(
     ("shape", "view", "law"),
     [(Shape.TANH, None, "guided"), (Shape.SQUARE, WARPED, "tilted"), (Shape.KINK, WARPED, "physical")],
