@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 from threadpoolctl import threadpool_limits
 
-from experiments.benchmark import back_ends, convex, grids, neural, path_loop, qp_along_paths
+from experiments.benchmark import back_ends, convex, grids, neural, norms, path_loop, qp_along_paths
 from experiments.benchmark.comparison import Comparison, table
 from experiments.benchmark.error_curves import compare_paper, error_curve, papers_curve
 from experiments.benchmark.figure import draw
@@ -45,6 +45,9 @@ def _comparisons(boxed: Result, solved: Result, figure: Path) -> Iterator[Compar
     _say("the QP, and a saved policy")
     yield from qp_along_paths.compare(Solved.of(solved).workload(pairs=SHARD_PATHS // 2, refinement=2))
     yield convex.compare_policy_call(industries, solved.policy)
+
+    _say("limits on gross exposure and tracking error")
+    yield from norms.compare(industries)
 
     _say("the two back ends")
     yield back_ends.compare_iterates(flagship)

@@ -54,7 +54,7 @@ def table(comparisons: Sequence[Comparison]) -> str:
     lines = ["| Work | Baseline | Ours | Theirs | Ratio | Target | Verdict |", "|---|---|--:|--:|--:|--:|---|"]
     for line in comparisons:
         times = map(_duration, (line.our_seconds, line.baseline_seconds))
-        target = f"{line.target:,g}" if line.target else ""
+        target = _digits(line.target) if line.target else ""
         lines.append(
             "| " + " | ".join([line.work, line.baseline, *times, _digits(line.ratio), target, line.verdict]) + " |"
         )

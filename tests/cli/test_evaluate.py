@@ -88,6 +88,7 @@ def test_a_run_of_the_first_release_is_evaluated(figures):
 def test_a_market_in_another_order_gives_the_same_figures(figures):
     rows = [{"name": "tilt", "coefficients": [1, -1, 0], "max": 0.1}]
     limits = {"lower": [0, -0.1, 0], "upper": [0.3, 0.4, 0.5], "linear": rows}
+    limits |= {"gross": 0.65, "tracking_error": {"max": 0.06, "benchmark": [0.25, 0.2, 0]}}
     problem = with_rate_and_liability(random_problem(0, 3, 2, horizon=1, constraints=limits, tolerance=0.01))
     investor = scapi.Investor(4, 1, problem.start + np.array([0.5, -0.3]))
     scapi.solve(scapi.Problem(problem.market, investor, problem.constraints, problem.solver), out="run")

@@ -4,7 +4,6 @@ The least gross exposure is a linear program, and the least tracking error a lea
 multiplier in it are those that hold the least value up, and a refusal names them.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from decimal import ROUND_CEILING, Context
@@ -88,7 +87,7 @@ def _least_tracking(limits: Polyhedron, tracking: TrackingLimit) -> _Least:
         point, _ = _minimize(np.eye(len(point)), point, parts.limits)
     weights = np.clip(parts.netted(point), limits.lower, limits.upper)
     pull, gross = tracking.covariance @ (benchmark - weights), float(multipliers[count:].sum())
-    return _Least(weights, pull, multipliers[:count], gross * (gross > _NEGLIGIBLE * np.abs(pull).max()))
+    return _Least(weights, pull, multipliers[:count], gross if gross > _NEGLIGIBLE * np.abs(pull).max() else 0.0)
 
 
 def _minimize(curvature: Array, term: Array, limits: Polyhedron) -> tuple[Array, Array]:
@@ -147,4 +146,4 @@ def _refusal(assets: Axis, key: str, stated: str, norm: str, enough: str, causes
 
 def _rounded_up(number: float) -> float:
     """To four digits, so that the figure in a message is itself enough."""
-    return float(Context(4, ROUND_CEILING).create_decimal(number * (1 - 4 * math.ulp(1))))
+    return float(Context(4, ROUND_CEILING).create_decimal(number))

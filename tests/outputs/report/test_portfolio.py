@@ -54,6 +54,20 @@ def test_an_equality_says_which_way_it_is_worth_moving(budget, row):
     assert limits.count("budget =") == 1
 
 
+@pytest.mark.parametrize(
+    ("limit", "row", "clause"),
+    [
+        ("gross: 25%", "gross exposure ≤ 25% yes 0.80", "Gross exposure at most 25%."),
+        # The best Sharpe ratio is √0.05, and the multiplier that less 4 × 3%.
+        ("tracking_error: {max: 3%}", "volatility ≤ 3% yes 10.36", "Volatility at most 3% a year."),
+    ],
+)
+def test_a_norm_has_a_price_and_is_in_the_summary(limit, row, clause):
+    page = render_report(scapi.solve(small_problem(MERTON + f"constraints: {{{limit}}}\n")))
+    assert row in words(page, "limits")
+    assert clause in words(page, "assumptions")
+
+
 def test_bounds_are_rounded_outward():
     rates = Certificate(0.03, 0.02999999, 0.03000001, 1.2301e-4)
     page = render_report(unsolved(one_asset_problem(3, 1), certainty_equivalent=rates))

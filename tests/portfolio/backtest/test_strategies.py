@@ -4,6 +4,7 @@ import io
 from dataclasses import replace
 from functools import cache
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -77,6 +78,39 @@ def test_a_breach_of_the_mandate_is_traded_as_stated_and_flagged():
     text = result_text(outcome)
     assert "'levered' breaks the mandate in 36 of 36 periods, and was traded as stated: 'budget' reaches 130%" in text
     assert ("glide (breaks the mandate)" in text, "on the limits (breaks" in text) == (True, False)
+
+
+def test_norms_bind_the_built_in_strategies_and_flag_the_users():
+    tracking = "constraints.tracking_error={max: 2%, benchmark: {stocks: 20%, =bonds: 70%}}"
+    outcome = walk_with(
+        {"index": [0.2, 0.7], "levered": [0.6, 0.6]}, tracking, "constraints.gross=0.95", "backtest.refit=1"
+    )
+    figures = summary(outcome)["strategies"]
+    assert [figures[name]["periods_in_breach"] for name in ("index", "levered")] == [0, 36]
+    _, gross, error = figures["levered"]["breaches"]
+    assert gross == "gross exposure reaches 120%, above its limit of 95%"
+    limits = [refit.fitted.policy.model.limits.tracking for refit in outcome.refits]
+    assert error.startswith(
+        f"tracking error reaches {100 * max(each.of(np.array([0.6, 0.6])) for each in limits):.6g}%"
+    )
+
+    u, root = cp.Variable(2), np.linalg.cholesky(limits[-1].covariance).T
+    rules = [u >= 0, u <= 0.8, cp.norm1(u) <= 0.95, cp.norm(root @ (u - [0.2, 0.7])) <= 0.02]
+    cp.Problem(cp.Minimize(cp.norm(u - 0.5)), rules).solve(cp.CLARABEL)
+    assert_allclose(outcome.strategies["equal"].weights[-1], u.value, atol=1e-5)
+    for name in ("policy", "static", "equal"):
+        assert limits[-1].of(outcome.strategies[name].weights[-1]) < 0.02 + 1e-11
+
+
+def test_a_benchmark_is_scaled_up_while_one_of_its_assets_has_no_history(caplog):
+    returns = history().returns.copy()
+    returns[: FIRST + 14, 1] = np.nan
+    data = replace(without_factors(), returns=returns)
+    outcome = walk_with({}, "constraints.tracking_error={max: 2%, benchmark: [0.3, 0.4]}", data=data)
+    assert_allclose(outcome.refits[0].fitted.policy.model.limits.tracking.benchmark, [0.7])
+    assert caplog.text.count("without enough history for asset '=bonds', the benchmark's other weights") == 1
+    with pytest.raises(scapi.ScapiError, match="too little history for asset '=bonds', and no other"):
+        walk_with({}, "constraints.tracking_error={max: 2%, benchmark: [0, 0.7]}", data=data)
 
 
 def test_an_asset_without_returns_earns_cash_and_is_named_with_its_dates():

@@ -169,7 +169,7 @@ class DevicesSeen(TorchDispatchMode):
         return result
 
 
-@pytest.mark.parametrize(("kind", "careful"), [("box", False), ("dense", False), ("dense", True)])
+@pytest.mark.parametrize(("kind", "careful"), [("box", False), ("dense", False), ("dense", True), ("norms", False)])
 def test_the_time_loop_never_leaves_the_device(kind, careful):
     """A meta tensor has no data, so reading one, or branching on it, raises."""
     model, (schedule, starts, noise) = continuation(kind, steps=2)
