@@ -147,7 +147,7 @@ def _prices_under_tracking(limits: Polyhedron, tracking: TrackingLimit, weights:
     Where they leave it open, the limit is priced as the row that touches it at that point.
     """
     others, assets = replace(limits, tracking=None), weights.shape[1]
-    met, multipliers, undecided = binding(limits, weights).any(axis=1), np.zeros(len(weights)), []
+    met, multipliers, undecided = np.logical_or.reduce(binding(limits, weights), 1), np.zeros(len(weights)), []
     normals = (weights - tracking.benchmark) @ tracking.covariance / tracking.most
     for point in np.flatnonzero(met[:, -1]):
         held, free = weights[point], ~met[point, :assets]

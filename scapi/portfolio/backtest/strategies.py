@@ -52,7 +52,7 @@ def label_of(strategy: str) -> str:
     return BUILT_IN.get(strategy, strategy)
 
 
-def breach_of(weights: Array, mandate: Mandate, terms: Sequence[tuple[Fitted, slice]] = ()) -> MandateBreach:
+def breach_of(weights: Array, mandate: Mandate, terms: Sequence[tuple[Fitted, slice]]) -> MandateBreach:
     """Hold weights, (periods, assets), against the mandate's limits on all the history's assets.
 
     terms: each sound refit and its periods. Tracking error is by the covariance of that refit, on its assets.
