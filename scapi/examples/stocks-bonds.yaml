@@ -40,3 +40,5 @@ constraints:                       # in shares of wealth; what is not invested i
   groups:
   - {name: stocks, assets: [us_stocks, world_stocks], max: 70%}
   - {name: bonds, assets: [treasuries, credit], min: 20%}
+  # gross: 160%                    # the most for the sum of the weights' sizes, where short sales are allowed
+  # tracking_error: {max: 3%, benchmark: {us_stocks: 60%, treasuries: 40%}}    # without a benchmark, on volatility
