@@ -83,7 +83,7 @@ def test_shares_of_wealth(read, content):
         "asset,shares,price,paid\nus_stocks,1000,400,9\nbonds,3500,100,9\nus_stocks,500,400,7\ncash,,50000,\n",
         ",us_stocks,bonds,cash\nshares,1500,3500,50000\nprice,400,100,1\n",
         "asset,Market\n,Value\nus_stocks,600000\nbonds,350000\ncash,50000\n",
-        "asset,value\nGrowth\nus_stocks,600000\nTotal growth,600000\nBonds\nbonds,350000\nSubtotal,350000\ncash,50000\n",
+        "asset,value\nRisky\nus_stocks,600000\nTotal risky,600000\nBonds\nbonds,350000\nSubtotal,350000\ncash,50000\n",
         "asset,value\nus_stocks,600000\nbonds,350000\nTotal,950000\ncash,50000\nGrand total,1000000\n",
         "Account,12345\nasset,value\nTotal,1000000\ncash,50000\nus_stocks,600000\nasset,value\nbonds,350000\n",
         "asset,acquired,term,value\nus_stocks,2020,long,4e5\nus_stocks,2026,short,2e5\nbonds,,,35e4\ncash,,,5e4",

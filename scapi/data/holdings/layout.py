@@ -42,7 +42,8 @@ class HoldingsSheet:
             bool(_DIGITS.fullmatch(cell)) and not _POINTED_DATE.fullmatch(cell) for cell in tidy.text.to_pylist()
         ]
         stored = [np.full(grid.height, np.nan) if column.stored is None else column.stored for column in grid.columns]
-        return cls(grid, *(np.reshape(part, shape).T for part in (np.array(cells, object), stored, is_number)))
+        text = np.array(cells, object).reshape(shape)
+        return cls(grid, text.T, np.reshape(stored, shape).T, is_number.reshape(shape).T)
 
     def turned(self, top: int) -> Self:
         text, stored, is_number = (part[top:].T for part in (self.text, self.stored, self.is_number))

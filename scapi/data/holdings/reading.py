@@ -19,7 +19,7 @@ from scapi.data.tables.formats import file_grids
 from scapi.data.tables.reading import file_status
 from scapi.data.tables.table import Hints
 from scapi.errors import InputError
-from scapi.problem.messages import counted, joined, shown
+from scapi.problem.messages import counted, joined, nearest, shown
 
 MOST_ROUNDING = 0.011  # of wealth: 33, 33 and 33 are all of it, and 60, 30 and 8 are not
 MOST_HELD = 20.0  # times wealth, in one asset: more is a slip of the unit
@@ -80,6 +80,11 @@ def read_holdings(
 
 def _only_listing(path: Path, names: AssetNames, sheet: str | None) -> Listing:
     try:
+        if not path.exists():
+            match = nearest(path.name, (other.name for other in path.parent.glob("*")))
+            raise TableError(
+                f"there is no file {path}. " + (f"Did you mean {shown(match)}?" if match else "Check the path.")
+            )
         file_status(path)
         grids = list(file_grids(path, Hints(int(sheet) if sheet and sheet.isdecimal() else sheet), is_dated=False))
     except OSError as error:

@@ -19,8 +19,8 @@ _SIGNS = {"€": "EUR", "£": "GBP", "₹": "INR"}
 
 _CASH = _pattern(
     r"((free|net|total|settled|available|uninvested) )?cash( (balance|account|position|sweep|at bank|total))?|"
-    rf"cash ({_CODES})|cash (and|&) (cash investments|money market)|liquidity|liquidit(ä|ae?)t|liquidités|kasse|bargeld|barbestand|"
-    rf"efectivo|{_CODES}"
+    rf"cash ({_CODES})|cash (and|&) (cash investments|money market)|liquidity|"
+    rf"liquidit(ä|ae?)t|liquidités|kasse|bargeld|barbestand|efectivo|{_CODES}"
 )
 _TOTAL = _pattern(
     r"((grand|account|portfolio|fund|overall) )?(totals?|sum)"
