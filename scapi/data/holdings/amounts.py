@@ -175,6 +175,10 @@ def _as_written(
     is_settled: bool,
 ) -> Amounts:
     """One column's numbers, with the price of a share where the others give it."""
+    if shares and content is Content.MONEY:  # aligned text has no blank cells, so cash may slip under the shares
+        sheet, column = column.listing.sheet, replace(column, values=column.values.copy())
+        slipped = [row for row in rows.cash if sheet.is_number[row].sum() == 1 and not sheet.text[row, column.index]]
+        column.values[slipped] = shares.values[slipped]
     column.require(rows.held, "amount")
     scale, rounding = words.scale_of(column.heading, column.listing.remarks()), column.rounding(rows.held)
     prices = np.full(len(column.values), np.nan)

@@ -13,6 +13,8 @@ from scapi.data.tables.grid import Column
 from scapi.data.tables.numbers import Tidied, marks_shown, read_numbers, tidied
 from scapi.problem.messages import shown
 
+LARGEST = 1e18
+
 
 @dataclass(frozen=True, eq=False)
 class NumberColumn:
@@ -67,6 +69,8 @@ def read_column(listing: Listing, index: int, rows: list[int], decimal: str | No
             f"{sheet.place(rows[bad[0]], index)} is no number with the decimal mark {shown(marks[0])}. "
             "Write all numbers in one way."
         )
+    if (huge := np.flatnonzero(np.abs(read.values) > LARGEST)).size:
+        raise TableError(f"{sheet.place(rows[huge[0]], index)} is too large to be a holding or a price. Correct it.")
     values, is_percent = np.full(len(sheet.text), np.nan), np.zeros(len(sheet.text), bool)
     values[rows], is_percent[rows] = np.where(read.is_percent, 100 * read.values, read.values), read.is_percent
     return NumberColumn(listing, index, values, is_percent)

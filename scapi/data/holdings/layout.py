@@ -174,11 +174,14 @@ def _listing(sheet: HoldingsSheet, names: AssetNames, side: int, named: np.ndarr
 def _split_at_spaces(grid: CellGrid) -> CellGrid:
     """The grid of a typed list, such as `stocks 60%` or `stocks: 60%`, where no usual separator was found."""
     assert grid.lengths is not None
-    rows = []
+    rows, numbers = [], []
     for row, length in enumerate(grid.lengths):
-        line = grid.separator.join(grid.row(row)[:length]).removeprefix("- ")
-        parts = re.split(r"\s*[:=]\s*|\s+(?=[-−+($€£.]*\d[^a-zA-Z]*$)", line.strip())
-        rows.append(parts if len(parts) > 1 else line.split())
-    width = max(map(len, rows))
+        line = grid.separator.join(grid.row(row)[:length]).removeprefix("- ").strip()
+        for entry in re.split(r"(?<=[\d%])[,;] *(?=[^\W\d])", line):
+            parts = re.split(r"\s*[:=]\s*", entry, maxsplit=1)
+            parts = parts if len(parts) > 1 else re.split(r"\s+(?=[-−+($€£.]*\d[^a-zA-Z]*$)", entry)
+            rows.append(parts if len(parts) > 1 else entry.split())
+            numbers.append(grid.row_numbers[row])
+    width, lengths = max(map(len, rows)), np.array(list(map(len, rows)))
     columns = [Column.of([cells[at] if at < len(cells) else "" for cells in rows]) for at in range(width)]
-    return replace(grid, columns=columns, lengths=np.array(list(map(len, rows))), separator=" ")
+    return replace(grid, columns=columns, row_numbers=np.array(numbers), lengths=lengths, separator=" ")

@@ -51,10 +51,10 @@ def sort_rows(listing: Listing, names: AssetNames) -> SortedRows:
         ):
             unknown.append(row)
         elif not has_number:
-            if any(sheet.has_words(row, at) for at in listing.numeric) and numbered[0] < row < numbered[-1]:
+            if numbered[0] < row < numbered[-1] and _begins_table(listing, row, names, found):
                 raise TableError(
-                    f"{sheet.place(row, listing.side)} is no asset of this run and has words where the numbers are, as "
-                    "if another table began. Keep only the holdings in the file."
+                    f"{sheet.place(row, listing.side)} is no asset of this run, and seems to begin another table. "
+                    "Keep only today's holdings in the file."
                 )
             found.passed_over += [name] * (any(map(str.isalnum, name)) and not words.is_total(name))
         elif not name or words.is_total(name) or words.SUBTOTAL.search(name) or words.ANY_TOTAL.search(name):
@@ -97,6 +97,16 @@ def short_rows(listing: Listing, rows: SortedRows) -> list[int]:
             )
         short += marked if is_side else []
     return short
+
+
+def _begins_table(listing: Listing, row: int, names: AssetNames, above: SortedRows) -> bool:
+    """Whether a row has other headings, or is a title such as `Target` over assets that were listed already."""
+    if any(listing.sheet.has_words(row, at) for at in listing.numeric):
+        return True
+    title = listing.name(row)
+    if words.content_of(title) is not words.Content.OTHER and not is_date(title):
+        return False
+    return any(names.find(listing.name(below)) in above.assets.values() for below in range(row, listing.rows.stop))
 
 
 def _require_whole_cells(listing: Listing, rows: SortedRows) -> None:

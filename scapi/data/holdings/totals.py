@@ -9,7 +9,6 @@ from scapi.data.holdings.rows import SortedRows, unknown_assets
 from scapi.data.holdings.words import AssetNames, Content
 from scapi.data.tables.errors import TableError
 from scapi.data.tables.words import bare
-from scapi.problem.messages import shown
 
 WEIGHTS_AGREE = 0.002  # of wealth, beyond their rounding
 
@@ -93,9 +92,9 @@ def _is_sum(amounts: Amounts, row: int, part: np.ndarray, rest: float) -> bool:
 
 
 def _mismatch(amounts: Amounts, rows: SortedRows, row: int) -> TableError:
-    name, found = shown(amounts.column.listing.name(row)), amounts.values[rows.held].sum()
+    listing, found = amounts.column.listing, amounts.values[rows.held].sum()
     fix = "Correct them" if rows.cash else "If the rest is cash, add a row for it. If not, correct them"
     return TableError(
-        f"{amounts.column.place(row)} is the row {name}, but the holdings add up to {found:,.10g}. {fix}, or remove "
-        "the total."
+        f"{listing.sheet.place(row, listing.side)} gives {amounts.values[row]:,.10g}, but the holdings add up to "
+        f"{found:,.10g}. {fix}, or remove the total."
     )

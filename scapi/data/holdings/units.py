@@ -40,7 +40,7 @@ def find_unit(amounts: Amounts, rows: SortedRows, unit: str | None, wealth: floa
         return "weights"
     for name, whole in WHOLE.items():
         slack = min(len(values) * amounts.rounding, NEARLY_WHOLE * whole) + 1e-9
-        if abs(net - whole) <= slack and gross <= MOST_GROSS * whole and not _has_other_reading(amounts, rows, name):
+        if abs(net - whole) <= slack and gross <= MOST_GROSS * whole:
             return name
     if is_share and MOST_GROSS < gross <= 100 * MOST_GROSS:
         return "percent"
@@ -50,15 +50,11 @@ def find_unit(amounts: Amounts, rows: SortedRows, unit: str | None, wealth: floa
         return "weights"
     is_large = gross > 100 * MOST_GROSS or amounts.scale > 1
     is_complete = gross > MOST_GROSS and (bool(rows.cash) or (wealth is not None and np.isclose(net, wealth)))
-    if not is_share and content is not Content.UNKNOWN and (is_large or (is_complete and content is Content.VALUE)):
+    # Under a vaguer heading than `value`, a sum near 100 may be percents with a row left out.
+    is_money = is_large or (is_complete and (content is Content.VALUE or net > 150))
+    if is_money and not is_share and content is not Content.UNKNOWN:
         return "money"
     raise TableError(_doubt(amounts, rows, net, gross))
-
-
-def _has_other_reading(amounts: Amounts, rows: SortedRows, unit: str) -> bool:
-    """Whether a sum of 1 may also be one percent of wealth, beside cash that is not listed."""
-    is_text = np.isnan(amounts.column.listing.sheet.stored[rows.held, amounts.column.index]).all()
-    return unit == "weights" and amounts.content is Content.PERCENT and bool(is_text) and not rows.cash
 
 
 def _doubt(amounts: Amounts, rows: SortedRows, net: float, gross: float) -> str:
