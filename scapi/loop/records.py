@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 Status = Literal["converged", "not_converged"]
-Stage = Literal["iterating", "certifying", "assessing", "bootstrapping", "auditing"]
+Stage = Literal["iterating", "certifying", "trading", "assessing", "bootstrapping", "auditing"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,6 +85,9 @@ class Observer:
 
     def on_iterate(self, iterate: Iterate) -> None:
         """Called after each iterate."""
+
+    def on_trial(self, trial: Any) -> None:
+        """Called after each trial of a trading rule's fit, which comes between the certificate and the result."""
 
     def on_result(self, result: Any) -> None:
         """Called once, after the certificate or the value."""

@@ -33,6 +33,7 @@ class Purpose(IntEnum):
     EVALUATION = 11
     EVALUATION_GUIDE = 12
     OUTCOMES = 13
+    TRADING = 14
 
 
 def stream(seed: int, purpose: Purpose, *place: int) -> np.random.Generator:

@@ -190,7 +190,7 @@ def figures_of(appraisal: Appraisal) -> dict[str, Any]:
 def _in_brief(appraisal: Appraisal) -> str:
     return (
         f"{shown(appraisal.name)}: certainty equivalent {rate_text(appraisal.certainty_equivalent)} a year, "
-        f"loss {_points(appraisal.loss.estimate)}, chance of a shortfall {_chance(appraisal.shortfall)}"
+        f"loss {points_text(appraisal.loss.estimate)}, chance of a shortfall {_chance(appraisal.shortfall)}"
         + ", breaks the mandate"
         * bool(appraisal.breaches)
     )
@@ -212,7 +212,7 @@ def value_rows(policies: Sequence[Appraisal]) -> Rows:
         [
             each.name + FLAG * bool(each.breaches),
             rate_text(each.certainty_equivalent),
-            _points(each.loss.estimate),
+            points_text(each.loss.estimate),
             *(percentage(share, 1) for share in (each.compound_return, each.volatility)),
             *(percentage(share, 0) for share in (each.drawdown, each.bad_drawdown)),
         ]
@@ -241,7 +241,7 @@ def wealth_heading(appraisal: Appraisal) -> str:
 def predictability_rows(table: PredictabilityTable) -> Rows:
     rows = zip(table.policies, table.certainty_equivalents, table.worst_losses, table.breaks_mandate, strict=True)
     return [["policy", *(f"at {LEVELS[level]}" for level in table.levels), "worst loss"]] + [
-        [name + FLAG * breaks, *(percentage(rate.estimate) for rate in rates), _points(worst)]
+        [name + FLAG * breaks, *(percentage(rate.estimate) for rate in rates), points_text(worst)]
         for name, rates, worst, breaks in rows
     ]
 
@@ -267,7 +267,7 @@ def _as_html(assessment: Assessment) -> str:
     return html_view(title, facts, frames, "\n".join([*breach_lines(policies), UNITS]))
 
 
-def _points(rate: float) -> str:
+def points_text(rate: float) -> str:
     return f"{1e4 * rate:z,.1f} bp" if math.isfinite(rate) else "unknown"
 
 

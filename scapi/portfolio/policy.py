@@ -19,7 +19,9 @@ from scapi.numerics.fields.field import Field, field_arrays, read_field
 from scapi.portfolio.blend import Blend, blend_arrays, read_blend
 from scapi.portfolio.dynamics import FARTHEST_STATE, Dynamics, LiabilityRisk, trusted
 from scapi.portfolio.spending import Annuity
+from scapi.portfolio.trading_rule import TradingRule, read_rule, rule_arrays
 from scapi.problem.messages import counted, joined, shown, suggestion
+from scapi.problem.points import read_holdings
 from scapi.problem.polyhedron import Polyhedron, TrackingLimit
 
 if TYPE_CHECKING:
@@ -52,6 +54,7 @@ class Policy:
     blend: Blend | None = None  # the policy, where it is not greedy for the field
     frontier: float = math.inf  # in stationary standard deviations; beyond it, the field goes on in straight lines
     relative_to: str | None = None  # the name of the L that wealth is measured against
+    trading: TradingRule | None = None  # where the problem has a `trading:` block
 
     @property
     def horizon(self) -> float:
@@ -68,6 +71,21 @@ class Policy:
         times, x = self._points(t, z)
         parts = [slice(first, first + POINTS_AT_ONCE) for first in range(0, max(len(x), 1), POINTS_AT_ONCE)]
         return np.vstack([self._weights(times[part], x[part]) for part in parts])
+
+    def trade(self, t: ArrayLike, z: Any, holdings: Any) -> Array:
+        """The weights to hold after trading from these holdings, (points, assets). They meet the constraints.
+
+        holdings: shares of wealth, (points, assets) or one portfolio; a DataFrame, Series or mapping is matched by
+        name, and must name every asset. t and z are as in a call, and z may be None for today's state.
+        Without a `trading:` block, or where trading is free, the answer is the policy's own weights.
+        """
+        times, x = self._points(t, z)
+        held = read_holdings(holdings, self.assets, len(x))
+        if not (self.trading and self.trading.tuning):
+            return np.array(np.broadcast_to(self(t, z), held.shape))
+        times, x = np.broadcast_to(times, len(held)), np.broadcast_to(x, (len(held), x.shape[1]))
+        parts = [slice(first, first + POINTS_AT_ONCE) for first in range(0, len(held), POINTS_AT_ONCE)]
+        return np.vstack([held[:0], *(self._traded(self.trading, times[part], x[part], held[part]) for part in parts)])
 
     def myopic(self, t: ArrayLike = 0.0, z: Any = None) -> Array:
         """What an investor who looks one instant ahead would hold, under the same constraints. It hedges L's shocks."""
@@ -200,6 +218,11 @@ class Policy:
     def _weights(self, times: Array, x: Array) -> Array:
         return self.weights_at(x, lambda field: self._read(field, times, x))
 
+    def _traded(self, rule: TradingRule, times: Array, x: Array, holdings: Array) -> Array:
+        hedge = self._read(self.field, times, x)
+        target, dates = self.model.best_weights(x, hedge), times[:1] if (times == times[0]).all() else times
+        return rule.trade(dates, x, hedge, target, holdings, lambda ahead: self._read(self.field, times, ahead))
+
     def _read(self, field: Field, times: Array, x: Array) -> Array:
         """The field at whitened states, extended in straight lines beyond the frontier.
 
@@ -227,19 +250,22 @@ class Policy:
         }
         if self.relative_to is not None:
             own["relative_to"] = np.array(self.relative_to, str)
+        own |= rule_arrays(self.trading)
         return own | model_arrays(self.model) | field_arrays(self.field) | blend_arrays(self.blend, "blend.")
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> Policy:
+        assets, model = tuple(arrays["assets"].tolist()), read_model(arrays)
         return cls(
-            assets=tuple(arrays["assets"].tolist()),
+            assets=assets,
             factors=tuple(arrays["factors"].tolist()),
             start=arrays["start"],
-            model=read_model(arrays),
+            model=model,
             field=read_field(arrays),
             blend=read_blend(arrays, "blend."),
             frontier=float(arrays.get("frontier", math.inf)),  # format 1 has none
             relative_to=str(arrays["relative_to"]) if "relative_to" in arrays else None,
+            trading=read_rule(arrays, model, assets),
         )
 
 

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from scapi.portfolio.after_costs import TradingOutcome
     from scapi.portfolio.assessment import Assessment
     from scapi.portfolio.findings import Audit
     from scapi.portfolio.policy import Policy
@@ -54,6 +55,7 @@ class Result(Totals):
     ending: Ending = "plateau"  # why the iteration stopped
     fell_back: bool = False  # whether the policy is an earlier one than the last, or the myopic one
     assessment: Assessment | None = None  # the policy beside others, and the risk that the model is wrong
+    trading: TradingOutcome | None = None  # what is left after costs, where the problem has a `trading:` block
 
     @property
     def tolerance(self) -> float:

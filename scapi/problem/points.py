@@ -1,4 +1,4 @@
-"""The times and states at which a user evaluates a policy, checked and broadcast together."""
+"""The times, states and holdings at which a user evaluates a policy, checked and broadcast together."""
 
 from typing import Any
 
@@ -7,6 +7,8 @@ from numpy.typing import ArrayLike
 
 from scapi.arrays import Array
 from scapi.errors import InputError
+from scapi.problem.limits import MAX_POSITION
+from scapi.problem.messages import joined, shown
 
 
 def read_times_and_states(
@@ -27,6 +29,21 @@ def read_times_and_states(
         raise InputError(f"the time {outside[0]:g} is outside the plan. Give a time from now, 0 to {horizon:g}.")
     points = len(states) if len(times) == 1 else len(times)
     return np.broadcast_to(times, points), np.broadcast_to(states, (points, len(names)))
+
+
+def read_holdings(holdings: Any, assets: tuple[str, ...], points: int) -> Array:
+    """Shares of wealth, (points, assets), where one state goes with any number of portfolios."""
+    if hasattr(holdings, "keys") and (unknown := sorted({*map(str, holdings.keys())} - {*assets})):
+        raise InputError(
+            f"holdings names {joined(map(shown, unknown))}, but the assets are {joined(map(shown, assets))}. "
+            "Cash is the rest of the wealth, and is left out."
+        )
+    held = _states(holdings, assets, "holdings", "assets")
+    if len(held) != points and 1 not in (len(held), points):
+        raise InputError(f"holdings has {len(held)} rows for {points} states. Give one portfolio, or one for each.")
+    if (largest := np.abs(held).max(initial=0)) > MAX_POSITION:
+        raise InputError(f"holdings has {largest:g} in one asset. Give shares of wealth: 30% is 0.3.")
+    return np.broadcast_to(held, (points if len(held) == 1 else len(held), len(assets)))
 
 
 def _states(z: Any, names: tuple[str, ...], argument: str, noun: str) -> Array:

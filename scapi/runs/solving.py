@@ -142,12 +142,19 @@ def run_on(
                 return assessed(result, workers, runner, observers)
             return result
 
+        def finished(result: AnyResult) -> AnyResult:
+            if isinstance(result, Result) and result.problem.trading:
+                from scapi.runs.trading import with_trading  # only now, as it loads SciPy's optimizers
+
+                result = with_trading(result, runner, observers, earlier.trials)
+            return complete(result)
+
         def reported(result: AnyResult) -> AnyResult:
             for observer in observers:
                 observer.on_assessment(result)
             return result
 
-        result = earlier.result or run_engine(engines.engine_for(problem), runner, observers, earlier.state, complete)
+        result = earlier.result or run_engine(engines.engine_for(problem), runner, observers, earlier.state, finished)
         if earlier.must_assess(extras):
             result = reported(complete(result))
         if isinstance(result, Result) and extras.must_bootstrap(result):

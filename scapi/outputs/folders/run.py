@@ -15,6 +15,7 @@ from scapi.loop.records import Iterate, Observer
 from scapi.outputs.folders import assessment, files, portfolio
 from scapi.outputs.folders.claims import Claim
 from scapi.outputs.folders.loading import format_of, kind_in
+from scapi.portfolio.after_costs import Trial
 from scapi.portfolio.audit.design import Design
 from scapi.portfolio.findings import Audit, Bank, Place
 from scapi.portfolio.result import Result
@@ -61,6 +62,7 @@ class Earlier:
     state: Any = None  # after the last finished iterate
     result: AnyResult | None = None  # if the solving is done
     banks: tuple[Bank, ...] = ()  # of the audit that is asked for
+    trials: tuple[Trial, ...] = ()  # of the trading rule's fit to the policy of `state`
     lost_assessment: bool = False  # whether the folder has an assessment's tables, and not its record
 
     @property
