@@ -28,17 +28,17 @@ CYCLING, GIVE_UP, MOST_MULTIPLIERS = 20, 60, 100  # the first two count changes 
 
 # An asset's slot is its number, and the rows' slots follow. The last two rows are gross exposure and turnover.
 # The rows of Workspace.slots. LEVEL is a weight or a row's value, and CHANGE its step. LOW and HIGH are the ends of the
-# piece that it moves in. SLOPE is an asset's Mu − q, and a row's multiplier. PLACE is in the basis, or −1.
+# piece that it moves in. SLOPE is an asset's Mu − q, and a row's multiplier.
 # SIDE is an asset's side of its holding, and a row's: ±1 at a limit, ±2 beyond it. STILL marks what cannot block.
 LEVEL, CHANGE, LOW, HIGH, SLOPE, SIDE, PENALTY, STILL, LINEAR, HOLDING, GRADIENT = range(11)
 RIGHT, SOLUTION, COLUMN, BORDER = range(4)  # the rows of Workspace.places
 
 
 class TradeProgram(NamedTuple):
-    """The fixed data. M is a mix of the two curvatures, in proportions that each point gives."""
+    """The fixed data. M is a mix of the two curvatures, in proportions that each call gives."""
 
     curvature: Array  # H (assets, assets)
-    shaped: Array  # (assets, assets)
+    shaped: Array  # S (assets, assets)
     cost: Array  # (assets,)
     rows: Array  # (rows, assets), each with a largest coefficient of 1; the last two are placeholders
     lower: Array  # (slots,)
@@ -78,15 +78,15 @@ class TradeQP:
         self._program = TradeProgram._make([*arrays, float(most)])
         self._spare: list[TradeWorkspace] = []
 
-    def solve(self, mixes: Array, linear: Array, holdings: Array) -> tuple[Array, float]:
-        """The weights (points, assets), and the largest KKT gap. mixes: (points, 2). The others are (points, assets)."""
+    def solve(self, plain: float, shaped: float, linear: Array, holdings: Array) -> tuple[Array, float]:
+        """The weights, and the largest KKT gap, for M = plain·H + shaped·S. The arrays are (points, assets)."""
         try:
             work = self._spare.pop()
         except IndexError:  # the first call, or other threads hold them all
             work = self._workspace()
         weights = np.empty(holdings.shape)
-        given = (np.array(each, float, order="C") for each in (mixes, linear, holdings))
-        gap = _trade_each(self._program, work, *given, weights)
+        given = (np.array(each, float, order="C") for each in (linear, holdings))
+        gap = _trade_each(self._program, work, float(plain), float(shaped), *given, weights)
         self._spare.append(work)
         return weights, gap
 
@@ -107,13 +107,19 @@ class TradeQP:
 
 @kernel
 def _trade_each(
-    program: TradeProgram, work: TradeWorkspace, mixes: Array, linear: Array, holdings: Array, weights: Array
+    program: TradeProgram,
+    work: TradeWorkspace,
+    plain: float,
+    shaped: float,
+    linear: Array,
+    holdings: Array,
+    weights: Array,
 ) -> float:
     worst = 0.0
     for point in range(len(holdings)):
         gap = np.inf
         for attempt in range(2):  # the second inverts afresh at every change
-            gap = _trade(program, work, mixes[point, 0], mixes[point, 1], linear[point], holdings[point], attempt > 0)
+            gap = _trade(program, work, plain, shaped, linear[point], holdings[point], attempt > 0)
             if gap <= ACCEPTED_GAP:
                 break
         worst = max(worst, gap) if gap < np.inf else np.inf
@@ -195,7 +201,7 @@ def _start_rows(program: TradeProgram, work: TradeWorkspace) -> None:
 @subroutine
 def _optimize(program: TradeProgram, work: TradeWorkspace, careful: bool) -> float:
     """Change one limit at a time until none blocks or pulls, and no penalty is left to raise. Returns the KKT gap."""
-    slots, assets, count, last_error = work.slots, len(program.cost), len(program.lower), np.inf
+    assets, count, last_error = len(program.cost), len(program.lower), np.inf
     for change in range(GIVE_UP * count):
         if careful:
             _invert(work)

@@ -150,8 +150,9 @@ class Dynamics:
     # The four parts. States are (points, factors), fields (points, columns), and weights (points, assets).
 
     def exposures(self, weights: Array) -> Exposures:
-        premium, loadings, cross = np.hsplit(weights @ self.linear.T, [1, 1 + self.factors])
-        return Exposures(premium[:, 0], loadings, cross, row_products(weights @ self.curvature, weights) / 2)
+        parts, end = weights @ self.linear.T, 1 + self.factors
+        risk = row_products(weights @ self.curvature, weights) / 2
+        return Exposures(parts[:, 0], parts[:, 1:end], parts[:, end:], risk)
 
     def growth(self, x: Array, held: Exposures) -> Array:
         """c, (points,). It is affine in x, so it is its value at x = 0 plus x·∇c."""
@@ -167,7 +168,7 @@ class Dynamics:
 
     def linear_term(self, x: Array, field: Array) -> Array:
         """The QP's linear term, (points, assets)."""
-        return self.premium + np.hstack([x, self.chi * field[:, : self.factors]]) @ self.linear[1:]
+        return self.premium + np.concatenate((x, self.chi * field[:, : self.factors]), axis=1) @ self.linear[1:]
 
     # The QP
 

@@ -7,7 +7,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -79,13 +79,21 @@ class Policy:
         name, and must name every asset. t and z are as in a call, and z may be None for today's state.
         Without a `trading:` block, or where trading is free, the answer is the policy's own weights.
         """
+        rule = self.trading if self.trading and self.trading.tuning else None
+        if rule and (near := self._one_state.near(t, self.start if z is None else z)) is not None:
+            held = read_holdings(holdings, self.assets, 1)
+            return self._traded(rule, float(cast(float, t)), near[None].repeat(len(held), axis=0), held)
         times, x = self._points(t, z)
         held = read_holdings(holdings, self.assets, len(x))
-        if not (self.trading and self.trading.tuning):
+        if not rule:
             return np.array(np.broadcast_to(self(t, z), held.shape))
         times, x = np.broadcast_to(times, len(held)), np.broadcast_to(x, (len(held), x.shape[1]))
-        parts = [slice(first, first + POINTS_AT_ONCE) for first in range(0, len(held), POINTS_AT_ONCE)]
-        return np.vstack([held[:0], *(self._traded(self.trading, times[part], x[part], held[part]) for part in parts)])
+        order, weights = np.argsort(times, kind="stable"), np.empty(held.shape)
+        for same_time in np.split(order, np.flatnonzero(np.diff(times[order])) + 1):
+            for first in range(0, len(same_time), POINTS_AT_ONCE):
+                part = same_time[first : first + POINTS_AT_ONCE]
+                weights[part] = self._traded(rule, float(times[part[0]]), x[part], held[part])
+        return weights
 
     def myopic(self, t: ArrayLike = 0.0, z: Any = None) -> Array:
         """What an investor who looks one instant ahead would hold, under the same constraints. It hedges L's shocks."""
@@ -218,10 +226,16 @@ class Policy:
     def _weights(self, times: Array, x: Array) -> Array:
         return self.weights_at(x, lambda field: self._read(field, times, x))
 
-    def _traded(self, rule: TradingRule, times: Array, x: Array, holdings: Array) -> Array:
-        hedge = self._read(self.field, times, x)
-        target, dates = self.model.best_weights(x, hedge), times[:1] if (times == times[0]).all() else times
-        return rule.trade(dates, x, hedge, target, holdings, lambda ahead: self._read(self.field, times, ahead))
+    def _traded(self, rule: TradingRule, time: float, x: Array, holdings: Array) -> Array:
+        coefficients, factors = self._one_state.coefficients(time), self.model.factors
+
+        def field(states: Array) -> Array:
+            if np.einsum("pf,pf->p", states, states).max() > self.frontier**2:
+                return self._read(self.field, np.full(len(states), time), states)[:, :factors]
+            return self.field.features(states) @ coefficients
+
+        hedge = field(x)
+        return rule.trade(time, x, hedge, self.model.best_weights(x, hedge), holdings, field)
 
     def _read(self, field: Field, times: Array, x: Array) -> Array:
         """The field at whitened states, extended in straight lines beyond the frontier.
@@ -279,27 +293,39 @@ class OneState:
 
     @cached_property
     def _cubics(self) -> Array:
-        """The cubics of χG in time. A policy that is only asked for batches never needs them."""
-        return self._model.chi * np.ascontiguousarray(self._field.cubics()[..., : self._model.factors])
+        """The cubics of G in time. A policy that is only asked for batches never needs them."""
+        return np.ascontiguousarray(self._field.cubics()[..., : self._model.factors])
 
-    def __call__(self, t: object, z: object) -> tuple[Array, float] | None:
-        """The weights, (1, assets), and the KKT gap. None for anything but a plain, valid time and a near state."""
-        model = self._model
-        if not (isinstance(t, float | int) and 0 <= t < model.horizon):
+    def __call__(self, t: Any, z: object) -> tuple[Array, float] | None:
+        """The weights, (1, assets), and the KKT gap. None unless the state is `near`."""
+        if (x := self.near(t, z)) is None:
+            return None
+        powers, cubics = self._piece(t)
+        hedge = self._model.chi * np.dot(powers, self._field.features(x) @ cubics)
+        return self._model.qp.solve(np.concatenate((x, hedge))[None])
+
+    def near(self, t: object, z: object) -> Array | None:
+        """The whitened state, (factors,). None for anything but a plain, valid time and a state within the frontier."""
+        if not (isinstance(t, float | int) and 0 <= t < self._model.horizon):
             return None
         if not (type(z) is np.ndarray and z.dtype == float and z.shape in self._shapes):
             return None
         state = z.reshape(-1)
         if not all(abs(value) < 1e100 for value in state.tolist()):  # NumPy would warn of NaN and overflow
             return None
-        x = model.whiten(state)
-        if x @ x > self._farthest**2:
-            return None
-        reading = float(self._field.spline.clock(t))
+        x = self._model.whiten(state)
+        return None if x @ x > self._farthest**2 else x
+
+    def coefficients(self, time: float) -> Array:
+        """Those of G at one time, (features, factors)."""
+        powers, cubics = self._piece(time)
+        return np.asarray(np.dot(powers, cubics.swapaxes(0, 1)))
+
+    def _piece(self, time: float) -> tuple[tuple[float, ...], Array]:
+        reading = float(self._field.spline.clock(time))
         piece = max(bisect_right(self._knots, reading) - 1, 0)
         since = max(reading - self._knots[piece], 0.0)
-        hedge = np.dot((since**3, since**2, since, 1.0), self._field.features(x) @ self._cubics[piece])
-        return model.qp.solve(np.concatenate((x, hedge))[None])
+        return (since**3, since**2, since, 1.0), self._cubics[piece]
 
 
 def _is_span(ends: Any) -> bool:

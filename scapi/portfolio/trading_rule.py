@@ -27,6 +27,7 @@ from scapi.problem.trading import TradingTerms
 if TYPE_CHECKING:
     from scapi.numerics.trade_qp import TradeQP
 
+SHORTEST = 1e-6  # years: at the horizon itself, M must still be regular
 CHEAPEST = 0.1  # of the mean cost: a free asset must not make M singular
 LONGEST_RATIO = 100.0  # between the payback time along any direction and the usual one
 
@@ -50,35 +51,28 @@ class TradingRule:
     tuning: Tuning | None = None
 
     def trade(
-        self, times: Array, x: Array, hedge: Array, target: Array, holdings: Array, field: Callable[[Array], Array]
+        self, time: float, x: Array, hedge: Array, target: Array, holdings: Array, field: Callable[[Array], Array]
     ) -> Array:
         """The weights after trading, (points, assets).
 
-        times: (points,), or (1,) for all. hedge and target: G and the frictionless weights at x. field: G elsewhere.
+        hedge and target: G and the frictionless weights at x, each (points, ...). field: G at other states, at this time.
         """
         if not (tuning := self.tuning):
             return target
-        model, half = self.model, np.minimum(1 / self.terms.per_year, self.model.horizon - times)[:, None] / 2
-        half = np.maximum(half, 1e-6)  # at the horizon itself, M must still be regular
-        left = np.maximum(model.horizon - times[:, None] - half, 0)
-        share = np.tanh(left / tuning.payback)
-        ahead = self._expected_average(x, hedge, target, tuning.look_ahead * np.tanh(left / (2 * tuning.look_ahead)))
-        hedge, payback = field(ahead), tuning.payback * share
-        aim = model.best_weights(ahead, hedge) if model.factors else target
-        plain, tilted = half + payback * (1 - share), payback * share
-        price = (half + payback * tuning.limit_weight**share) * model.marginal_value(ahead, hedge, aim)
-        linear = plain * (aim @ model.curvature) + tilted * (aim @ self._tilted) + price
-        mixes = np.broadcast_to(np.hstack([plain, tilted]), (len(holdings), 2))
-        return trusted(*self._qp.solve(mixes, np.broadcast_to(linear, holdings.shape), holdings))
-
-    def _expected_average(self, x: Array, hedge: Array, target: Array, years: Array) -> Array:
-        """The factors' mean over an exponential time, on paths that are weighted by utility."""
         model = self.model
-        if not model.factors:
-            return x
-        pushed = x + years * model.drift(model.exposures(target), hedge)
-        decays = np.linalg.inv(np.eye(model.factors) + years[:, :, None] * model.mean_reversion)
-        return np.asarray(pushed @ decays[0].T if len(decays) == 1 else np.einsum("pij,pj->pi", decays, pushed))
+        half = max(min(1 / self.terms.per_year, model.horizon - time) / 2, SHORTEST)
+        left, aim = max(model.horizon - time - half, 0.0), target
+        if model.factors:
+            years = tuning.look_ahead * math.tanh(left / (2 * tuning.look_ahead))
+            # The mean over an exponential time, on paths that are weighted by utility.
+            drift = model.drift(model.exposures(target), hedge)
+            x = (x + years * drift) @ np.linalg.inv(np.eye(model.factors) + years * model.mean_reversion.T)
+            aim = model.best_weights(x, hedge := field(x))
+        share = math.tanh(left / tuning.payback)
+        plain, tilted = half + tuning.payback * share * (1 - share), tuning.payback * share**2
+        of_price = half + tuning.payback * share * tuning.limit_weight**share
+        linear = of_price * model.linear_term(x, hedge) + (plain - of_price) * (aim @ model.curvature)
+        return trusted(*self._qp.solve(plain, tilted, linear + tilted * (aim @ self._tilted), holdings))
 
     @cached_property
     def _tilted(self) -> Array:

@@ -43,7 +43,7 @@ def read_holdings(holdings: Any, assets: tuple[str, ...], points: int) -> Array:
         raise InputError(f"holdings has {len(held)} rows for {points} states. Give one portfolio, or one for each.")
     if (largest := np.abs(held).max(initial=0)) > MAX_POSITION:
         raise InputError(f"holdings has {largest:g} in one asset. Give shares of wealth: 30% is 0.3.")
-    return np.broadcast_to(held, (points if len(held) == 1 else len(held), len(assets)))
+    return held.repeat(points, axis=0) if len(held) == 1 else held
 
 
 def _states(z: Any, names: tuple[str, ...], argument: str, noun: str) -> Array:

@@ -126,7 +126,7 @@ class TradedPaths:
         self._unspent = np.ones(count)
 
     def trade(self, rule: TradingRule) -> None:
-        weights = rule.trade(np.array([self.time]), self.x, self._hedge, self.target, self.holdings, self._field)
+        weights = rule.trade(self.time, self.x, self._hedge, self.target, self.holdings, self._field)
         self.trade_to(weights, rule.terms.cost)
 
     def trade_to(self, weights: Array, cost: Array) -> None:
@@ -138,7 +138,8 @@ class TradedPaths:
     def step(self, time: float, normals: Array) -> None:
         """Go on to this time without trading. normals: (paths, assets + factors)."""
         model, span, held = self._model, time - self.time, self.holdings
-        returns, push = np.hsplit(span**0.5 * (normals @ self._root), [model.assets])
+        shocks = span**0.5 * (normals @ self._root)
+        returns, push = shocks[:, : model.assets], shocks[:, model.assets :]
         risk, before = held @ model.curvature, self._linear
         shortfall, kept = self._shortfall(risk), self._kept(time)
         if self._is_guided:

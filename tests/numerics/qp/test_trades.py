@@ -79,9 +79,10 @@ def within(limits, weights):
 def test_a_trade_is_feasible_and_as_good_as_cvxpy_s(seed):
     plain, shaped, cost, limits, cap, holdings, linear = random_case(seed)
     mixes = np.array([[0.5, 0], [0.1, 0.7], [0.1, 0.7], [0.04, 2]])
-    found, gap = TradeQP(plain, shaped, cost, limits, cap).solve(mixes, linear, holdings)
-    assert gap < 1e-8
-    for ours, mix, term, held in zip(found, mixes, linear, holdings, strict=True):
+    qp = TradeQP(plain, shaped, cost, limits, cap)
+    for mix, term, held in zip(mixes, linear, holdings, strict=True):
+        (ours,), gap = qp.solve(*mix, term[None], held[None])
+        assert gap < 1e-8
         weights = cp.Variable(len(cost))
         limited, turnover = within(limits, weights), cp.norm1(weights - held)
         risk = cp.quad_form(weights, cp.psd_wrap(mix[0] * plain + mix[1] * shaped))
@@ -101,5 +102,5 @@ def test_holdings_that_are_near_enough_come_back_bit_for_bit():
     holdings = np.random.default_rng(0).dirichlet(np.ones(20), 50)
     limits = Polyhedron(np.zeros(20), np.ones(20), np.ones((1, 20)), np.ones(1), np.ones(1), ("budget",), holdings[0])
     qp = TradeQP(0.1 * np.eye(20), np.eye(20), np.full(20, 0.02), limits, math.inf)
-    found, _ = qp.solve(np.tile([1.0, 0.0], (50, 1)), np.full((50, 20), 0.05), holdings)
+    found, _ = qp.solve(1, 0, np.full((50, 20), 0.05), holdings)
     assert np.array_equal(found, holdings)

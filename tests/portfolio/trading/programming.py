@@ -1,7 +1,7 @@
 """Trading with costs by dynamic programming, for two long-only assets and one factor. It shares no code with scapi.
 
-A period's log returns are a·x + b·x′ + noise, for the factor x at its start and x′ at its end. Holdings drift by the sum
-of returns as they would by each in turn, so the expectation is three drifts on a grid of holdings and one step in x.
+A period's log returns are a·x + b·x′ + noise, for the factor x at its start and x′ at its end. Holdings drift by a
+sum of returns as by each in turn, so the expectation is three drifts on a grid of holdings and one step in x.
 """
 
 import numpy as np
@@ -120,7 +120,7 @@ class Programme:
 
 
 def period(market, span):
-    """The law of (z′, two log excess returns, log growth of cash over L): a mean of z·flow + shift, and a covariance."""
+    """The law of (z′, two log excess returns, log growth of cash over L): the mean z·flow + shift, and covariance."""
     index, speed = market.relative_to, market.mean_reversion[0, 0]
     drift, noise = np.zeros((5, 5)), np.zeros((5, 5))
     drift[:3, 0] = -speed, *market.loadings[:, 0]
