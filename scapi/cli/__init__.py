@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from scapi.cli import backtest, calibrate, compare, evaluate, example, run, tracking, weights
+from scapi.cli import backtest, calibrate, compare, evaluate, example, run, tracking, trade, weights
 from scapi.cli.common import LevelFormatter, explained
 from scapi.version import __version__
 
@@ -25,6 +25,7 @@ app = typer.Typer(
 app.command(context_settings=_TAKES_LISTS)(explained(run.run))
 app.command()(explained(example.example))
 app.command(context_settings=_TAKES_LISTS)(explained(weights.weights))
+app.command(context_settings=_TAKES_LISTS)(explained(trade.trade))
 app.command(context_settings=_TAKES_LISTS)(explained(evaluate.evaluate))
 app.command(context_settings=_TAKES_LISTS)(explained(calibrate.calibrate))
 app.command(context_settings=_TAKES_LISTS)(explained(backtest.backtest))

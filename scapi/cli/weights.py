@@ -51,11 +51,11 @@ def _print_holdings(policy: "Policy", time: float, assignments: list[str], outpu
     from scapi.outputs.folders.files import with_nulls
 
     start = dict(zip(policy.factors, map(float, policy.start), strict=True))
-    state = start | _read_state(assignments, list(start), "FACTOR")
+    state = start | read_state(assignments, list(start), "FACTOR")
     holdings, basis = Holdings.of(policy, time, list(state.values())), Basis.of(policy)
     spending = float(policy.spending(time, list(state.values()))[0])
     facts = with_nulls(basis.facts(spending))  # without a bequest, the rate of spending is infinite at the horizon
-    _warn_if_far(policy, state)
+    warn_if_far(policy, state)
     if output_format is Format.table:
         print(f"Hold in year {time:g} of {policy.horizon:g}{describe_state(state)}:\n")
         print(holdings.table() + basis_lines(basis, spending))
@@ -75,7 +75,7 @@ def _print_actions(policy: "DiffusionPolicy", time: float, assignments: list[str
 
     problem = policy.problem
     start = dict(zip(problem.state_names, map(float, problem.start), strict=True))
-    state = start | _read_state(assignments, list(start), "STATE")
+    state = start | read_state(assignments, list(start), "STATE")
     actions = dict(zip(problem.action_names, policy(time, state)[0].tolist(), strict=True))
     if not all(map(math.isfinite, actions.values())):
         raise InputError("The model gives no finite action at that time and state. Check the state's units.")
@@ -89,7 +89,7 @@ def _print_actions(policy: "DiffusionPolicy", time: float, assignments: list[str
         print(json.dumps({"time": time, "state": state, "action": actions}, indent=2))
 
 
-def _warn_if_far(policy: "Policy", state: dict[str, float]) -> None:
+def warn_if_far(policy: "Policy", state: dict[str, float]) -> None:
     import numpy as np
 
     model, values = policy.model, np.array(list(state.values()))
@@ -103,7 +103,7 @@ def _warn_if_far(policy: "Policy", state: dict[str, float]) -> None:
             )
 
 
-def _read_state(assignments: list[str], factors: list[str], noun: str) -> dict[str, float]:
+def read_state(assignments: list[str], factors: list[str], noun: str) -> dict[str, float]:
     from scapi.problem import parse_number
 
     state: dict[str, float] = {}
