@@ -62,9 +62,14 @@ def audited(result: AnyResult, runner: Runner, observers: Sequence[Observer], do
     return result
 
 
-def has_shards(problem: AnyProblem) -> bool:
-    """Whether solving it simulates paths. A portfolio without factors is one QP."""
+def may_iterate(problem: AnyProblem) -> bool:
+    """Whether solving it can take iterates. A portfolio without factors is one QP."""
     return problem.kind == "diffusion" or len(problem.market.factors) > 0
+
+
+def has_shards(problem: AnyProblem) -> bool:
+    """Whether its run simulates paths. A trading rule's fit does so without factors too, since holdings drift."""
+    return may_iterate(problem) or (problem.kind == "portfolio" and problem.trading is not None)
 
 
 def describe(problem: AnyProblem) -> str:

@@ -28,7 +28,10 @@ def evaluate(
     ray: RayAddress = None,
     workers: WorkerCount = None,
 ) -> None:
-    """Value a run's policy and those of its evaluation: block, in the run's market or another. Nothing is saved."""
+    """Value a run's policy and those of its evaluation: block, in the run's market or another. Nothing is saved.
+
+    All figures are before trading costs.
+    """
     changes, folder = listed(context, "--set", overrides), folder.expanduser()
     from scapi.cli.printing.assessment import print_policies
     from scapi.outputs.basis import Basis

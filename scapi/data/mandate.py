@@ -24,7 +24,8 @@ from scapi.problem.portfolio import Problem
 from scapi.problem.provenance import with_assumptions
 from scapi.problem.schema import DataFileBlock, read_block, read_settings
 from scapi.problem.settings import Settings
-from scapi.problem.trading import TradingTerms, read_trading
+from scapi.problem.trading import TradingTerms
+from scapi.problem.trading_block import read_trading
 from scapi.problem.values import Axis, vector
 
 logger = logging.getLogger("scapi")

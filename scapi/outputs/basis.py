@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
 from scapi.outputs.text import percent, shortened
@@ -19,19 +19,21 @@ class Basis:
 
     relative_to: str | None = None  # L's name, which is the user's text
     spending: Literal["fixed", "optimal"] | None = None
+    has_costs: bool = field(default=False, compare=False)  # they change no figure, but `unit` must then say so
 
     @classmethod
     def of(cls, policy: Policy) -> Basis:
         model = policy.model
-        return cls(policy.relative_to, "optimal" if model.annuity else "fixed" if model.fixed_spending else None)
+        name, has_costs = policy.relative_to, policy.trading is not None
+        return cls(name, "optimal" if model.annuity else "fixed" if model.fixed_spending else None, has_costs)
 
     @classmethod
     def of_problem(cls, problem: Problem) -> Basis:
         index, spending = problem.market.relative_to, problem.investor.spending
-        name = index.name if index else None
+        name, has_costs = index.name if index else None, problem.trading is not None
         if not spending:
-            return cls(name)
-        return cls(name, "optimal" if spending.is_optimal else "fixed" if spending.rate else None)
+            return cls(name, None, has_costs)
+        return cls(name, "optimal" if spending.is_optimal else "fixed" if spending.rate else None, has_costs)
 
     @property
     def is_plain(self) -> bool:
@@ -42,10 +44,11 @@ class Basis:
         against = {} if self.relative_to is None else {"relative_to": self.relative_to}
         return {**against, **({"spending": spending} if self.spending else {})}
 
-    def unit(self) -> str:
+    def unit(self, after_costs: bool = False) -> str:
         """What follows the figure of a certainty equivalent."""
         above = "" if self.relative_to is None else f" relative to {shortened(self.relative_to)}"
-        return f"a year{above}{', before spending' if self.spending else ''}"
+        before = ["spending"] * bool(self.spending) + ["trading costs"] * (self.has_costs and not after_costs)
+        return f"a year{above}{', before ' if before else ''}{' and '.join(before)}"
 
     def meaning(self) -> str:
         """A sentence that says what the certainty equivalent is."""

@@ -13,6 +13,7 @@ from scapi.loop.records import Iterate, Observer, Progress, Stage
 from scapi.outputs.text import printable
 
 QUIET_SECONDS = 10  # the longest that a log goes without a line while shards come back
+LABELS: dict[Stage, str] = {"trading": "fitting the trading rule"}  # the stage's own name would suggest orders
 
 
 class ProgressDisplay:
@@ -64,13 +65,13 @@ class ProgressDisplay:
     def advance(self, label: str, progress: Progress) -> None:
         self._started = self._started or time.monotonic()  # start-up says nothing of the pace of the work
         share = progress.share_done
+        stage = LABELS.get(progress.stage, progress.stage) if self._runs == 1 else "solving"
         if self._runs > 1:
             start, end = self._spans.get(progress.stage, (1.0, 1.0))
             share = start + (end - start) * share
-        elif self._stage != progress.stage and progress.stage not in ("iterating", "certifying"):
+        elif self._stage != stage and progress.stage not in ("iterating", "certifying"):
             self._started = time.monotonic()  # alone, each later stage gets a clock of its own
         self._shares[label] = share
-        stage = progress.stage if self._runs == 1 else "solving"
         new_stage, self._stage = stage != self._stage, stage
         if self._live:
             self._bar.update(self._task, description=stage, completed=self._share_done(), left=self._left())

@@ -18,6 +18,7 @@ from scapi.diffusion.model.outline import Outline
 from scapi.errors import ScapiError
 from scapi.loop.records import Iterate, Status, Totals
 from scapi.outputs.basis import Basis
+from scapi.portfolio.after_costs import TradingOutcome
 from scapi.portfolio.assessment import figures_of
 from scapi.portfolio.result import Certificate, Result
 from scapi.problem.settings import resolved
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from scapi.portfolio.assessment import Assessment
     from scapi.portfolio.findings import Audit
     from scapi.portfolio.policy import Policy
+    from scapi.portfolio.trading_rule import Tuning
     from scapi.problem import Problem
 
 MOST_LOGGED = 20  # assets whose split or range is among MLflow's metrics
@@ -87,6 +89,7 @@ class ResultView(Totals):
     fell_back: bool = False  # whether the policy is not the last iterate's. A diffusion says so among its faults.
     audit: Audit | AdjointAudit | None
     assessment: Assessment | None = None
+    trading: TradingOutcome | None = None  # what is left after costs. The score is before them.
     metrics: dict[str, float]  # MLflow's, beside the totals of the iterates
     tags: dict[str, str]  # MLflow's, beside the status
     is_standalone: bool = False  # whether the saved policy predicts by itself; a diffusion's needs its functions
@@ -142,13 +145,15 @@ def split_today(policy: Policy) -> dict[str, dict[str, float]]:
 
 
 def _optional_parameters(problem: Problem) -> dict[str, object]:
-    """The moving rate, L and spending, each only where the problem has it."""
+    """The moving rate, L, spending and the terms of trading, each only where the problem has it."""
     market, spending = problem.market, problem.investor.spending
     parameters: dict[str, object] = {}
     if market.risk_free_loadings is not None:
         parameters["market.risk_free_loadings"] = market.risk_free_loadings.tolist()
     if market.relative_to:
         parameters["market.relative_to.name"] = market.relative_to.name
+    for key, value in (problem.trading.stated() if problem.trading else {}).items():
+        parameters[f"trading.{key}"] = "none" if value is None else value  # no limit, which None would call "auto"
     return parameters | _under("investor.spending.", spending.stated() if spending else {})
 
 
@@ -176,6 +181,12 @@ def _assessment_metrics(assessment: Assessment) -> dict[str, float]:
     return metrics
 
 
+def _trading_metrics(outcome: TradingOutcome, tuning: Tuning | None) -> dict[str, float]:
+    """The figures of both ways of trading, and the tuning that the fit chose."""
+    metrics = _under("after_costs.", outcome.rule.figures()) | _under("to_target.", outcome.to_target.figures())
+    return metrics | _under("tuning.", tuning._asdict() if tuning else {}) | {"total.trials": len(outcome.trials)}
+
+
 def _portfolio_view(result: Result) -> ResultView:
     policy, tags = result.policy, {"scapi.first_field": result.first_field, "scapi.ending": str(result.ending)}
     metrics = _under("certificate.", asdict(result.certainty_equivalent)) | _under("myopic.", asdict(result.myopic))
@@ -188,6 +199,8 @@ def _portfolio_view(result: Result) -> ResultView:
         metrics |= _assessment_metrics(assessment)
         if assessment.predictability:
             tags[SAFEST_TAG] = assessment.predictability.safest or "unknown"
+    if result.trading and policy.trading:
+        metrics |= _trading_metrics(result.trading, policy.trading.tuning)
     basis, spending = Basis.of(policy), 0.0
     if basis.relative_to is not None:
         tags["scapi.relative_to"] = basis.relative_to
@@ -214,6 +227,7 @@ def _portfolio_view(result: Result) -> ResultView:
         fell_back=result.fell_back,
         audit=audit,
         assessment=result.assessment,
+        trading=result.trading,
         metrics=metrics | {"result.weight_error": result.weight_error},
         tags=tags,
         is_standalone=True,

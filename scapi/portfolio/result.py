@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Literal
 
 from scapi.charts.notebook import ending, html_view, new_figure, percentage
 from scapi.loop.records import Iterate, Status, Totals
+from scapi.portfolio.after_costs import TradingOutcome, after_costs_notes, after_costs_rows, estimate_text, terms_text
 from scapi.problem.messages import shown
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from scapi.portfolio.after_costs import TradingOutcome
     from scapi.portfolio.assessment import Assessment
     from scapi.portfolio.findings import Audit
     from scapi.portfolio.policy import Policy
@@ -76,10 +76,12 @@ class Result(Totals):
         return figure
 
     def __repr__(self) -> str:
-        rate = self.certainty_equivalent
+        rate, after = self.certainty_equivalent, ""
+        if self.trading:
+            after = f",\n       after costs an estimated {estimate_text(self.trading.rule.certainty_equivalent)}"
         return (
             f"Result({shown(self.problem.name)}, {ending(self.status, self.iterations)},\n"
-            f"       certainty equivalent {percentage(rate.estimate, 4)} {self._unit()}, {_distance(rate.gap)})"
+            f"       certainty equivalent {percentage(rate.estimate, 4)} {self._unit()}, {_distance(rate.gap)}{after})"
         )
 
     def _repr_html_(self) -> str:
@@ -88,12 +90,17 @@ class Result(Totals):
             "Certainty equivalent": f"{percentage(rate.estimate, 4)} {self._unit()}, {_distance(rate.gap)}",
             "Of the myopic policy": percentage(self.myopic.estimate, 4),
         }
+        notes, before = [], ", before costs" * bool(self.trading)
+        if self.trading and (terms := self.problem.trading):
+            facts["After costs"] = f"an estimated {estimate_text(self.trading.rule.certainty_equivalent)}"
+            facts["Trading"], notes = terms_text(terms), after_costs_notes(self.trading, terms)
+            tables["After costs, a year"] = _after_costs(self.trading)
         if found := self.assessment:
             if found.useless:
-                facts["If the predictors are useless"] = percentage(found.useless.estimate)
+                facts[f"If the predictors are useless{before}"] = percentage(found.useless.estimate)
             if found.estimation:
-                facts["Less the optimism of fitting"] = percentage(found.estimation.expected)
-            tables["Over the plan"] = _outcomes(found)
+                facts[f"Less the optimism of fitting{before}"] = percentage(found.estimation.expected)
+            tables[f"Over the plan{before}"] = _outcomes(found)
         if self.audit:
             facts["κ audit"] = ", ".join(f"{verdict}: {count}" for verdict, count in self.audit.verdicts.items())
         title = f"{self.problem.name}: {ending(self.status, self.iterations)}"
@@ -101,12 +108,20 @@ class Result(Totals):
         if found:
             target = percentage(found.policies[0].target)
             note += f"\nReturns are compounded once a year. A shortfall is a return under the target of {target}."
-        return html_view(title, facts | setting, tables, note)
+        return html_view(title, facts | setting, tables, "\n".join([note, *notes]))
 
     def _unit(self) -> str:
         against, model = self.policy.relative_to, self.policy.model
         relative = "" if against is None else f" relative to {shown(against)}"
-        return f"a year (continuous){relative}{' before spending' if model.annuity or model.fixed_spending else ''}"
+        before = ["spending"] * bool(model.annuity or model.fixed_spending) + ["costs"] * bool(self.trading)
+        return f"a year (continuous){relative}{' before ' if before else ''}{' and '.join(before)}"
+
+
+def _after_costs(outcome: TradingOutcome) -> pd.DataFrame:
+    import pandas as pd
+
+    heading, *rows = after_costs_rows(outcome)
+    return pd.DataFrame(rows, columns=heading).set_index(heading[0])
 
 
 def _outcomes(assessment: Assessment) -> pd.DataFrame:

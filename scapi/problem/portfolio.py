@@ -22,7 +22,8 @@ from scapi.problem.polyhedron import Polyhedron
 from scapi.problem.provenance import Provenance, read_provenance, with_assumptions
 from scapi.problem.schema import check_portfolio_settings, read_settings
 from scapi.problem.settings import Settings, resolved
-from scapi.problem.trading import TradingTerms, read_trading
+from scapi.problem.trading import TradingTerms
+from scapi.problem.trading_block import read_trading
 from scapi.problem.values import Axis, as_given
 
 # Optimal spending needs one smooth field that sets the policy, guides the paths and closes the loop.

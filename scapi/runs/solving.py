@@ -97,6 +97,8 @@ def execute(
         elif folder and earlier.result:
             done = f", and has {counted(len(earlier.banks), 'bank')} of its audit" if earlier.banks else ""
             display.say(f"{folder.path} is solved already{done}")
+        elif folder and earlier.trials:
+            display.say(f"Resuming {folder.path}, which has {counted(len(earlier.trials), 'trial')} of a trading rule")
         elif folder and earlier.state:
             display.say(f"Resuming {folder.path} after iterate {len(earlier.iterates)}")
         with placement.start(problem, display.say, needed=not earlier.is_finished(extras)) as workers:
@@ -126,7 +128,7 @@ def run_on(
     earlier = folder.earlier if folder else Earlier()
     if tracker:
         placement = {} if earlier.is_finished(extras) else workers.parameters
-        tracker.start(folder.path if folder else None, placement, earlier.iterates, earlier.banks)
+        tracker.start(folder.path if folder else None, placement, earlier.iterates, earlier.banks, earlier.trials)
     listeners = [*filter(None, (tracker, *watchers))]
     if earlier.result:
         for observer in listeners:  # the run may have been stopped before MLflow had it all
@@ -146,7 +148,7 @@ def run_on(
             if isinstance(result, Result) and result.problem.trading:
                 from scapi.runs.trading import with_trading  # only now, as it loads SciPy's optimizers
 
-                result = with_trading(result, runner, observers, earlier.trials)
+                result = with_trading(result, runner, observers, earlier.trials_for(result))
             return complete(result)
 
         def reported(result: AnyResult) -> AnyResult:

@@ -43,7 +43,7 @@ if TYPE_CHECKING:
 
 MOST_RUNS = 1000
 # Rough times as multiples of a solve's, for the time left.
-PLAIN_ASSESSMENT_TIME, EVALUATION_TIME, DRAW_TIME, AUDIT_TIME = 0.2, 3.0, 0.5, 9.0
+TRADING_TIME, PLAIN_ASSESSMENT_TIME, EVALUATION_TIME, DRAW_TIME, AUDIT_TIME = 5.0, 0.2, 3.0, 0.5, 9.0
 
 logger = logging.getLogger("scapi")
 
@@ -129,7 +129,8 @@ def run_study(
         for _, members in itertools.groupby(sorted(plan.runs, key=_worker_settings), _worker_settings):
             alike = list(members)
             needed = any(run.folder not in finished for run in alike)
-            with side_by_side(placement, alike[0].problem, display.say, needed) as (workers, threads, stop):
+            busiest = max((run.problem for run in alike), key=engines.has_shards)  # a sweep may add `trading:`
+            with side_by_side(placement, busiest, display.say, needed) as (workers, threads, stop):
                 if parent and not statuses:
                     parent.start(claim.path, plan.params)
                 solve = partial(_solve_one, claim.path, plan.extras, workers, parent, display, stop)
@@ -146,6 +147,8 @@ def run_study(
 
 def _later_stages(plan: StudyPlan) -> dict[Stage, float]:
     problem, stages = plan.runs[0].problem, dict[Stage, float]()
+    if any(run.problem.kind == "portfolio" and run.problem.trading for run in plan.runs):
+        stages["trading"] = TRADING_TIME
     if problem.kind == "portfolio":
         stages["assessing"] = EVALUATION_TIME if problem.evaluation else PLAIN_ASSESSMENT_TIME
     return stages | {"bootstrapping": DRAW_TIME * plan.extras.bootstrap, "auditing": AUDIT_TIME * plan.extras.audit}

@@ -41,7 +41,7 @@ class Worker:
         """What a job runs on: a portfolio's path loop, or a diffusion's own functions."""
         if self._problem.kind == "diffusion":
             return self._problem
-        if not self._problem.market.factors:  # its only jobs are evaluations, which bring their own paths
+        if not self._problem.market.factors:  # its only jobs, evaluations and trading, bring their own paths
             return None
         return open_backend(Dynamics.of(self._problem), *(self._choice or choose(self._problem.solver)))
 

@@ -1,4 +1,4 @@
-"""What the terminal shows of an assessment: policies side by side, and the risk that the model is wrong."""
+"""What the terminal shows of an assessment: policies side by side, the risk that the model is wrong, and costs."""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +7,9 @@ from scapi.charts.notebook import cash_name
 from scapi.outputs.basis import Basis
 from scapi.outputs.text import aligned, percent, printable, shortened
 from scapi.portfolio import assessment as showing
+from scapi.portfolio.after_costs import TradingOutcome, after_costs_notes, after_costs_rows, terms_text
 from scapi.portfolio.assessment import Appraisal, Assessment, EstimationRisk
+from scapi.problem.trading import TradingTerms
 
 MOST_RANGES, LONGEST_NAME = 12, 40
 
@@ -33,6 +35,12 @@ def print_policies(policies: Sequence[Appraisal], basis: Basis) -> None:
     heading = showing.wealth_heading(policies[0]) + (", after spending" if basis.spending else "")
     _print_table(heading, showing.wealth_rows(policies))
     print("\n".join(map(printable, [*showing.breach_lines(policies), showing.UNITS])) + "\n")
+
+
+def print_after_costs(outcome: TradingOutcome, terms: TradingTerms, basis: Basis) -> None:
+    heading = f"Trading on {terms_text(terms)}.\nAfter costs, {basis.unit(after_costs=True)}"
+    _print_table(heading, after_costs_rows(outcome))
+    print("\n".join(after_costs_notes(outcome, terms)) + "\n")
 
 
 def _print_estimation(risk: EstimationRisk, solved: Appraisal, basis: Basis) -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from scapi.cli.printing.assessment import print_assessment
+from scapi.cli.printing.assessment import print_after_costs, print_assessment
 from scapi.cli.printing.places import print_pairs
 from scapi.cli.printing.tables import Holdings, actions_table, basis_lines, describe_state
 from scapi.outputs.text import BASIS_POINTS, LEAST_GAP, compounded_yearly, interval, percent, printable
@@ -34,6 +34,8 @@ def print_result(result: AnyResult) -> None:
         _print_certificate(result, view)
         if result.assessment:
             print_assessment(result.assessment, view.basis)
+        if result.trading and result.problem.trading:  # last, so that it is what stays on the screen
+            print_after_costs(result.trading, result.problem.trading, view.basis)
     else:
         _print_today("Do now", actions_table(view.today), view)
         _print_value(result, view)

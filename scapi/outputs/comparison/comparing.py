@@ -53,8 +53,8 @@ class Comparison:
         if len(self.groups) == 1:
             metrics |= statistics[0]
         else:
-            for key in (key for key in statistics[0] if key.startswith(("spread.", "max."))):
-                metrics[key] = np.fmax.reduce([own[key] for own in statistics])  # of the worst group
+            for key in dict.fromkeys(key for own in statistics for key in own if key.startswith(("spread.", "max."))):
+                metrics[key] = np.fmax.reduce([own.get(key, math.nan) for own in statistics])  # of the worst group
             for group, own in zip(self.groups, statistics, strict=True):
                 metrics |= {f"group_{group.number}.{key}": value for key, value in own.items()}
         for verdict in (verdict for verdict in self.verdicts if verdict.outcome != "not_comparable"):
@@ -66,14 +66,14 @@ class Comparison:
     def rows(self) -> list[dict[str, Any]]:
         """A row for each run, in decimals."""
         gathered = self.gathered
-        blanks = dict.fromkeys(key for run in gathered.runs for key in _basis_facts(run))
+        blanks = dict.fromkeys(key for run in gathered.runs for key in _optional_facts(run))
 
         def choices(run: Run) -> dict[str, float]:
             parts = _by_name(gathered, {gathered.terms.choice: run.today, **run.parts})
             return {f"{part}.{name}": value for part, values in parts.items() for name, value in values.items()}
 
         return [
-            {"group": group.number, **_facts(run), **blanks, **_basis_facts(run)}
+            {"group": group.number, **_facts(run), **blanks, **_optional_facts(run)}
             | group.values()
             | group.settings
             | choices(run)
@@ -125,7 +125,7 @@ def _json(comparison: Comparison) -> bytes:
     gathered, groups = comparison.gathered, comparison.groups
 
     def described(run: Run) -> dict[str, Any]:
-        return _facts(run) | _basis_facts(run) | _by_name(gathered, {run.view.terms.choices: run.today, **run.parts})
+        return _facts(run) | _optional_facts(run) | _by_name(gathered, {run.view.terms.choices: run.today, **run.parts})
 
     content = {
         "metrics": comparison.metrics(),
@@ -153,8 +153,10 @@ def _by_name(gathered: Gathered, parts: dict[str, Array]) -> dict[str, dict[str,
     return {part: dict(zip(gathered.names, values.tolist(), strict=True)) for part, values in parts.items()}
 
 
-def _basis_facts(run: Run) -> dict[str, str | float]:
-    return run.view.basis.facts(run.view.spending)
+def _optional_facts(run: Run) -> dict[str, str | float]:
+    """The keys that only some runs have: of L, of spending, and the trading rule's figures."""
+    figures = run.view.trading.rule.figures() if run.view.trading else {}
+    return run.view.basis.facts(run.view.spending) | {f"after_costs.{key}": value for key, value in figures.items()}
 
 
 def _facts(run: Run) -> dict[str, Any]:

@@ -181,7 +181,13 @@ def _portfolios(sources: Sequence[tuple[str, Any]]) -> Gathered:
         placings = over_the_plan(result), at_the_start(result, view.today)
         runs.append(Run(run_name, view, settings, today, np.array(weights), parts, *placings))
     gathered = Gathered(tuple(runs), assets, len(probe[0]) if probe else 0, ())
-    return replace(gathered, notes=(*notes, *_notes_on_bases(gathered)))
+    return replace(gathered, notes=(*notes, *_notes_on_bases(gathered), *_notes_on_costs(gathered)))
+
+
+def _notes_on_costs(gathered: Gathered) -> list[str]:
+    if not any(run.view.trading for run in gathered.runs):
+        return []
+    return ["Only the CE after costs allows for trading costs, and it is an estimate. All else is of free trading."]
 
 
 def _notes_on_bases(gathered: Gathered) -> list[str]:

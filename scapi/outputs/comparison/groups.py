@@ -107,6 +107,10 @@ class Group:
         }
         if self.runs[0].view.basis.spending:
             statistics["mean.spending"] = float(np.mean([run.view.spending for run in self.runs]))
+        if traded := [run.view.trading.rule for run in self.runs if run.view.trading]:
+            rates = np.array([each.certainty_equivalent.estimate for each in traded])
+            statistics |= {"mean.after_costs": float(rates.mean()), "spread.after_costs": spread(rates)}
+            statistics["mean.turnover"] = float(np.mean([each.turnover for each in traded]))
         return {key: value for key, value in statistics.items() if key not in lacking}
 
     def budget(self, key: str) -> float:

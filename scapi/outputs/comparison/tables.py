@@ -19,6 +19,8 @@ from scapi.problem.messages import counted, joined, shown
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+SOMETIMES = ("spending", "after_costs", "turnover")  # the columns that only some groups have
+
 
 class ComparedRuns:
     """Runs side by side. Those that differ only in their seed form a group, which is labelled by its settings.
@@ -132,5 +134,5 @@ def _summary(group: Group) -> dict[str, Any]:
         **({"gap": statistics["max.gap"]} if terms.is_certified else {}),
         **{key: statistics[key] for key in (f"spread.{terms.score}", f"spread.{terms.choices}")},
         "weight_error": statistics["mean.weight_error"],
-        **({"spending": statistics["mean.spending"]} if "mean.spending" in statistics else {}),
+        **{key: statistics[f"mean.{key}"] for key in SOMETIMES if f"mean.{key}" in statistics},
     }

@@ -21,6 +21,7 @@ from scapi.outputs.text import (
     significant,
 )
 from scapi.outputs.view import PORTFOLIO, ResultView
+from scapi.portfolio.after_costs import estimate_text
 from scapi.portfolio.result import Certificate
 from scapi.problem.messages import counted
 
@@ -65,7 +66,7 @@ _PORTFOLIOS = _Wording(
     choice_difference=lambda share: f"{significant(100 * share)} pp",
     score_difference=lambda rate, sign: f"{significant(BASIS_POINTS * rate, sign=sign)} bp",
     intervals="certified intervals",
-    like_for_like=("solver.", "constraints."),
+    like_for_like=("solver.", "constraints.", "trading."),
     unlike_note="The market or the investor differs, so a higher CE does not mean a better policy.",
 )
 _DIFFUSIONS = _Wording(
@@ -138,6 +139,10 @@ def _runs(gathered: Gathered, groups: Sequence[Group], wording: _Wording) -> lis
 
     def basis_cells(view: ResultView) -> dict[str, str]:
         cells = {}
+        if any(run.view.trading for run in gathered.runs):
+            rule = view.trading.rule if view.trading else None
+            cells["CE after costs"] = estimate_text(rule.certainty_equivalent) if rule else UNKNOWN
+            cells["turnover"] = percent(rule.turnover, 0) if rule else UNKNOWN
         if any(basis.relative_to is not None for basis in bases):
             cells["relative to"] = shortened(view.basis.relative_to or UNKNOWN, LONGEST_NAME)
         if any(basis.spending for basis in bases):
@@ -162,7 +167,11 @@ def _spreads(gathered: Gathered, groups: Sequence[Group], wording: _Wording) -> 
 
 
 def _spread_cells(groups: Sequence[Group], wording: _Wording) -> list[list[str]]:
-    cells = [wording.spread_cells(group.statistics()) for group in groups]
+    statistics = [group.statistics() for group in groups]
+    cells = list(map(wording.spread_cells, statistics))
+    if any("mean.after_costs" in each for each in statistics):
+        for own, each in zip(cells, statistics, strict=True):
+            own["mean CE after costs"] = percent(each.get("mean.after_costs", math.nan), 3)
     rows = [["group", *map(shortened, groups[0].labels()), "seeds", *cells[0]]]
     for group, own in zip(groups, cells, strict=True):
         rows.append([str(group.number), *map(shortened, group.labels().values()), str(len(group.runs)), *own.values()])

@@ -18,9 +18,10 @@ from scapi.loop.records import Iterate
 from scapi.numerics.fields.features import features_arrays, read_features
 from scapi.numerics.fields.field import Field, field_arrays, read_field
 from scapi.outputs.basis import Basis
-from scapi.outputs.folders import assessment, files
+from scapi.outputs.folders import assessment, files, trading
 from scapi.outputs.folders.files import stored
 from scapi.outputs.view import split_today
+from scapi.portfolio.after_costs import Trial
 from scapi.portfolio.audit.design import Design
 from scapi.portfolio.blend import blend_arrays, read_blend
 from scapi.portfolio.findings import COLUMNS, Audit, Bank, ErrorSplit, Verdict
@@ -35,7 +36,7 @@ from scapi.problem.differences import described, differing_keys
 from scapi.problem.portfolio import renamed
 from scapi.problem.settings import Recipe
 
-OUTDATED: tuple[str, ...] = (files.SUMMARY, *assessment.FILES)
+OUTDATED: tuple[str, ...] = (files.SUMMARY, *assessment.FILES, trading.TRIALS)
 
 # In this order for good. A key that the market gains may be digested only where it is set, or no old run would resume.
 DIGESTED_KEYS = (
@@ -162,7 +163,13 @@ def summary(result: Result) -> dict[str, Any]:
     outcome = stored(result, ("first_field", "weight_error", "ending", "fell_back"))
     policy, holdings = result.policy, split_today(result.policy)
     today = Basis.of(policy).facts(float(policy.spending()[0]))
-    return {**rates, **outcome, **today, **({"holdings": holdings} if holdings else {})}
+    after_costs = {"trading": trading.outcome_record(result.trading)} if result.trading else {}
+    return {**rates, **outcome, **today, **({"holdings": holdings} if holdings else {}), **after_costs}
+
+
+def load_trials(folder: Path, problem: Problem, iterations: int) -> tuple[Trial, ...]:
+    """The finished trials of the trading rule for the policy of that many iterates."""
+    return trading.load_trials(folder, trading.policy_mark(digest(problem), iterations)) if problem.trading else ()
 
 
 def load_result(folder: Path) -> Result:
@@ -170,6 +177,7 @@ def load_result(folder: Path) -> Result:
     with files.reading(folder / files.POLICY):
         policy = Policy.from_arrays(arrays)
     problem, iterates = load_problem(folder), files.load_iterates(folder)
+    trials, count = load_trials(folder, problem, len(iterates)), 0
     with files.summary_of(folder) as saved:
         saved = _left_out_of_format_1(saved["status"], problem, iterates) | saved
         rates = (files.parse_interval(saved[key], files.CERTIFICATE) for key in ("certainty_equivalent", "myopic"))
@@ -180,6 +188,9 @@ def load_result(folder: Path) -> Result:
             "weight_error": float(files.parse_number(saved["weight_error"])),
             "fell_back": bool(saved["fell_back"]),
         }
+        if "trading" in saved:
+            outcome["trading"], count = trading.parse_outcome(saved["trading"], trials), int(saved["trading"]["trials"])
+    trading.require_all_trials(folder, trials, count)
     record = load_audit(folder)
     audit = record.finished if record and record.iterations == len(iterates) else None
     outcome["assessment"] = assessment.load_assessment(folder)

@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from scapi.engines import has_shards
+from scapi.engines import may_iterate
 from scapi.errors import InputError
 from scapi.loop.records import Iterate, Observer
-from scapi.outputs.folders import assessment, files, portfolio
+from scapi.outputs.folders import assessment, files, portfolio, trading
 from scapi.outputs.folders.claims import Claim
 from scapi.outputs.folders.loading import format_of, kind_in
 from scapi.portfolio.after_costs import Trial
@@ -62,13 +62,17 @@ class Earlier:
     state: Any = None  # after the last finished iterate
     result: AnyResult | None = None  # if the solving is done
     banks: tuple[Bank, ...] = ()  # of the audit that is asked for
-    trials: tuple[Trial, ...] = ()  # of the trading rule's fit to the policy of `state`
+    trials: tuple[Trial, ...] = ()  # of an unfinished fit of the trading rule, to the policy that `iterates` led to
     lost_assessment: bool = False  # whether the folder has an assessment's tables, and not its record
 
     @property
     def iterates(self) -> tuple[Iterate, ...]:
         done = self.result or self.state
         return done.iterates if done else ()
+
+    def trials_for(self, result: Result) -> tuple[Trial, ...]:
+        """The saved trials, unless the run has since iterated on to another policy."""
+        return self.trials if result.iterations == len(self.iterates) else ()
 
     def is_finished(self, extras: Extras) -> bool:
         result = self.result
@@ -98,6 +102,7 @@ class RunFolder(Observer):
             stack.enter_context(self._claim.held())
             self.earlier = read_earlier(self.path, self._problem, self._extras.audit)
             self._banks = {bank.place: bank for bank in self.earlier.banks}
+            self._iterations, self._trials = len(self.earlier.iterates), list(self.earlier.trials)
             if not self.earlier.is_finished(self._extras):
                 self._write_opening_files()
             self._stack = stack.pop_all()
@@ -111,6 +116,15 @@ class RunFolder(Observer):
             (self.path / name).unlink(missing_ok=True)
         self._claim.write(files.CHECKPOINT, self._format.checkpoint_file(state, self._digest))
         self._claim.write(files.ITERATES, files.iterates_file(state.iterates))
+        self._iterations, self._trials = len(state.iterates), []
+
+    def on_trial(self, trial: Trial) -> None:
+        if trial in self._trials:  # a replay, during which the later trials must stay on disk
+            return
+        (self.path / files.SUMMARY).unlink(missing_ok=True)  # one of an earlier search would no longer match
+        self._trials[trial.number - 1 :] = [trial]
+        mark = trading.policy_mark(self._digest, self._iterations)
+        self._claim.write(trading.TRIALS, trading.trials_file(self._trials, mark))
 
     def on_result(self, result: AnyResult) -> None:
         self._claim.write_all(result_files(result))
@@ -133,7 +147,8 @@ class RunFolder(Observer):
 
     def _write_opening_files(self) -> None:
         contents = self._format.opening_files(self._problem)
-        if self.earlier.state or self.earlier.result:  # it keeps its name, but what it writes is of today's format
+        earlier = self.earlier
+        if earlier.state or earlier.result or earlier.trials:  # it keeps its name, but writes in today's format
             kept = json.loads(contents[files.MANIFEST]) | {"name": files.read_manifest(self.path)["name"]}
             contents[files.MANIFEST] = files.json_file(kept)
         self._claim.write_all(contents)
@@ -146,6 +161,7 @@ def result_files(result: AnyResult) -> dict[str, bytes]:
     return {
         files.ITERATES: files.iterates_file(result.iterates),
         files.POLICY: files.arrays_file(result.policy.to_arrays()),
+        **_trials(result),
         **_pictures(result),  # before the assessment's record, which says that a second assessment is done
         **(assessment.assessment_files(result.assessment) if isinstance(result, Result) and result.assessment else {}),
         files.SUMMARY: files.json_file(summary),
@@ -155,6 +171,13 @@ def result_files(result: AnyResult) -> dict[str, bytes]:
 def audit_files(result: AnyResult) -> dict[str, bytes]:
     """The files that end an audit, with a report that shows it."""
     return _pictures(result) | format_of(result.problem.kind).audit_files(result)
+
+
+def _trials(result: AnyResult) -> dict[str, bytes]:
+    if not (isinstance(result, Result) and result.trading and result.trading.trials):
+        return {}
+    mark = trading.policy_mark(portfolio.digest(result.problem), result.iterations)
+    return {trading.TRIALS: trading.trials_file(result.trading.trials, mark)}
 
 
 def _pictures(result: AnyResult) -> dict[str, bytes]:
@@ -172,6 +195,8 @@ def _pictures(result: AnyResult) -> dict[str, bytes]:
 def read_earlier(folder: Path, problem: AnyProblem, audit: bool = False) -> Earlier:
     """Read what a folder holds of this run. It refuses a changed problem or a damaged folder."""
     earlier = _read_run(folder, problem)
+    if problem.kind == "portfolio" and not earlier.result:
+        earlier = replace(earlier, trials=portfolio.load_trials(folder, problem, len(earlier.iterates)))
     # Only a portfolio's audit is long enough to be saved in parts.
     if not audit or problem.kind != "portfolio" or not (saved := portfolio.load_audit(folder)):
         return earlier
@@ -189,7 +214,7 @@ def _read_run(folder: Path, problem: AnyProblem) -> Earlier:
     if files.SUMMARY in present:
         result = run_format.resumed_result(folder, problem)
         stopped_early = result.status == "converged" and problem.solver.stop == "plateau"
-        if stopped_early or not has_shards(problem) or result.iterations >= Recipe.of(problem.solver).iterations:
+        if stopped_early or not may_iterate(problem) or result.iterations >= Recipe.of(problem.solver).iterations:
             is_lost = assessment.RECORD not in present and not present.isdisjoint(assessment.FILES)
             return Earlier(result=result, lost_assessment=is_lost)
     if files.CHECKPOINT not in present and not files.load_iterates(folder):

@@ -24,6 +24,7 @@ from scapi.outputs.text import (
     significant,
 )
 from scapi.outputs.view import view_of
+from scapi.portfolio.after_costs import terms_text
 from scapi.portfolio.result import Result
 from scapi.problem.messages import counted
 from scapi.version import __version__
@@ -74,7 +75,7 @@ def _templates() -> Environment:
     shows = (fixed, percent, significant, gap_points, drawing.number, wording.share, wording.doubt)
     environment.filters |= {show.__name__: with_true_minus(show) for show in shows}
     environment.filters |= {show.__name__: show for show in (compounded_yearly, rounded, counted, shortened, printable)}
-    environment.filters |= {show.__name__: show for show in (wording.period, wording.sentence)}
+    environment.filters |= {show.__name__: show for show in (wording.period, wording.sentence, terms_text)}
     environment.tests["finite"] = math.isfinite
     environment.tests["with_moving_rate"] = has_moving_rate
     environment.globals |= {"version": __version__, "colours": drawing}

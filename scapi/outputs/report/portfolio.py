@@ -11,17 +11,19 @@ from scapi.outputs.report.outcomes import outcomes
 from scapi.outputs.report.policies import comparison, model_risk
 from scapi.outputs.report.responses import responses
 from scapi.outputs.report.spending import spending
+from scapi.outputs.report.trading import trading
 from scapi.outputs.view import ResultView
 from scapi.portfolio.analysis.returns import implied_returns
 from scapi.portfolio.result import Result
 
 
 def summary(result: Result) -> list[Section]:
+    before = ", before trading costs" if result.trading else ""
     return [
         ("assumptions", "What is assumed", lambda: assumptions(result)),
         ("holdings", "What to hold today", lambda: positions.holdings(result)),
-        ("comparison", "What to expect if the model is right", lambda: comparison(result)),
-        ("model_risk", "If the model is wrong", lambda: model_risk(result)),
+        ("comparison", f"What to expect if the model is right{before}", lambda: comparison(result)),
+        ("model_risk", f"If the model is wrong{before}", lambda: model_risk(result)),
         ("cautions", "Warnings about the model", lambda: cautions(result.problem)),
     ]
 
@@ -29,6 +31,7 @@ def summary(result: Result) -> list[Section]:
 def sections(result: Result, view: ResultView) -> list[Section]:
     return [
         ("certificate", "The certificate", dict),
+        ("trading", "After trading costs", lambda: trading(result)),
         ("convergence", "Convergence", lambda: convergence(view)),
         ("today", "Today's weights in full", lambda: positions.today(result)),
         ("hedging", "Myopic and hedging demand", lambda: positions.hedging(result)),

@@ -28,6 +28,7 @@ from scapi.outputs.text import printable
 from scapi.outputs.tracking.connection import Connection
 from scapi.outputs.tracking.store import without_passwords
 from scapi.outputs.view import ASSESSMENT_PREFIXES, PORTFOLIO, SAFEST_TAG, ResultView, parameters_of
+from scapi.portfolio.after_costs import Trial
 from scapi.portfolio.findings import VALUES, Audit, Bank
 from scapi.version import __version__
 
@@ -75,6 +76,11 @@ class Entry:
         """Log one step of a series. Every step of it must have the same first key."""
         self._send("iterate", at, step=step, metrics=_finite(metrics))
 
+    def log_trial(self, trial: Trial, iterations: int, at: float | None = None) -> None:
+        """Log a trial of a trading rule, for the policy of that many iterates. A ruinous one has no loss."""
+        values = {"iterate": iterations, "loss": trial.loss, **trial.tuning._asdict()}
+        self._send("trial", at, step=trial.number, metrics=_finite({f"trial.{key}": values[key] for key in values}))
+
     def log_bank(self, bank: Bank, row: int, at: float | None = None) -> None:
         """Log a bank of a portfolio's audit. Its step is its row of audit.csv, from 0."""
         values = {f"bank.{name}": getattr(bank, name) for name in ("iterate", "time", *VALUES)}
@@ -84,6 +90,8 @@ class Entry:
         """Log a result's totals and tables, the folder's files, and the policy as a model if it can stand alone."""
         totals = {f"total.{key}": total for key, total in view.totals.items()}
         tags = {key: printable(text)[:LONGEST_TAG] for key, text in view.tags.items()}
+        for trial in view.trading.trials if view.trading else ():
+            self.log_trial(trial, view.iterations, at)
         self.log_totals(view.metrics | totals, {"scapi.status": view.status} | tags, at)
         if isinstance(view.audit, Audit):
             self._log_banks(view.audit, at)

@@ -18,6 +18,7 @@ from scapi.outputs.tracking.entry import Ending, Entry, forget_if_idle, identify
 from scapi.outputs.tracking.store import Store
 from scapi.outputs.tracking.uploading import swept_settings
 from scapi.outputs.view import view_of
+from scapi.portfolio.after_costs import Trial
 from scapi.portfolio.audit.design import Design
 from scapi.portfolio.findings import Bank
 
@@ -89,7 +90,7 @@ class Tracker(Tracking, Observer):
 
     def __init__(self, problem: AnyProblem, store: Store, study: StudyTracker | None = None) -> None:
         super().__init__(store, study)
-        self._problem = problem
+        self._problem, self._iterations = problem, 0
 
     def start(
         self,
@@ -97,19 +98,27 @@ class Tracker(Tracking, Observer):
         placement: Mapping[str, object],
         iterates: Iterable[Iterate] = (),
         banks: Iterable[Bank] = (),
+        trials: Iterable[Trial] = (),
     ) -> None:
-        """Open the run, or continue the one that the folder had. `iterates` and `banks` are those already done."""
+        """Open the run, or continue the one that the folder had. The last three are what is already done."""
         settings = self._study._settings.get(folder.absolute(), {}) if self._study and folder else {}
         entry = self._open(folder, self._problem.name, settings | problem_params(self._problem), placement)
         for iterate in iterates:
-            entry.log_iterate(iterate)
+            self.on_iterate(iterate)
+        for trial in trials:
+            self.on_trial(trial)
         places = Design.of(self._problem).places() if banks and self._problem.kind == "portfolio" else []
         for bank in banks:
             entry.log_bank(bank, places.index(bank.place))
 
     def on_iterate(self, iterate: Iterate) -> None:
+        self._iterations = iterate.number
         if self._entry:
             self._entry.log_iterate(iterate)
+
+    def on_trial(self, trial: Trial) -> None:
+        if self._entry:
+            self._entry.log_trial(trial, self._iterations)
 
     def on_result(self, result: AnyResult) -> None:
         if not self._entry:

@@ -11,12 +11,15 @@ from typing import Self
 
 from scapi.errors import InputError, ScapiError
 from scapi.loop.records import Iterate
-from scapi.outputs.folders import files, loading
+from scapi.outputs.folders import files, loading, portfolio
 from scapi.outputs.folders.claims import Claim
+from scapi.outputs.folders.trading import TRIALS
 from scapi.outputs.tracking.connection import Connection
 from scapi.outputs.tracking.entry import Entry, identify, problem_params
 from scapi.outputs.tracking.store import Store
 from scapi.outputs.view import ResultView, view_of
+from scapi.portfolio.after_costs import Trial
+from scapi.problem import Problem
 
 COMPARISON = "comparison.json"
 
@@ -56,15 +59,17 @@ class SavedRun:
     params: dict[str, object]
     iterates: tuple[Iterate, ...]
     view: ResultView | None  # None if the run was stopped
+    trials: tuple[Trial, ...]  # of a run that was stopped; a view has its own
 
     @classmethod
     def read(cls, folder: Path, settings: dict[str, object]) -> Self:
         result = loading.load_result(folder) if (folder / files.SUMMARY).exists() else None
         problem = result.problem if result else loading.format_of(loading.kind_in(folder)).load_problem(folder)
         iterates = result.iterates if result else files.load_iterates(folder)
-        return cls(
-            folder, problem.name, settings | problem_params(problem), iterates, view_of(result) if result else None
-        )
+        view, trials = view_of(result) if result else None, tuple[Trial, ...]()
+        if not result and isinstance(problem, Problem):
+            trials = portfolio.load_trials(folder, problem, len(iterates))
+        return cls(folder, problem.name, settings | problem_params(problem), iterates, view, trials)
 
     def log(self, connection: Connection, parent: Entry | None = None) -> Entry:
         clock, ended = _times(self.folder, files.MANIFEST)
@@ -73,6 +78,8 @@ class SavedRun:
         for iterate in self.iterates:
             clock = min(clock + iterate.seconds, ended)
             entry.log_iterate(iterate, clock)
+        for trial in self.trials:
+            entry.log_trial(trial, len(self.iterates), ended)
         if self.view:
             entry.log_result(self.view, self.folder, ended)
         else:
@@ -128,6 +135,6 @@ def _has_started(run: Path) -> bool:
 
 def _times(folder: Path, manifest: str) -> tuple[float, float]:
     """When the work began and ended, as far as the dates of its files tell."""
-    written = (folder / name for name in (manifest, files.ITERATES, files.SUMMARY, COMPARISON))
+    written = (folder / name for name in (manifest, files.ITERATES, TRIALS, files.SUMMARY, COMPARISON))
     times = [path.stat().st_mtime for path in written if path.exists()]
     return min(times), max(times)

@@ -108,6 +108,7 @@ class LoggedRun:
         self._experiment, self._client = experiment, experiment.connect()
         self._may_exist = False
         self._steps: dict[str, set[int]] = {}  # that the store has, of the iterates and of the banks
+        self._steps_before: dict[float, int] = {}  # a fit's first trial, by the fit
         self._is_running = False
 
     @property
@@ -138,6 +139,7 @@ class LoggedRun:
     def log(self, message: Message) -> None:
         handlers = {
             "iterate": self._log_iterate,
+            "trial": self._log_trial,
             "totals": self._log_totals,
             "table": self._log_table,
             "withdraw": self._withdraw,
@@ -176,6 +178,14 @@ class LoggedRun:
         if message["step"] not in self._steps[key]:
             self._client.log_batch(self._id, _metrics(message, message["metrics"]), synchronous=True)
             self._steps[key].add(message["step"])
+
+    def _log_trial(self, message: Message) -> None:
+        """Log a trial after those of the run's earlier fits, which MLflow cannot remove. Its first key is the fit."""
+        key, fit = next(iter(message["metrics"].items()))
+        if fit not in self._steps_before:
+            earlier = (metric.step for metric in self._client.get_metric_history(self._id, key) if metric.value < fit)
+            self._steps_before[fit] = max(earlier, default=0)
+        self._log_iterate(message | {"step": self._steps_before[fit] + message["step"]})
 
     def _log_table(self, message: Message) -> None:
         """Log a table as MLflow's `log_table` does, except that repeating it appends no rows."""
