@@ -2,12 +2,13 @@
 
 From the holdings w it takes the u within the limits that maximizes
 
-    −(u − a)ᵀM(u − a)/2 + τ·nᵀu − costᵀ|u − w|.
+    σ·(mᵀu − uᵀHu/2)  +  τ·(ω·nᵀu − (u − a)ᵀS(u − a)/2)  −  costᵀ|u − w|.
 
-The aim a is the frictionless optimum at the state that the factors are expected to average over the next h years, and
-n = m − Ha is the price of the limits that bind there, with H = γΣ. If M = τH, this is τ years of the frictionless
-objective against one payment of the cost. M is tilted from that, so that a bet with little risk has longer to pay off.
-Both τ and h fade as the horizon nears.
+The first term is the frictionless objective over the next σ years, about one period, with H = γΣ and m at the state
+that is expected meanwhile. The second is what the holdings are worth after that, for the τ years in which a trade pays
+off. Its aim a is the frictionless optimum at the state that is expected on average over h years, and n = m − Ha is the
+price of the limits there. S is H, scaled so that a bet that is dear or has little risk gets longer to pay off, as in
+Gârleanu and Pedersen (2013). As the horizon nears, the second term fades and σ becomes the last period.
 """
 
 from __future__ import annotations
@@ -28,18 +29,19 @@ if TYPE_CHECKING:
     from scapi.numerics.trade_qp import TradeQP
 
 SHORTEST = 1e-6  # years: at the horizon itself, M must still be regular
-CHEAPEST = 0.1  # of the mean cost: a free asset must not make M singular
+CHEAPEST = 0.01  # of the largest cost: a free asset must not make S singular
 LONGEST_RATIO = 100.0  # between the payback time along any direction and the usual one
 
 
 class Tuning(NamedTuple):
     """The few numbers of a rule, which are fitted by simulation. The names are a stored format."""
 
-    payback: float  # τ, in years, beyond the half period for which any trade is held
+    payback: float  # τ, in years
     look_ahead: float  # h, in years
     tilt: float = 0.0  # the power by which τ rises as the variance of a bet falls
-    cost_tilt: float = 0.0  # the power by which τ rises with the cost of a bet
-    limit_weight: float = 1.0  # of τ, for the price of the limits
+    cost_tilt: float = 0.0  # the power of its cost by which that variance is divided
+    limit_weight: float = 1.0  # ω
+    periods: float = 1.0  # σ, in periods between dates
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,33 +62,33 @@ class TradingRule:
         if not (tuning := self.tuning):
             return target
         model = self.model
-        half = max(min(1 / self.terms.per_year, model.horizon - time) / 2, SHORTEST)
-        left, aim = max(model.horizon - time - half, 0.0), target
+        period = max(min(1 / self.terms.per_year, model.horizon - time), SHORTEST)
+        left, aim, soon = max(model.horizon - time - period, 0.0), target, x
+        near = period * (1 + (tuning.periods - 1) * math.tanh(left / (period * max(tuning.periods, 1))))
+        ahead, later_hedge = x, hedge
         if model.factors:
-            years = tuning.look_ahead * math.tanh(left / (2 * tuning.look_ahead))
-            # The mean over an exponential time, on paths that are weighted by utility.
-            drift = model.drift(model.exposures(target), hedge)
-            x = (x + years * drift) @ np.linalg.inv(np.eye(model.factors) + years * model.mean_reversion.T)
-            aim = model.best_weights(x, hedge := field(x))
-        share = math.tanh(left / tuning.payback)
-        plain, tilted = half + tuning.payback * share * (1 - share), tuning.payback * share**2
-        of_price = half + tuning.payback * share * tuning.limit_weight**share
-        linear = of_price * model.linear_term(x, hedge) + (plain - of_price) * (aim @ model.curvature)
-        return trusted(*self._qp.solve(plain, tilted, linear + tilted * (aim @ self._tilted), holdings))
+            # The means over two exponential times, on paths that are weighted by utility.
+            far = period / 2 + tuning.look_ahead * math.tanh(left / (2 * tuning.look_ahead))
+            years, drift = np.array([[[near / 2]], [[far]]]), model.drift(model.exposures(target), hedge)
+            soon, ahead = (x + years * drift) @ np.linalg.inv(np.eye(model.factors) + years * model.mean_reversion.T)
+            aim = model.best_weights(ahead, later_hedge := field(ahead))
+        share, risk = math.tanh(left / tuning.payback), aim @ model.curvature
+        plain, tilted = tuning.payback * share * (1 - share), tuning.payback * share**2
+        price = tuning.payback * share * tuning.limit_weight**share * (model.linear_term(ahead, later_hedge) - risk)
+        linear = near * model.linear_term(soon, hedge) + price + plain * risk + tilted * (aim @ self._tilted)
+        return trusted(*self._qp.solve(near + plain, tilted, linear, holdings))
 
     @cached_property
     def _tilted(self) -> Array:
-        """H, with each direction scaled by its cost and its variance, relative to the usual ones."""
+        """S. Its directions are independent bets of equal cost, and on average it is as large as H."""
         assert self.tuning
-        cost, curvature = self.terms.cost, self.model.curvature
-        dearness = np.maximum(cost / cost.mean(), CHEAPEST) if cost.any() else np.ones(len(cost))
-        # In units of each asset's own variance and cost, the directions are those of the correlations.
-        own = np.diag(curvature) ** -self.tuning.tilt * dearness**self.tuning.cost_tilt
-        scale = np.sqrt(np.diag(curvature))
-        variances, directions = np.linalg.eigh(curvature / scale / scale[:, None])
-        variances = np.maximum(variances, 1e-14)
-        longer = np.minimum((variances / _geometric_mean(variances)) ** -self.tuning.tilt, LONGEST_RATIO)
-        root = (directions * np.sqrt(variances * longer)) * (scale * np.sqrt(own / _geometric_mean(own)))[:, None]
+        cost = self.terms.cost if self.terms.cost.any() else np.ones(self.model.assets)
+        scale = np.maximum(cost / cost.max(), CHEAPEST) ** (self.tuning.cost_tilt / 2)
+        variances, directions = np.linalg.eigh(self.model.curvature / scale / scale[:, None])
+        variances = np.maximum(variances, 1e-15 * variances[-1])
+        longer = variances**-self.tuning.tilt
+        longer = np.minimum(longer, LONGEST_RATIO * np.median(longer))
+        root = scale[:, None] * directions * np.sqrt(variances * longer / longer.mean())
         return np.asarray(root @ root.T)
 
     @cached_property
@@ -115,7 +117,3 @@ def read_rule(arrays: Arrays, model: Dynamics, assets: tuple[str, ...]) -> Tradi
     terms, is_tuned = TradingTerms(assets, arrays["trading.cost"], *numbers), "trading.payback" in arrays
     tuning = Tuning(*(float(arrays[f"trading.{name}"]) for name in Tuning._fields)) if is_tuned else None
     return TradingRule(model, terms, tuning)
-
-
-def _geometric_mean(values: Array) -> float:
-    return math.exp(np.log(values).mean())

@@ -18,12 +18,12 @@ from scapi.portfolio.trading.valuing import loss_rates
 from scapi.portfolio.trading_rule import TradingRule, Tuning
 from scapi.problem.trading import TradingTerms
 
-TRIAL_WORK, PATHS = 0.7, (32, 2048)  # about the seconds of one core, and the fewest and most paths
+TRIAL_WORK, PATHS = 0.7, (32, 1024)  # about the seconds of one core, and the fewest and most paths
 MOST_TRIALS, MOST_FROM_EARLIER = 48, 16
 SCAN_RATIO = 3.0
-# The search sees log τ, log h, the two tilts and the log of the limits' weight, in units that matter about equally.
-UNITS = np.array([1.0, 1.5, 0.4, 0.6, 1.5])
-FIRST_RADIUS, LAST_RADIUS = 0.5, 0.04
+# The search sees a tuning's numbers, or their logarithms, in units that matter about equally.
+BY_LOG, UNITS = np.array([True, True, False, False, True, True]), np.array([1.0, 1.5, 0.5, 1.5, 1.5, 1.0])
+FIRST_RADIUS, LAST_RADIUS = 0.5, 0.1
 RUINOUS = 1e4  # basis points: what the search is told of a tuning that ruined a path
 
 
@@ -79,7 +79,7 @@ def _scanned(loss_of: Callable[[Tuning], float], policy: Policy, terms: TradingT
     low, high = _ranges(policy, terms)
 
     def tuning(payback: float) -> Tuning:
-        return _tuning(np.clip(_coordinates(Tuning(payback, payback / 3, 0.25, 0.3)), low, high))
+        return _tuning(np.clip(_coordinates(Tuning(payback, payback, 0.5, 1.3, 0.6)), low, high))
 
     payback = min(1.0, policy.horizon / 2)
     ratio = SCAN_RATIO if loss_of(tuning(payback * SCAN_RATIO)) < loss_of(tuning(payback)) else 1 / SCAN_RATIO
@@ -91,19 +91,27 @@ def _scanned(loss_of: Callable[[Tuning], float], policy: Policy, terms: TradingT
 def _ranges(policy: Policy, terms: TradingTerms) -> tuple[Array, Array]:
     """The ends of each coordinate. They meet where it would change nothing."""
     model, shortest, longest = policy.model, 0.02 / terms.per_year, 4 * policy.horizon + 1 / terms.per_year
-    low, high = Tuning(shortest, shortest, -0.2, -0.3, 0.03), Tuning(longest, longest, 0.9, 1.2, 30.0)
-    matters = [True, model.factors > 0, model.assets > 1, np.ptp(terms.cost) > 0, not model.limits.equalities_only]
+    low, high = (
+        Tuning(shortest, shortest, 0, 0, 0.01, 0.2),
+        Tuning(longest, longest, 1.2, 3, 10, longest * terms.per_year),
+    )
+    matters = [
+        True,
+        model.factors > 0,
+        model.assets > 1,
+        np.ptp(terms.cost) > 0,
+        not model.limits.equalities_only,
+        True,
+    ]
     idle = _coordinates(Tuning(1.0, 1.0))
     return np.where(matters, _coordinates(low), idle), np.where(matters, _coordinates(high), idle)
 
 
 def _coordinates(tuning: Tuning) -> Array:
-    payback, look_ahead, tilt, cost_tilt, limit_weight = tuning
-    return np.array([math.log(payback), math.log(look_ahead), tilt, cost_tilt, math.log(limit_weight)]) / UNITS
+    return np.where(BY_LOG, np.log(np.where(BY_LOG, tuning, 1)), tuning) / UNITS
 
 
 def _tuning(coordinates: Array) -> Tuning:
     """Rounded, so that a trial is known again on a machine that rounds the search otherwise."""
-    payback, look_ahead, tilt, cost_tilt, limit_weight = (coordinates * UNITS).tolist()
-    exact = math.exp(payback), math.exp(look_ahead), round(tilt, 5), round(cost_tilt, 5), math.exp(limit_weight)
-    return Tuning(*(float(f"{each:.5g}") for each in exact))
+    exact = np.round(coordinates, 6) * UNITS
+    return Tuning(*(float(f"{each:.5g}") for each in np.where(BY_LOG, np.exp(exact), exact)))
