@@ -35,6 +35,8 @@ def backtest(
     refit and window (years), cost (per unit traded) and horizon (rolling or fixed). The policies of an
     `evaluation:` block are further strategies, and each strategy is held against its target.
 
+    With a `trading:` block, its costs and dates hold for every strategy, and the trading rule is one of them.
+
     Exit status: 0 done, 2 bad input, 3 a refit failed or did not converge (all is still saved), 1 anything else.
     """
     from scapi.cli.printing.calibration import print_understood
@@ -52,7 +54,7 @@ def backtest(
 def _run(mandate: "Mandate", out: Path | None, resume: bool, ray: str | None, workers: int | None, track: bool) -> bool:
     from scapi.cli.printing.backtest import result_text
     from scapi.cli.printing.places import mlflow_place, print_pairs
-    from scapi.outputs.folders.backtest import PICTURE, WEIGHTS, claimed
+    from scapi.outputs.folders.backtest import PICTURE, claimed, weights_files
     from scapi.outputs.tracking.backtest import BacktestTracker
     from scapi.outputs.tracking.store import Store
     from scapi.portfolio.backtest.plan import BacktestPlan
@@ -64,7 +66,8 @@ def _run(mandate: "Mandate", out: Path | None, resume: bool, ray: str | None, wo
     with claimed(out, plan, resume) as folder:
         outcome = run_backtest(plan, placement, folder, tracker, progress=True)
     print(f"\n{result_text(outcome)}\n")
-    paths = {"Saved in": folder.path, "Picture": folder.path / PICTURE, "Weights": folder.path / WEIGHTS}
+    paths = {"Saved in": folder.path, "Picture": folder.path / PICTURE}
+    paths["Weights"] = folder.path / weights_files(outcome)[outcome.lead]
     places = {label: str(path) for label, path in paths.items() if path.exists()}
     print_pairs(places | mlflow_place(tracker))
     return outcome.is_converged

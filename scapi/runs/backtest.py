@@ -23,7 +23,7 @@ from scapi.outputs.tracking.store import Store
 from scapi.portfolio.backtest.caveats import strategy_caveats
 from scapi.portfolio.backtest.outcome import Outcome
 from scapi.portfolio.backtest.plan import BacktestPlan
-from scapi.portfolio.backtest.refit import Record, Refit, pose, solve
+from scapi.portfolio.backtest.refit import Record, Refit, pose, solve, with_rule
 from scapi.portfolio.policy import Policy
 from scapi.problem import Constraints, Investor
 from scapi.problem.file.overrides import Override
@@ -52,6 +52,7 @@ def backtest(
     """Walk forward through a history, and compare the policy with simpler rules and with the `evaluation:` policies.
 
     Each refit calibrates and solves on earlier data only. One that fails is a warning: see `BacktestResult.status`.
+    With a `trading:` block each also fits the trading rule, which is then the strategy "rule".
 
     source: a problem file with a `data:` block, or a mapping of such a file's blocks. In a mapping, a source of data
     may be a DataFrame or a Series, and paths are relative to the working directory.
@@ -173,24 +174,29 @@ class _Walk:
                     self._folder.save(refit)
                 self._report(refit)
             if self._tracker and start in self._numbers:
-                self._tracker.on_refit(self._numbers[start], refit.record)
+                self._tracker.on_refit(self._numbers[start], refit)
             if refit.fitted and refit.record.status == "converged":
                 earlier = refit.fitted.policy
 
     def _refit(self, start: int, earlier: Policy | None, workers: Workers) -> Refit:
-        """Calibrate and solve. A fault of the data fails this refit; one of the machines stops the backtest."""
+        """Calibrate, solve and fit any rule. A fault of the data fails this refit; one of the machines stops all."""
         try:
             posed = pose(self._plan.mandate, start, self._plan.rules.window)
         except InputError as error:
             return Refit(start, Record("failed", note=str(error)), None)
         with workers.runner(posed.problem) as runner:
-            return solve(posed, runner, earlier, [self._stop])
+            refit = solve(posed, runner, earlier, [self._stop])
+            if posed.problem.trading and start in self._numbers:  # one that is only a warm start needs no rule
+                refit = with_rule(refit, posed.problem, runner, earlier, self._stop.raise_if_set)
+        return refit
 
     def _report(self, refit: Refit) -> None:
         record, done = refit.record, len(self.refits) - self._done_before
         verdict = record.status.replace("_", " ")
         if record.iterations:
             verdict += f", {counted(record.iterations, 'iteration')}, {record.seconds:.1f} s"
+        if (rule := refit.rule_record) and rule.trials:
+            verdict += f"; its rule took {counted(rule.trials, 'trial')}, {rule.seconds:.1f} s"
         if refit.start not in self._numbers:
             verdict = f"not traded, only a start for the next ({verdict if refit.fitted else 'too early to fit'})"
         left = f", {time_left(time.monotonic() - self._began, done / self.to_do)}" if done < self.to_do else ""

@@ -11,13 +11,14 @@ import pandas as pd
 
 from scapi.arrays import Array
 from scapi.charts.notebook import html_view
-from scapi.outputs.folders.backtest import RECORD_KEYS, returns_columns
+from scapi.outputs.folders.backtest import refit_rows, returns_columns
 from scapi.outputs.folders.files import stored
 from scapi.outputs.text import fixed, percent
 from scapi.portfolio.backtest.caveats import caveats
 from scapi.portfolio.backtest.outcome import Outcome
 from scapi.portfolio.backtest.plan import BacktestPlan
 from scapi.portfolio.backtest.realized import LEVEL, ResampledRate
+from scapi.portfolio.backtest.terms import cost_text
 from scapi.problem.messages import counted
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 class BacktestResult:
     """A finished backtest. Its strategies are "policy", "myopic", "static", "equal", and the `evaluation:` policies.
 
+    With a `trading:` block, "rule" comes first: the policy as its trading rule follows it.
     Rates are yearly and in decimals. docs/backtest.md defines each figure.
     """
 
@@ -44,6 +46,7 @@ class BacktestResult:
         """A row a strategy: its certainty equivalent, the policy's advantage over it, and the usual figures.
 
         They are after costs, before spending, and relative to L if there is one. The intervals are at 95%.
+        With a `trading:` block there are also the rule's advantage and the costs paid.
         """
         rows = [self._row(name) for name in self._outcome.strategies]
         return pd.DataFrame(rows, pd.Index(list(self._outcome.strategies), name="strategy"))
@@ -71,9 +74,8 @@ class BacktestResult:
     @property
     def refits(self) -> pd.DataFrame:
         """A row a refit, by the first period that it had not seen: its status, effort, promise and warnings."""
-        refits = self._outcome.refits
-        records = [stored(refit.record, RECORD_KEYS) for refit in refits]
-        return pd.DataFrame(records, self._periods[[refit.start for refit in refits]])
+        starts = [refit.start for refit in self._outcome.refits]
+        return pd.DataFrame(refit_rows(self._outcome), self._periods[starts])
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -81,22 +83,21 @@ class BacktestResult:
         return *self._plan.warnings, *caveats(self._outcome)
 
     def plot(self) -> Figure:
-        """Draw wealth, drawdown, the certainty equivalents with their intervals, and the policy's weights."""
+        """Draw wealth, drawdown, the certainty equivalents with their intervals, and the rule's or policy's weights."""
         from scapi.outputs.report.backtest import draw  # only now, as matplotlib is slow to import
 
         return draw(self._outcome)
 
     def __repr__(self) -> str:
         outcome = self._outcome
-        rate = percent(outcome.strategies["policy"].certainty_equivalent.estimate)
+        rate = percent(outcome.strategies[outcome.lead].certainty_equivalent.estimate)
         span = f"{outcome.dates[0]} to {outcome.dates[-1]}"
-        return (
-            f"BacktestResult({span}, {len(outcome.strategies)} strategies, {self.status}, the policy realized {rate})"
-        )
+        verdict = f"{self.status}, the {outcome.lead} realized {rate}"
+        return f"BacktestResult({span}, {len(outcome.strategies)} strategies, {verdict})"
 
     def _repr_html_(self) -> str:
         outcome, index = self._outcome, self._outcome.history.relative_to
-        terms = [f"relative to {index}"] * (index is not None) + [f"after costs of {1e4 * outcome.rules.cost:g} bp"]
+        terms = [f"relative to {index}"] * (index is not None) + [f"after costs of {cost_text(outcome.cost)}"]
         facts = {
             "Out of sample": f"{outcome.dates[0]} to {outcome.dates[-1]}, with {counted(len(outcome.refits), 'refit')}",
             "Rates": ", ".join(["yearly", *terms, *["before spending"] * (outcome.spending is not None)]),
@@ -124,11 +125,13 @@ class BacktestResult:
 
     def _row(self, name: str) -> dict[str, Any]:
         outcome, each = self._outcome, self._outcome.strategies[name]
+        of_rule = {"rule_advantage": each.rule_advantage.estimate, **_errors(each.rule_advantage, "rule_advantage_")}
         return {
             "certainty_equivalent": each.certainty_equivalent.estimate,
             **_errors(each.certainty_equivalent, ""),
             "policy_advantage": each.policy_advantage.estimate,
             **_errors(each.policy_advantage, "advantage_"),
+            **(of_rule if outcome.trading else {}),
             **each.statistics,
             **({} if outcome.target is None else {"met_target": outcome.met_target(name)}),
             "periods_in_breach": each.breach.periods,
@@ -138,18 +141,19 @@ class BacktestResult:
 
     def _shown(self, name: str) -> dict[str, str]:
         outcome, each = self._outcome, self._outcome.strategies[name]
-        figures, target = each.statistics, {}
+        figures, lead, target = each.statistics, outcome.lead, {}
         if outcome.target is not None:
             target = {f"target of {100 * outcome.target:zg}%": "met" if outcome.met_target(name) else "missed"}
         return {
             "certainty equivalent": rate_text(each.certainty_equivalent),
-            "the policy's advantage": "" if name == "policy" else rate_text(each.policy_advantage, "+"),
+            f"the {lead}'s advantage": "" if name == lead else rate_text(outcome.lead_advantage(name), "+"),
             "growth": percent(figures["growth"]),
             **target,
             "volatility": percent(figures["volatility"], 1),
             "Sharpe ratio": fixed(figures["sharpe_ratio"]),
             "max drawdown": percent(figures["max_drawdown"], 1),
             "turnover": percent(figures["turnover"], 0),
+            **costs_cell(outcome, name),
         }
 
 
@@ -161,6 +165,11 @@ def rate_text(rate: ResampledRate, sign: str = "") -> str:
 
 def breach_flag(outcome: Outcome, name: str) -> str:
     return " (breaks the mandate)" * bool(outcome.strategies[name].breach.periods)
+
+
+def costs_cell(outcome: Outcome, name: str) -> dict[str, str]:
+    """What a strategy paid a year, by its heading. It is shown only with a `trading:` block."""
+    return {"costs paid": percent(outcome.strategies[name].statistics["costs_paid"])} if outcome.trading else {}
 
 
 def reading(outcome: Outcome) -> tuple[str, str]:

@@ -24,8 +24,8 @@ from scapi.outputs.folders.files import spreadsheet_file, stored
 from scapi.portfolio.backtest.outcome import Outcome
 from scapi.portfolio.backtest.plan import BacktestPlan, date_labels
 from scapi.portfolio.backtest.realized import LEVEL
-from scapi.portfolio.backtest.refit import Fitted, Record, Refit
-from scapi.portfolio.backtest.strategies import BUILT_IN
+from scapi.portfolio.backtest.refit import Fitted, Record, Refit, RuleRecord
+from scapi.portfolio.backtest.strategies import BUILT_IN, RULE
 from scapi.portfolio.policy import Policy
 from scapi.problem.evaluation import EvaluationDesign
 from scapi.problem.messages import joined
@@ -38,6 +38,7 @@ RECORD_KEYS = (
     *("status", "assets", "warm", "iterations", "path_steps", "seconds"),
     *("model_certainty_equivalent", "model_myopic_certainty_equivalent", "note"),
 )
+RULE_RECORD_KEYS = ("trials", "seconds", "loss")
 
 # The keys that the first release hashed, in their order. Add none: `_hashed` takes in a later key where it is set.
 RULE_KEYS = ("refit", "window", "cost", "horizon")
@@ -64,6 +65,8 @@ class BacktestFolder:
         arrays = {"record": np.array(json.dumps(stored(refit.record, RECORD_KEYS)))}
         if fitted := refit.fitted:
             arrays |= fitted.policy.to_arrays() | {"static": fitted.static, "equal": fitted.equal}
+        if refit.rule_record:
+            arrays["rule_record"] = np.array(json.dumps(stored(refit.rule_record, RULE_RECORD_KEYS)))
         self._refits.path.mkdir(exist_ok=True)
         self._refits.write(self._name(refit.start), files.arrays_file(arrays))
 
@@ -105,7 +108,8 @@ class BacktestFolder:
             record = Record(**json.loads(arrays["record"].item()))
             if record.status == "failed":
                 return Refit(start, record, None)
-            return Refit(start, record, Fitted(Policy.from_arrays(arrays), arrays["static"], arrays["equal"]))
+            rule = RuleRecord(**json.loads(arrays["rule_record"].item())) if "rule_record" in arrays else None
+            return Refit(start, record, Fitted(Policy.from_arrays(arrays), arrays["static"], arrays["equal"]), rule)
 
     def _name(self, start: int) -> str:
         return f"{self._plan.date(start)}.npz"
@@ -130,8 +134,9 @@ def claimed(out: Path | None, plan: BacktestPlan, resume: bool) -> Iterator[Back
 def _require_same(folder: Path, plan: BacktestPlan) -> None:
     manifest, now = files.read_manifest(folder, MANIFEST), fingerprints(plan)
     with files.reading(folder / MANIFEST, "run the backtest again in another folder"):
-        before = {"assumptions": None, **manifest["fingerprints"]}
-        changed = [f"`{name}:`" for name, hashed in {"assumptions": None, **now}.items() if before[name] != hashed]
+        optional = {"assumptions": None, "trading": None}
+        before = optional | manifest["fingerprints"]
+        changed = [f"`{name}:`" for name, hashed in (optional | now).items() if before[name] != hashed]
     if changed:
         raise InputError(
             f"--resume: {folder} holds a backtest that differs in {joined(changed)}. "
@@ -163,6 +168,8 @@ def fingerprints(plan: BacktestPlan) -> dict[str, str]:
     }
     if (views := plan.mandate.assumptions) is not None:
         parts["assumptions"] = json.dumps(views, default=np.ndarray.tolist, sort_keys=True).encode()
+    if terms := plan.mandate.trading:
+        parts["trading"] = json.dumps([terms.cost.tolist(), float(terms.per_year), float(terms.max_turnover)]).encode()
     return {name: hashlib.sha256(content).hexdigest() for name, content in parts.items()}
 
 
@@ -178,7 +185,7 @@ def _hashed(block: object, released: Sequence[str], but: str = "") -> dict[str, 
 def result_files(outcome: Outcome) -> dict[str, bytes]:
     """The files that end a backtest, in the order of writing: a folder that has a summary has everything."""
     contents = {}
-    for name, file in _weights_files(outcome).items():
+    for name, file in weights_files(outcome).items():
         weights = outcome.strategies[name].weights + 0.0
         rows = ([date, *row.tolist()] for date, row in zip(outcome.dates, weights, strict=True))
         contents[file] = spreadsheet_file(["date", *outcome.history.assets], rows)
@@ -186,15 +193,20 @@ def result_files(outcome: Outcome) -> dict[str, bytes]:
     columns = (column.tolist() for column in returns.values())
     contents[RETURNS] = spreadsheet_file(["date", *returns], zip_longest(outcome.dates, *columns))
     dates = date_labels(outcome.history.periods[[refit.start for refit in outcome.refits]])
-    records = (
-        [date, *stored(each.record, RECORD_KEYS).values()] for date, each in zip(dates, outcome.refits, strict=True)
-    )
-    contents[REFITS_TABLE] = spreadsheet_file(["date", *RECORD_KEYS], records)
+    records = refit_rows(outcome)
+    cells = ([date, *record.values()] for date, record in zip(dates, records, strict=True))
+    contents[REFITS_TABLE] = spreadsheet_file(["date", *records[0]], cells)
     return contents | _picture(outcome) | {files.SUMMARY: files.json_file(summary(outcome))}
 
 
+def refit_rows(outcome: Outcome) -> list[dict[str, Any]]:
+    """The rows of refits.csv, without their dates. A failed refit has None for the figures of a rule."""
+    blank = dict.fromkeys(key for refit in outcome.refits for key in refit.rule_figures)
+    return [stored(refit.record, RECORD_KEYS) | blank | refit.rule_figures for refit in outcome.refits]
+
+
 def returns_columns(outcome: Outcome) -> dict[str, Array]:
-    """The columns of returns.csv. The user's policies come last, so that they move no other column."""
+    """The columns of returns.csv. The rule and the user's policies come last, so that they move no other column."""
     earned = {name: each.account.returns for name, each in outcome.strategies.items()}
     optional = {"relative_to": outcome.relative_returns, "spending": outcome.spending}
     return {
@@ -216,6 +228,8 @@ def summary(outcome: Outcome) -> dict[str, Any]:
         optional["promised"] = _mean_and_range(outcome.promised)
     if outcome.evaluation is not None:
         optional["evaluation"] = _stated(outcome.evaluation)
+    if outcome.trading:
+        optional |= {"trading": outcome.trading.stated(), "trading_dates": int(outcome.is_trading_date.sum())}
     return {
         "status": "converged" if outcome.is_converged else "not_converged",
         "from": outcome.dates[0],
@@ -224,7 +238,7 @@ def summary(outcome: Outcome) -> dict[str, Any]:
         "refits": len(outcome.refits),
         "refits_not_converged": outcome.count("not_converged"),
         "refits_failed": outcome.count("failed"),
-        "cost": outcome.rules.cost,
+        "cost": None if np.ndim(outcome.cost) else outcome.cost,
         "span_years": outcome.span_years,
         "confidence": LEVEL,
         **optional,
@@ -237,6 +251,8 @@ def _figures(outcome: Outcome, name: str) -> dict[str, Any]:
     rates = {"certainty_equivalent": each.certainty_equivalent}
     if name != "policy":
         rates["policy_advantage"] = each.policy_advantage
+    if outcome.trading and name != RULE:
+        rates["rule_advantage"] = each.rule_advantage
     figures: dict[str, Any] = {
         **{key: stored(rate, files.INTERVAL) for key, rate in rates.items()},
         **each.statistics,
@@ -246,15 +262,15 @@ def _figures(outcome: Outcome, name: str) -> dict[str, Any]:
     }
     if outcome.target is not None:
         figures["met_target"] = outcome.met_target(name)
-    if name not in BUILT_IN:
+    if name not in outcome.built_in:
         figures |= {"periods_in_breach": each.breach.periods, "breaches": each.breach.limits}
-        figures["weights_file"] = _weights_files(outcome)[name]
+        figures["weights_file"] = weights_files(outcome)[name]
     return figures
 
 
-def _weights_files(outcome: Outcome) -> dict[str, str]:
-    own = [name for name in outcome.strategies if name not in BUILT_IN]
-    built_in = {name: WEIGHTS if name == "policy" else f"weights-{name}.csv" for name in BUILT_IN}
+def weights_files(outcome: Outcome) -> dict[str, str]:
+    own = [name for name in outcome.strategies if name not in outcome.built_in]
+    built_in = {name: WEIGHTS if name == "policy" else f"weights-{name}.csv" for name in outcome.built_in}
     return built_in | {name: OWN_WEIGHTS.format(number) for number, name in enumerate(own, 1)}
 
 

@@ -12,9 +12,11 @@ from scapi.charts import canvas, drawing
 from scapi.charts.canvas import Canvas
 from scapi.portfolio.backtest.outcome import Outcome
 from scapi.portfolio.backtest.realized import LEVEL, ResampledRate
-from scapi.portfolio.backtest.strategies import BUILT_IN, label_of
+from scapi.portfolio.backtest.strategies import BUILT_IN, RULE
+from scapi.portfolio.backtest.terms import cost_text
 
 COLOURS = {"policy": drawing.POLICY, "myopic": drawing.MYOPIC, "static": drawing.HEDGING, "equal": drawing.SERIES[2]}
+COLOURS[RULE] = drawing.INK
 OWN_COLOURS = tuple(drawing.SERIES[index] for index in (1, 3, 5, 6, 7))  # unlike those above
 OWN_LINES = ("solid", drawing.DASHED, "dashdot", (0, (6, 1, 1, 1, 1, 1)))
 LARGEST_LOG = 600  # of wealth that a float can hold
@@ -52,7 +54,7 @@ def draw(outcome: Outcome) -> Canvas:
 
 def _room_for_names(outcome: Outcome) -> float:
     """The inches by which to widen the figure, so that long names and flags do not squeeze its panels."""
-    lengths = {name: min(len(label_of(name)), LONGEST_NAME) for name in outcome.strategies}
+    lengths = {name: min(len(outcome.label(name)), LONGEST_NAME) for name in outcome.strategies}
     left, right = max(lengths.values()), max(length + len(_flags(outcome, name)) for name, length in lengths.items())
     return LETTER_WIDTH * (left + right - 2 * max(map(len, BUILT_IN.values())))
 
@@ -72,16 +74,17 @@ def _years(outcome: Outcome) -> Array:
 
 def _looks(outcome: Outcome) -> Looks:
     own = ({"color": colour, "linestyle": line} for line, colour in product(OWN_LINES, OWN_COLOURS))
-    looks: Looks = {name: {"color": COLOURS[name]} if name in BUILT_IN else next(own) for name in outcome.strategies}
+    built_in, lead = outcome.built_in, outcome.lead
+    looks: Looks = {name: {"color": COLOURS[name]} if name in built_in else next(own) for name in outcome.strategies}
     return {
-        name: look | {"linewidth": 1 + 0.6 * (name == "policy"), "zorder": 2 + (name == "policy")}
+        name: look | {"linewidth": 1 + 0.6 * (name == lead), "zorder": 2 + (name == lead)}
         for name, look in looks.items()
     }
 
 
 def _labels(figure: Canvas, outcome: Outcome) -> dict[str, str]:
-    own = [name for name in outcome.strategies if name not in BUILT_IN]
-    return BUILT_IN | dict(zip(own, figure.names(own, "own policy", LONGEST_NAME), strict=True))
+    own = [name for name in outcome.strategies if name not in outcome.built_in]
+    return outcome.built_in | dict(zip(own, figure.names(own, "own policy", LONGEST_NAME), strict=True))
 
 
 def _wealth(axes: Axes, outcome: Outcome, years: Array, looks: Looks, labels: dict[str, str]) -> None:
@@ -103,7 +106,7 @@ def _wealth(axes: Axes, outcome: Outcome, years: Array, looks: Looks, labels: di
         add(path, label, color=drawing.INK, linewidth=1, linestyle="dotted")
     _frame(
         axes,
-        f"Wealth, after {'spending and ' * spends}costs of {1e4 * outcome.rules.cost:g} bp",
+        f"Wealth, after {'spending and ' * spends}costs of {cost_text(outcome.cost)}",
         "from 1, on a log scale",
     )
     drawing.log_y(axes)
@@ -118,17 +121,21 @@ def _drawdown(axes: Axes, outcome: Outcome, years: Array, looks: Looks) -> None:
 
 
 def _rates(own: Axes, advantages: Axes, outcome: Outcome, looks: Looks, labels: dict[str, str]) -> None:
-    """Draw a row a strategy: its certainty equivalent in one panel, and the policy's less that in the other."""
+    """Draw a row a strategy: its certainty equivalent in one panel, and the lead's less that in the other."""
     for row, (name, each) in enumerate(outcome.strategies.items()):
         _interval(own, row, each.certainty_equivalent, looks[name]["color"])
-        _interval(advantages, row, each.policy_advantage, looks[name]["color"])
+        _interval(advantages, row, outcome.lead_advantage(name), looks[name]["color"])
     unit = f"% a year, with {LEVEL:.0%} intervals"
     promise = ""
     if outcome.promised.size:
-        own.plot(100 * outcome.promised.mean(), 0, "D", color=drawing.INK, markerfacecolor="white", markersize=5)
-        promise = "; ◇ was promised"
+        row = list(outcome.strategies).index("policy")
+        own.plot(100 * outcome.promised.mean(), row, "D", color=drawing.INK, markerfacecolor="white", markersize=5)
+        promise = f"; ◇ was promised{', before costs' * bool(outcome.trading)}"
     advantages.axvline(0, color=drawing.INK, linewidth=0.8, zorder=1)
-    for axes, title in ((own, "Realized certainty equivalent"), (advantages, "The policy's advantage over each")):
+    for axes, title in (
+        (own, "Realized certainty equivalent"),
+        (advantages, f"The {outcome.lead}'s advantage over each"),
+    ):
         drawing.style(axes, unit + promise * (axes is own), "")
         drawing.linear_ticks(axes.xaxis, most=7)
         axes.set_ylim(len(labels) - 0.5, -0.5)
@@ -143,8 +150,8 @@ def _interval(axes: Axes, row: int, rate: ResampledRate, colour: str) -> None:
 
 
 def _weights(figure: Canvas, axes: Axes, outcome: Outcome, years: Array) -> None:
-    """Draw the policy's weights, with long positions stacked upward and short ones downward."""
-    weights = 100 * outcome.strategies["policy"].weights
+    """Draw the lead's weights, with long positions stacked upward and short ones downward."""
+    weights = 100 * outcome.strategies[outcome.lead].weights
     weights = np.vstack([weights, weights[-1]])  # the last step needs an end
     shown, others = np.split(np.argsort(-np.abs(weights).mean(axis=0), kind="stable"), [len(drawing.SERIES)])
     labels = [figure.name(outcome.history.assets[asset], f"asset {asset + 1}", LONGEST_NAME) for asset in shown]
@@ -152,7 +159,7 @@ def _weights(figure: Canvas, axes: Axes, outcome: Outcome, years: Array) -> None
     for side in (np.minimum(weights, 0), np.maximum(weights, 0)):
         layers = [*side[:, shown].T, *([side[:, others].sum(axis=1)] if len(others) else [])]
         areas = axes.stackplot(years, *layers, colors=colours, step="post", linewidth=0)
-    _frame(axes, "Weights of the dynamic policy; the rest is cash", "% of wealth")
+    _frame(axes, f"Weights of the {outcome.label(outcome.lead)}; the rest is cash", "% of wealth")
     canvas.legend_beside(axes, list(zip(areas, [*labels, f"{len(others):,} more"], strict=False))[::-1])
 
 

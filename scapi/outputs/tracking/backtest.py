@@ -12,7 +12,7 @@ from scapi.outputs.tracking.entry import LONGEST_TAG
 from scapi.outputs.tracking.trackers import Tracking
 from scapi.portfolio.backtest.outcome import Outcome
 from scapi.portfolio.backtest.plan import BacktestPlan
-from scapi.portfolio.backtest.refit import Record
+from scapi.portfolio.backtest.refit import Refit
 
 LONGEST_STRATEGY = 120  # characters of a user's name in a metric's key, which leaves room for the figure's
 
@@ -27,10 +27,10 @@ class BacktestTracker(Tracking):
         name = plan.mandate.name
         self._open(folder, f"{name} backtest", {"problem": name} | plan.params(), placement)
 
-    def on_refit(self, number: int, record: Record) -> None:
+    def on_refit(self, number: int, refit: Refit) -> None:
         if self._entry:
-            verdict = {status: record.status == status for status in ("converged", "failed")}
-            self._entry.log_step(number, dict(_numbers(verdict | asdict(record), "refit.")))
+            verdict = {status: refit.record.status == status for status in ("converged", "failed")}
+            self._entry.log_step(number, dict(_numbers(verdict | asdict(refit.record) | refit.rule_figures, "refit.")))
 
     def finish(self, outcome: Outcome) -> None:
         if not self._entry:
@@ -40,6 +40,7 @@ class BacktestTracker(Tracking):
         if (evaluation := totals.pop("evaluation", None)) is not None:
             totals["target"] = outcome.target
             tags["scapi.evaluation"] = printable(json.dumps(evaluation, ensure_ascii=False))[:LONGEST_TAG]
+        totals.pop("trading", None)  # it is among the parameters
         metrics = dict(_numbers(totals, "total."))
         for place, (name, figures) in enumerate(strategies.items(), 1):
             short = name if len(name) <= LONGEST_STRATEGY else f"{shortened(name, LONGEST_STRATEGY)} {place}"

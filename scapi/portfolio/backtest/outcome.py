@@ -9,15 +9,20 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from scapi.arrays import Array
 from scapi.data.history import History
 from scapi.data.mandate import Mandate
+from scapi.portfolio.backtest.holdings import Trade, grown, held_weights, traded_by_rule
 from scapi.portfolio.backtest.plan import Rules, date_labels
 from scapi.portfolio.backtest.realized import Realized, ResampledRate, Spans, rate_by_period
 from scapi.portfolio.backtest.refit import Fitted, Refit, columns_of, known_states
-from scapi.portfolio.backtest.strategies import BUILT_IN, MandateBreach, breach_of, own_policies
+from scapi.portfolio.backtest.strategies import BUILT_IN, RULE, RULE_LABEL, MandateBreach, breach_of, own_policies
+from scapi.portfolio.backtest.terms import cost_paid, trading_periods
+from scapi.portfolio.policy import Policy
 from scapi.problem.evaluation import EvaluationDesign
+from scapi.problem.trading import TradingTerms
 
 BLOCK = 64  # states asked at once
 HELD = 1e-9  # a smaller weight is rounding
@@ -30,26 +35,27 @@ class Account:
     returns: Array  # simple, after costs; −1 at ruin
     risk_free: Array
     traded: Array  # bought plus sold at the start of the period, as a share of wealth
+    paid: Array  # for those trades, as a share of wealth
     missing: int  # returns of held assets that were missing
     relative_to: Array | None = None  # L's returns
 
     @classmethod
     def of(
-        cls, weights: Array, returns: Array, risk_free: Array, cost: float, relative_to: Array | None = None
+        cls, weights: Array, returns: Array, risk_free: Array, cost: float | Array, relative_to: Array | None = None
     ) -> "Account":
         """Trade to the weights, (periods, assets), starting in cash. A missing return is that of cash."""
-        is_missing = np.isnan(returns)
-        returns = np.where(is_missing, risk_free[:, None], returns)
-        growth = 1 + risk_free + np.sum(weights * (returns - risk_free[:, None]), axis=1)
-        drifted = weights * (1 + returns) / np.where(growth > 0, growth, 1)[:, None]
-        traded = np.abs(weights - np.vstack([np.zeros_like(weights[:1]), drifted[:-1]])).sum(axis=1)
-        net = np.maximum(1 - cost * traded, 0) * np.maximum(growth, 0)
+        is_missing, (growth, drifted) = np.isnan(returns), grown(weights, returns, risk_free)
+        trades = np.abs(weights - np.vstack([np.zeros_like(weights[:1]), drifted[:-1]]))
+        traded = trades.sum(axis=1)
+        paid = (trades * cost).sum(axis=1) if np.ndim(cost) else cost * traded
+        net = np.maximum(1 - paid, 0) * np.maximum(growth, 0)
         lived = slice(None if net.all() else int(np.argmin(net)) + 1)
         missing = int(np.sum(is_missing[lived] & (np.abs(weights[lived]) > HELD)))
         return cls(
             net[lived] - 1,
             risk_free[lived],
             traded[lived],
+            paid[lived],
             missing,
             None if relative_to is None else relative_to[lived],
         )
@@ -108,12 +114,13 @@ class Account:
 class Performance:
     """How one strategy did."""
 
-    weights: Array  # (periods, assets), as traded to at the start of each period
+    weights: Array  # (periods, assets), at the start of each period, after any trade
     account: Account
     certainty_equivalent: ResampledRate  # unknown after ruin
     policy_advantage: ResampledRate  # the policy's certainty equivalent less this one
     statistics: dict[str, float]
     breach: MandateBreach
+    rule_advantage: ResampledRate  # the trading rule's less this one; unknown where there is no rule
 
 
 @dataclass(frozen=True)
@@ -130,6 +137,7 @@ class Outcome:
     relative_returns: Array | None = None  # L's in those periods, with a stand-in for each that is missing
     spending: Array | None = None  # the yearly share of wealth that was spent in each, if the investor spends
     evaluation: EvaluationDesign | None = None
+    trading: TradingTerms | None = None
 
     @classmethod
     def of(cls, mandate: Mandate, refits: Sequence[Refit], rules: Rules) -> "Outcome":
@@ -138,27 +146,63 @@ class Outcome:
         first, model = next((refit.start, refit.fitted.policy.model) for refit in refits if refit.fitted)
         weights, per_year = _target_weights(history, refits, rules), history.periods_per_year
         years = _own_years(history, first, model.horizon, rules)
-        weights |= {name: np.array([path.at(year) for year in years]) for name, path in own_policies(mandate).items()}
+        policies, terms = own_policies(mandate), mandate.trading
+        weights |= {name: np.array([path.at(year) for year in years]) for name, path in policies.items()}
+        is_date, market = trading_periods(history, first, terms), (history.returns[first:], history.risk_free[first:])
+        if terms:
+            by_rule = held_weights(weights["policy"], is_date, *market, _rule_trade(history, refits, rules))
+            weights = {RULE: by_rule} | {name: held_weights(each, is_date, *market) for name, each in weights.items()}
         spans = Spans.of(len(history.periods) - first, _periods_in(model.horizon, history), rules.horizon == "fixed")
         relative = _relative_returns(history, refits)
         spending = _spending(history, refits, rules) if model.annuity or model.fixed_spending else None
-        strategies, rates = {}, {}
-        for name, held in weights.items():  # the policy is first
-            account = Account.of(held, history.returns[first:], history.risk_free[first:], rules.cost, relative)
-            own, advantage, by_period = ResampledRate(), ResampledRate(), math.nan
-            if not account.is_ruined:
-                log_returns = account.log_returns
-                rates[name] = Realized.of(log_returns, spans, model.risk_aversion, per_year)
-                own, by_period = rates[name].interval(), rate_by_period(log_returns, model.risk_aversion, per_year)
-                if name != "policy" and "policy" in rates:
-                    advantage = (rates["policy"] - rates[name]).interval()
+        cost = cost_paid(terms, rules.cost)
+        accounts = {name: Account.of(held, *market, cost, relative) for name, held in weights.items()}
+        lived = {name: account.log_returns for name, account in accounts.items() if not account.is_ruined}
+        rates = {name: Realized.of(each, spans, model.risk_aversion, per_year) for name, each in lived.items()}
+        strategies = {}
+        for name, account in accounts.items():
+            own, by_period = ResampledRate(), math.nan
+            if name in lived:
+                own, by_period = rates[name].interval(), rate_by_period(lived[name], model.risk_aversion, per_year)
             statistics = {"certainty_equivalent_by_period": by_period, **account.statistics(per_year)}
+            if terms:
+                statistics["costs_paid"] = float(account.paid.mean()) * per_year
             if spending is not None:
                 statistics |= account.spending_statistics(spending, per_year)
-            breach = MandateBreach() if name in BUILT_IN else breach_of(held[: len(account.returns)], mandate)
-            strategies[name] = Performance(held, account, own, advantage, statistics, breach)
+            held, count = weights[name], len(account.returns)
+            breach = breach_of(held[:count][is_date[:count]], mandate) if name in policies else MandateBreach()
+            of_rule = _advantage(rates, RULE, name) if terms else ResampledRate()
+            of_policy = _advantage(rates, "policy", name)
+            strategies[name] = Performance(held, account, own, of_policy, statistics, breach, of_rule)
         dates, span_years = date_labels(history.periods[first:]), spans.length / per_year
-        return cls(history, rules, refits, first, dates, span_years, strategies, relative, spending, mandate.evaluation)
+        optional = relative, spending, mandate.evaluation, terms
+        return cls(history, rules, refits, first, dates, span_years, strategies, *optional)
+
+    @property
+    def built_in(self) -> dict[str, str]:
+        """The label of each strategy that is not the user's own."""
+        return ({RULE: RULE_LABEL} if self.trading else {}) | BUILT_IN
+
+    def label(self, strategy: str) -> str:
+        return self.built_in.get(strategy, strategy)
+
+    @property
+    def lead(self) -> str:
+        """The strategy that the user would follow, with which the others are compared in print."""
+        return RULE if self.trading else "policy"
+
+    def lead_advantage(self, strategy: str) -> ResampledRate:
+        each = self.strategies[strategy]
+        return each.rule_advantage if self.trading else each.policy_advantage
+
+    @property
+    def cost(self) -> float | Array:
+        return cost_paid(self.trading, self.rules.cost)
+
+    @property
+    def is_trading_date(self) -> NDArray[np.bool_]:
+        """(periods,): whether each began with a trade."""
+        return trading_periods(self.history, self.first, self.trading)
 
     @property
     def lacks_prices(self) -> bool:
@@ -206,6 +250,11 @@ class Outcome:
         return self.dates[len(account.returns) - 1] if account.is_ruined else None
 
 
+def _advantage(rates: dict[str, Realized], name: str, over: str) -> ResampledRate:
+    """One strategy's certainty equivalent less another's. Unknown if either was ruined, and so has no rate."""
+    return (rates[name] - rates[over]).interval() if name != over and {name, over} <= rates.keys() else ResampledRate()
+
+
 def _terms(history: History, refits: Sequence[Refit]) -> list[tuple[Fitted, slice]]:
     """Each sound refit, and the periods in which it is in use: until the next."""
     sound = [(refit.start, refit.fitted) for refit in refits if refit.fitted]
@@ -229,7 +278,7 @@ def _own_years(history: History, first: int, horizon: float, rules: Rules) -> Ar
 
 
 def _target_weights(history: History, refits: Sequence[Refit], rules: Rules) -> dict[str, Array]:
-    """Each built-in strategy's weights, (periods, assets), from the first sound refit on."""
+    """Each built-in strategy's target, (periods, assets), from the first sound refit on."""
     terms, states = _terms(history, refits), known_states(history)
     first = terms[0][1].start
     times = _plan_times(history, first, terms[0][0].policy.horizon, rules)
@@ -241,6 +290,21 @@ def _target_weights(history: History, refits: Sequence[Refit], rules: Rules) -> 
         weights["myopic"][place] = _in_blocks(policy.myopic, times[term], states[term])
         weights["static"][place], weights["equal"][place] = fitted.static, fitted.equal
     return weights
+
+
+def _rule_trade(history: History, refits: Sequence[Refit], rules: Rules) -> Trade:
+    """The latest refit's rule at the state then known, in periods that are counted from the first sound refit."""
+    terms, states = _terms(history, refits), known_states(history)
+    first = terms[0][1].start
+    times = _plan_times(history, first, terms[0][0].policy.horizon, rules)
+    in_use: list[tuple[Policy, list[int]]] = []
+    for fitted, term in terms:
+        in_use += [(fitted.policy, columns_of(history, fitted.policy.assets))] * (term.stop - term.start)
+
+    def trade(period: int, holdings: Array) -> Array:
+        return traded_by_rule(*in_use[period], times[first + period], states[first + period], holdings)
+
+    return trade
 
 
 def _spending(history: History, refits: Sequence[Refit], rules: Rules) -> Array:

@@ -1,5 +1,6 @@
 """The plan of a backtest: the `backtest:` block, when to refit, and which refit starts from which."""
 
+import json
 import math
 import re
 from collections.abc import Mapping
@@ -17,6 +18,7 @@ from scapi.data.history import History
 from scapi.data.mandate import Mandate
 from scapi.errors import InputError
 from scapi.portfolio.backtest.refit import pose
+from scapi.portfolio.backtest.terms import cost_paid, cost_text, require_usable_terms
 from scapi.problem import Problem
 from scapi.problem.messages import BadKeyError, counted, shown
 from scapi.problem.schema import read_typed_block
@@ -40,7 +42,7 @@ class Rules(BaseModel):
 
     refit: float = Field(default=1.0, gt=0, le=1e4)  # years between refits
     window: float | None = Field(default=None, gt=0, le=1e5)  # years that a fit looks back; None is all
-    cost: float = 0.001  # per unit of wealth bought or sold
+    cost: float = 0.001  # per unit of wealth bought or sold, unless a `trading:` block gives the costs
     horizon: Literal["rolling", "fixed"] = "rolling"
 
     @property
@@ -118,6 +120,9 @@ class BacktestPlan:
         with mandate.origin.named_in_errors():
             rules, first_day = read_rules(mandate.backtest)
             _require_lasting_wealth(mandate, rules)
+            require_usable_terms(mandate, rules.cost)
+            if mandate.trading:  # whether `backtest.cost` repeats the block's cost must not matter to --resume
+                rules = rules.model_copy(update={"cost": Rules().cost})
             history, warnings = _while_measured(mandate.history)
             mandate, warnings = replace(mandate, history=history), (*warnings, *constant_rate_warnings(history))
             warnings += () if mandate.assumptions is None else (HINDSIGHT,)
@@ -138,10 +143,13 @@ class BacktestPlan:
         past = "all earlier data" if rules.window is None else f"the {rules.window:g} years before it"
         name = self.mandate.history.relative_to
         measure = "" if name is None else f"; wealth is measured against {shown(name)}"
+        terms = self.mandate.trading
+        dates = f", at {terms.per_year:g} date{'s' * (terms.per_year != 1)} a year" if terms else ""
         return (
             f"Backtest from {self.date(self.schedule.first)} to {self.date(-1)}: "
             f"{counted(len(self.schedule.traded), 'refit')}, one every {counted(rules.refit_months, 'month')}, "
-            f"each on {past}; a {rules.horizon} {years:g}-year horizon; trades cost {1e4 * rules.cost:g} bp{measure}"
+            f"each on {past}; a {rules.horizon} {years:g}-year horizon; "
+            f"trades cost {cost_text(cost_paid(terms, rules.cost))}{dates}{measure}"
         )
 
     def params(self) -> dict[str, object]:
@@ -149,6 +157,12 @@ class BacktestPlan:
         history, investor = self.mandate.history, self.sample.investor
         spending = investor.spending.stated() if investor.spending else {}
         optional = {"data.moving_rate": history.moving_rate, "data.relative_to": history.relative_to}
+        rules = {f"backtest.{key}": "all" if value is None else value for key, value in self.rules}
+        if terms := self.mandate.trading:
+            del rules["backtest.cost"]
+            for key, value in terms.stated().items():
+                if value is not None:
+                    rules[f"trading.{key}"] = json.dumps(value) if isinstance(value, dict) else value
         return {
             "assets": len(history.assets),
             "factors": len(history.factors),
@@ -158,7 +172,7 @@ class BacktestPlan:
             "investor.horizon": investor.horizon,
             **{f"investor.spending.{key}": value for key, value in spending.items()},
             "backtest.from": self.date(self.schedule.first),
-            **{f"backtest.{key}": "all" if value is None else value for key, value in self.rules},
+            **rules,
             **{f"solver.{key}": "auto" if to is None else to for key, to in resolved(self.sample.solver).items()},
         }
 

@@ -3,8 +3,9 @@
 Only what was known at its date reaches a refit or a trade, through `sample_before` and `known_states`.
 """
 
+import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -23,6 +24,7 @@ from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.engine import run_loop
 from scapi.portfolio.iteration.first_field import warm_state
 from scapi.portfolio.policy import Policy
+from scapi.portfolio.trading.fitting import fit_rule
 from scapi.problem import Problem
 from scapi.problem.polyhedron import Polyhedron
 
@@ -46,6 +48,15 @@ class Record:
 
 
 @dataclass(frozen=True)
+class RuleRecord:
+    """What is reported of the fit of a refit's trading rule."""
+
+    trials: int
+    seconds: float
+    loss: float | None  # a year, against free trading, on the fit's own paths; None if no trial gave a finite one
+
+
+@dataclass(frozen=True)
 class Fitted:
     """What a sound refit trades on: the policy, and the weights of the two constant rules."""
 
@@ -61,6 +72,18 @@ class Refit:
     start: int  # the first period that it has not seen
     record: Record
     fitted: Fitted | None
+    rule_record: RuleRecord | None = None  # where its policy has a trading rule
+
+    @property
+    def rule_figures(self) -> dict[str, float | None]:
+        """The rule's record and tuning, by their names in refits.csv. Empty without a rule."""
+        if not (self.rule_record and self.fitted and (rule := self.fitted.policy.trading)):
+            return {}
+        record = self.rule_record
+        figures = {"trials": record.trials, "seconds": record.seconds, "loss": record.loss}
+        return {
+            f"rule_{key}": value for key, value in (figures | (rule.tuning._asdict() if rule.tuning else {})).items()
+        }
 
 
 @dataclass(frozen=True)
@@ -109,6 +132,22 @@ def solve(posed: Posed, runner: Runner, earlier: Policy | None, observers: Seque
         note=" ".join(posed.warnings),
     )
     return Refit(posed.start, record, Fitted(result.policy, posed.static, posed.equal))
+
+
+def with_rule(
+    refit: Refit, problem: Problem, runner: Runner, earlier: Policy | None, poll: Callable[[], None]
+) -> Refit:
+    """Fit the trading rule in the refit's own market, from the earlier policy's tuning. poll: called at each trial."""
+    assert refit.fitted
+    assert problem.trading
+    began, policy = time.perf_counter(), refit.fitted.policy
+    tuning = earlier.trading.tuning if earlier and earlier.trading else None
+    rule, trials = fit_rule(
+        policy, problem.trading, problem.solver.seed, runner, on_trial=lambda _: poll(), earlier=tuning
+    )
+    loss = min((trial.loss for trial in trials), default=math.inf)
+    record = RuleRecord(len(trials), time.perf_counter() - began, float(loss) if math.isfinite(loss) else None)
+    return replace(refit, fitted=replace(refit.fitted, policy=replace(policy, trading=rule)), rule_record=record)
 
 
 def equal_weights(limits: Polyhedron) -> Array:

@@ -1,4 +1,4 @@
-"""The strategies of a backtest: four that are built in, and then the user's own from the `evaluation:` block.
+"""The strategies of a backtest: those that are built in, and then the user's own from the `evaluation:` block.
 
 The user's are traded as stated. One that breaks the mandate is flagged, and never moved inside it.
 """
@@ -20,6 +20,7 @@ BUILT_IN = {  # the name in files and DataFrames, and the label in print
     "static": "static mean-variance",
     "equal": "equal weights",
 }
+RULE, RULE_LABEL = "rule", "trading rule"  # built in only where there is a `trading:` block
 OWN = " (own)"  # follows a user's name that is taken
 SLACK = 1e-9  # a limit that is passed by less is kept, but for rounding
 
@@ -37,17 +38,14 @@ class MandateBreach:
 def own_policies(mandate: Mandate) -> dict[str, GlidePath]:
     """The user's policies, under names that no built-in strategy or column has, in capitals or not."""
     given = {} if mandate.evaluation is None else mandate.evaluation.policies
+    taken = _TAKEN | ({RULE, RULE_LABEL} if mandate.trading else set())
     policies: dict[str, GlidePath] = {}
     for name, path in given.items():
         free = name
-        while free.strip().casefold() in _TAKEN or (free != name and free in given):
+        while free.strip().casefold() in taken or (free != name and free in given):
             free += OWN
         policies[free] = path
     return policies
-
-
-def label_of(strategy: str) -> str:
-    return BUILT_IN.get(strategy, strategy)
 
 
 def breach_of(weights: Array, mandate: Mandate) -> MandateBreach:

@@ -20,7 +20,7 @@ from scapi.outputs.folders.files import read_arrays, run_folders
 from scapi.outputs.folders.loading import load_result
 from scapi.portfolio.audit.design import Design
 from scapi.portfolio.backtest.plan import BacktestPlan, Rules
-from scapi.portfolio.backtest.refit import Record
+from scapi.portfolio.backtest.refit import Record, RuleRecord
 from scapi.portfolio.findings import Bank, ErrorSplit
 from scapi.portfolio.iteration.budget import Budget
 from scapi.portfolio.paths.valuation import Rate
@@ -146,6 +146,7 @@ def test_a_new_policy_has_the_arrays_of_the_latest_stored_format(name):
         (Bank, portfolio.BANK_KEYS),
         (ErrorSplit, portfolio.ERROR_KEYS),
         (Record, backtest.RECORD_KEYS),
+        (RuleRecord, backtest.RULE_RECORD_KEYS),
     ],
 )
 def test_no_field_of_a_stored_record_is_lost(record, keys):
