@@ -25,7 +25,8 @@ NARROWEST = 0.1  # of a chart's range, in percentage points or in basis points
 
 # By the tuning's field: its name for a reader, its unit, and what it does.
 MEANINGS = {
-    "payback": ("Payback", "years", "A trade is made only as far as it repays its cost in about this time."),
+    "periods": ("Near term", "periods", "A trade is judged first by what it gains over this many gaps between dates."),
+    "payback": ("Payback", "years", "After that, it has about this long to repay its cost."),
     "look_ahead": (
         "Look-ahead",
         "years",
@@ -33,7 +34,7 @@ MEANINGS = {
         "signal that will soon fade.",
     ),
     "tilt": ("Tilt to calm bets", "", "Above 0, a bet with little risk has longer to repay its cost."),
-    "cost_tilt": ("Tilt to dear assets", "", "Above 0, an asset that costs more to trade has longer to repay that."),
+    "cost_tilt": ("Tilt to dear bets", "", "The higher it is, the more that tilt also counts a bet's cost."),
     "limit_weight": ("Pull of the limits", "", "Above 1, the rule stays closer to a limit at which the target sits."),
 }
 
@@ -54,10 +55,10 @@ def trading(result: Result) -> dict[str, Any] | None:
 def _tuning_rows(tuning: Tuning, trials: tuple[Trial, ...]) -> list[tuple[str, float, str, str]]:
     """A name, value, unit and meaning for each number that the fit varied. The others change nothing here."""
     rows = []
-    for field, value in tuning._asdict().items():
+    for field in dict.fromkeys([*(each for each in MEANINGS if each in Tuning._fields), *Tuning._fields]):
         if len({getattr(trial.tuning, field) for trial in trials}) > 1:
             name, unit, meaning = MEANINGS.get(field, (field, "", ""))
-            rows.append((name, value, unit, meaning))
+            rows.append((name, getattr(tuning, field), unit, meaning))
     return rows
 
 
