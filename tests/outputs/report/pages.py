@@ -8,10 +8,12 @@ import numpy as np
 
 import scapi
 from scapi.numerics.fields.field import Field
+from scapi.portfolio.after_costs import AfterCosts, TradingOutcome, Trial
 from scapi.portfolio.assessment import Appraisal, Assessment, EstimationRisk, Interval, PredictabilityTable
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.policy import Policy
 from scapi.portfolio.result import Certificate, Result
+from scapi.portfolio.trading_rule import TradingRule, Tuning
 from tests.problems import random_market
 
 HOSTILE = (
@@ -71,6 +73,16 @@ def assessed(result, names=("60/40", "all in"), **changes):
     estimation = EstimationRisk(24, assets, draws, np.full(21, 0.012), 0.018, 0.002)
     whole = Assessment((appraisal("solved", 0.03, horizon), *own), near(0.01), table, estimation)
     return replace(result, assessment=replace(whole, **changes))
+
+
+def with_costs(result, **changes):
+    """The result of a problem with `trading:`, with a made-up fit. changes: to the rule's figures."""
+    best = Tuning(0.5, 0.25)
+    trials = Trial(1, best._replace(payback=9.0), np.inf), Trial(2, best, 0.0021), Trial(3, Tuning(1.0, 2.0), 0.003)
+    rule = replace(AfterCosts(near(0.0277), near(0.0023), 0.0011, 0.55), **changes)
+    outcome = TradingOutcome(rule, AfterCosts(near(0.0251), near(0.0049), 0.0047, 2.35), trials)
+    policy = replace(result.policy, trading=TradingRule(result.policy.model, result.problem.trading, best))
+    return replace(result, policy=policy, trading=outcome)
 
 
 def summary_words(html):

@@ -8,7 +8,7 @@ from playwright.sync_api import sync_playwright
 
 import scapi
 from scapi.outputs.report.page import render_report
-from tests.outputs.report.pages import HOSTILE, assessed, hostile_problem, unsolved
+from tests.outputs.report.pages import HOSTILE, assessed, hostile_problem, unsolved, with_costs
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 PAPERS = {"A4": 210, "Letter": 216}  # their widths in millimetres
@@ -62,7 +62,9 @@ def test_hostile_names_stay_text_and_no_request_leaves_the_page(tmp_path, make, 
 
 
 def pension():
-    return assessed(unsolved(scapi.load_problem(Path(scapi.__file__).parent / "examples" / "pension.yaml")))
+    """With trading costs, which add a figure, a line and a table."""
+    problem = scapi.load_problem(Path(scapi.__file__).parent / "examples" / "pension.yaml", ["trading.cost=0.2%"])
+    return with_costs(assessed(unsolved(problem)))
 
 
 @pytest.mark.parametrize("make", [pension, hostile_committee])

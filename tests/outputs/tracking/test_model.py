@@ -11,6 +11,7 @@ import pytest
 import scapi
 from tests.outputs.tracking.support import logged_runs
 from tests.runs.support import MERTON, environment, small_problem
+from tests.runs.traded import quick_fits
 
 AWKWARD = """\
 market:
@@ -62,12 +63,15 @@ investor: {spending: {discount: 3%, bequest: 5}, """,
 
 
 @pytest.mark.parametrize(
-    ("text", "columns"), [(AWKWARD, ["time"]), (AWKWARD_SPENDER, ["spending", "spending_"])], ids=["saver", "spender"]
+    ("text", "columns"),
+    [(AWKWARD + "trading: {cost: 0.2%, per_year: 1}", ["time"]), (AWKWARD_SPENDER, ["spending", "spending_"])],
+    ids=["saver with costs", "spender"],
 )
 def test_the_model_loads_in_a_new_process_without_scapi_and_matches_columns_by_name(server, text, columns):
     import mlflow.artifacts
 
-    result = scapi.solve(small_problem(text), tracking=True)
+    with quick_fits():
+        result = scapi.solve(small_problem(text), tracking=True)
     uri = f"runs:/{logged_runs()[0].info.run_id}/policy"
     elsewhere = environment(XDG_CACHE_HOME=str(Path("cache").absolute()), **server)
     done = subprocess.run([sys.executable, "-c", ELSEWHERE, uri], env=elsewhere, capture_output=True)

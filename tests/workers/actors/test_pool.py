@@ -8,6 +8,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
 from types import SimpleNamespace
 
@@ -19,12 +20,14 @@ import ray
 import scapi
 from scapi.portfolio.engine import run_loop
 from scapi.portfolio.evaluation.valuing import QUICK
+from scapi.runs.trading import with_trading
 from scapi.workers.actors import batches, dispatcher, nodes, supervisor
 from scapi.workers.actors.embedded import embedded_ray
 from scapi.workers.actors.payloads import pickle_job
 from scapi.workers.actors.pool import ray_pool
 from tests.cluster.support import Sabotaged, assert_same_policy, job_of, seen_by_all, wait_until, warnings_about
 from tests.runs.support import ENDOWMENT, SMALL, small_problem
+from tests.runs.traded import DRIFTING, TRADED, assert_same_rule, quick_fits
 
 
 @pytest.fixture(scope="module")
@@ -131,6 +134,12 @@ class TestMap:
         np.testing.assert_equal(found.policy.to_arrays(), expected.policy.to_arrays())
         assert (found.certainty_equivalent, found.myopic) == (expected.certainty_equivalent, expected.myopic)
 
+    def test_a_trading_rule_gets_the_bits_of_one_process(self, pool, runner, here):
+        problem = small_problem(TRADED)
+        with quick_fits(valuing_paths=2080):  # several shards
+            expected = scapi.solve(problem)
+            assert_same_rule(with_trading(replace(here, problem=problem), pool.runner(problem), []), expected)
+
     def test_a_busy_cluster_is_reported(self, runner, cluster, monkeypatch):
         monkeypatch.setattr(nodes, "BUSY_SECONDS", 0.5)
         wait_until(lambda: not ray.available_resources().get("CPU"))
@@ -191,6 +200,13 @@ class TestFaults:
         monkeypatch.setattr(dispatcher, "DEATHS", 3)
         with pytest.raises(scapi.ScapiError, match="3 Ray workers in turn died on the same shards"):
             list(runner.map(job_of(4, lambda index, _: os._exit(1) if index == 2 else index)))
+
+
+def test_trading_without_factors_has_work_for_the_actors(cluster, capsys):
+    with quick_fits():
+        found = scapi.solve(small_problem(DRIFTING), ray=cluster, workers=1, progress=True)
+        assert_same_rule(found, scapi.solve(small_problem(DRIFTING)))
+    assert "Running on 1 Ray actor" in capsys.readouterr().err
 
 
 def test_one_actor_with_two_threads_gives_the_same_answer(cluster, here):
