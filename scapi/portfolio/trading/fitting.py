@@ -43,7 +43,7 @@ def fit_rule(
     rule = TradingRule(policy.model, terms)
     if terms.is_free:
         return rule, ()
-    job = Trading(policy, (rule,), 2, seed)
+    job = Trading(policy, (rule,), 2, seed, is_stale=True)  # the first trade is the one that a user makes
     job = replace(job, paths=16 * round(np.clip(2 * TRIAL_WORK / job.work, *PATHS) / 16))
     saved, trials = {trial.tuning: trial.loss for trial in known}, dict[Tuning, Trial]()
 

@@ -52,7 +52,7 @@ def date_work(policy: Policy) -> float:
 
 @dataclass(frozen=True)
 class Trading:
-    """The job that follows rules on the same noise. Each path begins with the policy's own weights."""
+    """The job that follows rules on the same noise."""
 
     policy: Policy
     rules: tuple[TradingRule, ...]
@@ -61,6 +61,7 @@ class Trading:
     sample: int = 0  # samples of different numbers are independent
     refinements: tuple[int, ...] = (1,)  # each grid's steps to one of the coarse grid
     is_guided: bool = True  # or else under the market's own law, where the losses mean nothing
+    is_stale: bool = False  # whether a path begins with the weights of some other day, and not with today's
 
     @cached_property
     def dates(self) -> Array:
@@ -99,6 +100,8 @@ class Trading:
         model, random = self.policy.model, stream(self.seed, Purpose.TRADING, self.sample, index)
         steps, merged = self.steps_a_period * refinement, max(self.refinements) // refinement
         paths = TradedPaths(self.policy, 2 * pairs, self.is_guided)
+        if self.is_stale:
+            paths.hold_target_of(random.standard_normal((2 * pairs, model.factors)))
         for end in self.dates[1:].tolist():
             try:
                 paths.trade(rule)
@@ -124,6 +127,9 @@ class TradedPaths:
         self.holdings = self.target
         self._lost, self._cost, self._turnover, self._spent_loss = np.zeros((4, count))
         self._unspent = np.ones(count)
+
+    def hold_target_of(self, x: Array) -> None:
+        self.holdings = self._model.best_weights(x, self._field(x))
 
     def trade(self, rule: TradingRule) -> None:
         weights = rule.trade(self.time, self.x, self._hedge, self.target, self.holdings, self._field)
