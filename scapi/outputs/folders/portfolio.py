@@ -85,7 +85,7 @@ def digest(problem: Problem) -> str:
     content = hashlib.sha256(str(problem.solver.seed).encode())
     for part in parts:
         content.update(_as_bytes(part))
-    optional = {"risk_free_loadings": market.risk_free_loadings}
+    optional: dict[str, Any] = {"risk_free_loadings": market.risk_free_loadings}
     optional |= stored(market.relative_to, DIGESTED_OF_L) if market.relative_to else {}
     optional |= stored(investor.spending, DIGESTED_OF_SPENDING) if investor.spending else {}
     optional |= {"gross": limits.gross} if math.isfinite(limits.gross) else {}

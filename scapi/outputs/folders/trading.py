@@ -52,7 +52,7 @@ def outcome_record(outcome: TradingOutcome) -> dict[str, Any]:
 
 def parse_outcome(record: Mapping[str, Any], trials: tuple[Trial, ...]) -> TradingOutcome:
     def after_costs(saved: Mapping[str, Any]) -> AfterCosts:
-        rates = {key: Interval(**files.parse_interval(saved[key], files.INTERVAL)) for key in RATES}
+        rates: dict[str, Any] = {key: Interval(**files.parse_interval(saved[key], files.INTERVAL)) for key in RATES}
         return AfterCosts(**rates, **{key: parse_number(saved[key]) for key in MEANS})
 
     return TradingOutcome(**{way: after_costs(record[way]) for way in WAYS}, trials=trials)

@@ -70,7 +70,9 @@ def _band(result: Result) -> tuple[dict[str, str | None], list[Panel]]:
     targets = {factor: policy(0.0, each) for factor, each in states.items()}
     asset = int(np.abs(np.vstack([policy(), *targets.values()])).mean(axis=0).argmax())
     if not factors:
-        times = np.linspace(0, policy.horizon, DATES, endpoint=False)
+        assert policy.trading
+        # In the last period hardly any trade repays its cost, and that band would dwarf the rest.
+        times = np.linspace(0, max(policy.horizon - 1 / policy.trading.terms.per_year, policy.horizon / 2), DATES)
         axes, against = _band_chart(policy, asset, times, times, None, "Years from today"), None
     else:
         factor = max(factors, key=lambda each: np.ptp(targets[each][:, asset]))

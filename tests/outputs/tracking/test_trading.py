@@ -12,6 +12,8 @@ from tests.runs.traded import TRADED, quick_fits, stopped_after
 
 
 def test_each_trial_is_one_step_through_a_stop_a_second_fit_and_an_upload(server, traded, caplog):
+    import mlflow.pyfunc
+
     with quick_fits():
         with stopped_after(3):
             scapi.solve(small_problem(TRADED), out="run", tracking=True, iterations=1)
@@ -41,4 +43,6 @@ def test_each_trial_is_one_step_through_a_stop_a_second_fit_and_an_upload(server
         assert params["trading.cost"] == "{'stocks': 0.002, 'bonds': 0.001}"
         assert (params["trading.per_year"], params["trading.max_turnover"]) == ("4.0", "none")
         assert "trials.csv" in artifact_names(run)
+    policy = mlflow.pyfunc.load_model(f"runs:/{uploaded.info.run_id}/policy").unwrap_python_model().policy
+    assert policy.trade(0, None, [0.1, 0.1]).tolist() == result.policy.trade(0, None, [0.1, 0.1]).tolist()
     assert not warnings_in(caplog)
