@@ -22,8 +22,8 @@ from scapi.portfolio.trading.valuing import loss_rates
 
 Trader = Callable[[float, Array, Array], Array]  # from the time, one state and one portfolio to the next portfolio
 
-PAYBACKS = (1 / 12, 0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0, 5.0)  # years of return that one period sets against a cost
-PLANS = ((12, 1.0), (12, 0.5), (24, 1.0))  # periods ahead, and the multiple of the true cost that the plan is charged
+PAYBACKS = (1, 1.5, 2, 2.5, 3, 4, 6, 12)  # months of return that the one-period optimizer sets against a cost
+PLANS = ((12, 1.0), (12, 1.5), (12, 2.0), (12, 3.0))  # periods ahead, and the multiple of the true cost that is charged
 
 
 def one_period(problem: scapi.Problem, policy: scapi.Policy, payback: float) -> Trader:
@@ -114,7 +114,7 @@ def main() -> None:
     policy = scapi.solve(problem).policy
     print(f"The run took {time.process_time() - began:.0f} s of CPU time.\n")
     traders: dict[str, Trader] = {"the rule": policy.trade, "all the way to the target": lambda t, z, _: policy(t, z)}
-    traders |= {f"one period, over {years:.2g} years": one_period(problem, policy, years) for years in PAYBACKS}
+    traders |= {f"one period, over {months:g} months": one_period(problem, policy, months / 12) for months in PAYBACKS}
     for periods, aversion in PLANS:
         name = f"{periods} periods ahead, at {aversion:g} times the cost"
         traders[name] = multi_period(problem, policy, periods, aversion, arguments.solver)

@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from scapi.arrays import Array
 from scapi.errors import InputError
-from scapi.problem.limits import MAX_POSITION
 from scapi.problem.messages import joined, shown
+
+LARGEST_HOLDING = 1000.0  # times wealth; a larger number is an amount of money
 
 
 def read_times_and_states(
@@ -41,7 +42,7 @@ def read_holdings(holdings: Any, assets: tuple[str, ...], points: int) -> Array:
     held = _states(holdings, assets, "holdings", "assets")
     if len(held) != points and 1 not in (len(held), points):
         raise InputError(f"holdings has {len(held)} rows for {points} states. Give one portfolio, or one for each.")
-    if (largest := np.abs(held).max(initial=0)) > MAX_POSITION:
+    if (largest := np.abs(held).max(initial=0)) > LARGEST_HOLDING:
         raise InputError(f"holdings has {largest:g} in one asset. Give shares of wealth: 30% is 0.3.")
     return held.repeat(points, axis=0) if len(held) == 1 else held
 

@@ -60,7 +60,8 @@ def test_the_money_adds_up_after_the_cost(trade, costly):
     assert 1e6 * found["total_cost"] == pytest.approx(cost)
     # Carry out the orders by hand, and pay the cost from cash.
     values, cash = (shares + np.array([2000, 1500])) * [400, 100], 50000 - amounts.sum() - cost
-    assert values / (values.sum() + cash) == pytest.approx(after)
+    assert values / (values.sum() + cash) == pytest.approx(after, abs=cost / 1e6)
+    assert (found["order"]["bonds"], found["amount"]["bonds"]) == ("hold", 0)
     assert (found["cash"]["value_after"], found["wealth_after"]) == pytest.approx((cash, 1e6 - cost))
 
 

@@ -25,7 +25,8 @@ CASH = "(cash)"
 class Orders:
     """One date's trade from weights w to weights u, which multiplies wealth W by 1 − costᵀ|u − w|.
 
-    u is in shares of the wealth after the cost, so an order in money is u·W·(1 − costᵀ|u − w|) − w·W.
+    u is in shares of the wealth after the cost, so an order in money is u·W·(1 − costᵀ|u − w|) − w·W. An asset that
+    the rule leaves alone has no order, though, and the purchases pay its part of the cost.
     """
 
     policy: Policy
@@ -68,6 +69,10 @@ class Orders:
         before, after = (np.append(shares, _cash(shares)) for shares in (self.held.weights, self.after))
         wealth = self.held.wealth or math.nan
         value_before, value_after = before * wealth, after * wealth * (1 - self.cost)
+        alone, bought = np.append(self.after == self.held.weights, False), np.maximum(value_after - value_before, 0)
+        payers = bought if bought.sum() > 0 else np.append(0 * self.after, 1)  # cash pays where nothing grows
+        spared = (value_before - value_after)[alone].sum()
+        value_after = np.where(alone, value_before, value_after) - spared * payers / payers.sum()
         money, prices = value_after - value_before, np.append(self.held.prices, math.nan)
         signs = np.sign(after - before if self.held.wealth is None else money)[:-1]
         figures = {
@@ -119,8 +124,6 @@ class Orders:
             notes.append(f"That takes a turnover of {turnover}, which is more than trading.max_turnover, {most}.")
         if self.policy.trading is None:
             notes.append("This run has no `trading:` block, so the orders go to the policy's weights, at no cost.")
-        if self.held.wealth and self.cost and ((self.after == self.held.weights) & (self.after != 0)).any():
-            notes.append("The cost lowers wealth, so an asset that keeps its weight has a small order too.")
         return notes
 
     def text(self) -> str:
