@@ -85,8 +85,8 @@ class TradeQP:
         except IndexError:  # the first call, or other threads hold them all
             work = self._workspace()
         weights = np.empty(holdings.shape)
-        given = (np.array(each, float, order="C") for each in (linear, holdings))
-        gap = _trade_each(self._program, work, float(plain), float(shaped), *given, weights)
+        linear, holdings = np.array(linear, float, order="C"), np.array(holdings, float, order="C")
+        gap = _trade_each(self._program, work, float(plain), float(shaped), linear, holdings, weights)
         self._spare.append(work)
         return weights, gap
 

@@ -57,7 +57,7 @@ class TradingRule:
     ) -> Array:
         """The weights after trading, (points, assets).
 
-        hedge and target: G and the frictionless weights at x, each (points, ...). field: G at other states, at this time.
+        hedge and target: G and the frictionless weights at x, each (points, ...). field: G at other states.
         """
         if not (tuning := self.tuning):
             return target

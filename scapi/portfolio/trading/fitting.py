@@ -103,8 +103,8 @@ def _ranges(policy: Policy, terms: TradingTerms) -> tuple[Array, Array]:
         not model.limits.equalities_only,
         True,
     ]
-    idle = _coordinates(Tuning(1.0, 1.0))
-    return np.where(matters, _coordinates(low), idle), np.where(matters, _coordinates(high), idle)
+    free, idle = np.array(matters, bool), _coordinates(Tuning(1.0, 1.0))
+    return np.where(free, _coordinates(low), idle), np.where(free, _coordinates(high), idle)
 
 
 def _coordinates(tuning: Tuning) -> Array:
