@@ -16,7 +16,7 @@ from scapi.diffusion.budget import effort
 from scapi.diffusion.dynamics import antithetic, coefficients_at, has_exploded, step, subdivided, terminal_at
 from scapi.diffusion.model.definition import Diffusion
 from scapi.diffusion.result import AdjointAudit, DiffusionResult
-from scapi.diffusion.rules.greedy import Rule
+from scapi.diffusion.rules.greedy import GreedyRule
 from scapi.loop.jobs import Runner
 from scapi.loop.streams import Purpose, stream
 from scapi.numerics.arithmetic import ceil_divide, richardson
@@ -39,7 +39,7 @@ NEGLIGIBLE = 0.1  # of the largest effect on the value that one spread of any st
 class DifferenceJob:
     """The job of the differences at a few states at one time. Each path runs on `times` and on a grid twice as fine."""
 
-    rule: Rule
+    rule: GreedyRule
     times: Array  # from that time to the horizon
     states: Array  # (places, states)
     nudges: Array  # (places, states)
@@ -140,7 +140,9 @@ def _measured(job: DifferenceJob, runner: Runner) -> Array:
     return np.array([slopes, np.sqrt(np.maximum(squares - slopes**2, 0) / (pairs - 1)), np.abs(grid_change)])
 
 
-def _slopes(problem: Diffusion, rule: Rule, times: Array, starts: Array, nudges: Array, increments: Array) -> Array:
+def _slopes(
+    problem: Diffusion, rule: GreedyRule, times: Array, starts: Array, nudges: Array, increments: Array
+) -> Array:
     """Each path's open-loop slope, closed-loop slope and their difference, (3, paths, states). NaN if it exploded.
 
     The batch is made of copies of the paths. The first is not nudged, and the next 2·states follow the policy from

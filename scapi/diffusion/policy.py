@@ -12,7 +12,7 @@ from scapi.arrays import Array, Arrays
 from scapi.diffusion.dynamics import antithetic
 from scapi.diffusion.model.definition import Diffusion
 from scapi.diffusion.paths.rollouts import roll_out
-from scapi.diffusion.rules.greedy import Rule, adjoints_at
+from scapi.diffusion.rules.greedy import GreedyRule, adjoints_at
 from scapi.diffusion.rules.hamiltonian import Adjoints
 from scapi.errors import InputError
 from scapi.problem.points import read_times_and_states
@@ -25,7 +25,7 @@ class DiffusionPolicy:
     """What to do at each time and state. It calls the problem's functions, and every answer is feasible."""
 
     problem: Diffusion
-    rule: Rule
+    rule: GreedyRule
 
     def __call__(self, t: ArrayLike = 0.0, s: Any = None) -> Array:
         """The actions, (points, actions), after the chart if there is one.
@@ -63,7 +63,7 @@ class DiffusionPolicy:
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, problem: Diffusion) -> Self:
-        return cls(problem, Rule.from_arrays(arrays, "rule.", problem))
+        return cls(problem, GreedyRule.from_arrays(arrays, "rule.", problem))
 
     def _charted(self, t: Array, s: Array, latent: Array) -> Array:
         with torch.no_grad():

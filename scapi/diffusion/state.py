@@ -14,7 +14,7 @@ from scapi.diffusion.paths.anchors import AnchorLaw
 from scapi.diffusion.paths.pilot import Pilot
 from scapi.diffusion.rules.coordinates import CoordinateFrame
 from scapi.diffusion.rules.field import AdjointField
-from scapi.diffusion.rules.greedy import Rule
+from scapi.diffusion.rules.greedy import GreedyRule
 from scapi.loop.records import Iterate
 
 LEAST_GAIN, MOST_SETBACKS = 0.25, 4
@@ -60,7 +60,7 @@ class IterationProgress:
 class BestRule:
     """The best policy so far, by the lower end of its value on the pilot's paths."""
 
-    rule: Rule
+    rule: GreedyRule
     number: int  # of the iterate that made it; 0 for the first policy
     lower: float
 
@@ -71,7 +71,7 @@ class DiffusionState:
 
     budget: DiffusionBudget
     progress: IterationProgress
-    rule: Rule | None = None  # the policy to simulate next; None until the first has been made
+    rule: GreedyRule | None = None  # the policy to simulate next; None until the first has been made
     pilot: Pilot | None = None
     field: AdjointField | None = None  # the latest fit
     plateau: tuple[Array, ...] = ()  # the coefficients of the latest fits at the noise floor
@@ -108,12 +108,12 @@ class DiffusionState:
         return cls(
             DiffusionBudget(**budget | {"times": tuple(budget.get("times", ()))}),
             IterationProgress(**progress | {"drift": tuple(progress["drift"])}),
-            Rule.from_arrays(arrays, "rule.", problem),
+            GreedyRule.from_arrays(arrays, "rule.", problem),
             Pilot(law, **{name: arrays[f"survey.{name}"] for name in _STORED_PILOT}),
             AdjointField.from_arrays(arrays, "field."),
             tuple(arrays["plateau"]),
             tuple(Iterate(**iterate) for iterate in numbers["iterates"]),
-            BestRule(Rule.from_arrays(arrays, "best.", problem), best["number"], best["lower"]) if best else None,
+            BestRule(GreedyRule.from_arrays(arrays, "best.", problem), best["number"], best["lower"]) if best else None,
         )
 
 

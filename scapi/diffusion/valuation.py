@@ -14,7 +14,7 @@ from scapi.diffusion.dynamics import subdivided
 from scapi.diffusion.model.definition import Diffusion
 from scapi.diffusion.paths.rollouts import TOLERATED, FaultKind, RolloutJob, describe_faults
 from scapi.diffusion.result import Value
-from scapi.diffusion.rules.greedy import Rule
+from scapi.diffusion.rules.greedy import GreedyRule
 from scapi.loop.jobs import Runner
 from scapi.loop.streams import Purpose
 from scapi.numerics.arithmetic import richardson
@@ -30,7 +30,7 @@ NEGLIGIBLE, ROUNDING = 0.05, 1e-9  # losses, as shares of that width and of the 
 class ValuedRule:
     """A rule with its simulated payoffs, and the faults that its paths met."""
 
-    rule: Rule
+    rule: GreedyRule
     payoffs: Array  # (2, antithetic pairs): on the fine grid and on the coarse one; NaN if they are not the model's
     faults: tuple[str, ...]
 
@@ -61,7 +61,7 @@ class ValuedRule:
         return is_wild or loss.lower > NEGLIGIBLE * width + ROUNDING * abs(theirs.estimate)
 
 
-def valuation_job(problem: Diffusion, rule: Rule, knots: Array, speeds: Array) -> RolloutJob:
+def valuation_job(problem: Diffusion, rule: GreedyRule, knots: Array, speeds: Array) -> RolloutJob:
     """The job that values a rule on two grids. speeds: of the fastest motion between each two knots."""
     settings, counts = problem.solver, node_counts(problem, knots, speeds)
     room = VALUE_PATH_STEPS / effort(problem) / 3

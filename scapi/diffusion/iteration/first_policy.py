@@ -17,7 +17,7 @@ from scapi.diffusion.paths.continuations import AdjointEstimates
 from scapi.diffusion.paths.pilot import fastest_rates
 from scapi.diffusion.rules.coordinates import CoordinateFrame
 from scapi.diffusion.rules.field import FieldForm
-from scapi.diffusion.rules.greedy import Rule
+from scapi.diffusion.rules.greedy import GreedyRule
 from scapi.diffusion.rules.hamiltonian import SearchFailure
 from scapi.diffusion.rules.network import train_network
 from scapi.loop.streams import Purpose, stream
@@ -31,7 +31,7 @@ SHARP = 16  # time constants of the last action within the horizon, from which t
 NUDGE, ROUNDING = 1e-4, 1e-10  # of φ, as a share of its spread over the anchors; and of the drift
 
 
-def first_rule(problem: Diffusion, recentres: bool, frame: CoordinateFrame | None = None) -> Rule:
+def first_rule(problem: Diffusion, recentres: bool, frame: CoordinateFrame | None = None) -> GreedyRule:
     """The rule to start from: for a portfolio, the myopic one. Its field is affine or exact, to extrapolate safely."""
     settings, frame = problem.solver, frame or CoordinateFrame.at_start(problem)
     law = AnchorLaw.around_start(frame, problem.horizon)
@@ -49,7 +49,7 @@ def first_rule(problem: Diffusion, recentres: bool, frame: CoordinateFrame | Non
     if fitting.may_be_quadratic(problem):
         features = fitting.quadratic_if_exact(form, rows)
     field, _ = fitting.fit_field(form, law.knots, features, [rows] * 2, [fitting.moments_of(rows, features)] * 2)
-    rule = Rule(field, recentres)
+    rule = GreedyRule(field, recentres)
     if settings.first_field == "neural":
         return replace(rule, network=train_network(problem, settings.training_steps, settings.seed))
     # With no terminal reward, consumption is free and has no best level. An untrained network plays the safe action.
@@ -72,7 +72,7 @@ def wider_frame(problem: Diffusion, states: Array) -> CoordinateFrame | None:
 
 
 @np.errstate(all="ignore")
-def _for_sharp_end(problem: Diffusion, rule: Rule, s: Array) -> Rule | None:
+def _for_sharp_end(problem: Diffusion, rule: GreedyRule, s: Array) -> GreedyRule | None:
     """The rule with its rush to the target of a heavy terminal penalty spread over the time left, τ.
 
     φ is read where the drift b leads by the horizon: δφ = τ·Φ·(b + B·δφ), with Φ = ∂φ/∂s and B = ∂b/∂φ. For the sale
@@ -116,13 +116,13 @@ def _for_sharp_end(problem: Diffusion, rule: Rule, s: Array) -> Rule | None:
 
 
 @np.errstate(all="ignore")
-def _with_slower_spending(problem: Diffusion, rule: Rule) -> Rule:
+def _with_slower_spending(problem: Diffusion, rule: GreedyRule) -> GreedyRule:
     """The rule with λ raised until wealth lasts to the horizon. Greedy for a small bequest, it would all go at once."""
     knots = DiffusionBudget.first(problem).knot_times(problem, "graded")
     level = np.zeros((len(knots), *rule.field.coefficients.shape[1:]))
     level[:, 0, : problem.states] = 1
 
-    def raised(rises: Array) -> Rule:
+    def raised(rises: Array) -> GreedyRule:
         coefficients = rule.field.coefficients[-1] + rises[:, None, None] * level
         return replace(rule, field=replace(rule.field, knots=knots, coefficients=coefficients))
 

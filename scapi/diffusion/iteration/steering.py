@@ -15,7 +15,7 @@ from scapi.diffusion.iteration.fitting import is_sound
 from scapi.diffusion.model.definition import Diffusion
 from scapi.diffusion.paths.continuations import AdjointEstimates
 from scapi.diffusion.paths.rollouts import FaultKind, fault_sentence
-from scapi.diffusion.rules.greedy import Rule
+from scapi.diffusion.rules.greedy import GreedyRule
 from scapi.diffusion.state import LEAST_GAIN, MOST_SETBACKS, DiffusionState, IterationProgress
 from scapi.loop.iteration import PLATEAU_LENGTH
 from scapi.loop.records import Iterate
@@ -57,7 +57,12 @@ class ActionErrors(NamedTuple):
 
 @np.errstate(all="ignore")
 def diagnose(
-    problem: Diffusion, rule: Rule, estimates: AdjointEstimates, misfit: float, misfit_on_paths: float, gain: float
+    problem: Diffusion,
+    rule: GreedyRule,
+    estimates: AdjointEstimates,
+    misfit: float,
+    misfit_on_paths: float,
+    gain: float,
 ) -> ActionErrors:
     """Measure the new rule against the one that was simulated, and against itself with every other knot."""
     field, picks = rule.field, np.unique(np.linspace(0, estimates.s.shape[1] - 1, PROBES).astype(int))

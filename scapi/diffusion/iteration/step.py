@@ -19,7 +19,7 @@ from scapi.diffusion.paths.continuations import AdjointEstimates, AdjointJob, pa
 from scapi.diffusion.paths.pilot import run_pilot
 from scapi.diffusion.result import Value
 from scapi.diffusion.rules.field import AdjointField
-from scapi.diffusion.rules.greedy import Rule
+from scapi.diffusion.rules.greedy import GreedyRule
 from scapi.diffusion.state import BestRule, DiffusionState
 from scapi.diffusion.valuation import mean_value
 from scapi.loop.jobs import MeteredRunner, Runner
@@ -72,9 +72,9 @@ def advance(
     damping = Damping.of(kept, job.rule.field.form, gain, cuts=feeds_back, logarithmic=job.logarithmic)
     field, misfit, misfit_on_paths = _fit(state, problem, job, damping(kept), damping, runner, pool)
 
-    errors = diagnose(problem, Rule(field, job.rule.recentres), kept, misfit, misfit_on_paths, gain)
+    errors = diagnose(problem, GreedyRule(field, job.rule.recentres), kept, misfit, misfit_on_paths, gain)
     state = steer(replace(state, field=field), problem, recipe, errors)
-    rule = output_rule(state) if recipe.pooled else Rule(field, job.rule.recentres)
+    rule = output_rule(state) if recipe.pooled else GreedyRule(field, job.rule.recentres)
     pilot, payoffs = run_pilot(problem, rule, field.form.frame, knots, state.pilot, runner)
     value = mean_value(payoffs)
     iterate = Iterate(
@@ -115,7 +115,9 @@ def with_first_policy(state: DiffusionState, problem: Diffusion, recipe: Recipe,
     return first
 
 
-def _started(rule: Rule, state: DiffusionState, problem: Diffusion, recipe: Recipe, runner: Runner) -> DiffusionState:
+def _started(
+    rule: GreedyRule, state: DiffusionState, problem: Diffusion, recipe: Recipe, runner: Runner
+) -> DiffusionState:
     if layer := rule.field.layer:  # open-loop steps would swing between rushing and waiting, so the safeguard is on
         state = replace(state, budget=state.budget.for_layer(problem, layer), progress=state.progress.restarted())
     knots = state.budget.knot_times(problem, recipe.knot_spacing)
@@ -123,16 +125,16 @@ def _started(rule: Rule, state: DiffusionState, problem: Diffusion, recipe: Reci
     return replace(state, rule=rule, pilot=pilot, field=rule.field, best=_better(None, rule, 0, mean_value(payoffs)))
 
 
-def output_rule(state: DiffusionState) -> Rule:
+def output_rule(state: DiffusionState) -> GreedyRule:
     """The rule that the run would return now: greedy for the mean of the plateau's fields."""
     assert state.rule and state.field  # noqa: PT018
     if not state.iterates and state.field is state.rule.field:
         return state.rule
     mean = np.mean(state.plateau, axis=0) if state.plateau else state.field.coefficients
-    return Rule(replace(state.field, coefficients=mean), state.rule.recentres)
+    return GreedyRule(replace(state.field, coefficients=mean), state.rule.recentres)
 
 
-def _better(best: BestRule | None, rule: Rule, number: int, value: Value) -> BestRule | None:
+def _better(best: BestRule | None, rule: GreedyRule, number: int, value: Value) -> BestRule | None:
     is_better = math.isfinite(value.lower) and (best is None or value.lower >= best.lower)
     return BestRule(rule, number, value.lower) if is_better else best
 

@@ -33,7 +33,7 @@ from scapi.diffusion.model.definition import Diffusion
 from scapi.diffusion.model.functions import derivative, gradient_and_hessian
 from scapi.diffusion.paths.anchors import AnchorLaw
 from scapi.diffusion.rules.field import FieldValues
-from scapi.diffusion.rules.greedy import Rule
+from scapi.diffusion.rules.greedy import GreedyRule
 from scapi.loop.streams import Purpose, stream
 from scapi.numerics.arithmetic import ceil_divide
 from scapi.problem.settings import AnchorMix
@@ -64,7 +64,7 @@ class AdjointEstimates(NamedTuple):
 class AdjointJob:
     """The job of an iterate. Each shard estimates the adjoints at a block of anchors from every knot."""
 
-    rule: Rule
+    rule: GreedyRule
     law: AnchorLaw
     knots: Array  # with the horizon as the last
     counts: Indices  # of the nodes between each two knots

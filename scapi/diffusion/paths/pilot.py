@@ -11,7 +11,7 @@ from scapi.diffusion.model.definition import Diffusion
 from scapi.diffusion.paths.anchors import AnchorLaw
 from scapi.diffusion.paths.rollouts import RolloutJob
 from scapi.diffusion.rules.coordinates import CoordinateFrame
-from scapi.diffusion.rules.greedy import Rule
+from scapi.diffusion.rules.greedy import GreedyRule
 from scapi.loop.jobs import Runner
 from scapi.loop.streams import Purpose, stream
 from scapi.problem.settings import AnchorMix
@@ -43,7 +43,7 @@ class Pilot:
 
 @np.errstate(all="ignore")
 def run_pilot(
-    problem: Diffusion, rule: Rule, frame: CoordinateFrame, knots: Array, earlier: Pilot | None, runner: Runner
+    problem: Diffusion, rule: GreedyRule, frame: CoordinateFrame, knots: Array, earlier: Pilot | None, runner: Runner
 ) -> tuple[Pilot, Array]:
     """Run a pilot, on the same noise at every iterate. It also returns the mean payoff of each antithetic pair."""
     moments = np.r_[knots[:-1], knots[-2:].mean()]  # at the horizon itself a rate of spending may have no limit
@@ -72,7 +72,12 @@ def run_pilot(
 
 
 def fastest_rates(
-    problem: Diffusion, rule: Rule, frame: CoordinateFrame, times: Array, states: Array, actions: Array | None = None
+    problem: Diffusion,
+    rule: GreedyRule,
+    frame: CoordinateFrame,
+    times: Array,
+    states: Array,
+    actions: Array | None = None,
 ) -> Array:
     """The speed of the fastest motion at each time: the drift's largest eigenvalue, at nearly the worst of the states.
 

@@ -11,7 +11,7 @@ import torch
 from scapi.arrays import Array, Flags
 from scapi.diffusion.dynamics import antithetic, coefficients_at, has_exploded, step, subdivided, terminal_at
 from scapi.diffusion.model.definition import Diffusion
-from scapi.diffusion.rules.greedy import Rule
+from scapi.diffusion.rules.greedy import GreedyRule
 from scapi.diffusion.rules.hamiltonian import SearchFailure
 from scapi.loop.streams import Purpose, stream
 from scapi.numerics.arithmetic import ceil_divide
@@ -77,7 +77,7 @@ class Rollout(NamedTuple):
 class RolloutJob:
     """The job that simulates from the start. If `coupled`, each path runs on a grid twice as fine, then on `times`."""
 
-    rule: Rule
+    rule: GreedyRule
     times: Array
     paths: int
     shard_paths: int
@@ -105,7 +105,7 @@ class RolloutJob:
 
 
 @np.errstate(all="ignore")
-def roll_out(problem: Diffusion, rule: Rule, times: Array, starts: Array, increments: Array) -> Rollout:
+def roll_out(problem: Diffusion, rule: GreedyRule, times: Array, starts: Array, increments: Array) -> Rollout:
     """Simulate a rule. increments: ΔW, (nodes − 1, paths, noises). A path that explodes stays where it last was."""
     s, payoffs, faults = starts, np.zeros(len(starts)), FaultLog(len(starts))
     states, actions = [s], []
@@ -138,7 +138,14 @@ def roll_out(problem: Diffusion, rule: Rule, times: Array, starts: Array, increm
 
 
 def _leaves_domain(
-    problem: Diffusion, rule: Rule, time: float, s: Array, drift: Array, diffusion: Array, span: float, push: Array
+    problem: Diffusion,
+    rule: GreedyRule,
+    time: float,
+    s: Array,
+    drift: Array,
+    diffusion: Array,
+    span: float,
+    push: Array,
 ) -> Flags:
     """The paths whose Euler step crosses an edge at which the model still pushes outward.
 

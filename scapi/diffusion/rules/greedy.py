@@ -18,7 +18,7 @@ USUAL, STEEPEST = 0.95, 10  # a slope past this multiple of this quantile is a j
 
 
 @dataclass(frozen=True)
-class Rule:
+class GreedyRule:
     """A map from time and state to the latent actions. Its field is also the control variate of its paths."""
 
     field: AdjointField
