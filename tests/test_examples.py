@@ -13,4 +13,5 @@ def test_it_converges_to_a_balanced_portfolio_in_real_terms(name, spending):
     assert 0.4 < weights["stocks"] < 0.7
     assert weights.sum() > 0.95
     assert spending[0] <= result.policy.spending()[0] <= spending[1]
+    assert result.problem.provenance.factors["bill_rate"].percentiles[0] > 0  # so charts keep to rates that occurred
     assert 0.02 < result.certainty_equivalent.estimate < 0.05

@@ -76,3 +76,34 @@ constraints:                       # in shares of wealth; what is not invested i
   lower: 0                         # no short sales
   upper: {stocks: 80%, treasuries: 35%, corporates: 30%}
   budget: {max: 100%}              # no borrowing
+
+provenance:                        # what `scapi calibrate` recorded, for the report. Remove it if you replace `market:`
+  from: 1953-01
+  to: 2024-12
+  periods: 864
+  factors:                         # over that history; the percentiles are 0, 5, ..., 100
+    bill_rate:
+      mean: 0.04166
+      spread: 0.03066
+      percentiles: [0.0001, 0.0005, 0.0013, 0.0076, 0.0123, 0.0176, 0.0230, 0.0277, 0.0312, 0.0354, 0.0404,
+                    0.0456, 0.0489, 0.0506, 0.0531, 0.0566, 0.0618, 0.0713, 0.0796, 0.0935, 0.1630]
+    dp:
+      mean: -3.606
+      spread: 0.4161
+      percentiles: [-4.524, -4.307, -4.159, -4.070, -4.018, -3.957, -3.913, -3.856, -3.682, -3.560, -3.522,
+                    -3.492, -3.454, -3.408, -3.363, -3.308, -3.239, -3.154, -3.046, -2.947, -2.753]
+  warnings:
+  - >-
+    A unit root in factor 'bill_rate' cannot be rejected (Dickey-Fuller -1.97, against -2.86 at 5%). Its mean,
+    half-life and loadings are poorly known.
+  - >-
+    A unit root in factor 'dp' cannot be rejected (Dickey-Fuller -1.40, against -2.86 at 5%). Its mean, half-life
+    and loadings are poorly known.
+  - >-
+    In the long run the model's rate of cash has a standard deviation of 5.8% (the sample's is 3.0%), and is
+    negative 24% of the time (the sample's, 0%). Compare the weights with those from `shrinkage: none` and another
+    `from`: a narrower rate may also have a lower mean, and be negative as often.
+  - >-
+    The out-of-sample R² is negative for 3 of 3 assets: 'stocks' (-0.98%), 'treasuries' (-0.09%) and 'corporates'
+    (-0.00%). Over the second half of the history, the predictors forecast those returns worse than the past mean
+    did.
