@@ -90,6 +90,12 @@ class Group:
     def label(self, without: str | None = None) -> str:
         return ", ".join(f"{key}={text}" for key, text in self.labels(without).items())
 
+    def short_label(self) -> str:
+        """The label without the names of the blocks, as in `risk_aversion=5`, unless two keys would then be alike."""
+        labels = self.labels()
+        short = {key.partition(".")[2] or key: text for key, text in labels.items()}
+        return ", ".join(f"{key}={text}" for key, text in (short if len(short) == len(labels) else labels).items())
+
     def statistics(self) -> dict[str, float]:
         """Means and spreads over the seeds, in decimals; NaN where one seed cannot say."""
         terms = self.terms

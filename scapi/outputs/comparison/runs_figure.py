@@ -54,10 +54,7 @@ def draw_runs(gathered: Gathered, groups: Sequence[Group]) -> Canvas:
 
 def _short_names(figure: Canvas, groups: Sequence[Group]) -> tuple[dict[Group, str], bool]:
     """Each group's name on the axis, and whether that gives its settings. If they are too long, it names a run."""
-    keys = list(groups[0].labels())
-    short = [key.partition(".")[2] or key for key in keys]
-    short = short if len(set(short)) == len(keys) else keys
-    texts = {group: ", ".join(map("{}={}".format, short, group.labels().values())) for group in groups}
+    texts = {group: group.short_label() for group in groups}
     fits = max(map(len, texts.values())) <= LONGEST_ROW
     if not fits:
         paths = [Path(group.runs[0].name).parts for group in groups]

@@ -25,6 +25,7 @@ from scapi.portfolio.result import Certificate
 from scapi.problem.messages import counted
 
 MOST_GROUPS_ACROSS, LONGEST_NAME = 6, 48
+LABELS_ACROSS = 108  # characters, for the labels of all the groups in a table's heading
 _ENDS = ("value", "from", "to")  # the headings of a diffusion's interval
 
 
@@ -113,7 +114,8 @@ def overview(
     """For a notebook: the cells of the main tables under their headings, and the sentences that follow them."""
     wording = _PORTFOLIOS if gathered.terms is PORTFOLIO else _DIFFUSIONS
     title, choices = _choice_cells(gathered, groups, wording)
-    unsettled = [f"A run of group {group.number} did NOT CONVERGE." for group in groups if not group.is_converged]
+    names = _names(groups)
+    unsettled = [f"A run of {names[group.number]} did NOT CONVERGE." for group in groups if not group.is_converged]
     notes = [f"{wording.score_note} {' '.join(_spread_note(gathered, wording))}", *unsettled, *_repeats(groups)]
     verdict_lines = "\n".join(_verdicts(groups, verdicts, wording)).replace(":\n  ", ": ").replace("\n  ", "; ")
     return {"Groups": _spread_cells(groups, wording), title: choices}, [*notes, *verdict_lines.splitlines()]
@@ -126,6 +128,15 @@ def opening(gathered: Gathered, groups: Sequence[Group]) -> str:
     if len(gathered.runs) == 1:
         return "One run, so there is nothing to compare it with. Give more folders, or run with --seeds 1,2,3."
     return f"{runs} that differ only in solver.seed." if len(groups[0].runs) > 1 else f"{runs} with the same settings."
+
+
+def _names(groups: Sequence[Group]) -> dict[int, str]:
+    """What each group is called, by number: the settings that differ, or its number if those are too long."""
+    labels = {group.number: group.short_label() for group in groups}
+    room = min(LABELS_ACROSS // min(len(groups), MOST_GROUPS_ACROSS), LONGEST_NAME)
+    if len(set(labels.values())) == len(groups) and all(0 < len(label) <= room for label in labels.values()):
+        return labels
+    return {number: f"group {number}" for number in labels}
 
 
 def _repeats(groups: Sequence[Group]) -> list[str]:
@@ -181,7 +192,7 @@ def _choices(gathered: Gathered, groups: Sequence[Group], wording: _Wording) -> 
 
 def _choice_cells(gathered: Gathered, groups: Sequence[Group], wording: _Wording) -> tuple[str, list[list[str]]]:
     across, item, title = groups[:MOST_GROUPS_ACROSS], gathered.terms.item, wording.today
-    rows = [[item, *(f"group {group.number}" for group in across)]]
+    rows = [[item, *list(_names(groups).values())[: len(across)]]]
     for place in most_telling(groups):
         rows.append([shortened(gathered.names[place], LONGEST_NAME)])
         for by_seed in (group.today[:, place] for group in across):
@@ -200,20 +211,21 @@ def _split(gathered: Gathered, groups: Sequence[Group]) -> list[str]:
     """The parts of the weights in the table before, where there is an L."""
     if not (parts := list(gathered.runs[0].parts)):
         return []
-    rows = [["asset", "group", *parts]]
+    rows, names = [["asset", "group", *parts]], _names(groups)
     for place in most_telling(groups):
         for group in groups[:MOST_GROUPS_ACROSS]:
             means = (fmean(run.parts[part][place] for run in group.runs) for part in parts)
             name = shortened(gathered.names[place], LONGEST_NAME)
-            rows.append([name, str(group.number), *(percent(mean, 3) for mean in means)])
+            rows.append([name, names[group.number].removeprefix("group "), *(percent(mean, 3) for mean in means)])
     return ["Their parts: myopic, the liability hedge, and the intertemporal hedge:", *aligned(rows)]
 
 
 def _verdicts(groups: Sequence[Group], verdicts: Sequence[Verdict], wording: _Wording) -> list[str]:
-    lines = []
+    lines, names = [], _names(groups)
     for verdict in verdicts:
         if verdict.quantity == groups[0].terms.choices:
-            lines.append(f"Group {verdict.group} against group {verdict.reference}:")
+            heading = f"{names[verdict.group]} against {names[verdict.reference]}:"
+            lines.append(heading.capitalize() if heading.startswith("group ") else heading)
             difference = f"{verdict.quantity} differ by {wording.choice_difference(verdict.difference)}"
             threshold = wording.choice_difference(verdict.threshold)
         else:

@@ -67,6 +67,15 @@ def test_the_files_the_metrics_and_the_text_agree(swept):
     assert "CE is a continuous rate" in swept.text()
 
 
+def test_the_text_names_groups_by_what_differs_unless_that_is_too_long(swept):
+    text = " ".join(swept.text().split())
+    assert "asset risk_aversion=8 risk_aversion=2 risk_aversion=4" in text
+    assert "risk_aversion=2 against risk_aversion=8:" in text
+    wide = " ".join(compare([assessed(gamma, upper=1 / gamma) for gamma in (2, 4, 5, 8, 10)]).text().split())
+    assert "asset group 1 group 2" in wide
+    assert "Group 5 against group 1:" in wide
+
+
 def test_there_is_no_frontier_unless_risk_aversion_differs_alone():
     assert compare([assessed(2), assessed(2, upper=0.3)]).frontier is None
     assert compare([assessed(2), assessed(4, upper=0.3)]).frontier is None
