@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr
+from scipy.special import log_ndtr, ndtr, ndtri
 
 from scapi.arrays import Array
 from scapi.loop.jobs import Runner
@@ -29,8 +29,11 @@ from scapi.portfolio.evaluation.valuing import Effort, step_work
 SHARD_PATHS = 2048
 DATES = 20  # after today, at which wealth is kept
 STEPS_A_YEAR, STEPS_A_REVERSION = 12, 8
-FEWEST_PATHS, ENOUGH_PATHS, MOST_STEPS = 256, 1024, 6000
+FEWEST_PATHS, ENOUGH_PATHS, MOST_STEPS = 256, 2048, 6000
+LEAST_WORK = 0.3  # for each policy, in about seconds of one core
 LARGEST_LOG = 700.0
+OVERSHOOT = 0.5826  # −ζ(½)/√(2π): how far a Brownian motion's peak lies above its steps', in spreads of one step
+NEIGHBOURS = np.linspace(-0.25, 0.25, 21)  # the normal scores around a percentile's own, over which it is averaged
 
 
 class WealthSample(NamedTuple):
@@ -40,7 +43,7 @@ class WealthSample(NamedTuple):
     mean: Array  # (paths,): of final log wealth, given the factors' path
     variance: Array  # (paths,): likewise
     risk: Array  # (paths,): the sum of the variances of its changes
-    drawdown: Array  # (paths,): the worst fall of log wealth from a peak
+    drawdown: Array  # (paths,): the worst fall of log wealth from a peak, seen at least monthly
     wealth: Array  # (paths, DATES): its logarithm
     extremes: Array  # (2 shards, assets + rows): the least and the greatest of each weight and each row of the limits
 
@@ -58,7 +61,8 @@ class Simulating:
     def within(cls, policies: Sequence[Guided], seed: int, effort: Effort) -> Simulating:
         """Monthly steps, or finer ones for fast factors, as far as the work allows."""
         model = policies[0].model
-        affordable = effort.work / float(np.mean([step_work(model, each.rule) for each in policies])) / 2
+        work = max(effort.work / 2, LEAST_WORK)
+        affordable = work / float(np.mean([step_work(model, each.rule) for each in policies]))
         wanted = model.horizon * max(STEPS_A_YEAR, STEPS_A_REVERSION * model.speed)
         steps = DATES * math.ceil(max(min(wanted, affordable / ENOUGH_PATHS, MOST_STEPS), 1) / DATES)
         return cls(tuple(policies), int(np.clip(affordable / steps, FEWEST_PATHS, effort.paths)) // 2 * 2, steps, seed)
@@ -115,6 +119,9 @@ class Simulating:
                 np.min([*extremes, limited.min(axis=0)], axis=0),
                 np.max([*extremes, limited.max(axis=0)], axis=0),
             ]
+        # Steps longer than a month miss a part of both the peak and the trough.
+        unseen = OVERSHOOT * max(math.sqrt(span) - math.sqrt(1 / STEPS_A_YEAR), 0)
+        drawdown = drawdown + 2 * unseen * np.sqrt(np.maximum(risk, 0) / model.horizon) * (drawdown > 0)
         return WealthSample(trend, mean, variance, risk, drawdown, np.transpose(wealth), np.array(extremes))
 
 
@@ -127,7 +134,6 @@ def summarize(sample: WealthSample, horizon: float, target: float) -> dict[str, 
     chance = float(ndtr(short).mean())
     left = float(np.exp(sample.mean - hurdle + sample.variance / 2 + log_ndtr(short - spread)).mean())
     drawdown, bad_drawdown = -np.expm1(-np.percentile(sample.drawdown, [50, 95]))
-    wealth = np.percentile(np.exp(np.minimum(sample.wealth, LARGEST_LOG)), PERCENTILES, axis=0).T
     return {
         "target": target,
         "compound_return": float(np.expm1(sample.trend.mean() / horizon)),
@@ -137,5 +143,16 @@ def summarize(sample: WealthSample, horizon: float, target: float) -> dict[str, 
         "shortfall": chance,
         "shortfall_size": 1 - left / chance if chance else 0.0,
         "years": np.linspace(0, horizon, DATES + 1),
-        "wealth": np.vstack([np.ones(len(PERCENTILES)), wealth]),
+        "wealth": np.vstack([np.ones(len(PERCENTILES)), _percentiles(sample.wealth)]),
     }
+
+
+def _percentiles(log_wealth: Array) -> Array:
+    """The percentiles of wealth, (dates, PERCENTILES), from its logarithm (paths, dates).
+
+    Each is a geometric mean of its neighbours, so that it does not jump from path to path. The neighbours lie evenly
+    in normal scores, which leaves a lognormal law's percentiles as they are.
+    """
+    levels = ndtr(ndtri(np.divide(PERCENTILES, 100))[:, None] + NEIGHBOURS)
+    near = np.quantile(np.exp(np.minimum(log_wealth, LARGEST_LOG)), levels, axis=0)
+    return np.asarray(np.exp(np.log(near).mean(axis=1)).T)

@@ -8,6 +8,11 @@ import pytest
 from scipy.stats import lognorm
 
 from scapi import Investor
+from scapi.portfolio.dynamics import Dynamics
+from scapi.portfolio.evaluation.guide import Guide
+from scapi.portfolio.evaluation.outcomes import Simulating, summarize
+from scapi.portfolio.evaluation.paths import Guided
+from scapi.portfolio.evaluation.rules import rule_of
 from tests.portfolio.evaluation.support import appraisal_of
 from tests.problems import one_asset_problem, random_problem, with_rate_and_liability
 from tests.truth import GaussianWealth
@@ -43,6 +48,25 @@ def test_a_rule_has_the_outcomes_of_a_plain_monthly_simulation():
     assert [found.drawdown, found.bad_drawdown] == pytest.approx(np.percentile(fall, [50, 95]), abs=0.012)
     assert found.shortfall == pytest.approx(np.mean(grown < 10 * math.log(1.04)), abs=0.012)
     assert found.compound_return == pytest.approx(math.expm1(grown.mean() / 10), abs=7e-4)
+
+
+def outcomes_of_a_mix(paths, steps):
+    """Half in the one asset for 20 years, with a volatility of 10%."""
+    problem = one_asset_problem(4, 20)
+    model = Dynamics.of(problem)
+    guided = Guided(model, rule_of("half", [0.5], problem), Guide.none(model))
+    return summarize(Simulating((guided,), paths, steps, seed=0).run(0, None), 20, 0.0)
+
+
+def test_yearly_steps_give_the_drawdowns_of_monthly_ones():
+    yearly, monthly = outcomes_of_a_mix(2048, 20), outcomes_of_a_mix(2048, 240)
+    for key in ("drawdown", "bad_drawdown"):
+        assert yearly[key] == pytest.approx(monthly[key], abs=0.015)
+
+
+def test_the_fan_of_a_small_sample_is_smooth():
+    bends = np.diff(np.log(outcomes_of_a_mix(512, 20)["wealth"][4:]), 2, axis=0)
+    assert np.sqrt(np.mean(bends**2)) < 0.013  # plain percentiles give 0.015
 
 
 @pytest.mark.parametrize(("target", "chance"), [(math.expm1(0.02), 0), (0.0203, 1)])
