@@ -11,6 +11,7 @@ from scapi.problem.limits import MAX_POSITION
 from scapi.problem.messages import BadKeyError, at_key, digits, shown
 from scapi.problem.schema import EvaluationBlock, read_block
 from scapi.problem.values import (
+    NULL_WORDS,
     Axis,
     distinct_names,
     is_collection,
@@ -142,9 +143,24 @@ def _mix(value: Any, axis: Axis, key: str) -> Array:
         raise BadKeyError(key, f"the weights add up to {weights.sum():g} times wealth. Write 60% as 0.6 or 60%.")
     if (largest := np.abs(weights).max()) > MAX_POSITION:
         raise BadKeyError(key, f"has a position of {largest:g} times wealth. Give shares of wealth, such as 0.6.")
+    if isinstance(value, Mapping | list):
+        _require_percent_signs(list(value.values() if isinstance(value, Mapping) else value), key)
     if cash and abs(weights.sum() - 1) > _ROUNDING:
         raise BadKeyError(
             key,
             f"with cash the weights add up to {weights.sum():.2%}. Make it 100%, or leave cash out: it is the rest.",
         )
     return weights[: len(axis)]
+
+
+def _require_percent_signs(typed: list[Any], key: str) -> None:
+    """Refuse a weight that seems to have lost its sign among percents, as the 5 of `{stocks: 60%, gold: 5}`."""
+    texts = [each.strip() for each in typed if isinstance(each, str) and each not in NULL_WORDS]
+    bare = [text for text in texts if not text.endswith(("%", "％"))]
+    # A saved file writes 100% as 1.0, and a `--set` may put a percent beside it.
+    doubtful = (text for text in bare if abs(to_finite(text)) >= (2 if "." in text else 1))
+    if len(bare) < len(texts) and (text := next(doubtful, None)):
+        meant = f"{digits(100 * to_finite(text))}%"
+        raise BadKeyError(
+            key, f"{text} stands among percents, and would be {meant} of wealth. Write {text}% or {meant}."
+        )

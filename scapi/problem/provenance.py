@@ -103,8 +103,12 @@ def _factor_history(value: Any, key: str) -> FactorHistory:
         wanted = f"a mean, a spread and {len(PERCENTILES)} percentiles, from the least value to the greatest"
         raise BadKeyError(key, f"needs {wanted}. `scapi calibrate --out` writes them. Or remove the entry.")
     with at_key(key):
-        percentiles = read_only(sorted(map(to_finite, block["percentiles"])))
-        return FactorHistory(to_finite(block["mean"]), abs(to_finite(block["spread"])), percentiles)
+        percentiles = read_only(list(map(to_finite, block["percentiles"])))
+        mean, spread = to_finite(block["mean"]), to_finite(block["spread"])
+    if spread < 0 or (np.diff(percentiles) < 0).any():
+        fault = "the spread is negative" if spread < 0 else "the percentiles must run from the least to the greatest"
+        raise BadKeyError(key, f"{fault}. `scapi calibrate --out` writes them. Or remove the entry.")
+    return FactorHistory(mean, spread, percentiles)
 
 
 def _sentences(value: Any, key: str) -> tuple[str, ...]:

@@ -19,6 +19,14 @@ def test_a_glide_path_is_linear_between_its_years_and_level_outside_them():
 
 
 @pytest.mark.parametrize(
+    ("policy", "weights"), [("[60%, null]", [0.6, 0]), ("[60%, 0.4]", [0.6, 0.4]), ("[2, -1]", [2, -1])]
+)
+def test_weights_may_be_left_out_or_spelled_either_way(tmp_path, policy, weights):
+    path = write_problem(tmp_path, f"{SMALL}evaluation:\n  policies:\n    mine: {policy}\n")
+    assert scapi.load_problem(path).evaluation.policies["mine"].at(0).tolist() == weights
+
+
+@pytest.mark.parametrize(
     ("policy", "message"),
     [
         ("{stoks: 60%}", "policies.mine: unknown asset 'stoks'. Did you mean 'stocks'?"),
@@ -30,6 +38,8 @@ def test_a_glide_path_is_linear_between_its_years_and_level_outside_them():
         ("{0: {stocks: 1}, 1: {bonds: 1}}", "Write a glide path as {years: {0: {stocks: 90%}"),
         ("{stocks: 60, bonds: 40}", "add up to 100 times wealth. Write 60% as 0.6 or 60%."),
         ("{stocks: 130, bonds: -30}", "add up to 100 times wealth"),
+        ("{stocks: 60%, bonds: 5}", "5 stands among percents, and would be 500% of wealth. Write 5% or 500%."),
+        ("[60%, -1]", "Write -1% or -100%."),
         ("{stocks: 1e12, bonds: -1e12}", "a position of 1e+12 times wealth"),
         ("{stocks: 60%, cash: 30%}", "with cash the weights add up to 90.00%"),
         ("{stocks: .nan}", "NaN at asset 'stocks'"),

@@ -54,6 +54,8 @@ def test_a_market_that_was_typed_in_has_none():
         ("{periods: many}", "provenance.periods"),
         ("{factors: [dp]}", "expected an entry for each factor"),
         ("{factors: {dp: {mean: 0, spread: 1, percentiles: [0, 1]}}}", "21 percentiles"),
+        (f"{{factors: {{dp: {{mean: 0, spread: 1, percentiles: {[*range(20), 2]}}}}}}}", "must run from the least"),
+        (f"{{factors: {{dp: {{mean: 0, spread: -1, percentiles: {[*range(21)]}}}}}}}", "the spread is negative"),
         ("{warnings: [[a]]}", "provenance.warnings"),
     ],
 )

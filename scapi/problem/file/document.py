@@ -25,6 +25,7 @@ BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0e-\x1f]")
+_DECIMAL_COMMA = re.compile(r"[+-]?[\d.]+,\d+ ?%?")
 _Parser = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _TOO_DEEP = f"is nested more than {MAX_DEPTH} levels deep. Remove the extra brackets."
 _PLAIN_TAGS = {None, "!"} | {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "null", "seq", "map")}
@@ -115,7 +116,7 @@ class _Builder:
             if self.damaged and "\ufffd" in node:
                 raise self.error(event, f"{shown(node)} has bytes that are not UTF-8. Save the file as UTF-8.")
         else:
-            node = self.sequence(depth) if isinstance(event, yaml.SequenceStartEvent) else self.mapping(depth)
+            node = self.sequence(depth) if isinstance(event, yaml.SequenceStartEvent) else self.mapping(event, depth)
         if event.anchor is not None:
             self.anchors[event.anchor] = (node, self.values - before)
         return node
@@ -126,10 +127,11 @@ class _Builder:
             items.append(self.node(event, depth + 1))
         return items
 
-    def mapping(self, depth: int) -> dict[str, Any]:
+    def mapping(self, start: Any, depth: int) -> dict[str, Any]:
         items: dict[str, Any] = {}
         lines: dict[str, int] = {}
         merged: dict[str, Any] = {}
+        value = None
         while not isinstance(event := self.next_event(), yaml.MappingEndEvent):
             key = self.node(event, depth + 1)
             if not isinstance(key, str):
@@ -138,7 +140,12 @@ class _Builder:
             if key in lines:
                 raise self.error(event, f"repeated key, first given on line {lines[key]}. Keep one of the two.")
             lines[key] = event.start_mark.line + 1
-            value = self.nullable(self.next_event(), depth + 1)
+            before, value = value, self.nullable(self.next_event(), depth + 1)
+            # Within braces, the comma of `a: 0,6` ends the value, and 6 is a key that has none.
+            is_split = value is None and isinstance(before, str) and start.flow_style
+            if is_split and _DECIMAL_COMMA.fullmatch(split := f"{before},{key}"):
+                self.path.pop()
+                raise self.error(event, f"{shown(split)} has a comma. Write decimals with a point.")
             if key == "<<" and not getattr(event, "style", None):
                 for source in reversed(value) if isinstance(value, list) else [value]:
                     if not isinstance(source, dict):

@@ -69,6 +69,7 @@ BAD_FILES = {
     ),
     "market.covarience: unknown key. Did you mean 'covariance'?": FUND.replace("  covariance", "  covarience"),
     "horizon: unknown key. It belongs under `investor:`": FUND + "horizon: 3\n",
+    "investor: '10,5' has a comma": FUND.replace("horizon: 10", "horizon: 10,5"),
     "investor.horizon: is missing": FUND.replace(", horizon: 10", ""),
     "investor.horizon: 'yes' is not a number": FUND.replace("horizon: 10", "horizon: yes"),
     "investor.horizon: must be between": FUND.replace("horizon: 10", "horizon: 1e300"),
