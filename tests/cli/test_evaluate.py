@@ -205,7 +205,7 @@ class TestRun:
 
     def test_a_bootstrap_adds_the_ranges(self, cli, bootstrapped):
         text = self.resumed(cli, bootstrapped[1]).stdout
-        assert "their range in 9 of 10 of 10 resampled histories" in text
+        assert "the middle 90% of those from 10 resampled histories" in text
         assert f"is about {bootstrapped[0].assessment.estimation.expected:.2%}" in text
 
     def test_a_study_bootstraps_each_run_with_its_seed_and_only_once(self, cli, bootstrapped, monkeypatch):

@@ -41,7 +41,7 @@ def _print_estimation(risk: EstimationRisk, solved: Appraisal, basis: Basis) -> 
     rows.append((cash_name(risk.assets), 1 - sum(solved.weights.values()), *risk.cash_range()))
     cells = [[name, *(percent(share, 0) for share in shares)] for name, *shares in rows]
     more = f" ({MOST_RANGES} of {len(ranges):,} assets)" if len(ranges) > MOST_RANGES else ""
-    heading = f"Today's weights, and their range in 9 of 10 of {len(risk.weights):,} resampled histories{more}"
+    heading = f"Today's weights, and the middle 90% of those from {len(risk.weights):,} resampled histories{more}"
     _print_table(heading, [["asset", "weight", "from", "to"], *cells])
     expected = "is unknown: too many draws could not be solved or valued"
     if math.isfinite(risk.expected):
