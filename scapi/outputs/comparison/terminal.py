@@ -217,7 +217,7 @@ def _split(gathered: Gathered, groups: Sequence[Group]) -> list[str]:
             means = (fmean(run.parts[part][place] for run in group.runs) for part in parts)
             name = shortened(gathered.names[place], LONGEST_NAME)
             rows.append([name, names[group.number].removeprefix("group "), *(percent(mean, 3) for mean in means)])
-    return ["Their parts: myopic, the liability hedge, and the intertemporal hedge:", *aligned(rows)]
+    return ["Their parts: myopic, the liability hedge, and the intertemporal hedge:", *aligned(rows, left=2)]
 
 
 def _verdicts(groups: Sequence[Group], verdicts: Sequence[Verdict], wording: _Wording) -> list[str]:

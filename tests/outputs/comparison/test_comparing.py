@@ -202,7 +202,8 @@ def test_certainty_equivalents_against_different_things_are_not_ranked(tmp_path,
     assert "not comparable" in comparison.figure("runs").axes[0].get_title("left")
 
     assert "=prices $x$ 4.000%" in text
-    assert "bonds 2 25.000% 30.000% 0.000%" in text  # the liability hedge is (1 − 1/γ)Σ⁻¹c
+    label = "relative_to.growth=0.01" if other else "relative_to.name==prices $x$"
+    assert f"bonds {label}, spending.rate=0.04 25.000% 30.000% 0.000%" in text  # the liability hedge is (1 − 1/γ)Σ⁻¹c
     first, second = csv.DictReader(io.StringIO(files["comparison.csv"].decode()))
     assert (first["spending"], second["spending"], second["relative_to"]) == ("", "0.04", "'=prices $x$")
     assert [float(row["liability.bonds"]) for row in (first, second)] == pytest.approx([0.3 if other else 0, 0.3])
