@@ -221,7 +221,8 @@ def value_policies(model: Dynamics, rules: Sequence[Rule], seed: int, effort: Ef
     while True:
         rates = estimate_rates(model, runner.map(job), has_dual=False)
         left -= job.path_steps
-        finer, more = _growth_needed(rates, effort.aim, left / job.path_steps)
+        is_rough = not job.attempt and job.runs_users_code and model.factors > 0
+        finer, more = _growth_needed(rates, effort.aim, left / job.path_steps, is_rough)
         is_lost = job.attempt and (rates.tails > HOPELESS_TAIL).all()
         if finer == more == 1 or is_lost or job.attempt + 1 == ATTEMPTS:
             return Valuations(policies, rates, HIDDEN_BY_GRIDS * effort.aim if model.factors else ROUNDING)
@@ -229,16 +230,19 @@ def value_policies(model: Dynamics, rules: Sequence[Rule], seed: int, effort: Ef
         job = replace(job, steps=steps, paths=paths, attempt=job.attempt + 1)
 
 
-def _growth_needed(rates: Rates, aim: float, room: float) -> tuple[float, float]:
-    """By how much to multiply the steps and the paths, at no more than `room` times the last attempt's work."""
+def _growth_needed(rates: Rates, aim: float, room: float, is_rough: bool) -> tuple[float, float]:
+    """By how much to multiply the steps and the paths, at no more than `room` times the last attempt's work.
+
+    is_rough: whether the grids were too coarse to be believed. Where a function has kinks, two can agree by chance.
+    """
     known = [rates.rate(policy) for policy, tail in enumerate(rates.tails) if tail <= HOPELESS_TAIL]
     coarseness = max((GRID_ALLOWANCE * rate.grid_change / aim for rate in known), default=0.0)
     noisiness = max((SCORE * rate.standard_error / aim for rate in known), default=0.0)
     # Much of the spread of the weights is the time grid's, so a heavy tail calls for finer steps too.
-    is_heavy = bool((rates.tails > HEAVY_TAIL).any())
-    if (coarseness + noisiness <= 2 and not is_heavy) or room < 1.5:
+    needs_steps = is_rough or bool((rates.tails > HEAVY_TAIL).any())
+    if (coarseness + noisiness <= 2 and not needs_steps) or room < 1.5:
         return 1, 1
-    finer = min(max(1.25 * math.sqrt(coarseness), 2.0 if is_heavy else 1.0), 4, room)
+    finer = min(max(1.25 * math.sqrt(coarseness), 2.0 if needs_steps else 1.0), 4, room)
     return finer, min(max(1.3 * noisiness**2 / finer, 1), 16, room / finer)
 
 
