@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 import scapi
 from scapi.arrays import Array
-from scapi.numerics.trade_qp import TradeQP
+from scapi.numerics.qp.trades import TradeQP
 from scapi.portfolio.dynamics import trusted
 from scapi.portfolio.trading.paths import TradedPaths, trading_dates
 from scapi.portfolio.trading.valuing import loss_rates

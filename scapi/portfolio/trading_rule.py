@@ -26,7 +26,7 @@ from scapi.portfolio.dynamics import Dynamics, trusted
 from scapi.problem.trading import TradingTerms
 
 if TYPE_CHECKING:
-    from scapi.numerics.trade_qp import TradeQP
+    from scapi.numerics.qp.trades import TradeQP
 
 SHORTEST = 1e-6  # years: at the horizon itself, M must still be regular
 CHEAPEST = 0.01  # of the largest cost: a free asset must not make S singular
@@ -93,7 +93,7 @@ class TradingRule:
 
     @cached_property
     def _qp(self) -> TradeQP:
-        from scapi.numerics.trade_qp import TradeQP  # only now, as Numba is slow to load
+        from scapi.numerics.qp.trades import TradeQP  # only now, as Numba is slow to load
 
         return TradeQP(self.model.curvature, self._tilted, self.terms.cost, self.model.limits, self.terms.max_turnover)
 

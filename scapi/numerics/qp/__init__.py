@@ -3,7 +3,7 @@
 The portfolio QP maximizes uᵀq − uᵀHu/2, where q = [1, p] @ linear and only the parameters p vary. `separable` solves
 it in closed form where there is one, and `dense` by the method of `active_set`, around which `tracking` searches under
 a limit on tracking error. `blocks` serves both to the CPU kernel, and `tensors` to PyTorch. `varying` is a diffusion's
-QP, whose H differs from point to point.
+QP, whose H differs from point to point, and `trades` is that of one trade at a cost.
 
 A solver also returns its KKT gap: the largest error in the optimality conditions.
 """

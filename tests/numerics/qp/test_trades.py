@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from scapi.numerics.trade_qp import TradeQP
+from scapi.numerics.qp.trades import TradeQP
 from scapi.problem.polyhedron import Polyhedron, TrackingLimit
 
 TIGHT = {"solver": "CLARABEL", "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
