@@ -18,8 +18,10 @@ from scapi.portfolio.blend import Blend
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.guides import EVEN_TAIL, GuideSearch
 from scapi.portfolio.iteration import work
+from scapi.portfolio.iteration.aims import ACCEPTABLE_LOSS, has_many_assets
 from scapi.portfolio.iteration.budget import fewest_steps
 from scapi.portfolio.iteration.features import guide_for
+from scapi.portfolio.iteration.samples import valuation_for
 from scapi.portfolio.paths.estimator import coupled_path_steps
 from scapi.portfolio.paths.valuation import (
     DUAL,
@@ -49,6 +51,12 @@ HIDDEN_BY_GRIDS = 0.08
 HEAVY_TAIL = 0.25  # past this index the weights have no fourth moment, and their standard error is itself unknown
 HOPELESS_TAIL = 0.7  # past this one no affordable sample even estimates their mean (Vehtari et al.)
 
+# With many assets, where the gap must be sharp and the ends need not be:
+LEAN_PATHS, LEAN_REFINEMENT = 512, 3  # of the first attempt; the second in multiples of the fewest steps
+LEAN_AIM = 2.5e-4  # in place of AIM
+GAP_SHARE, LEAST_GAP_AIM = 0.1, 1e-6  # of a gap, and at the least: what each of its allowances need never be under
+SKEWNESS = 8.0  # allowed for in a pair's part of the gap, which is like a square
+
 # Where the myopic policy is optimal:
 DOUBLE_ROUNDING = 1e-12
 DATES = 32  # of the quadrature in time, whose error is judged by one with half as many
@@ -74,9 +82,10 @@ def certify(
     def first_attempt(number: int) -> tuple[Valuation, int]:
         fewest = max(fewest_steps(model, valued, settings.seed) for valued in rows.values())
         each = FIRST_SHARE * left / len(rows)
-        paths, grid = Valuation.sized(each, FIRST_PATHS, max(steps, fewest), fewest, ENOUGH_PATHS)
-        paths = settings.certificate_paths or paths
-        return Valuation(tuple(rows.values()), paths, grid, settings.seed, Purpose.CERTIFICATE, number), fewest
+        paths, refinement = (LEAN_PATHS, LEAN_REFINEMENT) if has_many_assets(model) else (FIRST_PATHS, 1)
+        paths, grid = Valuation.sized(each, paths, max(steps, refinement * fewest), fewest, ENOUGH_PATHS)
+        paths, valuation = settings.certificate_paths or paths, valuation_for(model)
+        return valuation(tuple(rows.values()), paths, grid, settings.seed, Purpose.CERTIFICATE, number), fewest
 
     job, fewest = first_attempt(0)
     rates = estimate_rates(model, runner.map(job))
@@ -94,30 +103,59 @@ def certify(
     own = OTHER if OTHER in rows else POLICY
     while job.attempt + 1 < ATTEMPTS:
         left -= job.path_steps * min(FIRST_PATHS / job.paths, 1) if settings.certificate_paths else job.path_steps
-        if (sharper := _sharpened(job, rates, own, left, paths_are_set=bool(settings.certificate_paths))) is job:
+        excess = _excess(model, job, rates, own, fewest, settings)
+        if (sharper := _sharpened(job, *excess, left, paths_are_set=bool(settings.certificate_paths))) is job:
             break
         job = replace(sharper, attempt=job.attempt + 1)
         rates = estimate_rates(model, runner.map(job))
-    hidden = HIDDEN_BY_GRIDS * min(fewest / job.steps, 1) ** 2
-    return _certificate(model, rates, own, hidden), _certificate(model, rates, MYOPIC, hidden), rows[MYOPIC].guide
+    ours, myopic = (_certificate(model, rates, row, _hidden(job, fewest), _score(model, job)) for row in (own, MYOPIC))
+    return ours, myopic, rows[MYOPIC].guide
 
 
-def usual_path_steps(steps: int) -> int:
+def usual_path_steps(model: Dynamics, steps: int) -> int:
     """A forecast of the certificate's work: two policies, and a second attempt on a grid twice as fine."""
-    return 2 * coupled_path_steps(FIRST_PATHS, 3 * steps)
+    return 2 * coupled_path_steps(LEAN_PATHS if has_many_assets(model) else FIRST_PATHS, 3 * steps)
 
 
-def _sharpened(job: Valuation, rates: Rates, own: int, path_steps: float, paths_are_set: bool) -> Valuation:
+def _hidden(job: Valuation, fewest: int) -> float:
+    """The share of a gap to allow for time-step error that the two grids have in common."""
+    return HIDDEN_BY_GRIDS * min(fewest / job.steps, 1) ** 2
+
+
+def _score(model: Dynamics, job: Valuation) -> float:
+    """The standard errors to allow. A small sample that misses the rare large terms also understates its own error.
+
+    The addition is the first term of the Cornish–Fisher expansion of a studentized mean.
+    """
+    skewed = SKEWNESS * (2 * SCORE**2 + 1) / (6 * math.sqrt(job.paths / 2))
+    return SCORE + skewed if has_many_assets(model) else SCORE
+
+
+def _excess(
+    model: Dynamics, job: Valuation, rates: Rates, own: int, fewest: int, settings: Settings
+) -> tuple[float, float]:
+    """The allowances for the time step and for noise, each as the largest multiple of its aim."""
+    least, score = LEAN_AIM if has_many_assets(model) else AIM, _score(model, job)
+    aimed = [
+        (rates.rate(end), max(least, AIM_SHARE * rates.rate(DUAL, less=policy).value))
+        for end, policy in ((DUAL, own), (own, own), (MYOPIC, MYOPIC))
+        if not rates.tails[end] > HOPELESS_TAIL
+    ]
+    if has_many_assets(model) and rates.tails[own] <= HOPELESS_TAIL:
+        gap = rates.rate(DUAL, less=own)
+        room = ACCEPTABLE_LOSS - (1 + _hidden(job, fewest)) * max(gap.value, 0) - ROUNDING * abs(gap.value)
+        if settings.tolerance:
+            aimed.append((gap, max(GAP_SHARE * gap.value, LEAST_GAP_AIM)))
+        elif score * gap.standard_error + gap.grid_change > room:
+            aimed.append((gap, max(GAP_SHARE * gap.value, room / 2)))
+    coarseness = max([0.0, *(rate.grid_change / aim for rate, aim in aimed)])
+    return coarseness, max([0.0, *(score * rate.standard_error / aim for rate, aim in aimed)])
+
+
+def _sharpened(
+    job: Valuation, coarseness: float, noisiness: float, path_steps: float, paths_are_set: bool
+) -> Valuation:
     """The job that should meet the aims; the same job if it does already, or if little more can be afforded."""
-    coarseness, noisiness = 0.0, 0.0  # the errors, as multiples of their aims
-    for end, policy in (DUAL, own), (own, own), (MYOPIC, MYOPIC):
-        if rates.tails[end] > HOPELESS_TAIL:
-            continue
-        rate, aim = rates.rate(end), max(AIM, AIM_SHARE * rates.rate(DUAL, less=policy).value)
-        coarseness, noisiness = (
-            max(coarseness, rate.grid_change / aim),
-            max(noisiness, SCORE * rate.standard_error / aim),
-        )
     room = path_steps / job.path_steps * (max(job.paths / FIRST_PATHS, 1) if paths_are_set else 1)
     if max(coarseness, noisiness) <= 1 or room < 1.5:
         return job
@@ -129,18 +167,17 @@ def _sharpened(job: Valuation, rates: Rates, own: int, path_steps: float, paths_
     return replace(job, steps=math.ceil(finer * job.steps), paths=round(more * job.paths))
 
 
-def _certificate(model: Dynamics, rates: Rates, policy: int, hidden: float) -> Certificate:
+def _certificate(model: Dynamics, rates: Rates, policy: int, hidden: float, score: float) -> Certificate:
     """One policy's bounds, left infinite where the path weights have too heavy a tail to trust.
 
     Weight that a sample misses flatters the policy where γ > 1, and lowers the dual where γ < 1.
-    hidden: the share of the gap to allow for time-step error that the two grids have in common.
     """
     own, dual, gap = rates.rate(policy), rates.rate(DUAL), rates.rate(DUAL, less=policy)
     gap = replace(gap, value=(1 + hidden) * max(gap.value, 0))
     # Against a benchmark, the rate is a small difference of large terms, and is rounded as they are.
     terms = abs(model.risk_free) + model.risk_aversion * model.liability.variance if model.liability.variance else 0.0
-    lower, upper = _end(own, -1) - ROUNDING * terms, _end(dual, +1) + ROUNDING * terms
-    certificate = Certificate(own.value, lower, upper, _end(gap, +1))
+    lower, upper = _end(own, -1, score) - ROUNDING * terms, _end(dual, +1, score) + ROUNDING * terms
+    certificate = Certificate(own.value, lower, upper, _end(gap, +1, score))
     if model.chi < 0 and rates.tails[policy] > HEAVY_TAIL:
         estimate = own.value if rates.tails[policy] <= HOPELESS_TAIL else math.nan
         return replace(certificate, estimate=estimate, lower=-math.inf, gap=math.inf)
@@ -149,8 +186,8 @@ def _certificate(model: Dynamics, rates: Rates, policy: int, hidden: float) -> C
     return certificate
 
 
-def _end(rate: Rate, side: int) -> float:
-    end = rate.value + side * (SCORE * rate.standard_error + rate.grid_change + ROUNDING * abs(rate.value))
+def _end(rate: Rate, side: int, score: float) -> float:
+    end = rate.value + side * (score * rate.standard_error + rate.grid_change + ROUNDING * abs(rate.value))
     return end if math.isfinite(end) else side * math.inf  # paths that overflow bound nothing
 
 

@@ -20,6 +20,7 @@ from scapi.numerics.fields.field import Field
 from scapi.portfolio.blend import Blend
 from scapi.portfolio.certificate import certify, certify_myopic, is_myopic_optimal, usual_path_steps
 from scapi.portfolio.dynamics import Dynamics
+from scapi.portfolio.iteration.aims import ACCEPTABLE_LOSS, aims_at_loss
 from scapi.portfolio.iteration.first_field import first_state
 from scapi.portfolio.iteration.state import State
 from scapi.portfolio.iteration.step import advance
@@ -64,7 +65,7 @@ class PortfolioEngine:
         return self._needs_no_iterate or state.ending(self._model, self._recipe) is not None
 
     def path_steps_left(self, state: State) -> float:
-        return state.path_steps_left(self._recipe) + usual_path_steps(state.budget.steps)
+        return state.path_steps_left(self._recipe) + usual_path_steps(self._model, state.budget.steps)
 
     def advance(self, state: State, runner: MeteredRunner, pool: Executor) -> State:
         yardstick = self._yardstick  # first, so that a reference that fails wastes no iterate
@@ -81,18 +82,22 @@ class PortfolioEngine:
         if is_myopic_optimal(model):
             exact = certify_myopic(model, self.settings.seed)
             return Result(self.problem, policy, "converged", exact, exact, state.iterates, weight_error=0.0)
-        runner.expect("certifying", usual_path_steps(steps))
+        runner.expect("certifying", usual_path_steps(model, steps))
         certificate, myopic, myopic_level = certify(model, policy.field, steps, self.settings, runner, policy.blend)
+        converged = state.has_converged(self._recipe) and math.isfinite(certificate.gap)
+        ending = state.ending(model, self._recipe) or "overflow"
+        if converged and aims_at_loss(model, self._recipe) and certificate.gap > ACCEPTABLE_LOSS:
+            converged, ending = False, "work"  # it stopped on the word of a small sample, or could afford no more
         result = Result(
             self.problem,
             policy,
-            "converged" if state.has_converged(self._recipe) and math.isfinite(certificate.gap) else "not_converged",
+            "converged" if converged else "not_converged",
             certificate,
             myopic,
             state.iterates,
             first_field=state.first_field,
             weight_error=state.weight_error(self._recipe),
-            ending=state.ending(model, self._recipe) or "overflow",
+            ending=ending,
             fell_back=bool(state.better_held(self._recipe)),
         )
         return self._myopic_instead(result, myopic_level) if state.held and _loses_to_myopic(result) else result

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Literal
 from scapi.charts.notebook import ending, html_view, new_figure, percentage
 from scapi.loop.records import Iterate, Status, Totals
 from scapi.portfolio.after_costs import TradingOutcome, after_costs_notes, after_costs_rows, estimate_text, terms_text
+from scapi.portfolio.iteration.aims import default_tolerance
 from scapi.problem.messages import shown
 
 if TYPE_CHECKING:
@@ -22,11 +23,6 @@ if TYPE_CHECKING:
 
 FirstField = Literal["myopic", "riccati", "grid"]
 Ending = Literal["plateau", "iterations", "work", "overflow"]
-
-
-def default_tolerance(is_affine: bool) -> float:
-    """The error in the weights to aim for. An affine field has no noise at its fixed point, so less costs little."""
-    return 5e-6 if is_affine else 5e-5
 
 
 @dataclass(frozen=True)
@@ -60,7 +56,7 @@ class Result(Totals):
     @property
     def tolerance(self) -> float:
         """What `weight_error` was to stay under."""
-        return self.problem.solver.tolerance or default_tolerance(self.policy.model.has_affine_field)
+        return self.problem.solver.tolerance or default_tolerance(self.policy.model)
 
     def plot(self) -> Figure:
         """A figure of today's weights beside the myopic ones, and of how the iteration converged."""

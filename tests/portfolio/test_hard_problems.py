@@ -12,7 +12,7 @@ from scapi import Constraints, Investor, Market, Problem, solve
 from scapi.portfolio import engine as portfolio
 from scapi.portfolio.certificate import certify
 from scapi.portfolio.dynamics import Dynamics
-from scapi.portfolio.iteration import work
+from scapi.portfolio.iteration import aims, work
 from scapi.portfolio.paths.continuations import Continuations
 from scapi.portfolio.paths.feedback import Feedback
 from scapi.problem.settings import Sampling
@@ -185,7 +185,7 @@ class TestWork:
         default, asked = solve(self.PROBLEM), solve(self.PROBLEM, tolerance=5e-5)
         assert default.status == asked.status == "converged"
         assert default.tolerance == asked.tolerance
-        assert asked.weight_error < 1.25 * asked.tolerance < default.weight_error < work.ACCEPTABLE_ERROR
+        assert asked.weight_error < 1.25 * asked.tolerance < default.weight_error < aims.ACCEPTABLE_ERROR
         assert default.path_steps < asked.path_steps / 2
 
     def test_a_run_that_stops_far_short_has_not_converged(self, caplog):

@@ -14,6 +14,7 @@ from scapi.loop.streams import Purpose, anchor_normals, stream
 from scapi.numerics.fields.field import Field
 from scapi.portfolio.blend import Blend
 from scapi.portfolio.dynamics import Dynamics
+from scapi.portfolio.iteration.aims import AIMED_LOSS, has_many_assets
 from scapi.portfolio.iteration.features import family_of
 from scapi.portfolio.iteration.fitting import KEPT_ANCHORS, Errors
 from scapi.portfolio.iteration.work import CHEAP_ITERATE, NODE_WORK, Allowance, path_step_work, training_work
@@ -26,6 +27,7 @@ from scapi.problem.settings import MAX_PATHS, MAX_STEPS, Recipe, Scheme, Setting
 ANCHORS_PER_FEATURE, FEWEST_ANCHORS = 6, 64
 TABLE_NODES = 41
 SHARP_KNOTS, SHARP_STEPS = 12, 20  # to begin with, where the weights switch sharply
+LEAN_KNOTS, LEAN_UNITS_PER_FACTOR = 4, 3  # likewise, with many assets; the anchors follow from the units
 GRADING, PACE = 1.25, 2.0  # the knots' power on the spline's clock, and that clock's pace in fastest reversions
 # The longest coarse step, in time constants of the fastest motion.
 STEP_TIMES_SPEED = {"trapezoid": 0.75, "euler": 0.2}
@@ -34,6 +36,7 @@ GROWTH = 1.5
 SPARSEST = 0.25  # of the new knots that the worst span gets
 SPARE = 8  # anchors whose error is this far below the aim pay for the growth of the rest
 PLATEAU_SLACK = 1.25  # the errors are estimates, and a plateau is not left for their noise
+FALLING = 0.6  # of the loss before: one that falls below this may well get there on the budget that it has
 
 # Ceilings. They bind only what adapts.
 MOST_ANCHORS, MOST_KNOTS, MOST_STEPS, MOST_FEATURES = 2**16, 64, MAX_STEPS, 512
@@ -95,6 +98,8 @@ def first_budget(model: Dynamics, recipe: Recipe) -> Budget:
     is_graded = recipe.knot_spacing == "graded" and model.factors
     grading, pace = (GRADING, PACE * model.speed) if is_graded else (1.0, 0.0)
     opening, family = recipe.opening, family_of(recipe, model)
+    if has_many_assets(model) and recipe.growth == "adaptive":
+        opening = replace(opening, anchors=FEWEST_ANCHORS, knots=LEAN_KNOTS, units_per_factor=LEAN_UNITS_PER_FACTOR)
     units = {"affine": 0, "quadratic": 0, "table": TABLE_NODES}.get(family, opening.units_per_factor * model.factors)
     budget = Budget(opening.anchors, units, opening.knots, opening.steps, grading, pace)
     if _switches_sharply(model) and recipe.growth == "adaptive":
@@ -169,6 +174,18 @@ def grown(budget: Budget, errors: Errors, model: Dynamics, recipe: Recipe, on_pl
     wanted = _permitted(replace(budget, **changes), model, settings)
     affordable = settings.anchors or wanted.path_steps(recipe) <= MOST_PATH_STEPS
     return wanted if affordable else replace(budget, features=wanted.features)
+
+
+def is_falling(loss: float, before: float) -> bool:
+    """Whether the certified loss is over its aim, and still falling fast."""
+    return AIMED_LOSS < loss < FALLING * before
+
+
+def tightened(errors: Errors, loss: float, on_plateau: bool) -> Errors:
+    """The errors, with a tolerance that would also bring the certified loss to its aim. It goes as their square."""
+    if loss <= AIMED_LOSS * (PLATEAU_SLACK**2 if on_plateau else 1):
+        return errors
+    return replace(errors, tolerance=min(errors.tolerance, errors.total * math.sqrt(AIMED_LOSS / loss)))
 
 
 def within(work: float, budget: Budget, wanted: Budget, errors: Errors, model: Dynamics, recipe: Recipe) -> Budget:

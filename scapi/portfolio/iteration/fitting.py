@@ -19,10 +19,10 @@ from scapi.numerics.fields.field import Field
 from scapi.numerics.fields.ridge import Moments, Ridge, fit_ridge
 from scapi.portfolio.blend import Blend
 from scapi.portfolio.dynamics import Dynamics
+from scapi.portfolio.iteration.aims import ACCEPTABLE_LOSS, default_tolerance, has_many_assets
 from scapi.portfolio.paths.continuations import Continuations, Estimates, Reduction
-from scapi.portfolio.result import default_tolerance
 
-FEWEST_PER_KNOT = 96  # or a quarter of the kept anchors
+FEWEST_PER_KNOT, FEWEST_WITH_MANY_ASSETS = 96, 32  # or a quarter of the kept anchors
 AT_ONCE = 128  # probes; each takes factors × assets numbers
 LOOSEST_TOLERANCE = 0.01  # that is pursued, since no run is called converged at twice this
 FLOAT32_FLOOR = 3e-6  # as a share of the size of the weights
@@ -63,20 +63,22 @@ class Probes:
         spans = np.diff(np.r_[knots, model.horizon])
         knot_shares = (spans + np.r_[0, spans[:-1]]) / (2 * spans.sum() - spans[-1])
         anchors = len(by_knot[0].x)
-        picks = np.unique(np.linspace(0, anchors - 1, max(FEWEST_PER_KNOT, anchors // 4)).astype(int))
+        fewest = FEWEST_WITH_MANY_ASSETS if has_many_assets(model) else FEWEST_PER_KNOT
+        picks = np.unique(np.linspace(0, anchors - 1, max(fewest, anchors // 4)).astype(int))
         x = np.array([estimates.x[picks] for estimates in by_knot])
         shares = np.outer(knot_shares, by_knot[0].weights[picks]).ravel()
         shares /= shares.sum()
         states, field = np.vstack(list(x)), np.vstack([estimates.current[picks] for estimates in by_knot])
         weights, _ = blend.weights(model, states, partial(_values, knots, x)) if blend else model.greedy(states, field)
         size = float(np.sqrt(shares @ np.mean(weights**2, axis=1)))
-        tolerance = tolerance or default_tolerance(model.has_affine_field)
+        gap_aim = ACCEPTABLE_LOSS if has_many_assets(model) and not tolerance else GAP_AIM
+        tolerance = tolerance or default_tolerance(model)
         tolerance = max(min(tolerance, LOOSEST_TOLERANCE), FLOAT32_FLOOR * size)
 
         # A direction that moves no weight still guides the paths, so it counts by what it would add to the gap.
         # At γ = 1 there is no gap, but the field is still the control variate of the certainty equivalent.
         gap = max(model.chi**2, 0.1) * model.factor_covariance / (2 * model.risk_aversion)
-        squares = _sensitivity(model, states, field[:, : model.factors], shares) + tolerance**2 / GAP_AIM * gap
+        squares = _sensitivity(model, states, field[:, : model.factors], shares) + tolerance**2 / gap_aim * gap
         if model.annuity:  # the level is the last column plus x·G/2
             squares = np.pad(squares, (0, 1)) + _spending_weight(model) ** 2 * np.diag([0.25] * model.factors + [1])
         return cls(knots, knot_shares, x, shares, weights, tolerance, symmetric_root(squares), field)

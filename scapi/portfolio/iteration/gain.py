@@ -18,15 +18,17 @@ from scapi.numerics.fields.field import Field
 from scapi.portfolio.blend import Blend
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.iteration import fitting, work
+from scapi.portfolio.iteration.aims import has_many_assets
 from scapi.portfolio.iteration.features import guide_for
 from scapi.portfolio.iteration.fitting import Errors, Probes
+from scapi.portfolio.iteration.samples import valuation_for
 from scapi.portfolio.iteration.work import NEGLIGIBLE_LOSS
 from scapi.portfolio.paths.continuations import Continuations
 from scapi.portfolio.paths.defects import Defects
 from scapi.portfolio.paths.valuation import DUAL, POLICY, Rate, Rates, Valuation, Valued, estimate_rates
 from scapi.problem.settings import Recipe
 
-MOST_PATHS = 1024  # of the monitor's sample
+MOST_PATHS, MOST_WITH_MANY_ASSETS = 1024, 256  # of the monitor's sample
 REFINEMENT = 2  # a rate needs a finer grid than the field, or it seems to fall as the steps grow
 CLEARLY_WORSE = 3  # times the certified loss
 
@@ -46,7 +48,10 @@ class Monitor:
         self._model, self._runner, self._seed = model, runner, seed
         self._each, self.spent = work.path_step_work(model, units), 0.0
         path_steps = work.MONITOR / self._each
-        self._paths, self._steps = Valuation.sized(path_steps, MOST_PATHS, REFINEMENT * steps, min(stable_steps, steps))
+        paths, fewest_steps = MOST_PATHS, min(stable_steps, steps)
+        if has_many_assets(model):  # the loss then steers the run, and too coarse a grid would pass for a loss
+            paths, fewest_steps = MOST_WITH_MANY_ASSETS, REFINEMENT * steps
+        self._paths, self._steps = Valuation.sized(path_steps, paths, REFINEMENT * steps, fewest_steps)
         self._valued: list[tuple[Field, Rates]] = []
 
     def rates(self, field: Field, blend: Blend | None = None, draw: int = 0, guide: Field | None = None) -> Rates:
@@ -55,7 +60,7 @@ class Monitor:
         if is_plain and (known := [rates for valued, rates in self._valued if valued.equals(field)]):
             return known[0]
         policy = Valued(guide or guide_for(self._model, field), blend or Blend.of(field), field)
-        sample = Valuation((policy,), self._paths, self._steps, self._seed, Purpose.MONITOR, draw)
+        sample = valuation_for(self._model)((policy,), self._paths, self._steps, self._seed, Purpose.MONITOR, draw)
         rates = estimate_rates(self._model, self._runner.map(sample))
         self.spent += sample.path_steps * self._each
         if is_plain:

@@ -12,10 +12,10 @@ from scapi.numerics.fields.field import Field
 from scapi.numerics.qp import FAILED_GAP
 from scapi.portfolio.blend import Blend
 from scapi.portfolio.dynamics import Dynamics
+from scapi.portfolio.iteration.aims import ACCEPTABLE_ERROR
 from scapi.portfolio.iteration.budget import Budget, allowance_of, first_budget
 from scapi.portfolio.iteration.fitting import Errors
 from scapi.portfolio.iteration.gain import CLEARLY_WORSE, BestField
-from scapi.portfolio.iteration.work import ACCEPTABLE_ERROR
 from scapi.portfolio.paths.valuation import Rate
 from scapi.portfolio.result import Ending, FirstField
 from scapi.problem.settings import Recipe

@@ -11,15 +11,18 @@ from scapi.numerics.fields.field import Field
 from scapi.portfolio.blend import Blend
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.iteration import fitting
+from scapi.portfolio.iteration.aims import aims_at_loss
 from scapi.portfolio.iteration.budget import (
     Budget,
     allowance_of,
     grown,
+    is_falling,
     measure_feedback,
     next_reach,
     scheduled,
     stabilized,
     stable_steps,
+    tightened,
     within,
 )
 from scapi.portfolio.iteration.features import guide_for, next_features
@@ -92,12 +95,14 @@ def advance(state: State, model: Dynamics, recipe: Recipe, runner: MeteredRunner
     if held and (loss := monitor.loss(field)) <= held.loss:
         held = BestField(field, loss, number)
     work = state.work + replace(budget, features=features.units).work(model, recipe) + monitor.spent
-    partial = reach < model.horizon
-    wanted = budget if partial else grown(budget, errors, model, recipe, on_plateau, features.units)
+    unsettled, pursued = reach < model.horizon, errors
+    if aims_at_loss(model, recipe):
+        unsettled, pursued = unsettled or is_falling(loss, line.loss), tightened(errors, loss, on_plateau)
+    wanted = budget if unsettled else grown(budget, pursued, model, recipe, on_plateau, features.units)
     following = within(
         allowance_of(model, recipe).for_iterate(errors.total, loss, work), budget, wanted, errors, model, recipe
     )
-    setup_changes = partial or following != budget
+    setup_changes = unsettled or following != budget
     if recipe.pooled:
         plateau = state.plateau.extended(fit.target, None, recipe)
     else:

@@ -1,7 +1,8 @@
 """What accuracy costs, and how much of it a run without a `tolerance` will pay for.
 
 Work is counted, never timed, so that a seed keeps its answer on any machine. Its unit is about a second of one core
-for a problem with a few assets. More assets do not count, so a large problem is solved as well as a small one.
+for a problem with a few assets. Up to a hundred do not count, so such a problem is solved as well as a small one.
+With more, each counts, and the unit is about forty seconds: a large problem may take minutes, but not hours.
 """
 
 import math
@@ -9,16 +10,18 @@ from dataclasses import dataclass
 
 from scapi.numerics.qp.separable import SeparableQP
 from scapi.portfolio.dynamics import Dynamics
+from scapi.portfolio.iteration.aims import has_many_assets
 from scapi.problem.settings import Recipe, Settings
 
 # Of one path-step: for each factor, for each tanh unit and factor, and for a QP that needs the active-set method.
 FACTOR_WORK, UNIT_WORK, DENSE_QP_WORK = 5e-9, 0.3e-9, 130e-9
+ASSET_WORK = 2.5e-9  # likewise, for each of many assets, in place of the QP's
+MOST_COUNTED = 2000  # assets; past these the unit grows, or too few path-steps would be left to solve anything
 SPENDING_WORK = 50e-9  # likewise, for reweighting it by optimal spending
 NODE_WORK = 5e-6  # of tabulating one step for all the paths of a knot
 TRAINING_WORK = 1.5e-10  # for each anchor and each pair of trained parameters
 
 GOOD_ERROR = 1e-4  # in the weights, as a share of wealth
-ACCEPTABLE_ERROR = 4e-4  # a run that stops short of this to save work has not converged
 NEGLIGIBLE_LOSS = 2e-6  # of the yearly rate
 
 CHEAP_ITERATE, DEAREST_ITERATE, WHOLE_RUN = 0.5, 2.5, 14.0
@@ -29,7 +32,10 @@ FEW_FACTORS = 3  # beyond these, a field needs more of everything
 
 def path_step_work(model: Dynamics, units: int) -> float:
     """The work of one step of one path, for a field with this many units."""
-    qp = 0.0 if isinstance(model.qp, SeparableQP) else DENSE_QP_WORK
+    if has_many_assets(model):
+        qp = ASSET_WORK * min(model.assets, MOST_COUNTED)
+    else:
+        qp = 0.0 if isinstance(model.qp, SeparableQP) else DENSE_QP_WORK
     return qp + SPENDING_WORK * bool(model.annuity) + (1 + model.factors) * (FACTOR_WORK + UNIT_WORK * units)
 
 
