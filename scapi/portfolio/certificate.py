@@ -117,6 +117,10 @@ def usual_path_steps(model: Dynamics, steps: int) -> int:
     return 2 * coupled_path_steps(LEAN_PATHS if has_many_assets(model) else FIRST_PATHS, 3 * steps)
 
 
+def _end_aim(model: Dynamics) -> float:
+    return LEAN_AIM if has_many_assets(model) else AIM
+
+
 def _hidden(job: Valuation, fewest: int) -> float:
     """The share of a gap to allow for time-step error that the two grids have in common."""
     return HIDDEN_BY_GRIDS * min(fewest / job.steps, 1) ** 2
@@ -135,7 +139,7 @@ def _excess(
     model: Dynamics, job: Valuation, rates: Rates, own: int, fewest: int, settings: Settings
 ) -> tuple[float, float]:
     """The allowances for the time step and for noise, each as the largest multiple of its aim."""
-    least, score = LEAN_AIM if has_many_assets(model) else AIM, _score(model, job)
+    least, score = _end_aim(model), _score(model, job)
     aimed = [
         (rates.rate(end), max(least, AIM_SHARE * rates.rate(DUAL, less=policy).value))
         for end, policy in ((DUAL, own), (own, own), (MYOPIC, MYOPIC))
@@ -143,7 +147,7 @@ def _excess(
     ]
     if has_many_assets(model) and rates.tails[own] <= HOPELESS_TAIL:
         gap = rates.rate(DUAL, less=own)
-        room = ACCEPTABLE_LOSS - (1 + _hidden(job, fewest)) * max(gap.value, 0) - ROUNDING * abs(gap.value)
+        room = ACCEPTABLE_LOSS - (1 + _hidden(job, fewest)) * max(gap.value, 0)
         if settings.tolerance:
             aimed.append((gap, max(GAP_SHARE * gap.value, LEAST_GAP_AIM)))
         elif score * gap.standard_error + gap.grid_change > room:
@@ -205,7 +209,7 @@ def certify_myopic(model: Dynamics, seed: int) -> Certificate:
         normals = np.array([sobol_normals(points, model.factors, random) for _ in range(REPEATS)])
         fine, coarse = (_mean_growth(model, dates, normals) for dates in (DATES, DATES // 2))
         noise = STUDENT_SCORE * fine.std(ddof=1) / math.sqrt(REPEATS)
-        if noise <= AIM:
+        if noise <= _end_aim(model):
             break
     return _exact_certificate(float(fine.mean()), float(noise + abs(fine.mean() - coarse.mean())))
 
