@@ -37,6 +37,7 @@ from scapi.problem.polyhedron import Polyhedron
 
 if TYPE_CHECKING:
     from scapi.numerics.qp.dense import DenseQP
+    from scapi.numerics.qp.low_rank import LowRankQP
     from scapi.numerics.qp.separable import SeparableQP
     from scapi.problem import Problem
 
@@ -178,7 +179,7 @@ class Dynamics:
         return np.vstack([self.premium, self.loadings, self.cross])
 
     @cached_property
-    def qp(self) -> DenseQP | SeparableQP:
+    def qp(self) -> DenseQP | LowRankQP | SeparableQP:
         """The solver, whose parameters are x and χG side by side."""
         return build_qp(self.curvature, self.linear, self.limits)
 

@@ -17,15 +17,17 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
 from scapi.arrays import Array, Arrays
 from scapi.portfolio.dynamics import Dynamics, trusted
+from scapi.problem.risk_model import Covariance, RiskModel
 from scapi.problem.trading import TradingTerms
 
 if TYPE_CHECKING:
+    from scapi.numerics.qp.low_rank import LowRankTradeQP
     from scapi.numerics.qp.trades import TradeQP
 
 SHORTEST = 1e-6  # years: at the horizon itself, M must still be regular
@@ -79,26 +81,49 @@ class TradingRule:
         return trusted(*self._qp.solve(near + plain, tilted, linear, holdings))
 
     @cached_property
-    def _tilted(self) -> Array:
+    def _tilted(self) -> Covariance:
         """S. Its directions are independent bets of equal cost, and on average it is as large as H."""
         assert self.tuning
-        cost = self.terms.cost if self.terms.cost.any() else np.ones(self.model.assets)
+        cost, curvature = self.terms.cost if self.terms.cost.any() else np.ones(self.model.assets), self.model.curvature
         scale = np.maximum(cost / cost.max(), CHEAPEST) ** (self.tuning.cost_tilt / 2)
-        variances, directions = np.linalg.eigh(self.model.curvature / scale / scale[:, None])
+        if isinstance(curvature, RiskModel):
+            return _tilted_risk_model(curvature, scale, self.tuning.tilt)
+        variances, directions = np.linalg.eigh(curvature / scale / scale[:, None])
         variances = np.maximum(variances, 1e-15 * variances[-1])
-        longer = variances**-self.tuning.tilt
-        longer = np.minimum(longer, LONGEST_RATIO * np.median(longer))
+        longer = _longer(variances, self.tuning.tilt)
         root = scale[:, None] * directions * np.sqrt(variances * longer / longer.mean())
         return np.asarray(root @ root.T)
 
     @cached_property
-    def _qp(self) -> TradeQP:
-        from scapi.numerics.qp.trades import TradeQP  # only now, as Numba is slow to load
+    def _qp(self) -> TradeQP | LowRankTradeQP:
+        from scapi.numerics.qp.low_rank import LowRankTradeQP  # only now, as Numba is slow to load
+        from scapi.numerics.qp.trades import TradeQP
 
-        return TradeQP(self.model.curvature, self._tilted, self.terms.cost, self.model.limits, self.terms.max_turnover)
+        solver: Any = LowRankTradeQP if isinstance(self._tilted, RiskModel) else TradeQP
+        made = solver(self.model.curvature, self._tilted, self.terms.cost, self.model.limits, self.terms.max_turnover)
+        return cast("TradeQP | LowRankTradeQP", made)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"model": self.model, "terms": self.terms, "tuning": self.tuning}
+
+
+def _longer(variances: Array, tilt: float) -> Array:
+    """The payback times of bets with these variances, in any common unit."""
+    times = variances**-tilt
+    return np.asarray(np.minimum(times, LONGEST_RATIO * np.median(times)))
+
+
+def _tilted_risk_model(curvature: RiskModel, scale: Array, tilt: float) -> RiskModel:
+    """S as a risk model. Its bets are each asset's own risk, and the principal components of the common risk."""
+    own = curvature.specific / scale**2
+    directions, sizes, turns = np.linalg.svd(curvature.root / scale[:, None], full_matrices=False)
+    beside = own @ directions**2  # the specific variance of each component
+    longer = _longer(np.r_[own, sizes**2 + beside], tilt)
+    of_assets, of_components = np.split(longer / longer[: len(own)].mean(), [len(own)])
+    # A component's specific part has the assets' payback, and its common part makes up the rest.
+    rest = (sizes**2 + beside) * of_components - (own * of_assets) @ directions**2
+    weights = np.maximum(rest / np.maximum(sizes**2, 1e-300), 0)
+    return RiskModel(curvature.root @ turns.T, np.diag(weights), curvature.specific * of_assets)
 
 
 def rule_arrays(rule: TradingRule | None) -> dict[str, Any]:

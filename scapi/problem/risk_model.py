@@ -1,6 +1,6 @@
 """A covariance as a risk model, and the few operations that serve it and a dense matrix alike. NumPy only.
 
-Both kinds have `@` on either side, `*` and `/` by a number, `len`, `shape` and `diagonal()`. The functions here do the rest.
+Both kinds have `@` on either side, `*` and `/` by a number, `len`, `shape` and `diagonal()`.
 """
 
 from __future__ import annotations

@@ -17,10 +17,11 @@ from scapi.arrays import Array, Array32, Indices
 from scapi.numerics.compiled.algebra import combine, combine_twice, tanh
 from scapi.numerics.compiled.jit import by_first_argument, inline, kernel, subroutine
 from scapi.numerics.compiled.simd import LANES, PAIRS, aligned_zeros, full, load, maximum, minimum, store, total
-from scapi.numerics.qp import active_set, tracking
+from scapi.numerics.qp import active_set, low_rank, multipliers, tracking
 from scapi.numerics.qp.basis import copy_start
 from scapi.numerics.qp.dense import DenseQP
 from scapi.numerics.qp.layout import LEVEL, Program, WarmStarts, blank_starts
+from scapi.numerics.qp.low_rank import LowRankProgram, LowRankQP
 from scapi.numerics.qp.separable import SeparableQP
 
 MOST_PATHS = 4096  # in one tour
@@ -41,6 +42,15 @@ class DenseBlock(NamedTuple):
     tour: "Tour"
 
 
+class LowRankBlock(NamedTuple):
+    """One thread's workspace for a LowRankQP. A nearer start saves it little, so it makes no tours."""
+
+    program: LowRankProgram
+    work: multipliers.DualWorkspace
+    starts: Array  # a warm start for each lane
+    point: Array  # (parameters,) of the path being solved
+
+
 class SeparableBlock(NamedTuple):
     """One thread's workspace for a SeparableQP. The funds are taken two at a time, so an empty one may follow."""
 
@@ -51,25 +61,33 @@ class SeparableBlock(NamedTuple):
     positions: Array32  # (funds, LANES)
 
 
-def open_block(qp: DenseQP | SeparableQP, factors: int) -> DenseBlock | SeparableBlock:
+QPBlock = DenseBlock | LowRankBlock | SeparableBlock
+
+
+def open_block(qp: DenseQP | LowRankQP | SeparableQP, factors: int) -> QPBlock:
     """A workspace for one thread. factors: how many of the parameters, from the first, are a path's state."""
     if isinstance(qp, DenseQP):
         terms, slots = qp.program.linear.shape
         tour = Tour.open(qp.metric[:factors, :factors])
         return DenseBlock(qp.program, qp.home, blank_starts(LANES, slots), np.zeros(terms - 1), qp.parts.split, tour)
+    if isinstance(qp, LowRankQP):
+        work, starts = low_rank.workspace(qp.program.dual), np.zeros((LANES, len(qp.program.home)))
+        return LowRankBlock(qp.program, work, starts, np.zeros(len(qp.program.spread)))
     table = np.pad(np.vstack([qp.linear, qp.lower, qp.upper]), ((0, 0), (0, fund_count(qp) - len(qp.lower))))
     tables = [np.array(part, np.float32, order="C") for part in (table[:-2], table[:-2].T, *table[-2:])]
     return SeparableBlock._make([*tables, aligned_zeros((table.shape[1], LANES), np.float32)])
 
 
-def blocks_together(block: DenseBlock | SeparableBlock, blocks: int, push: Array32) -> int:
+def blocks_together(block: QPBlock, blocks: int, push: Array32) -> int:
     """How many of these blocks should step together: one, unless a tour pays. push: a root of a step's covariance."""
     together = min(blocks, MOST_PATHS // LANES)
     return together if isinstance(block, DenseBlock) and block.tour.pays(together * LANES, push) else 1
 
 
-def fund_count(qp: DenseQP | SeparableQP) -> int:
-    """The rows of a block of positions: the assets of a dense QP, or the funds padded to an even count."""
+def fund_count(qp: DenseQP | LowRankQP | SeparableQP) -> int:
+    """The rows of a block of positions: the assets, or a separable QP's funds padded to an even count."""
+    if isinstance(qp, LowRankQP):
+        return qp.assets
     return len(qp.unit) if isinstance(qp, DenseQP) else len(qp.lower) + len(qp.lower) % 2
 
 
@@ -95,6 +113,28 @@ def _solve_dense(block: DenseBlock, parameters: Array32, exposures: Array32, fir
             exposures[own, j, lane] = active_set.exposure(program, starts, j)
         exposures[own, terms, lane], before = active_set.risk(program, starts, sequence), sequence
     return gap
+
+
+@subroutine
+def _solve_lane(block: LowRankBlock, parameters: Array32, turn: int, first: bool) -> tuple[int, float]:
+    """Solve one path's QP, with its antithetic twin's next. Returns its lane and the KKT gap."""
+    lane, before = turn // 2 + turn % 2 * PAIRS, (turn - 1) // 2 + (turn - 1) % 2 * PAIRS
+    for j in range(block.starts.shape[1] if first else 0):
+        block.starts[lane, j] = block.starts[before, j] if turn else block.program.home[j]
+    for j in range(len(block.point)):
+        block.point[j] = parameters[0, 1 + j, lane]
+    return lane, low_rank.solve_from(block.program, block.work, block.starts[lane], block.point)
+
+
+@subroutine
+def _solve_low_rank(block: LowRankBlock, parameters: Array32, exposures: Array32, first: bool) -> float:
+    terms, worst = parameters.shape[1], 0.0
+    for turn in range(LANES):
+        lane, gap = _solve_lane(block, parameters, turn, first)
+        for j in range(terms):
+            exposures[0, j, lane] = low_rank.exposure(block.program, block.work, j)
+        exposures[0, terms, lane], worst = multipliers.risk(block.program.dual, block.work, 0.0) / 2, max(worst, gap)
+    return worst
 
 
 @inline
@@ -129,6 +169,19 @@ def _add_dense(
 
 
 @inline
+def _add_low_rank(
+    block: LowRankBlock, parameters: Array32, spare: Array32, first: bool, share: float, positions: Array32
+) -> float:
+    worst = 0.0
+    for turn in range(LANES):
+        lane, gap = _solve_lane(block, parameters, turn, first)
+        for asset in range(len(positions)):
+            positions[asset, lane] += share * block.work.assets[multipliers.WEIGHT, asset]
+        worst = max(worst, gap)
+    return worst
+
+
+@inline
 def _add_separable(
     block: SeparableBlock, parameters: Array32, spare: Array32, first: bool, share: float, positions: Array32
 ) -> float:
@@ -143,6 +196,19 @@ def _expose_dense(block: DenseBlock, positions: Array32, exposures: Array32) -> 
     assets, terms, risk = len(positions), len(block.program.linear), full(positions, 0.0)
     for asset in range(assets):
         risk += load(positions, asset) * combine(block.program.matrix[asset, :assets], positions)
+    for j in range(terms):
+        store(exposures, j, combine(block.program.linear[j, :assets], positions))
+    store(exposures, terms, 0.5 * risk)
+
+
+@inline
+def _expose_low_rank(block: LowRankBlock, positions: Array32, exposures: Array32) -> None:
+    dual, assets, terms, risk = block.program.dual, len(positions), len(block.program.linear), full(positions, 0.0)
+    for asset in range(assets):
+        risk += load(positions, asset) * load(positions, asset) * dual.assets[multipliers.SPECIFIC, asset]
+    for slot in range(dual.risks):
+        common = combine(dual.normals[slot, :assets], positions)
+        risk += common * common
     for j in range(terms):
         store(exposures, j, combine(block.program.linear[j, :assets], positions))
     store(exposures, terms, 0.5 * risk)
@@ -247,6 +313,10 @@ def _count_cells(spreads: Array, paths: int, cells: Indices) -> int:
     return count
 
 
-solve_blocks = by_first_argument({DenseBlock: _solve_dense, SeparableBlock: _solve_separable})
-add_positions = by_first_argument({DenseBlock: _add_dense, SeparableBlock: _add_separable})
-expose = by_first_argument({DenseBlock: _expose_dense, SeparableBlock: _expose_separable})
+solve_blocks = by_first_argument(
+    {DenseBlock: _solve_dense, LowRankBlock: _solve_low_rank, SeparableBlock: _solve_separable}
+)
+add_positions = by_first_argument({DenseBlock: _add_dense, LowRankBlock: _add_low_rank, SeparableBlock: _add_separable})
+expose = by_first_argument(
+    {DenseBlock: _expose_dense, LowRankBlock: _expose_low_rank, SeparableBlock: _expose_separable}
+)

@@ -1,12 +1,13 @@
 """QPs that a change of coordinates turns into a clip: uncorrelated assets in a box, and equalities alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from scapi.arrays import Array
 from scapi.problem.polyhedron import Polyhedron
+from scapi.problem.risk_model import RiskModel, solve
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,15 @@ class SeparableQP:
         funds = np.vstack([safest / (risk or 1.0), spanned.T]) @ to_assets
         unbounded = np.full(spanned.shape[1], np.inf)
         return cls(linear @ funds.T, np.r_[risk, -unbounded], np.r_[risk, unbounded], funds, limits)
+
+    @classmethod
+    def from_risk_model(cls, curvature: RiskModel, linear: Array, limits: Polyhedron) -> "SeparableQP":
+        """The same for rows alone. Every optimum lies in the span of H⁻¹ times the rows and the linear terms."""
+        span = np.linalg.qr(solve(curvature, np.vstack([limits.rows, linear]).T)).Q
+        unbounded = np.full(span.shape[1], np.inf)
+        within = replace(limits, lower=-unbounded, upper=unbounded, rows=limits.rows @ span)
+        few = cls.from_equalities(span.T @ curvature @ span, linear @ span, within)
+        return replace(few, funds=few.funds @ span.T, limits=limits)
 
     @cached_property
     def _unclipped(self) -> Array:

@@ -8,6 +8,7 @@ Under a limit on tracking error, a path that has solved its QP and misses that l
 goes on, so the search needs no loop of its own.
 """
 
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +31,8 @@ from scapi.numerics.qp.layout import (
     STRIDE,
     TOLERANCE,
 )
+from scapi.numerics.qp.low_rank import LowRankQP
+from scapi.numerics.qp.multipliers import SPECIFIC
 from scapi.numerics.qp.separable import SeparableQP
 
 ZERO_PIVOT = 1e-11  # a smaller pivot is the rounding noise of rank-one updates
@@ -262,6 +265,38 @@ class TorchSeparableQP:
     def expose(self, positions: Tensor) -> Tensor:
         """linear @ u and then uᵀHu/2, (2 + parameters, paths)."""
         return torch.cat([self._tables[positions.dtype][0] @ positions, 0.5 * positions.square().sum(0, True)])
+
+
+class TorchHostQP:
+    """A `LowRankQP` for PyTorch's paths. Each step's parameters go to the host, where the compiled method solves it."""
+
+    first_budget = RoundBudget(0, 0, 0)
+
+    def __init__(self, qp: LowRankQP, device: torch.device) -> None:
+        self._qp, self._device, dual, assets = qp, device, qp.program.dual, slice(qp.assets)
+        tables = qp.program.linear[:, assets], dual.normals[: dual.risks, assets], dual.assets[SPECIFIC, assets]
+        self._linear, self._root, self._specific = (torch.tensor(table, device=device) for table in tables)
+        self.gap, self.shortfall = torch.zeros((), dtype=torch.float64), torch.zeros(3, dtype=torch.bool)
+
+    def bytes_per_path(self, budget: RoundBudget) -> int:
+        return 32 * self._qp.assets
+
+    def start(self, paths: int, budget: RoundBudget) -> "TorchHostQP":
+        return copy(self)  # with a gap of its own
+
+    def enlarged(self, budget: RoundBudget, shortfall: list[bool]) -> RoundBudget:
+        return budget
+
+    def solve(self, parameters: Tensor) -> Tensor:
+        """From [1, p], (1 + parameters, paths), to the weights, (assets, paths)."""
+        weights, gap = self._qp.solve(parameters[1:].T.cpu().numpy())
+        self.gap = self.gap.clamp(min=gap)
+        return torch.from_numpy(weights).to(self._device).T
+
+    def expose(self, weights: Tensor) -> Tensor:
+        """linear @ u and then uᵀHu/2, (2 + parameters, paths)."""
+        risk = self._specific @ weights.square() + (self._root @ weights).square().sum(0)
+        return torch.cat([self._linear @ weights, risk[None] / 2])
 
 
 def _advance(program: TensorProgram, batch: TensorBatch, *, lowest: bool) -> None:

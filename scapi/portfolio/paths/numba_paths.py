@@ -27,8 +27,7 @@ from scapi.numerics.compiled.simd import (
 )
 from scapi.numerics.fields.features import Shape
 from scapi.numerics.qp.blocks import (
-    DenseBlock,
-    SeparableBlock,
+    QPBlock,
     add_positions,
     blocks_together,
     expose,
@@ -79,9 +78,7 @@ def drift(schedule: Schedule, held: Array32, factors: int, i: int, guide: Any) -
 
 
 @inline
-def _hold_greedy(
-    policy: Greedy, qp: DenseBlock | SeparableBlock, held: PolicyArrays, guide: Array32, node: int
-) -> float:
+def _hold_greedy(policy: Greedy, qp: QPBlock, held: PolicyArrays, guide: Array32, node: int) -> float:
     """Fill in the exposures of the policy that is greedy for the guide, and return the largest KKT gap."""
     blocks, factors, _ = guide.shape
     for own in range(blocks):
@@ -91,9 +88,7 @@ def _hold_greedy(
 
 
 @inline
-def _hold_blend(
-    policy: BlendTerms, qp: DenseBlock | SeparableBlock, held: PolicyArrays, guide: Array32, node: int
-) -> float:
+def _hold_blend(policy: BlendTerms, qp: QPBlock, held: PolicyArrays, guide: Array32, node: int) -> float:
     """The same for a blend. Its terms share one warm start, since each solution is close to the one before."""
     factors, parameters, gap = guide.shape[1], held.parameters[0], 0.0
     _observe(policy, parameters[1 : 1 + factors], held.seen)
@@ -159,7 +154,7 @@ class PathArrays(NamedTuple):
 @kernel
 def simulate_blocks(
     schedule: Schedule,
-    qp: DenseBlock | SeparableBlock,
+    qp: QPBlock,
     work: StepArrays,
     paths: PathArrays,
     held: PolicyArrays,

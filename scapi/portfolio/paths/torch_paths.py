@@ -13,7 +13,8 @@ from torch.nn.functional import pad
 
 from scapi.arrays import Array, Array32
 from scapi.numerics.qp.dense import DenseQP
-from scapi.numerics.qp.tensors import RoundBudget, TorchDenseQP, TorchSeparableQP
+from scapi.numerics.qp.low_rank import LowRankQP
+from scapi.numerics.qp.tensors import RoundBudget, TorchDenseQP, TorchHostQP, TorchSeparableQP
 from scapi.numerics.torch_settings import one_thread, path_precision
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.paths.schedule import BlendTerms, Greedy, PathSums, Schedule
@@ -89,11 +90,11 @@ class TorchBackend:
         self.model, self.device = model, torch.device(device)
         on_cpu = self.device.type == "cpu"
         self.chunk_bytes = CPU_CHUNK_BYTES if on_cpu else ACCELERATOR_CHUNK_BYTES
-        self.qp: TorchDenseQP | TorchSeparableQP = (
-            TorchDenseQP(model.qp, self.device, watch=on_cpu if watch is None else watch)
-            if isinstance(model.qp, DenseQP)
-            else TorchSeparableQP(model.qp, self.device)
-        )
+        self.qp: TorchDenseQP | TorchHostQP | TorchSeparableQP
+        if isinstance(qp := model.qp, DenseQP):
+            self.qp = TorchDenseQP(qp, self.device, watch=on_cpu if watch is None else watch)
+        else:
+            self.qp = TorchHostQP(qp, self.device) if isinstance(qp, LowRankQP) else TorchSeparableQP(qp, self.device)
         self.budget = self.qp.first_budget  # kept between calls, to spare them the reruns
 
     def simulate(self, schedule: Schedule, starts: Array, noise: Array32, record: bool = False) -> PathSums:

@@ -21,10 +21,11 @@ from scapi.errors import ScapiError
 from scapi.loop.streams import Purpose, path_normals, stream
 from scapi.numerics.arithmetic import ceil_divide, symmetric_root
 from scapi.portfolio.analysis.sampling import solves_within
-from scapi.portfolio.dynamics import row_products
+from scapi.portfolio.dynamics import Dynamics, row_products
 from scapi.portfolio.policy import Policy
 from scapi.portfolio.spending import exprel
 from scapi.portfolio.trading_rule import TradingRule
+from scapi.problem.risk_model import RiskModel, solve
 
 STEPS_A_YEAR, STEPS_A_REVERSION = 12, 5  # at least, on the coarse grid
 SHARD_STEP_WORK, SHARD_PAIRS = 1.5e-3, (8, 512)  # seconds for one step of a shard, next to which Python's own are few
@@ -47,7 +48,8 @@ def trading_dates(horizon: float, per_year: float) -> Array:
 def date_work(policy: Policy) -> float:
     """About the seconds that one core takes for one path at one date. Samples go by this count, never by the clock."""
     assets = len(policy.assets)
-    return 2e3 / solves_within(policy, 1e3) + 1e-7 * assets + 4e-9 * assets**2
+    dense = 0.0 if isinstance(policy.model.curvature, RiskModel) else 4e-9 * assets**2
+    return 2e3 / solves_within(policy, 1e3) + 1e-7 * assets + dense
 
 
 @dataclass(frozen=True)
@@ -108,9 +110,33 @@ class Trading:
             except ScapiError:  # a tuning whose QP cannot be solved must not end the search
                 return TradedSums(np.full(2 * pairs, np.inf), *np.full((2, 2 * pairs), np.nan))
             for time in np.linspace(paths.time, end, steps + 1)[1:].tolist():
-                normals = path_normals(random, pairs, merged, model.assets + model.factors).sum(axis=1) / merged**0.5
+                normals = path_normals(random, pairs, merged, paths.shocks.count).sum(axis=1) / merged**0.5
                 paths.step(time, np.vstack([normals, -normals]))
         return paths.sums()
+
+
+class Shocks:
+    """The joint shocks of the returns and the factors over a year, from `count` standard normals."""
+
+    def __init__(self, model: Dynamics) -> None:
+        self._covariance = covariance = model.curvature / model.risk_aversion
+        if isinstance(covariance, RiskModel):  # the factors' shocks are their regression on the returns', and a rest
+            self._betas = solve(covariance, model.cross.T)
+            self._root = symmetric_root(model.factor_covariance - model.cross @ self._betas)
+            self.count = model.assets + covariance.root.shape[1] + model.factors
+        else:
+            self._root = symmetric_root(np.block([[covariance, model.cross.T], [model.cross, model.factor_covariance]]))
+            self.count = len(self._root)
+
+    def of(self, normals: Array) -> tuple[Array, Array]:
+        """Those of the returns, (paths, assets), and of the factors, (paths, factors)."""
+        covariance, assets = self._covariance, len(self._covariance)
+        if not isinstance(covariance, RiskModel):
+            joint = normals @ self._root
+            return joint[:, :assets], joint[:, assets:]
+        own, common, rest = np.hsplit(normals, [assets, self.count - len(self._root)])
+        returns = own * np.sqrt(covariance.specific) + common @ covariance.root.T
+        return returns, returns @ self._betas + rest @ self._root
 
 
 class TradedPaths:
@@ -119,10 +145,8 @@ class TradedPaths:
     def __init__(self, policy: Policy, count: int, is_guided: bool = True) -> None:
         self._policy, self._model, self._is_guided = policy, policy.model, is_guided
         model = policy.model
-        joint = np.block(
-            [[model.curvature / model.risk_aversion, model.cross.T], [model.cross, model.factor_covariance]]
-        )
-        self._root, self._half_decays = symmetric_root(joint), dict[float, Array]()
+        self.shocks, self._half_decays = Shocks(model), dict[float, Array]()
+        self._half_variances = model.curvature.diagonal() / (2 * model.risk_aversion)
         self._reach(0.0, np.tile(model.start, (count, 1)))
         self.holdings = self.target
         self._lost, self._cost, self._turnover, self._spent_loss = np.zeros((4, count))
@@ -142,10 +166,9 @@ class TradedPaths:
         self._cost, self._turnover = self._cost + paid, self._turnover + traded.sum(axis=1)
 
     def step(self, time: float, normals: Array) -> None:
-        """Go on to this time without trading. normals: (paths, assets + factors)."""
+        """Go on to this time without trading. normals: (paths, shocks.count)."""
         model, span, held = self._model, time - self.time, self.holdings
-        shocks = span**0.5 * (normals @ self._root)
-        returns, push = shocks[:, : model.assets], shocks[:, model.assets :]
+        returns, push = self.shocks.of(span**0.5 * normals)
         risk, before = held @ model.curvature, self._linear
         shortfall, kept = self._shortfall(risk), self._kept(time)
         if self._is_guided:
@@ -153,7 +176,7 @@ class TradedPaths:
         half_decay = self._half_decay(span)
         self._reach(time, (self.x @ half_decay + push) @ half_decay)
         extra = risk / model.risk_aversion if self._is_guided else model.liability.assets
-        mean = (before + self._linear) / 2 + model.chi * extra - np.diag(model.curvature) / (2 * model.risk_aversion)
+        mean = (before + self._linear) / 2 + model.chi * extra - self._half_variances
         gains = held * np.expm1(np.minimum(returns + span * mean, 50))
         growth = 1 + gains.sum(axis=1, keepdims=True)
         self.holdings = np.where(growth > RUIN, (held + gains) / np.maximum(growth, RUIN), self.target)

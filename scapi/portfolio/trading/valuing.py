@@ -58,7 +58,7 @@ def _interval(result: Result, losses: Array) -> Interval:
         return UNKNOWN
     if result.status != "converged" or rates.tails.max() > HEAVY_TAIL:
         return Interval(loss.value, -math.inf, math.inf)
-    of_field = result.weight_error * math.sqrt(2 * abs(loss.value) * np.trace(result.policy.model.curvature))
+    of_field = result.weight_error * math.sqrt(2 * abs(loss.value) * result.policy.model.curvature.diagonal().sum())
     error = SCORE * loss.standard_error + GRID_ALLOWANCE * loss.grid_change + of_field
     return Interval(loss.value, loss.value - error, loss.value + error)
 

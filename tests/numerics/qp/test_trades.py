@@ -78,8 +78,11 @@ def within(limits, weights):
 @pytest.mark.parametrize("seed", range(80))
 def test_a_trade_is_feasible_and_as_good_as_cvxpy_s(seed):
     plain, shaped, cost, limits, cap, holdings, linear = random_case(seed)
+    assert_is_best_trade(TradeQP(plain, shaped, cost, limits, cap), plain, shaped, cost, limits, cap, holdings, linear)
+
+
+def assert_is_best_trade(qp, plain, shaped, cost, limits, cap, holdings, linear):
     mixes = np.array([[0.5, 0], [0.1, 0.7], [0.1, 0.7], [0.04, 2]])
-    qp = TradeQP(plain, shaped, cost, limits, cap)
     for mix, term, held in zip(mixes, linear, holdings, strict=True):
         (ours,), gap = qp.solve(*mix, term[None], held[None])
         assert gap < 1e-8
