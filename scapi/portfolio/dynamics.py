@@ -34,6 +34,7 @@ from scapi.numerics.qp import FAILED_GAP, build_qp
 from scapi.portfolio.spending import Annuity
 from scapi.problem.points import read_times_and_states
 from scapi.problem.polyhedron import Polyhedron
+from scapi.problem.risk_model import Covariance, solve
 
 if TYPE_CHECKING:
     from scapi.numerics.qp.dense import DenseQP
@@ -74,7 +75,7 @@ class Dynamics:
     start: Array  # (factors,)
     mean_reversion: Array  # K
     factor_covariance: Array  # Q
-    curvature: Array  # γΣ
+    curvature: Covariance  # γΣ
     premium: Array  # μ₀ (assets,)
     loadings: Array  # Bᵀ (factors, assets)
     cross: Array  # Cᵀ (factors, assets): the covariance of the factors' shocks with the returns
@@ -202,7 +203,7 @@ class Dynamics:
     def hedge_metric(self) -> Array:
         """δᵀ·metric·δ is ‖χCδ‖² in the norm of (γΣ)⁻¹: what a change δ of the field adds to the linear term."""
         cross = self.chi * self.cross
-        return cross @ np.linalg.solve(self.curvature, cross.T)
+        return cross @ solve(self.curvature, cross.T)
 
     # The value φ, which is log F / χ, or with optimal spending the level ψ
 

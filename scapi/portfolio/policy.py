@@ -23,6 +23,7 @@ from scapi.portfolio.trading_rule import TradingRule, read_rule, rule_arrays
 from scapi.problem.messages import counted, joined, shown, suggestion
 from scapi.problem.points import read_holdings
 from scapi.problem.polyhedron import Polyhedron, TrackingLimit
+from scapi.problem.risk_model import RiskModel
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,6 +38,7 @@ PLOTTED_YEARS, PLOTTED_SPREADS = 5.0, 1.645  # a plot spans where a factor will 
 # Listed, so that a new attribute of these classes changes no file until it gets a place, and a default for old ones.
 MODEL_NUMBERS = ("risk_free", "risk_aversion", "horizon")
 MODEL_ARRAYS = ("factor_mean", "whitening", "start", "mean_reversion", "factor_covariance", "curvature", "linear")
+RISK_MODEL_ARRAYS = ("exposures", "covariance", "specific")  # in place of model.curvature
 LIABILITY_ARRAYS = ("variance", "assets", "factors")
 ANNUITY_NUMBERS = ("rate", "discount", "bequest")
 LIMITS_ARRAYS = ("lower", "upper", "rows", "row_lower", "row_upper", "point")
@@ -338,7 +340,11 @@ def _is_span(ends: Any) -> bool:
 
 def model_arrays(model: Dynamics) -> dict[str, Any]:
     """The dynamics as named arrays. The names are a stored format: renaming one needs a migration."""
-    arrays = {f"model.{name}": np.array(getattr(model, name), float) for name in (*MODEL_NUMBERS, *MODEL_ARRAYS)}
+    parts = {f"model.{name}": getattr(model, name) for name in (*MODEL_NUMBERS, *MODEL_ARRAYS)}
+    if isinstance(model.curvature, RiskModel):
+        del parts["model.curvature"]
+        parts |= {f"curvature.{name}": getattr(model.curvature, name) for name in RISK_MODEL_ARRAYS}
+    arrays = {name: np.array(value, float) for name, value in parts.items()}
     arrays |= {f"limits.{name}": np.array(getattr(model.limits, name), float) for name in LIMITS_ARRAYS}
     # These are stored only where the problem has them.
     added: dict[str, Any] = {"model.rate_loadings": model.rate_loadings, "spending.fixed": model.fixed_spending}
@@ -356,7 +362,9 @@ def model_arrays(model: Dynamics) -> dict[str, Any]:
 def read_model(arrays: Arrays) -> Dynamics:
     bounds: dict[str, Any] = {name: arrays[f"limits.{name}"] for name in LIMITS_ARRAYS}
     parts: dict[str, Any] = {name: float(arrays[f"model.{name}"]) for name in MODEL_NUMBERS}
-    parts |= {name: arrays[f"model.{name}"] for name in MODEL_ARRAYS}
+    if "curvature.specific" in arrays:
+        parts["curvature"] = RiskModel(**{name: arrays[f"curvature.{name}"] for name in RISK_MODEL_ARRAYS})
+    parts |= {name: arrays[f"model.{name}"] for name in MODEL_ARRAYS if name not in parts}
     (premium,), parts["loadings"], parts["cross"] = np.vsplit(parts.pop("linear"), [1, 1 + len(parts["start"])])
     variance, assets, factors = (
         arrays.get(f"liability.{name}", zero)

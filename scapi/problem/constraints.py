@@ -14,6 +14,7 @@ from scapi.problem.checks.norms import within_norms
 from scapi.problem.limits import MAX_BENCHMARK, MAX_POSITION, MAX_ROWS, TRACKING_ERROR
 from scapi.problem.messages import BadKeyError, at_key, digits, shown
 from scapi.problem.polyhedron import Polyhedron, TrackingLimit
+from scapi.problem.risk_model import Covariance
 from scapi.problem.schema import BudgetBlock, GroupBlock, LinearBlock, TrackingErrorBlock, read_block
 from scapi.problem.values import Axis, read_only
 
@@ -57,7 +58,9 @@ class _Row:
     stated: dict[str, Any]  # the user's mapping, with its numbers read
 
 
-def resolve(constraints: Constraints, assets: Axis, covariance: Array | None = None) -> tuple[Constraints, Polyhedron]:
+def resolve(
+    constraints: Constraints, assets: Axis, covariance: Covariance | None = None
+) -> tuple[Constraints, Polyhedron]:
     """The same constraints with their numbers read and their rows named, and the feasible set they make.
 
     Without the market's covariance, a limit on tracking error is read but is no part of the set.

@@ -10,25 +10,23 @@ import numpy as np
 import scipy.linalg
 
 from scapi.arrays import Array
+from scapi.problem.joint_risk import JointRisk
 from scapi.problem.limits import ASSET_VARIANCE, MIN_FACTOR_VARIANCE, REVERSION_SPEED
 from scapi.problem.messages import BadKeyError, digits
+from scapi.problem.risk_model import Covariance, RiskModel
 from scapi.problem.values import Axis, read_only
 
 # Rounding a file to eight digits moves a correlation, or an eigenvalue near zero, by up to 1e-7.
 COLLINEAR = 1e-7
-_INDEFINITE = -3e-7
+INDEFINITE = -3e-7
+_ROUNDED_RISK_FACTORS = -1e-4
 _ASYMMETRIC = 1e-6
 
 
 def asset_covariance(covariance: Array, assets: Axis) -> Array:
     """Σ made exactly symmetric, or an error unless it is positive definite. (assets, assets)."""
-    key, (low, high) = "market.covariance", ASSET_VARIANCE
-    variances = np.diag(covariance)
-    if (bad := np.flatnonzero((variances < low) | (variances > high))).size:
-        riskless = 0 <= variances[bad[0]] < low
-        fix = "Remove a riskless asset: what is not invested is cash." if riskless else "Give it per year, in decimals."
-        found = f"the variance of {assets.describe(bad[:1])} is {digits(variances[bad[0]])}"
-        raise BadKeyError(key, f"{found}, but must be between {low:g} and {high:g}. {fix}")
+    key = "market.covariance"
+    require_plausible_variances(np.diag(covariance), assets)
     covariance = _symmetric(covariance, assets, key)
     correlation = correlation_of(covariance)
     if collinear := degenerate_subset(correlation, COLLINEAR):
@@ -41,6 +39,27 @@ def asset_covariance(covariance: Array, assets: Axis) -> Array:
     return covariance
 
 
+def require_plausible_variances(variances: Array, assets: Axis) -> None:
+    low, high = ASSET_VARIANCE
+    if (bad := np.flatnonzero((variances < low) | (variances > high))).size:
+        riskless = 0 <= variances[bad[0]] < low
+        fix = "Remove a riskless asset: what is not invested is cash." if riskless else "Give it per year, in decimals."
+        found = f"the variance of {assets.describe(bad[:1])} is {digits(variances[bad[0]])}"
+        raise BadKeyError("market.covariance", f"{found}, but must be between {low:g} and {high:g}. {fix}")
+
+
+def risk_factor_covariance(covariance: Array, factors: Axis, key: str) -> Array:
+    """A risk model's F made exactly symmetric, or an error unless it is positive semidefinite."""
+    variances = np.diag(covariance)
+    if (bad := np.flatnonzero((variances <= 0) & (covariance.any(axis=0) | covariance.any(axis=1)))).size:
+        found = f"the variance of {factors.describe(bad[:1])} is {digits(variances[bad[0]])}"
+        raise BadKeyError(key, f"{found}. Give a positive one, or make its whole row and column 0.")
+    covariance = _symmetric(covariance, factors, key)
+    # A vendor's is singular where industries add up to the market, and its rounding then shows. `root` drops that.
+    _require_semidefinite(correlation_of(covariance), factors, key, _ROUNDED_RISK_FACTORS)
+    return covariance
+
+
 def factor_covariance(covariance: Array, factors: Axis) -> Array:
     """Q made exactly symmetric, or an error unless it is positive semidefinite. (factors, factors)."""
     key, variances = "market.factor_covariance", np.diag(covariance)
@@ -49,16 +68,19 @@ def factor_covariance(covariance: Array, factors: Axis) -> Array:
         raise BadKeyError(key, f"{found}. Give a positive one, at least {MIN_FACTOR_VARIANCE:g}.")
     _require_no_covariance_without_noise(covariance, variances, factors, key)
     covariance = _symmetric(covariance, factors, key)
-    _require_semidefinite(correlation_of(covariance), factors, key, _INDEFINITE)
+    _require_semidefinite(correlation_of(covariance), factors, key, INDEFINITE)
     return covariance
 
 
-def check_joint_covariance(returns: Array, noise: Array, cross: Array, assets: Axis, factors: Axis) -> None:
+def check_joint_covariance(returns: Covariance, noise: Array, cross: Array, assets: Axis, factors: Axis) -> None:
     """Require [[Σ, C], [Cᵀ, Q]] to be positive semidefinite, given that Σ (`returns`) and Q (`noise`) are."""
     key, count = "market.cross_covariance", len(assets)
     _require_no_covariance_without_noise(cross, np.diag(noise), factors, key)
+    if isinstance(returns, RiskModel):
+        _require_noise_left(JointRisk(returns, cross, noise), assets, factors, key)
+        return
     correlation = correlation_of(np.block([[returns, cross], [cross.T, noise]]))
-    if not (members := degenerate_subset(correlation, _INDEFINITE)):
+    if not (members := degenerate_subset(correlation, INDEFINITE)):
         return
     who = (
         f"{assets.describe(member for member in members if member < count)} and "
@@ -69,6 +91,28 @@ def check_joint_covariance(returns: Array, noise: Array, cross: Array, assets: A
         "the joint covariance of returns and factors is not positive semidefinite: "
         f"{_why_indefinite(correlation, members, who)}. Make these cross covariances smaller, or estimate "
         "covariance, factor_covariance and cross_covariance from the same periods.",
+    )
+
+
+def _require_noise_left(joint: JointRisk, assets: Axis, factors: Axis, key: str) -> None:
+    """Require that a risk model's returns explain no more of the factors' shocks than there is."""
+    slopes, left = joint.regression(-INDEFINITE)
+    if is_positive_definite(left):
+        return
+    cross = joint.correlation.cross
+    asset, factor = divmod(int(np.abs(cross).argmax()), len(factors))
+    why = f"{assets.describe([asset])} and {factors.describe([factor])} have a correlation of "
+    why += f"{cross[asset, factor]:.8g}, outside [-1, 1]"
+    if abs(cross[asset, factor]) <= 1:
+        direction = np.linalg.eigh(left).eigenvectors[:, 0]
+        shocks = factors.describe(np.flatnonzero(np.abs(direction) >= 0.3 * np.abs(direction).max()))
+        most = np.argsort(-(slopes @ direction) * (cross @ direction), kind="stable")[:3]
+        why = f"the returns would explain over 100% of the shocks of {shocks}, led by {assets.describe(most)}"
+    raise BadKeyError(
+        key,
+        f"the joint covariance of returns and factors is not positive semidefinite: {why}. Make these cross "
+        "covariances smaller, or give them as exposures times the risk factors' covariances with the shocks: errors "
+        "in each asset's own estimate add up over many assets.",
     )
 
 
@@ -130,7 +174,7 @@ def degenerate_subset(correlation: Array, floor: float) -> list[int]:
 
 def is_semidefinite(covariance: Array) -> bool:
     """Whether it is positive semidefinite, but for the rounding of a file's numbers."""
-    return is_positive_definite(correlation_of(covariance) - _INDEFINITE * np.eye(len(covariance)))
+    return is_positive_definite(correlation_of(covariance) - INDEFINITE * np.eye(len(covariance)))
 
 
 def is_positive_definite(matrix: Array) -> bool:

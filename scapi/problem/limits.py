@@ -1,6 +1,8 @@
 """The stated limits of a problem. docs/problem-file.md lists them, and settings.py has those of the solver."""
 
-MAX_ASSETS = 2_000
+MAX_ASSETS = 2_000  # with a dense covariance
+MAX_RISK_MODEL_ASSETS = 10_000
+MAX_RISK_FACTORS = 500
 MAX_FACTORS = 32
 MAX_ROWS = 2_000  # groups and linear rows together
 
@@ -18,6 +20,7 @@ MAX_COST = 0.08  # of an amount traded; a typed 0.1 or more is surely meant as a
 TRADES_A_YEAR = (0.1, 366.0)
 TURNOVER = (0.0, 4.0)
 ASSET_VARIANCE = (1e-12, 1e4)
+MIN_SPECIFIC_SHARE = 1e-6  # of an asset's variance, in a risk model
 REVERSION_SPEED = (1e-6, 1e4)  # eigenvalues of mean_reversion, per year
 MAX_EXCESS_RETURN = 100.0  # its long-run mean, and its long-run standard deviation
 MAX_POSITION = 1e9  # a finite bound, in shares of wealth

@@ -8,9 +8,11 @@ from typing import Any, Literal
 import numpy as np
 
 from scapi.arrays import Array
-from scapi.problem import covariances, limits, values
+from scapi.problem import covariances, limits, risk_model_block, values
+from scapi.problem.joint_risk import JointRisk
 from scapi.problem.messages import BadKeyError, counted, joined
 from scapi.problem.relative_to import RelativeTo, read_relative_to
+from scapi.problem.risk_model import Covariance, RiskModel
 from scapi.problem.values import Axis, distinct_names, is_collection, number_within, read_only
 
 
@@ -53,13 +55,15 @@ class Market:
     Labels supply the names, and labelled arguments are aligned by label. Without the factor arguments this is
     Merton's market, and the factor arrays have size zero.
 
+    covariance: a matrix, or a risk model as a mapping of `exposures` (assets, risk factors), their `covariance`, and
+    the `specific` variances. The attribute then has those three, and `numpy.asarray` of it is the matrix.
     risk_free_loadings: cash earns risk_free + risk_free_loadings·z. A factor that a mapping leaves out has 0.
     relative_to: a mapping of the keys of `RelativeTo`, which wealth is then measured against.
     """
 
     risk_free: float
     excess_return: Array  # μ₀ (assets,)
-    covariance: Array  # Σ (assets, assets)
+    covariance: Covariance  # Σ (assets, assets)
     loadings: Array  # B (assets, factors)
     mean_reversion: Array  # K (factors, factors)
     factor_mean: Array  # z̄ (factors,)
@@ -95,7 +99,7 @@ class Market:
         arrays = _checked_arrays(given, asset_axis, factor_axis)
         vars(self).update(arrays, risk_free=rate, assets=asset_axis.names, factors=factor_axis.names)
         if relative_to is not None:
-            relative_to = read_relative_to(relative_to, asset_axis, factor_axis, self.joint_covariance())
+            relative_to = read_relative_to(relative_to, asset_axis, factor_axis, _joint(self))
         vars(self)["relative_to"] = relative_to
         _require_plausible_returns(self, asset_axis)
         _require_plausible_rates(self)
@@ -107,12 +111,15 @@ class Market:
         )
 
     def joint_covariance(self) -> Array:
-        """The covariance of the returns and then the factors' shocks."""
-        return np.block([[self.covariance, self.cross_covariance], [self.cross_covariance.T, self.factor_covariance]])
+        """The covariance of the returns and then the factors' shocks, as a matrix even where Σ is a risk model."""
+        returns, cross = np.asarray(self.covariance), self.cross_covariance
+        return np.block([[returns, cross], [cross.T, self.factor_covariance]])
 
     def stated(self) -> dict[str, Any]:
         """The value of each key that is set, in the order of `MARKET_KEYS`."""
         stated = {key.name: value for key in MARKET_KEYS if (value := getattr(self, key.name)) is not None}
+        if isinstance(self.covariance, RiskModel):
+            stated["covariance"] = risk_model_block.stated_block(self.covariance)
         return stated | ({"relative_to": self.relative_to.stated()} if self.relative_to else {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -130,8 +137,25 @@ def last_observed_at(market: Market, state: Array) -> Market:
     return marked
 
 
+def _joint(market: Market) -> Array | JointRisk:
+    if isinstance(market.covariance, RiskModel):
+        return JointRisk(market.covariance, market.cross_covariance, market.factor_covariance)
+    return market.joint_covariance()
+
+
 def _asset_axis(given: Mapping[str, Any]) -> Axis:
-    axis = _axis("asset", given, "excess_return", limits.MAX_ASSETS)
+    if risk_model_block.is_risk_model(given["covariance"]):
+        # Its labels may be a vendor's whole universe, so they name the assets only where no other key does.
+        labels, others = risk_model_block.asset_labels(given["covariance"]), {**given, "covariance": None}
+        if given["assets"] is None and labels and _stated_names("assets", others)[0] is None:
+            others["covariance"] = dict.fromkeys(distinct_names(labels, risk_model_block.KEY))
+        axis = _axis("asset", others, "excess_return", limits.MAX_RISK_MODEL_ASSETS)
+    else:
+        fix = (
+            f"For up to {limits.MAX_RISK_MODEL_ASSETS:,}, give market.covariance as a risk model, "
+            f"{risk_model_block.FORM}. Or remove or merge some."
+        )
+        axis = _axis("asset", given, "excess_return", limits.MAX_ASSETS, fix)
     if not len(axis):
         raise BadKeyError("market.assets", "there are no assets. Give at least one, with its return and variance.")
     return axis
@@ -151,18 +175,22 @@ def _factor_axis(given: Mapping[str, Any]) -> Axis:
     return _axis("factor", given, "factor_mean", limits.MAX_FACTORS)
 
 
-def _axis(noun: str, given: Mapping[str, Any], means_key: str, most: int) -> Axis:
-    """Take the names that were given, else the first labels of rows, then of columns, else number the means."""
-    axis, means = f"{noun}s", given[means_key]
+def _stated_names(axis: str, given: Mapping[str, Any]) -> tuple[str | None, tuple[str, ...] | None]:
+    """The key that names an axis, and those names: its own, else the first labels of rows, then of columns."""
     candidates = {axis: given[axis]}
     for key in sorted((key for key in _NAMING_KEYS if axis in key.axes), key=lambda key: key.axes[0] != axis):
         labels = values.row_labels if key.axes[0] == axis else values.column_labels
         candidates[key.name] = labels(given[key.name])
     source = next((name for name, found in candidates.items() if found is not None), None)
-    known = None if source is None else distinct_names(candidates[source], f"market.{source}")
+    return source, None if source is None else distinct_names(candidates[source], f"market.{source}")
+
+
+def _axis(noun: str, given: Mapping[str, Any], means_key: str, most: int, fix: str = "Remove or merge some.") -> Axis:
+    """Take the names that are stated, or else number the means."""
+    (source, known), means = _stated_names(f"{noun}s", given), given[means_key]
     count = len(known) if known is not None else len(means) if is_collection(means) else 1
     if count > most:
-        reason = f"there are {counted(count, noun)}, and the limit is {most:,}. Remove or merge some."
+        reason = f"there are {counted(count, noun)}, and the limit is {most:,}. {fix}"
         raise BadKeyError(f"market.{source or means_key}", reason)
     return Axis(noun, known or tuple(f"{noun}_{number + 1}" for number in range(count)))
 
@@ -170,8 +198,10 @@ def _axis(noun: str, given: Mapping[str, Any], means_key: str, most: int) -> Axi
 def _checked_arrays(given: Mapping[str, Any], assets: Axis, factors: Axis) -> dict[str, Any]:
     """Every array of the market, aligned with the axes. Those of the assets alone are read and checked first."""
 
-    def read(key: MarketKey) -> Array | None:
+    def read(key: MarketKey) -> Covariance | None:
         value, axes = given[key.name], [assets if axis == "assets" else factors for axis in key.axes]
+        if key.name == "covariance" and risk_model_block.is_risk_model(value):
+            return risk_model_block.read_risk_model(value, assets)
         if key.needed == "never" and _is_empty(value):
             return None
         if key.needed == "never" and not len(axes[0]):
@@ -187,7 +217,8 @@ def _checked_arrays(given: Mapping[str, Any], assets: Axis, factors: Axis) -> di
         return values.matrix(value, axes[0], axes[1], f"market.{key.name}")
 
     arrays: dict[str, Any] = {key.name: read(key) for key in _ARRAY_KEYS if "factors" not in key.axes}
-    arrays["covariance"] = covariances.asset_covariance(arrays["covariance"], assets)
+    if not isinstance(arrays["covariance"], RiskModel):
+        arrays["covariance"] = covariances.asset_covariance(arrays["covariance"], assets)
     arrays |= {key.name: read(key) for key in _ARRAY_KEYS if "factors" in key.axes}
     if not len(factors):
         return arrays | {"stationary_covariance": read_only(np.empty((0, 0)))}

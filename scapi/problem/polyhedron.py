@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scapi.arrays import Array
+from scapi.problem.risk_model import Covariance
 
 
 class TrackingLimit(NamedTuple):
@@ -14,7 +15,7 @@ class TrackingLimit(NamedTuple):
 
     most: float  # a yearly volatility
     benchmark: Array  # (assets,); all 0 where the limit is on the portfolio's own volatility
-    covariance: Array  # the market's
+    covariance: Covariance  # the market's
 
     @property
     def name(self) -> str:

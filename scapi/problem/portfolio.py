@@ -20,6 +20,7 @@ from scapi.problem.market import Market
 from scapi.problem.messages import BadKeyError, shown
 from scapi.problem.polyhedron import Polyhedron
 from scapi.problem.provenance import Provenance, read_provenance, with_assumptions
+from scapi.problem.risk_model import RiskModel
 from scapi.problem.schema import check_portfolio_settings, read_settings
 from scapi.problem.settings import Settings, resolved
 from scapi.problem.trading import TradingTerms
@@ -126,7 +127,8 @@ class Problem:
 
 def assumed_market(market: Market | None, investor: Investor, block: Any, note: Callable[[str], None]) -> Market:
     """The market after an `assumptions:` block, whose notes go to `note`."""
-    assumptions = read_assumptions(block, market.assets if market else None)
+    is_risk_model = market is not None and isinstance(market.covariance, RiskModel)
+    assumptions = read_assumptions(block, market.assets if market else None, over_risk_model=is_risk_model)
     assumed = assume(assumptions, market, stated_start(investor, market) if market else np.empty(0))
     for text in assumed.notes.values():
         note(text)

@@ -1,6 +1,6 @@
 """A covariance as a risk model, and the few operations that serve it and a dense matrix alike. NumPy only.
 
-Both kinds have `@` on either side, `*` and `/` by a number, `len`, `shape` and `diagonal()`. The functions here do the rest.
+Both kinds have `@` on either side, `*` and `/` by a number, `len`, `shape` and `diagonal()`. The functions do the rest.
 """
 
 from __future__ import annotations
@@ -76,6 +76,24 @@ def solve(covariance: Covariance, columns: Array) -> Array:
     directions, sizes, _ = np.linalg.svd(covariance.root / scale[:, None], full_matrices=False)
     scaled = columns.T / scale
     return np.asarray(((scaled - scaled @ directions * (sizes**2 / (1 + sizes**2)) @ directions.T) / scale).T)
+
+
+def uncorrelated(variances: Array) -> RiskModel:
+    """A diagonal covariance, as a model with no risk factors."""
+    return RiskModel(np.zeros((len(variances), 0)), np.zeros((0, 0)), variances)
+
+
+def whitened(model: RiskModel, columns: Array) -> Array:
+    """L⁻¹ @ columns, for (assets, some) and a square root L of the covariance, LLᵀ."""
+    scale = np.sqrt(model.specific)[:, None]
+    directions, sizes, _ = np.linalg.svd(model.root / scale, full_matrices=False)
+    scaled = columns / scale
+    return np.asarray(scaled - directions * (1 - (1 + sizes**2) ** -0.5) @ (directions.T @ scaled))
+
+
+def rescaled(model: RiskModel, scales: Array) -> RiskModel:
+    """The model with each asset's volatility multiplied by its scale, and the same correlations."""
+    return replace(model, exposures=model.exposures * scales[:, None], specific=model.specific * scales**2)
 
 
 def among(covariance: Covariance, assets: Indices) -> Covariance:

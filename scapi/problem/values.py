@@ -131,7 +131,7 @@ class Axis:
 
     @property
     def owner(self) -> str:
-        return "model" if self.noun in ("state", "action") else "market"
+        return {"state": "model", "action": "model", "risk factor": "risk model"}.get(self.noun, "market")
 
     @property
     def infeasible(self) -> str:

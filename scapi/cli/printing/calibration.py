@@ -13,6 +13,7 @@ import numpy as np
 from scapi.data.loading import Listener
 from scapi.outputs.text import aligned, printable
 from scapi.problem.messages import counted
+from scapi.problem.risk_model import solve
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -142,10 +143,11 @@ def _print_rates(calibration: Calibration) -> None:
         _print_slopes(calibration, "rate", list(rates.index), calibration.rate_slopes)
     if index and index.variance > 0:
         covariances = np.r_[index.asset_covariance, index.factor_covariance]
-        correlations = covariances / np.sqrt(index.variance * np.diag(market.joint_covariance()))
+        variances = np.r_[market.covariance.diagonal(), market.factor_covariance.diagonal()]
+        correlations = covariances / np.sqrt(index.variance * variances)
         names, closest = [*market.assets, *market.factors], np.argsort(-np.abs(correlations), kind="stable")[:MOST_TIES]
         ties = ", ".join(f"{printable(names[each])} {correlations[each]:z.2f}" for each in closest)
-        spanned = index.asset_covariance @ np.linalg.solve(market.covariance, index.asset_covariance) / index.variance
+        spanned = index.asset_covariance @ solve(market.covariance, index.asset_covariance) / index.variance
         print(f"\nThe largest correlations of the shocks of {printable(index.name)}: {ties}.")
         print(f"Without limits, the assets could hedge {spanned:.0%} of their variance.")
 

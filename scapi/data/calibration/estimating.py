@@ -64,7 +64,7 @@ class Calibration:
             "mean": yearly * fit.least_squares[:, 0],
             "mean_error": yearly * fit.errors[:, 0],
             "mean_used": yearly * fit.mean,
-            "volatility": np.sqrt(np.diag(self.market.covariance)),
+            "volatility": np.sqrt(self.market.covariance.diagonal()),
             "r2": _r2(excess, fit.mean + sample.before @ fit.slopes.T, np.nanmean(excess, axis=0)),
             "r2_out_of_sample": _r2(excess, forecasts[cells], benchmarks[cells]),
         }

@@ -11,6 +11,7 @@ from scapi.arrays import Array
 from scapi.diffusion.model.arguments import APPLICABLE
 from scapi.problem.covariances import correlation_of
 from scapi.problem.investor import Spending
+from scapi.problem.limits import MAX_ACTIONS
 from scapi.problem.market import Market
 from scapi.problem.messages import BadKeyError
 from scapi.problem.portfolio import Problem
@@ -20,6 +21,9 @@ ROUNDING = 1e-6  # of a correlation matrix's eigenvalues, which a market's check
 
 def portfolio_arguments(problem: Problem) -> dict[str, Any]:
     """The arguments of `Diffusion`. Of the settings it keeps those that mean the same for both engines."""
+    if (count := len(problem.market.assets)) > MAX_ACTIONS:  # before the covariance of so many is formed and factored
+        reason = f"there are {count:,}, and a Diffusion takes {MAX_ACTIONS} actions at most. Solve the Problem itself."
+        raise BadKeyError("market.assets", reason)
     model, limits, factors = WealthAndFactors(problem), problem.polyhedron, problem.market.factors
     if limits.norms:
         key = "gross" if problem.constraints.gross is not None else "tracking_error"
@@ -131,7 +135,7 @@ class WealthAndFactors:
 
 def _noises(market: Market) -> tuple[Array, Array]:
     """The loadings on independent noises of the factors, and of the returns with L's in a last row if there is one."""
-    covariance, cross = market.covariance, market.cross_covariance
+    covariance, cross = np.asarray(market.covariance), market.cross_covariance
     if index := market.relative_to:
         column = index.asset_covariance[:, None]
         covariance = np.block([[covariance, column], [column.T, index.variance]])

@@ -13,6 +13,7 @@ from scapi.arrays import Array
 from scapi.diffusion.model.outline import FUNCTIONS, Outline
 from scapi.problem.market import MARKET_KEYS
 from scapi.problem.messages import counted
+from scapi.problem.risk_model import RiskModel
 
 if TYPE_CHECKING:
     from scapi.problem import Market, Problem
@@ -58,8 +59,9 @@ def flatten(problem: Problem) -> dict[str, Value]:
         **{
             f"market.{key.name}": SettingsTable.of(value, *(getattr(market, axis) for axis in key.axes))
             for key in MARKET_KEYS
-            if key.axes and (value := getattr(market, key.name)) is not None
+            if key.axes and isinstance(value := getattr(market, key.name), np.ndarray)
         },
+        **_flatten_risk_model(market),
         "market.risk_free_loadings": SettingsTable.of(0 * market.factor_mean if slopes is None else slopes, factors),
         **_flatten_relative_to(market),
         "investor.risk_aversion": problem.investor.risk_aversion,
@@ -94,6 +96,16 @@ def _flatten_norms_and_trading(problem: Problem) -> dict[str, Value]:
         flat |= {f"trading.{key}": value for key, value in terms.stated().items() if value is not None}
         flat |= {"trading.cost": SettingsTable.of(terms.cost, assets)} if np.ptp(terms.cost) else {}
     return flat
+
+
+def _flatten_risk_model(market: Market) -> dict[str, Value]:
+    if not isinstance(model := market.covariance, RiskModel):
+        return {}
+    return {
+        "market.covariance.exposures": SettingsTable.of(model.exposures, market.assets, model.factors),
+        "market.covariance.covariance": SettingsTable.of(model.covariance, model.factors, model.factors),
+        "market.covariance.specific": SettingsTable.of(model.specific, market.assets),
+    }
 
 
 def _flatten_relative_to(market: Market) -> dict[str, Value]:

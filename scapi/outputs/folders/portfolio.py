@@ -34,6 +34,7 @@ from scapi.portfolio.result import Certificate, Ending, FirstField, Result
 from scapi.problem import Problem, dump_problem
 from scapi.problem.differences import described, differing_keys
 from scapi.problem.portfolio import renamed
+from scapi.problem.risk_model import RiskModel
 from scapi.problem.settings import Recipe
 
 OUTDATED: tuple[str, ...] = (files.SUMMARY, *assessment.FILES, trading.TRIALS)
@@ -80,6 +81,10 @@ def digest(problem: Problem) -> str:
     """A hash of the numbers that the user gave, and of the seed."""
     market, investor, limits = problem.market, problem.investor, problem.polyhedron
     parts = [getattr(market, key) for key in DIGESTED_KEYS]
+    if isinstance(model := market.covariance, RiskModel):
+        parts[DIGESTED_KEYS.index("covariance")] = np.r_[
+            model.exposures.ravel(), model.covariance.ravel(), model.specific
+        ]
     parts += [investor.risk_aversion, investor.horizon, problem.start]
     parts += [limits.lower, limits.upper, limits.rows, limits.row_lower, limits.row_upper]
     content = hashlib.sha256(str(problem.solver.seed).encode())

@@ -76,7 +76,7 @@ def charted_factors(market: Market) -> list[int]:
 
     Cash's rate less L's growth counts as one more asset, with the volatility of the calmest.
     """
-    volatilities = np.sqrt(np.diag(market.covariance))
+    volatilities = np.sqrt(market.covariance.diagonal())
     rate = market.cash_rate(np.eye(len(market.factors))) - market.risk_free
     rate = rate - market.relative_to.loadings if market.relative_to else rate
     slopes = np.vstack([market.loadings / volatilities[:, None], rate / volatilities.min()])

@@ -32,6 +32,7 @@ FARTHEST = 1e3  # stationary standard deviations
 
 TOUCHING = 1e-9  # in shares of wealth, or of the largest weight
 RANK = 1e-9
+TALL = 256  # rows
 MOST_ENTRIES = 2 * 10**6  # of all the linear programs of one call
 FAR = 1e5  # stands for infinity in them, in units of the gradient
 
@@ -227,7 +228,7 @@ def _ranges(forms: Array, low: Array, high: Array, pinned: Flags) -> tuple[Array
         known = np.flatnonzero(pattern[:first_row])
         centre = low[np.ix_(points, known)] @ np.linalg.pinv(active[known], RANK).T @ active.T
         least[points] = most[points] = centre
-        slopes = active @ null_space(active[known], RANK)
+        slopes = active @ _null_space(active[known])
         loose = np.flatnonzero((np.linalg.norm(slopes, axis=1) > RANK) & ~pattern)
         if not len(loose):
             continue
@@ -246,6 +247,11 @@ def _ranges(forms: Array, low: Array, high: Array, pinned: Flags) -> tuple[Array
         least[block] += down
         most[block] += up
     return least, most
+
+
+def _null_space(matrix: Array) -> Array:
+    """An orthonormal basis. A tall matrix is first cut to its triangle, as SciPy would form a square of its height."""
+    return np.asarray(null_space(np.linalg.qr(matrix, mode="r") if len(matrix) > TALL else matrix, RANK))
 
 
 def _along_line(slopes: Array, low: Array, high: Array) -> tuple[Array, Array]:

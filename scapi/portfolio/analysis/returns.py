@@ -71,7 +71,7 @@ def implied_returns(problem: Problem) -> ImpliedReturns:
     market = problem.market
     states = np.array([problem.start, market.factor_mean])
     cash, excess = market.cash_rate(states), market.excess_return + states @ market.loadings.T
-    volatilities = np.sqrt(np.diag(market.covariance))
+    volatilities = np.sqrt(market.covariance.diagonal())
     assets = tuple(map(_expectation, market.assets, cash + excess.T, volatilities))
     doubts = _asset_doubts(assets, market.excess_return, *excess)
     implied_cash, relative_to = _expectation("cash", cash, 0.0), None

@@ -22,6 +22,7 @@ from scapi.portfolio.backtest.strategies import BUILT_IN, RULE, RULE_LABEL, Mand
 from scapi.portfolio.backtest.terms import cost_paid, trading_periods
 from scapi.portfolio.policy import Policy
 from scapi.problem.evaluation import EvaluationDesign
+from scapi.problem.risk_model import solve
 from scapi.problem.trading import TradingTerms
 
 BLOCK = 64  # states asked at once
@@ -323,7 +324,7 @@ def _relative_returns(history: History, refits: Sequence[Refit]) -> Array | None
     parts = []
     for fitted, term in _terms(history, refits):
         model, cash, known = fitted.policy.model, history.risk_free[term], history.relative_returns[term]
-        hedge = model.risk_aversion * np.linalg.solve(model.curvature, model.liability.assets)
+        hedge = model.risk_aversion * solve(model.curvature, model.liability.assets)
         excess = np.nan_to_num(history.returns[term, columns_of(history, fitted.policy.assets)] - cash[:, None])
         parts.append(np.where(np.isnan(known), cash + excess @ hedge, known))
     return np.concatenate(parts)

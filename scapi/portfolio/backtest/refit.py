@@ -28,6 +28,7 @@ from scapi.portfolio.policy import Policy
 from scapi.portfolio.trading.fitting import fit_rule
 from scapi.problem import Problem
 from scapi.problem.polyhedron import Polyhedron
+from scapi.problem.risk_model import Covariance, RiskModel, uncorrelated
 
 # Unless the file sets them. Parameter error moves the weights far more than this tolerance does.
 SETTINGS = {"tolerance": 1e-3, "iterations": 20, "certificate_paths": 2048}
@@ -111,7 +112,8 @@ def pose(mandate: Mandate, start: int, window: float | None) -> Posed:
     unset = {key: value for key, value in SETTINGS.items() if key not in mandate.solver.model_fields_set}
     problem = blind.problem(calibration).with_settings(**unset)
     static = _sound(*Dynamics.of(blind.problem(plain)).qp.solve(np.zeros((1, 0))))
-    return Posed(start, problem, static, equal_weights(problem.polyhedron), calibration.warnings)
+    equal = equal_weights(problem.polyhedron, as_risk_model=isinstance(problem.market.covariance, RiskModel))
+    return Posed(start, problem, static, equal, calibration.warnings)
 
 
 def solve(posed: Posed, runner: Runner, earlier: Policy | None, observers: Sequence[Observer] = ()) -> Refit:
@@ -151,16 +153,20 @@ def with_rule(
     return replace(refit, fitted=replace(refit.fitted, policy=replace(policy, trading=rule)), rule_record=record)
 
 
-def equal_weights(limits: Polyhedron) -> Array:
-    """The feasible portfolio nearest to 1/N in each asset."""
+def equal_weights(limits: Polyhedron, *, as_risk_model: bool = False) -> Array:
+    """The feasible portfolio nearest to 1/N in each asset. as_risk_model: whether the market's covariance is one."""
     count, tracking, others = len(limits.lower), limits.tracking, replace(limits, tracking=None)
 
     def nearest(share: float) -> Array:
         """With this share of the objective on the tracking error, which falls as the share rises."""
-        curvature, term = (1 - share) * np.eye(count), np.full(count, (1 - share) / count)
-        if tracking:
-            risk = share * tracking.covariance / np.diag(tracking.covariance).mean()
-            curvature, term = curvature + risk, term + risk @ tracking.benchmark
+        ridge, term = np.full(count, 1 - share), np.full(count, (1 - share) / count)
+        curvature: Covariance = uncorrelated(ridge) if as_risk_model else np.diag(ridge)
+        if tracking and share:
+            risk = share * tracking.covariance / tracking.covariance.diagonal().mean()
+            curvature = (
+                replace(risk, specific=risk.specific + ridge) if isinstance(risk, RiskModel) else np.diag(ridge) + risk
+            )
+            term = term + risk @ tracking.benchmark
         return _sound(*build_qp(curvature, term[None], others).solve(np.zeros((1, 0))))
 
     weights = nearest(0.0)

@@ -141,7 +141,7 @@ def bending_directions(model: Dynamics, rule: Rule, cloud: Cloud, count: int, ra
     for time in model.horizon * np.array([0.2, 0.7]):
         x = (cloud.points(count, random) + nudges[:, None]).reshape(-1, factors)
         weights = np.broadcast_to(rule.weights(time, model.unwhiten(x)), (len(x), model.assets))
-        changes = np.subtract(*weights.reshape(2, factors, count, -1)) * np.sqrt(np.diag(model.curvature))
+        changes = np.subtract(*weights.reshape(2, factors, count, -1)) * np.sqrt(model.curvature.diagonal())
         mixed = np.einsum("fpa,pa->pf", changes, random.standard_normal((count, model.assets)))
         directions.append(np.linalg.solve(cloud.root, mixed[np.abs(mixed).max(axis=1) > 1e-12].T).T)
     found = np.vstack(directions)

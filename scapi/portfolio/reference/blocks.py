@@ -15,6 +15,7 @@ from scapi.arrays import Array, Flags
 from scapi.portfolio.dynamics import Dynamics, LiabilityRisk
 from scapi.portfolio.reference.solution import ValueFunction
 from scapi.problem.polyhedron import Polyhedron
+from scapi.problem.risk_model import RiskModel, among
 
 NEGLIGIBLE = 1e-9  # a relative coupling that is taken for rounding
 
@@ -66,9 +67,17 @@ def _asset_groups(model: Dynamics) -> Array:
     """A label for each asset, shared by those that a covariance or a constraint links."""
     if model.limits.norms:
         return np.zeros(model.assets)
-    risks = np.sqrt(np.diag(model.curvature))
-    correlated = csr_array(np.abs(model.curvature / risks / risks[:, None]) > NEGLIGIBLE)
-    rows = csr_array(model.limits.rows[_limiting(model.limits)] != 0)
+    curvature, links = model.curvature, model.limits.rows[_limiting(model.limits)] != 0
+    risks = np.sqrt(curvature.diagonal())
+    if isinstance(curvature, RiskModel):  # a risk factor links the assets that are exposed to it or move with it
+        spread = np.sqrt(curvature.covariance.diagonal())
+        exposed = np.abs(curvature.exposures * spread).T / risks > NEGLIGIBLE
+        moving = np.abs(curvature.covariance @ curvature.exposures.T) > NEGLIGIBLE * np.outer(spread, risks)
+        links = np.vstack([links, (exposed | moving)[exposed.any(axis=1)]])
+        correlated = csr_array((len(risks), len(risks)), dtype=bool)
+    else:
+        correlated = csr_array(np.abs(curvature / risks / risks[:, None]) > NEGLIGIBLE)
+    rows = csr_array(links)
     return connected_components(block_array([[correlated, rows.T], [rows, None]]), directed=False)[1][: len(risks)]
 
 
@@ -116,7 +125,7 @@ def _block(model: Dynamics, assets: Flags, basis: Array) -> Subproblem:
         start=model.start @ basis,
         mean_reversion=basis.T @ model.mean_reversion @ basis,
         factor_covariance=basis.T @ model.factor_covariance @ basis,
-        curvature=model.curvature[np.ix_(assets, assets)],
+        curvature=among(model.curvature, np.flatnonzero(assets)),
         premium=model.premium[assets],
         loadings=basis.T @ model.loadings[:, assets],
         cross=basis.T @ model.cross[:, assets],

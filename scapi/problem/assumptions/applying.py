@@ -18,10 +18,12 @@ from scapi.problem.assumptions.correlations import valid_matrix
 from scapi.problem.market import Market, last_observed_at
 from scapi.problem.messages import BadKeyError, joined, shown
 from scapi.problem.nearest import nearest_cross_correlation
+from scapi.problem.risk_model import RiskModel, rescaled, solve
 from scapi.problem.values import Axis
 
 # L counts as a portfolio of the assets if they explain this share of its variance.
 _SPANNED = 0.99
+_ROUNDING = 1e-5  # of L's variance: what an exact portfolio leaves of it
 _VISIBLE, _FAR = 5e-5, 0.01  # changes of a yearly rate: one that shows in print, and one that calls for advice
 _USUAL_YEARS = 10  # of a consultant's outlook
 NO_FACTORS = "no factors"  # a topic of the notes
@@ -114,7 +116,7 @@ def _intercepts(
             )
             if today + shift < 0 or abs(shift) > _FAR:
                 notes["cash"] += _advice_on_years(market, stated.over, start, cash)
-    variances = np.diag(changes.get("covariance", market.covariance))
+    variances = changes.get("covariance", market.covariance).diagonal()
     total = np.fmax(np.log1p(stated.expected_return[at]), np.log1p(stated.compound_return[at]) + variances / 2)
     excess = np.where(np.isnan(total), changes["excess_return"], total - cash - changes["loadings"] @ state)
     return {"risk_free": risk_free, "excess_return": excess}
@@ -171,7 +173,7 @@ def _real_rate_note(market: Market, assumed: Market, stated: Assumptions, start:
 def _replicating_weights(market: Market) -> Array:
     """The weights of the portfolio that L moves as, or zeros if there is none. (assets,)."""
     if (index := market.relative_to) and index.variance > 0:
-        weights = np.linalg.solve(market.covariance, index.asset_covariance).astype(float)
+        weights = solve(market.covariance, index.asset_covariance)
         if weights @ index.asset_covariance >= _SPANNED * index.variance:
             return weights
     return np.zeros(len(market.assets))
@@ -195,6 +197,8 @@ def _risks(
     market: Market, stated: Assumptions, at: list[int], benchmark: Array, notes: dict[str, str]
 ) -> dict[str, Any]:
     """The covariances with the stated volatilities and correlations. Those with other shocks keep their correlation."""
+    if isinstance(market.covariance, RiskModel):
+        return _risks_in_form(market, market.covariance, stated.volatility[at], benchmark)
     count, assets = len(at), Axis("asset", market.assets)
     volatility, pairs = stated.volatility[at], stated.correlation[np.ix_(at, at)]
     if np.isnan(volatility).all() and np.isnan(pairs).sum() == count * (count - 1):
@@ -228,6 +232,25 @@ def _risks(
     return changes
 
 
+def _risks_in_form(market: Market, model: RiskModel, volatility: Array, benchmark: Array) -> dict[str, Any]:
+    """`_risks` for a risk model, in which an asset's exposures and its specific risk are scaled alike."""
+    if np.isnan(volatility).all():
+        return {}
+    scales = np.where(np.isnan(volatility), 1, volatility / np.sqrt(model.diagonal()))
+    covariance, cross = rescaled(model, scales), market.cross_covariance * scales[:, None]
+    changes: dict[str, Any] = {"covariance": covariance, "cross_covariance": cross}
+    if not (index := market.relative_to):
+        return changes
+    keys: dict[str, Any] = {"asset_covariance": index.asset_covariance * scales}
+    if benchmark.any():
+        shared, carried = covariance @ benchmark, benchmark @ index.asset_covariance
+        rest = benchmark @ shared / carried if index.variance - carried > _ROUNDING * index.variance else 0.0
+        with_factors = benchmark @ cross + rest**0.5 * (index.factor_covariance - benchmark @ market.cross_covariance)
+        variance = benchmark @ shared + rest * (index.variance - carried)
+        keys = {"asset_covariance": shared, "factor_covariance": with_factors, "variance": variance}
+    return changes | {"relative_to": index.stated() | keys}
+
+
 def _shocks(market: Market, benchmark: Array) -> Array:
     """The covariance of the returns, the factors' shocks, and the part of L's that `benchmark` does not carry."""
     joint, index = market.joint_covariance(), market.relative_to
@@ -236,7 +259,7 @@ def _shocks(market: Market, benchmark: Array) -> Array:
     carried = np.r_[benchmark, np.zeros(len(market.factors))]
     shared = np.r_[index.asset_covariance, index.factor_covariance] - joint @ carried
     variance = index.variance - benchmark @ index.asset_covariance
-    if variance <= 1e-5 * index.variance:  # only the rounding of an exact portfolio
+    if variance <= _ROUNDING * index.variance:
         shared, variance = 0 * shared, 0 * variance
     return np.block([[joint, shared[:, None]], [shared, variance]])
 

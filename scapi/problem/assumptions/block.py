@@ -59,7 +59,7 @@ class Assumptions:
     expected_return: Array  # (assets,)
     compound_return: Array  # (assets,); NaN wherever there is an expected return
     volatility: Array  # (assets,)
-    correlation: Array  # (assets, assets), symmetric
+    correlation: Array  # (assets, assets), symmetric; empty over a risk model, which takes none
     correlation_key: str = correlations.KEY  # where they were given
     rounding: float = 0.0  # half of their last digit
     cash: float | None = None
@@ -75,7 +75,7 @@ def plain_block(block: Any) -> dict[str, Any]:
     return {key: _plain(value, f"{KEY}.{key}") for key, value in given if value is not None}
 
 
-def read_assumptions(block: Any, names: tuple[str, ...] | None) -> Assumptions:
+def read_assumptions(block: Any, names: tuple[str, ...] | None, *, over_risk_model: bool = False) -> Assumptions:
     """Check the block against a market's assets. With None it stands alone, and must be a whole market."""
     given = plain_block(block)
     if "expected_return" in given and "compound_return" in given:
@@ -88,11 +88,14 @@ def read_assumptions(block: Any, names: tuple[str, ...] | None) -> Assumptions:
     if table is not None and not isinstance(table, PublishedTable):
         raise BadKeyError(FILE_KEY, "in Python, give what scapi.data.tables.read_assumptions(path) returns.")
     assets = Axis("asset", _own_names(given, table) if names is None else names)
-    blank = np.full((3 + len(assets), len(assets)), np.nan)
+    if over_risk_model:
+        _refuse_correlations(given, table)
+    blank = np.full((3 if over_risk_model else 3 + len(assets), len(assets)), np.nan)
     found = Assumptions(assets, blank[0], blank[1], blank[2], blank[3:])
     published = _take_table(found, table, given, names is None) if table else None
     _take_typed(found, given)
-    _take_correlations(found, given, published, table.decimals if table else 0)
+    if not over_risk_model:
+        _take_correlations(found, given, published, table.decimals if table else 0)
     if table and table.correlation is not None:
         listed = np.array([row is not None for row in _rows_of(table, assets)])
         _require_pairs(found, np.outer(listed, listed), f"{table.label} has", "Fill it in, or type it under")
@@ -107,6 +110,14 @@ def labels_in(given: Mapping[str, Any]) -> tuple[str, ...] | None:
     if not labels and isinstance(rows := given.get("correlation"), Mapping):
         labels = [*rows, *(name for row in rows.values() if isinstance(row, Mapping) for name in row)]
     return tuple(dict.fromkeys(map(str, labels))) or None
+
+
+def _refuse_correlations(given: Mapping[str, Any], table: PublishedTable | None) -> None:
+    why = "a risk model's correlations follow from its factors, and cannot be stated"
+    if "correlation" in given:
+        raise BadKeyError(correlations.KEY, f"{why}. Remove this key, or change the model's own covariance.")
+    if table and table.correlation is not None:
+        raise BadKeyError(FILE_KEY, f"{table.label} has correlations, but {why}. Give a table without them.")
 
 
 def _plain(value: Any, key: str) -> Any:
@@ -170,18 +181,20 @@ def _rows_of(table: PublishedTable, assets: Axis) -> list[int | None]:
         return re.sub(r"[\s._'’-]", "", unicodedata.normalize("NFKC", name).casefold())
 
     similar: dict[str, list[int]] = {}
+    wanted, row_of, taken = set(assets.names), {name: row for row, name in enumerate(table.names)}, set()
     for row, name in enumerate(table.names):
-        if name not in assets.names:
+        if name not in wanted:
             similar.setdefault(loosely(name), []).append(row)
     rows: list[int | None] = []
     for name in assets.names:
-        matches = [table.names.index(name)] if name in table.names else similar.get(loosely(name), [])
-        if len(matches) > 1 or (matches and matches[0] in rows):
+        matches = [row_of[name]] if name in row_of else similar.get(loosely(name), [])
+        if len(matches) > 1 or (matches and matches[0] in taken):
             which = named("row", (table.names[row] for row in matches))
             raise BadKeyError(
                 FILE_KEY, f"{table.label}: asset {shown(name)} does not match {which} alone. Spell the names alike."
             )
         rows.append(matches[0] if matches else None)
+        taken.update(matches)
     return rows
 
 
@@ -199,7 +212,8 @@ def _take_table(found: Assumptions, table: PublishedTable, given: Mapping[str, A
         getattr(found, key)[at] = np.array(getattr(table, key))[taken]
     found.compound_return[~np.isnan(found.expected_return)] = np.nan
 
-    said, others = [table.reading + table.caution], [name for row, name in enumerate(table.names) if row not in taken]
+    unused = sorted(set(range(len(table.names))) - set(taken))
+    said, others = [table.reading + table.caution], [table.names[row] for row in unused]
     cash_rows = [] if "cash" in given else [name for name in table.cash_rows if name in others]
     if len(cash_rows) > 1:
         raise BadKeyError(FILE_KEY, f"{table.label} has the {named('cash row', cash_rows)}. Set assumptions.cash.")

@@ -11,17 +11,21 @@ variance ratio is Var(log wealth) / ∫uᵀΣu. So one schedule with a ratio ove
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
 import scipy.linalg
 
 from scapi.arrays import Array, Indices
+from scapi.problem import risk_model
 from scapi.problem.investor import Investor
 from scapi.problem.market import Market
 from scapi.problem.messages import BadKeyError, digits
 from scapi.problem.polyhedron import Polyhedron
+from scapi.problem.risk_model import RiskModel, among
 from scapi.problem.values import Axis
 
 # The size of the search for a proof. Each time step of each iteration solves a least-squares problem in the assets.
@@ -36,24 +40,27 @@ class _WhitenedMarket:
     cross: Array  # C (assets, factors)
     reversion: Array  # K (factors, factors)
     noise: Array  # Q (factors, factors)
-    root: Array  # L (assets, assets), with Σ = LLᵀ: the weights u become Lᵀu
+    unmixed: Callable[[Array], Array]  # L⁻¹ @ (assets, some), with Σ = LLᵀ: the weights u become Lᵀu
 
     @classmethod
     def of(cls, market: Market, assets: Indices) -> Self:
-        root = scipy.linalg.cholesky(market.covariance[np.ix_(assets, assets)], lower=True)
+        if isinstance(covariance := among(market.covariance, assets), RiskModel):
+            unmixed = partial(risk_model.whitened, covariance)
+        else:
+            unmixed = partial(scipy.linalg.solve_triangular, scipy.linalg.cholesky(covariance, lower=True), lower=True)
         spread = np.linalg.cholesky(market.stationary_covariance)
         whiten = scipy.linalg.solve_triangular(spread, np.eye(len(spread)), lower=True)
         return cls(
-            scipy.linalg.solve_triangular(root, market.loadings[assets] @ spread, lower=True),
-            scipy.linalg.solve_triangular(root, market.cross_covariance[assets] @ whiten.T, lower=True),
+            unmixed(market.loadings[assets] @ spread),
+            unmixed(market.cross_covariance[assets] @ whiten.T),
             whiten @ market.mean_reversion @ spread,
             whiten @ market.factor_covariance @ whiten.T,
-            root,
+            unmixed,
         )
 
     def normals(self, rows: Array) -> Array:
         """The rows of constraints, (rows, assets), as unit vectors in these coordinates: (assets, nonzero rows)."""
-        normals = scipy.linalg.solve_triangular(self.root, rows[rows.any(axis=1)].T, lower=True)
+        normals = self.unmixed(rows[rows.any(axis=1)].T)
         return normals / np.linalg.norm(normals, axis=0)
 
     def restricted(self, rows: Array) -> Self:
@@ -120,7 +127,7 @@ def _critical_horizon(
         return latest
 
     variances = np.sum(market.loadings @ market.stationary_covariance * market.loadings, axis=1)
-    predictability = variances / np.diag(market.covariance)
+    predictability = variances / market.covariance.diagonal()
     chosen = movable[np.argsort(-predictability[movable], kind="stable")[:_PROOF_ASSETS]]
     outward = np.vstack(
         [

@@ -15,9 +15,11 @@ from scipy.linalg import cho_solve, solve_triangular
 
 from scapi.arrays import Array
 from scapi.problem.checks.feasibility import TOLERANCE, UNITS, UNLIKE_SIZES, Conflict, describe_sides
+from scapi.problem.checks.least_tracking import TrackingDual
 from scapi.problem.long_short import LongShort
 from scapi.problem.messages import BadKeyError, digits, joined
 from scapi.problem.polyhedron import Polyhedron, TrackingLimit
+from scapi.problem.risk_model import RiskModel, uncorrelated
 from scapi.problem.values import Axis, read_only
 
 _ROUNDING = 1e-13  # in shares of wealth, or in yearly volatility
@@ -80,14 +82,33 @@ def _least_tracking(limits: Polyhedron, tracking: TrackingLimit) -> _Least:
     benchmark, count = tracking.benchmark, len(limits.rows)
     if _excess(limits, benchmark) <= _ROUNDING:
         return _Least(np.clip(benchmark, limits.lower, limits.upper), 0 * benchmark, np.zeros(count), 0.0)
-    parts = LongShort.of(limits)
-    term = parts.repeated(tracking.covariance @ benchmark)
-    point, multipliers = _minimize(parts.curvature(tracking.covariance), term, parts.limits)
+    covariance = tracking.covariance
+    if isinstance(covariance, RiskModel):
+        weights, rows, gross = _least_in_risk_model(replace(limits, tracking=None), covariance, benchmark)
+    else:
+        weights, rows, gross = _least_in_matrix(limits, covariance, benchmark)
+    pull = covariance @ (benchmark - weights)
+    return _Least(weights, pull, rows, gross if gross > _NEGLIGIBLE * np.abs(pull).max() else 0.0)
+
+
+def _least_in_risk_model(limits: Polyhedron, covariance: RiskModel, benchmark: Array) -> tuple[Array, Array, float]:
+    """The weights with the least tracking error, and the multipliers of the rows and of gross exposure."""
+    weights, rows, gross = TrackingDual(covariance, benchmark, limits, _ROUNDING).solve()
+    if _excess(limits, weights) > 10 * _ROUNDING:  # a small specific variance costs digits, and this does not
+        weights, _, _ = TrackingDual(uncorrelated(np.ones(len(weights))), weights, limits, _ROUNDING).solve()
+    if _excess(limits, weights) > 10 * TOLERANCE:
+        raise BadKeyError("constraints", UNLIKE_SIZES)
+    return weights, rows, gross
+
+
+def _least_in_matrix(limits: Polyhedron, covariance: Array, benchmark: Array) -> tuple[Array, Array, float]:
+    """The same for a dense covariance."""
+    parts, count = LongShort.of(limits), len(limits.rows)
+    point, multipliers = _minimize(parts.curvature(covariance), parts.repeated(covariance @ benchmark), parts.limits)
     if _excess(parts.limits, point) > 10 * _ROUNDING:  # a nearly singular covariance costs digits, and this does not
         point, _ = _minimize(np.eye(len(point)), point, parts.limits)
     weights = np.clip(parts.netted(point), limits.lower, limits.upper)
-    pull, gross = tracking.covariance @ (benchmark - weights), float(multipliers[count:].sum())
-    return _Least(weights, pull, multipliers[:count], gross if gross > _NEGLIGIBLE * np.abs(pull).max() else 0.0)
+    return weights, multipliers[:count], float(multipliers[count:].sum())
 
 
 def _minimize(curvature: Array, term: Array, limits: Polyhedron) -> tuple[Array, Array]:

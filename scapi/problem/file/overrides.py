@@ -11,6 +11,7 @@ from scapi.problem.file.document import parse_document
 from scapi.problem.limits import MAX_DEPTH
 from scapi.problem.market import MARKET_KEYS
 from scapi.problem.messages import shown, suggestion
+from scapi.problem.risk_model_block import is_file
 
 # The keys with an entry for each name, so that `constraints.upper.Oil=5%` can change one and keep the rest.
 _BY_NAME: dict[tuple[str, ...], str] = {
@@ -18,6 +19,7 @@ _BY_NAME: dict[tuple[str, ...], str] = {
     ("constraints", "upper"): "assets",
     ("constraints", "tracking_error", "benchmark"): "assets",
     **{("market", key.name): key.axes[0] for key in MARKET_KEYS if len(key.axes) == 1},
+    ("market", "covariance", "specific"): "assets",
     ("market", "relative_to", "loadings"): "factors",
     ("market", "relative_to", "asset_covariance"): "assets",
     ("market", "relative_to", "factor_covariance"): "factors",
@@ -25,6 +27,7 @@ _BY_NAME: dict[tuple[str, ...], str] = {
     ("trading", "cost"): "assets",
     ("investor", "start"): "factors",
 }
+_RISK_MODEL = ("market", "covariance")
 _CORRELATION, _TABLE = ("assumptions", "correlation"), ("assumptions", "file")
 
 
@@ -57,6 +60,13 @@ class Override:
     def applied_to(self, document: dict[str, Any]) -> dict[str, Any]:
         """A changed copy of the document. The original stays as it is, because aliases may share its parts."""
         try:
+            if (
+                self.path[:2] == _RISK_MODEL
+                and len(self.path) > 3
+                and is_file(part := _look_up(document, self.path[:3]))
+            ):
+                source = part if isinstance(part, dict) else {"file": part}
+                return _replaced(document, self.path[:3], _replaced(source, self.path[3:], self.value))
             for key in _BY_NAME:
                 if self.path[: len(key)] == key and (name := ".".join(self.path[len(key) :])):
                     return _replaced(document, key, _by_name(document, key) | {name: self.value})

@@ -47,7 +47,7 @@ def _section(name: str, block: Mapping[str, Any]) -> Iterator[str]:
         if key in ("groups", "linear", "warnings", "assumed") or (isinstance(value, np.ndarray) and value.ndim == 2):
             yield f"  {key}:"
             yield from (f"  - {_flow(row)}" for row in value)
-        elif key == "relative_to":
+        elif key in ("relative_to", "covariance"):
             yield from (f"  {line}" for line in _section(key, value))
         elif key in ("policies", "factors") and isinstance(value, Mapping):
             yield f"  {key}:"
