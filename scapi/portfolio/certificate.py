@@ -18,7 +18,7 @@ from scapi.portfolio.blend import Blend
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.guides import EVEN_TAIL, GuideSearch
 from scapi.portfolio.iteration import work
-from scapi.portfolio.iteration.aims import ACCEPTABLE_LOSS, has_many_assets
+from scapi.portfolio.iteration.aims import has_many_assets, wanted_gap
 from scapi.portfolio.iteration.budget import fewest_steps
 from scapi.portfolio.iteration.features import guide_for
 from scapi.portfolio.iteration.samples import valuation_for
@@ -54,7 +54,7 @@ HOPELESS_TAIL = 0.7  # past this one no affordable sample even estimates their m
 # With many assets, where the gap must be sharp and the ends need not be:
 LEAN_PATHS, LEAN_REFINEMENT = 512, 3  # of the first attempt; the second in multiples of the fewest steps
 LEAN_AIM = 2.5e-4  # in place of AIM
-GAP_SHARE, LEAST_GAP_AIM = 0.1, 1e-6  # of a gap, and at the least: what each of its allowances need never be under
+GAP_SHARE = 0.1  # of a gap that is too wide anyway, for each of its allowances
 SKEWNESS = 8.0  # allowed for in a pair's part of the gap, which is like a square
 
 # Where the myopic policy is optimal:
@@ -147,10 +147,8 @@ def _excess(
     ]
     if has_many_assets(model) and rates.tails[own] <= HOPELESS_TAIL:
         gap = rates.rate(DUAL, less=own)
-        room = ACCEPTABLE_LOSS - (1 + _hidden(job, fewest)) * max(gap.value, 0)
-        if settings.tolerance:
-            aimed.append((gap, max(GAP_SHARE * gap.value, LEAST_GAP_AIM)))
-        elif score * gap.standard_error + gap.grid_change > room:
+        room = wanted_gap(model, settings.tolerance) - (1 + _hidden(job, fewest)) * max(gap.value, 0)
+        if score * gap.standard_error + gap.grid_change > room:
             aimed.append((gap, max(GAP_SHARE * gap.value, room / 2)))
     coarseness = max([0.0, *(rate.grid_change / aim for rate, aim in aimed)])
     return coarseness, max([0.0, *(score * rate.standard_error / aim for rate, aim in aimed)])

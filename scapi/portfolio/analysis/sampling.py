@@ -15,10 +15,13 @@ from scapi.arrays import Array
 from scapi.errors import ScapiError
 from scapi.numerics.arithmetic import symmetric_root
 from scapi.numerics.qp.dense import DenseQP
+from scapi.numerics.qp.low_rank import LowRankQP
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.policy import Policy
+from scapi.problem.risk_model import RiskModel
 
 MOST_SECONDS = 10  # for the smallest sample that is worth showing; past this an analysis is left out
+BINDING_ROWS = 20  # at once, as a guess; the others cost a risk model's QP little
 
 
 class TooCostlyError(ScapiError):
@@ -30,7 +33,11 @@ def solves_within(policy: Policy, seconds: float) -> int:
     """About how many QPs one core solves in that time. The constants fit timings of 4 to 2,000 assets."""
     model = policy.model
     size = len(policy.assets) + len(model.limits.rows)
-    qp = min(size**3 / 25_000, size**2 / 130) if isinstance(model.qp, DenseQP) else size**2 / 4000
+    if isinstance(model.curvature, RiskModel):
+        multipliers = model.curvature.root.shape[1] + min(len(model.limits.rows), BINDING_ROWS)
+        qp = 8 + size * (0.03 + multipliers**2 / 5000) if isinstance(model.qp, LowRankQP) else size / 50
+    else:
+        qp = min(size**3 / 25_000, size**2 / 130) if isinstance(model.qp, DenseQP) else size**2 / 4000
     field = policy.field.features.size * (model.factors + 10) / 3000
     return int(1e6 * seconds / (1 + qp + field) / (len(policy.blend.fields) if policy.blend else 1))
 

@@ -19,6 +19,7 @@ ACCEPTABLE_ERROR = 4e-4  # a run that stops short of this to save work has not c
 
 # Yearly, with many assets. The room between the two is for the monitor's noise and the certificate's allowances.
 AIMED_LOSS, ACCEPTABLE_LOSS = 4e-6, 1e-5
+SHARP_GAP = 1e-6  # yearly; no tolerance asks for a smaller one
 
 
 def has_many_assets(model: Dynamics) -> bool:
@@ -30,6 +31,14 @@ def aims_at_loss(model: Dynamics, recipe: Recipe) -> bool:
     """Whether the certified loss steers the budgets. Only a self-guided run knows it as it goes."""
     adapts = recipe.growth == "adaptive" and recipe.is_self_guided
     return adapts and has_many_assets(model) and not recipe.settings.tolerance
+
+
+def wanted_gap(model: Dynamics, tolerance: float | None) -> float:
+    """The gap that is small enough. With many assets it is the acceptable loss, unless a tolerance asks for more."""
+    if not has_many_assets(model):
+        return SHARP_GAP
+    share = min(tolerance / default_tolerance(model), 1) if tolerance else 1
+    return max(share**2 * ACCEPTABLE_LOSS, SHARP_GAP)
 
 
 def default_tolerance(model: Dynamics) -> float:

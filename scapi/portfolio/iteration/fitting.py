@@ -19,14 +19,13 @@ from scapi.numerics.fields.field import Field
 from scapi.numerics.fields.ridge import Moments, Ridge, fit_ridge
 from scapi.portfolio.blend import Blend
 from scapi.portfolio.dynamics import Dynamics
-from scapi.portfolio.iteration.aims import ACCEPTABLE_LOSS, default_tolerance, has_many_assets
+from scapi.portfolio.iteration.aims import default_tolerance, has_many_assets, wanted_gap
 from scapi.portfolio.paths.continuations import Continuations, Estimates, Reduction
 
 FEWEST_PER_KNOT, FEWEST_WITH_MANY_ASSETS = 96, 32  # or a quarter of the kept anchors
 AT_ONCE = 128  # probes; each takes factors × assets numbers
 LOOSEST_TOLERANCE = 0.01  # that is pursued, since no run is called converged at twice this
 FLOAT32_FLOOR = 3e-6  # as a share of the size of the weights
-GAP_AIM = 1e-6  # the yearly certificate gap that an error the size of the tolerance may cause
 
 SPENDING_SHARE = 0.1  # spending that is off by 1% of itself counts as weights that are off by 0.1% of wealth
 KEPT_ANCHORS = 2048  # at each knot; of the rest, the driver sees only the regression's sums
@@ -71,7 +70,7 @@ class Probes:
         states, field = np.vstack(list(x)), np.vstack([estimates.current[picks] for estimates in by_knot])
         weights, _ = blend.weights(model, states, partial(_values, knots, x)) if blend else model.greedy(states, field)
         size = float(np.sqrt(shares @ np.mean(weights**2, axis=1)))
-        gap_aim = ACCEPTABLE_LOSS if has_many_assets(model) and not tolerance else GAP_AIM
+        gap_aim = wanted_gap(model, tolerance)  # which an error the size of the tolerance may cause
         tolerance = tolerance or default_tolerance(model)
         tolerance = max(min(tolerance, LOOSEST_TOLERANCE), FLOAT32_FLOOR * size)
 
