@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from experiments.benchmark.comparison import Comparison, best_seconds
+from experiments.benchmark.matrix_product import SIZES, widest_rate
 from experiments.benchmark.workload import Workload, box_market
 from scapi.arrays import Array32
 from scapi.portfolio.paths.numba_paths import NumbaBackend
 from scapi.portfolio.paths.torch_paths import to_device
 
 BATCHES = (256, 1024, 4096)  # pairs at once; the baseline gets whichever suits the cache better
-SIZES = (256, 1024)  # of the square matrices; the baseline gets the best size and library
 
 
 def compare_autograd(work: Workload) -> list[Comparison]:
@@ -45,15 +45,15 @@ def compare_autograd(work: Workload) -> list[Comparison]:
 def compare_flops(work: Workload) -> Comparison:
     """The path loop's arithmetic against the same number of flops in a float32 matrix product."""
     ours = work.on(NumbaBackend(work.model))
-    matrices = [np.ones((size, size), np.float32) for size in SIZES]
-    products = [partial(np.matmul, each, each.copy(), each.copy()) for each in matrices]
-    products += [partial(torch.mm, each, each.clone(), out=each.clone()) for each in map(torch.from_numpy, matrices)]
+    matrices = [torch.ones(size, size) for size in SIZES]
+    products = [partial(torch.mm, each, each.clone(), out=each.clone()) for each in matrices]
     our_seconds, *seconds = best_seconds([ours, *products])
-    rate = max(2 * size**3 / each for size, each in zip(2 * SIZES, seconds, strict=True))
+    by_torch = max(2 * size**3 / each for size, each in zip(SIZES, seconds, strict=True))
+    rate, kernels = max(widest_rate(), (by_torch, "PyTorch"))
     flops = useful_flops(work.model.assets, work.model.factors, len(work.schedule.offsets))
     return Comparison(
         work=f"the same, {flops:,} useful flops",
-        baseline=f"a float32 matrix product, at {rate / 1e9:.0f} Gflop/s",
+        baseline=f"a float32 matrix product ({kernels} kernels), at {rate / 1e9:.0f} Gflop/s",
         our_seconds=our_seconds / work.path_steps,
         baseline_seconds=flops / rate,
         target=0.3,
