@@ -75,7 +75,7 @@ def workspace(program: DualProgram) -> DualWorkspace:
     assets, slots = program.by_asset.shape
     hessian, factor = aligned_zeros((2, slots, slots))
     active = np.zeros(slots, np.int64)
-    return DualWorkspace(aligned_zeros((10, assets)), aligned_zeros((8, slots)), active, hessian, factor, np.zeros(4))
+    return DualWorkspace(aligned_zeros((10, assets)), aligned_zeros((9, slots)), active, hessian, factor, np.zeros(4))
 
 
 @subroutine

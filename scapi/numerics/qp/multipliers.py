@@ -35,8 +35,8 @@ LOW, HIGH, SHAPED_WEIGHT, BENCHMARK_LEVEL = range(4)
 # With kinks, the pulls ABOVE and BELOW them are kept net of their charges, which would otherwise cost digits.
 TERM, HELD, WEIGHT, PULL, ABOVE, BELOW, CHANGE, TRIAL, SOFTNESS, SLOPE = range(10)
 # The rows of DualWorkspace.slots. The caller fills MULTIPLIER with a start. LEVEL is what the weights add up to in a
-# slot. SIDE has the sign that a row's multiplier must keep, or 0. STIFFNESS is W. The last two go by place in `active`.
-MULTIPLIER, LEVEL, RESIDUAL, STEP, SIDE, STIFFNESS, GATHERED, SOLVED = range(8)
+# slot. SIDE has the sign that a row's multiplier must keep, or 0. STIFFNESS is W. The last three go by place.
+MULTIPLIER, LEVEL, RESIDUAL, STEP, SIDE, STIFFNESS, GATHERED, SOLVED, SLIDE = range(9)
 
 
 class DualProgram(NamedTuple):
@@ -56,7 +56,7 @@ class DualWorkspace(NamedTuple):
     """The state of one solve."""
 
     assets: Array  # (10, assets)
-    slots: Array  # (8, slots)
+    slots: Array  # (9, slots)
     active: Indices  # the slots whose multipliers move in this step
     hessian: Array  # (slots, slots), by place in `active`: its lower triangle
     factor: Array  # likewise, L and D of its LDLᵀ
@@ -171,8 +171,11 @@ def _minimize(program: DualProgram, work: DualWorkspace, window: float) -> float
         window *= min(error / error_before, 1.0) if error_before else 1.0
         is_early = iteration < SMOOTHED_ITERATIONS
         _form_hessian(program, work, count, window if is_early and window > NARROWEST * reach else 0.0)
-        _find_step(program, work, count)
-        length = _search_line(program, work, count, 0.3 if is_early else 1e-6)
+        if not is_early:
+            _hold_newcomers(program, work, count)
+        # A slide stops just short, as the asset that it frees might reach its other bound at the very minimum.
+        short = 1e-3 if _find_step(program, work, count, error, is_early) else 0.0
+        length = _search_line(program, work, count, short, 0.3 if is_early else 1e-8 + short / 2)
         window, error_before, is_fresh = WINDOW * _take(program, work, count, length), error, False
     return float(_choose_active(program, work)[1])
 
@@ -243,11 +246,35 @@ def _form_hessian(program: DualProgram, work: DualWorkspace, count: int, window:
 
 
 @subroutine
-def _find_step(program: DualProgram, work: DualWorkspace, count: int) -> None:
-    """Fill STEP and CHANGE. A multiplier that would leave its range at once is held, and the rest solved for again."""
-    slots, is_settled = work.slots, False
+def _hold_newcomers(program: DualProgram, work: DualWorkspace, count: int) -> None:
+    """Keep multipliers at the ends of their ranges until the rest are nearly right, or they could zigzag for ever."""
+    of_rest, of_newcomers = 0.0, 0.0
+    for place in range(count):
+        size = abs(work.slots[RESIDUAL, work.active[place]])
+        if _is_at_an_end(program, work, work.active[place]):
+            of_newcomers = max(of_newcomers, size)
+        else:
+            of_rest = max(of_rest, size)
+    for place in range(count if of_rest > max(1e-6 * of_newcomers, STALLED) else 0):
+        if _is_at_an_end(program, work, work.active[place]):
+            work.hessian[place, place] = np.inf
+
+
+@inline
+def _is_at_an_end(program: DualProgram, work: DualWorkspace, slot: int) -> bool:
+    price = work.slots[MULTIPLIER, slot]
+    return bool(
+        work.slots[SIDE, slot] != 0 and (price == 0 or (slot > program.gross and price >= work.numbers[CEILING]))
+    )
+
+
+@subroutine
+def _find_step(program: DualProgram, work: DualWorkspace, count: int, error: float, is_early: bool) -> bool:
+    """Fill STEP and CHANGE, and return whether they are a slide. A multiplier that would leave its range is held."""
+    slots, is_settled, slides = work.slots, False, False
+    negligible = max(100 * TOLERANCE, 1e-5 * error) * (1 + slots[LEVEL, program.gross])
     while not is_settled:
-        _solve_hessian(work, count, TOLERANCE * (1 + slots[LEVEL, program.gross]) / 2)
+        slides = _solve_hessian(work, count, negligible, is_early)
         is_settled = True
         for place in range(count):
             slot = work.active[place]
@@ -257,12 +284,17 @@ def _find_step(program: DualProgram, work: DualWorkspace, count: int) -> None:
     for first in range(0, work.assets.shape[1], WIDTH):
         store(work.assets, (CHANGE, first), 0.0)
     add_combination(work.assets[CHANGE], program.normals, slots[STEP], 1.0)
+    return slides
 
 
 @subroutine
-def _solve_hessian(work: DualWorkspace, count: int, negligible: float) -> None:
-    """Solve for SOLVED by LDLᵀ. Along a direction with no curvature, the step is a typical pull, or none if flat."""
-    factor, solved, scaled = work.factor, work.slots[SOLVED], work.slots[GATHERED]
+def _solve_hessian(work: DualWorkspace, count: int, negligible: float, is_early: bool) -> bool:
+    """Solve for SOLVED by LDLᵀ. Where the dual falls with no curvature, the step is a typical pull: a slide.
+
+    Later on a slide is made alone, which is what it returns. It then goes on until one more asset is free.
+    """
+    factor, solved, scaled, slides = work.factor, work.slots[SOLVED], work.slots[GATHERED], work.slots[SLIDE]
+    only_slides = False
     for place in range(count):
         pivot, right = work.hessian[place, place], work.slots[RESIDUAL, work.active[place]]
         for other in range(place):
@@ -272,34 +304,38 @@ def _solve_hessian(work: DualWorkspace, count: int, negligible: float) -> None:
             scaled[other], factor[place, other] = entry, entry * factor[other, other]
             pivot -= entry * factor[place, other]
             right -= factor[place, other] * solved[other]
-        if pivot < np.inf and not pivot > SINGULAR * work.hessian[place, place]:
-            pivot = abs(right) / work.numbers[REACH] if abs(right) > negligible else np.inf
-        factor[place, place], solved[place] = 1 / pivot, right
+        is_flat = pivot < np.inf and not pivot > SINGULAR * work.hessian[place, place]
+        slides[place] = math.copysign(work.numbers[REACH], right) if is_flat and abs(right) > negligible else 0.0
+        factor[place, place], solved[place] = 0.0 if is_flat else 1 / pivot, right
+        only_slides = only_slides or (slides[place] != 0 and not is_early)
     for turn in range(count):
         place = count - 1 - turn
-        step = solved[place] * factor[place, place]
+        step = slides[place] + (0.0 if only_slides else solved[place] * factor[place, place])
         for later in range(place + 1, count):
             step -= factor[later, place] * solved[later]
         solved[place] = step
+    return only_slides
 
 
 @subroutine
-def _search_line(program: DualProgram, work: DualWorkspace, count: int, overshoot: float) -> float:
+def _search_line(program: DualProgram, work: DualWorkspace, count: int, short: float, slack: float) -> float:
     """The length of step at which the dual is about level, by false position. It leaves that step's weights in TRIAL.
 
-    overshoot: the share of its first slope that the dual may be rising at. Only a small one ensures that it has fallen.
+    short: the share of its first slope to aim at. slack: the share by which to miss. A small one ensures progress.
     """
-    first_slope, curve, longest = 0.0, 0.0, np.inf
+    first_slope, curve, longest, rounding = 0.0, 0.0, np.inf, 0.0
     for place in range(count):
         slot = work.active[place]
         step = work.slots[STEP, slot]
         first_slope -= step * work.slots[RESIDUAL, slot]
         curve += step * step / work.slots[STIFFNESS, slot] if slot < program.risks else 0.0
+        rounding += abs(step) * TOLERANCE * (1 + work.slots[LEVEL, program.gross]) / 16
         longest = min(longest, _room(program, work, slot))
+    first_slope *= 1 - short
     low, high, at_low, at_high, length, last_side = 0.0, np.inf, first_slope, 0.0, min(1.0, longest), 0
     for trial in range(MOST_TRIALS):
         slope = first_slope + length * curve + _try(program, work, length)
-        is_level = max(overshoot, 0.1) * first_slope <= slope <= -overshoot * first_slope
+        is_level = abs(slope) <= rounding - slack * first_slope
         if is_level or (slope < 0 and length == longest) or high - low <= 1e-13 * low or trial + 1 == MOST_TRIALS:
             break
         if slope < 0:
