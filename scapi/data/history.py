@@ -24,6 +24,7 @@ class History:
     rate_as_factor: str | None = None  # a source, as YAML, that would explain the rate
     relative_to: str | None = None  # the name of the L that wealth is measured against
     relative_returns: Array | None = None  # (periods,): L's, like an asset's
+    risk_factors: int | None = None  # the statistical factors of a risk model; None for a dense covariance
 
     def first(self, count: int) -> Self:
         """What was known when period `count` began."""

@@ -11,12 +11,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from scapi.arrays import Array
-from scapi.data.calibration import Calibration, estimate, read_shrinkage
+from scapi.data.calibration import Calibration, estimate, read_risk_factors, read_shrinkage
 from scapi.data.calibration.describing import provenance_of
 from scapi.data.history import History
 from scapi.data.published import with_table_read
 from scapi.problem.assumptions.applying import NO_FACTORS, assume
-from scapi.problem.assumptions.block import plain_block, read_assumptions
+from scapi.problem.assumptions.block import Assumptions, plain_block, read_assumptions
 from scapi.problem.constraints import Constraints, resolve
 from scapi.problem.evaluation import EvaluationDesign, read_evaluation
 from scapi.problem.file.reading import Origin, read_document, read_investor_and_constraints, refuse_lone_relative_to
@@ -73,7 +73,7 @@ class Mandate:
                 start = vector(self.investor.start, Axis("factor", market.factors), "investor.start", default=start)
             investor = replace(self.investor, start=start if market.factors else None)
             if self.assumptions is not None:
-                stated = read_assumptions(self.assumptions, self.history.assets)
+                stated = _assumptions_of(self.assumptions, self.history)
                 assumed = assume(stated, market, stated_start(investor, market))
                 market = assumed.market
                 if self.history.factors:  # a backtest's static rival leaves them out on purpose
@@ -144,7 +144,7 @@ def mandate_of(document: dict[str, Any], origin: Origin) -> Mandate:
         solver, name = read_settings(file.solver), Path(origin.source).stem
         assumptions = None if file.assumptions is None else plain_block(file.assumptions)
         if assumptions is not None:
-            read_assumptions(assumptions, history.assets)
+            _assumptions_of(assumptions, history)
         blocks = file.backtest, investor, constraints, solver, file.audit
         evaluation = read_evaluation(file.evaluation, history.assets, investor.horizon)
         trading = read_trading(file.trading, history.assets)
@@ -157,8 +157,16 @@ def _read_data(block: Any, folder: Path) -> tuple[History, str]:
 
     if not isinstance(block, Mapping):
         raise BadKeyError("data", f"expected `key: value` pairs such as `returns:`, but got {shown(block)}.")
-    shrinkage = read_shrinkage(block.get("shrinkage"))
-    return read_history({key: value for key, value in block.items() if key != "shrinkage"}, folder), shrinkage
+    sources = dict(block)
+    shrinkage, count = (
+        read_shrinkage(sources.pop("shrinkage", None)),
+        read_risk_factors(sources.pop("risk_factors", None)),
+    )
+    return replace(read_history(sources, folder), risk_factors=count), shrinkage
+
+
+def _assumptions_of(block: dict[str, Any], history: History) -> Assumptions:
+    return read_assumptions(block, history.assets, over_risk_model=bool(history.risk_factors))
 
 
 def _restricted(constraints: Constraints, assets: tuple[str, ...], kept: tuple[str, ...]) -> Constraints:
@@ -194,7 +202,8 @@ def _benchmark(constraints: Constraints, assets: tuple[str, ...]) -> Array:
 
 def _absent_from(constraints: Constraints, assets: tuple[str, ...], kept: tuple[str, ...]) -> list[str]:
     """The benchmark's assets that are not kept."""
-    return [name for name in compress(assets, _benchmark(constraints, assets)) if name not in kept]
+    names = set(kept)
+    return [name for name in compress(assets, _benchmark(constraints, assets)) if name not in names]
 
 
 def _benchmark_among(weights: Array, assets: tuple[str, ...], kept: tuple[str, ...]) -> dict[str, float]:

@@ -218,7 +218,15 @@ def _where_it_belongs(name: str, model: type[BaseModel]) -> str:
     is_file = model in (FileBlock, AssumedFileBlock, DataFileBlock)
     if name in _SECTIONS and not is_file:
         return f"`{name}:` belongs at the top level, with no indentation."
-    if model is DataFileBlock and name in ("returns", "risk_free", "factors", "from", "to", "shrinkage"):
+    if model is DataFileBlock and name in (
+        "returns",
+        "risk_free",
+        "factors",
+        "from",
+        "to",
+        "shrinkage",
+        "risk_factors",
+    ):
         return f"It belongs under `data:`, as data.{name}."
     if name == "relative_to" and model in (AssumptionsBlock, AssumedFileBlock):
         return f"{USE_INFLATION} Any other L is `relative_to` in a whole `market:` or `data:` block."

@@ -13,7 +13,7 @@ import numpy as np
 from scapi.data.loading import Listener
 from scapi.outputs.text import aligned, printable
 from scapi.problem.messages import counted
-from scapi.problem.risk_model import solve
+from scapi.problem.risk_model import RiskModel, solve
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,6 +63,13 @@ def print_report(calibration: Calibration, out: Path | None) -> None:
         f"Estimated {counted(len(market.assets), 'asset')} and {counted(len(market.factors), 'factor')} "
         f"{_METHODS[calibration.shrinkage]}. The risk-free rate {rate}."
     )
+    if isinstance(model := market.covariance, RiskModel):
+        components = counted(len(model.factors) - len(market.factors), "statistical factor")
+        shocks = " and the predictors' shocks" if market.factors else ""
+        print(
+            f"The covariance is a risk model of {components}{shocks}. "
+            f"Specific risk is {np.median(model.specific / model.diagonal()):.0%} of the median asset's variance."
+        )
     columns = {"periods": ",.0f", "mean": "z.2%", "standard error": ".2%", "mean used": "z.2%", "volatility": ".2%"}
     if market.factors:
         _print_factors(calibration)

@@ -5,6 +5,7 @@ B times the surprise in ∫z, which is what ties the covariances together.
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import scipy.linalg
@@ -14,43 +15,58 @@ from scapi.problem.covariances import is_positive_definite
 
 
 @dataclass(frozen=True, eq=False)
-class ContinuousModel:
-    """The matrices of a `Market`, per period and in standardized predictors."""
+class Conversion:
+    """The matrices of a `Market` but for Σ, per period and in standardized predictors, and what Σ is made of."""
 
     loadings: Array
-    covariance: Array
     mean_reversion: Array
-    factor_covariance: Array
-    cross_covariance: Array
+    diffusion: Array  # Q
+    exposures: Array  # of the returns to the factors' own noise (rows, factors)
+    betas: Array  # of a period's returns to the VAR's shocks, whose covariance is `noise`
+    noise: Array
+    carried: Array  # of a period's returns to the surprises in z and ∫z, whose covariance is `moments`
+    moments: Array
 
+    @classmethod
+    def of(cls, persistence: Array, noise: Array, slopes: Array, betas: Array) -> Self:
+        """Convert the VAR's Φ and the parts of a `Regression`."""
+        size = len(persistence)
+        reversion, average = _reversion_and_average(persistence)
+        loadings = slopes @ np.linalg.inv(average)
+        diffusion = _factor_covariance(persistence, reversion, average, noise)
 
-def to_continuous(
-    persistence: Array, noise: Array, slopes: Array, betas: Array, remainder: Array, assets: int
-) -> ContinuousModel:
-    """Convert the VAR's Φ and the parts of a `Regression`, whose `remainder` is given as a covariance.
+        # The surprises in z and in ∫z, and the factors' own noise, which is the first plus K times the second.
+        moments = _surprise_covariance(reversion, diffusion)
+        own_noise, integral = np.hstack([np.eye(size), reversion]), np.hstack([np.zeros((size, size)), np.eye(size)])
+        with_shocks = moments[:, :size]
+        exposures = (betas @ noise - loadings @ integral @ with_shocks) @ np.linalg.inv(own_noise @ with_shocks)
+        carried = exposures @ own_noise + loadings @ integral
+        return cls(loadings, reversion, diffusion, exposures, betas, noise, carried, moments)
 
-    A row after the `assets` is L's, which may have no risk beyond theirs.
-    """
-    size = len(persistence)
-    reversion, average = _reversion_and_average(persistence)
-    loadings = slopes @ np.linalg.inv(average)
-    diffusion = _factor_covariance(persistence, reversion, average, noise)
+    @property
+    def cross_covariance(self) -> Array:
+        return self.exposures @ self.diffusion
 
-    # The surprises in z and in ∫z, and the factors' own noise, which is the first plus K times the second.
-    moments = _surprise_covariance(reversion, diffusion)
-    own_noise, integral = np.hstack([np.eye(size), reversion]), np.hstack([np.zeros((size, size)), np.eye(size)])
-    with_shocks = moments[:, :size]
-    exposures = (betas @ noise - loadings @ integral @ with_shocks) @ np.linalg.inv(own_noise @ with_shocks)
-    carried = exposures @ own_noise + loadings @ integral
-    independent = remainder + betas @ noise @ betas.T - carried @ moments @ carried.T
-    if not is_positive_definite((independent - remainder / 2)[:assets, :assets]):
-        # No diffusion has this law, or only one that is nearly riskless. Keep the risk that was seen.
-        independent = remainder
-    elif len(remainder) > assets and (own := _own_variance(independent)) < (seen := _own_variance(remainder)) / 2:
-        independent[-1, -1] += seen - own
-    cross = exposures @ diffusion
-    covariance = independent + cross @ exposures.T
-    return ContinuousModel(loadings, (covariance + covariance.T) / 2, reversion, diffusion, cross)
+    @property
+    def moved(self) -> Array:
+        """`carried` and `betas` side by side, which a portfolio has in proportion to its weights."""
+        return np.hstack([self.carried, self.betas])
+
+    def added_variance(self, moved: Array) -> Array:
+        """For each such row, the variance of a period's return that the factors carry beyond their shocks."""
+        return np.asarray(np.sum(moved @ scipy.linalg.block_diag(self.moments, -self.noise) * moved, axis=1))
+
+    def covariance(self, remainder: Array, assets: int) -> Array:
+        """Σ, from the remainder's covariance. A row after the `assets` is L's, which may have no risk beyond theirs."""
+        betas, carried = self.betas, self.carried
+        independent = remainder + betas @ self.noise @ betas.T - carried @ self.moments @ carried.T
+        if not is_positive_definite((independent - remainder / 2)[:assets, :assets]):
+            # No diffusion has this law, or only one that is nearly riskless. Keep the risk that was seen.
+            independent = remainder
+        elif len(remainder) > assets and (own := _own_variance(independent)) < (seen := _own_variance(remainder)) / 2:
+            independent[-1, -1] += seen - own
+        covariance = independent + self.cross_covariance @ self.exposures.T
+        return (covariance + covariance.T) / 2
 
 
 def instant_loadings(persistence: Array, slopes: Array) -> Array:

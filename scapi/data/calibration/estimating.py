@@ -18,7 +18,7 @@ from scapi.data.calibration.cash import (
     wide_rate_warnings,
 )
 from scapi.data.calibration.market import market_of
-from scapi.data.calibration.regression import Regression, fit_regression, remainder_covariance
+from scapi.data.calibration.regression import Regression, fit_regression
 from scapi.data.calibration.relative_to import RelativeFit, fit_relative
 from scapi.data.calibration.sample import Sample, fewest_periods, sample_of
 from scapi.data.history import History
@@ -132,8 +132,7 @@ class Calibration:
         returns, relative, fit = self._returns, self._relative, self._factors
         returns = replace(returns, mean=returns.least_squares[:, 0], slopes=returns.unshrunk_slopes)
         relative = relative and replace(relative, mean=relative.least_squares[0], slopes=relative.unshrunk_slopes)
-        remainder = remainder_covariance(returns, len(self._sample.rows), self.shrinkage == "auto")
-        market = market_of(self._history, self._sample, fit, returns, remainder, self._cash, relative)
+        market = market_of(self._history, self._sample, fit, returns, self._cash, relative, self.shrinkage == "auto")
         return replace(self, market=last_observed_at(market, self.start), _returns=returns, _relative=relative)
 
     def resampled(self, random: np.random.Generator) -> History:
@@ -179,7 +178,7 @@ def estimate(history: History, shrinkage: str = "auto", *, hold_roots: bool = Fa
     shrinkage = read_shrinkage(shrinkage)
     sample, shrink = sample_of(history), shrinkage == "auto"
     count, size = sample.before.shape
-    if not shrink and len(sample.assets) + 2 * size >= count:
+    if not shrink and not sample.risk_factors and len(sample.assets) + 2 * size >= count:
         raise BadKeyError(
             "data.shrinkage",
             f"least squares gives a singular covariance for {counted(len(sample.assets), 'asset')} and "
@@ -197,8 +196,7 @@ def estimate(history: History, shrinkage: str = "auto", *, hold_roots: bool = Fa
     if not hold_roots:
         warnings += constant_rate_warnings(history)
     try:
-        remainder = remainder_covariance(returns, count, shrink)
-        market = market_of(history, sample, factors, returns, remainder, cash, relative)
+        market = market_of(history, sample, factors, returns, cash, relative, shrink)
     except BadKeyError as error:
         raise BadKeyError("data", f"the estimated {error.key} cannot be used: {error.reason}") from None
     if not hold_roots:

@@ -19,6 +19,7 @@ from scapi.data.calibration.shrinkage import CrossSection, shrunk_covariance
 _PERIODS_A_PEER = 6
 _MOST_PEERS = 100
 _RANK = 1e-9
+_MOST_UNSEEN = 512  # rows, for a risk model: one for each short history would make a square of the assets
 
 
 # The hyperpriors' scales. A predictor that moves a yearly Sharpe ratio by 0.1 explains 1% of a year's variance.
@@ -45,7 +46,8 @@ class Regression:
 def fit_regression(sample: Sample, factors: Autoregression, periods_per_year: float, shrink: bool) -> Regression:
     """Fit by least squares, correct the slopes for the bias of the VAR, and shrink if asked."""
     design, (count, size) = sample.design, sample.before.shape
-    whole, freedom = _fill_missing(sample.excess, design, factors.residuals), np.sqrt(count - size - 1)
+    most_unseen = _MOST_UNSEEN if sample.risk_factors else len(sample.assets)
+    whole, freedom = _fill_missing(sample.excess, design, factors.residuals, most_unseen), np.sqrt(count - size - 1)
     fitted = np.asarray(np.linalg.solve(design.T @ design, design.T @ whole.excess).T, np.float64)
     residuals = np.vstack([whole.excess - design @ fitted.T, whole.unseen]) / freedom
     shocks = np.vstack([factors.shocks, np.zeros((len(whole.unseen), size))]) / freedom
@@ -83,10 +85,10 @@ class _FilledReturns:
     precision: Array  # (assets, 1 + factors, 1 + factors): (XᵀX)⁻¹ over each asset's own periods
 
 
-def _fill_missing(excess: Array, design: Array, shocks: Array) -> _FilledReturns:
+def _fill_missing(excess: Array, design: Array, shocks: Array, most_unseen: int) -> _FilledReturns:
     seen, (count, assets) = np.isfinite(excess), excess.shape
     filled, base = np.array(excess, order="F"), np.column_stack([design, shocks])
-    partial = int((~seen.all(axis=0)).sum())
+    partial = min(int((~seen.all(axis=0)).sum()), most_unseen)
     unseen, used = np.zeros((partial, assets), order="F"), 0
     precision = np.empty((assets, design.shape[1], design.shape[1]))
     longer: list[int] = []
@@ -111,14 +113,23 @@ def _fill_missing(excess: Array, design: Array, shocks: Array) -> _FilledReturns
             lacking = (1 - twice / squares) * (count - rank) / (own.sum() - rank) - 1
             root = np.linalg.qr(residuals, mode="r") * np.sqrt(np.maximum(lacking, 0))
             unseen[:, group] = peers_unseen @ on_peers
-            unseen[used : used + len(root), group] = root
-            used += len(root)
+            if used + len(root) <= partial:
+                unseen[used : used + len(root), group] = root
+            else:
+                unseen[:, group] += _scattered(root, partial, seed=len(longer))
+            used = min(used + len(root), partial)
         weights = 1 / filled[np.ix_(own, group)].std(axis=0)
         total += filled[:, group] @ weights
         total_unseen += unseen[:, group] @ weights
         total_missing += ~own * len(group)
         longer += group.tolist()
     return _FilledReturns(filled, unseen[:used], precision)
+
+
+def _scattered(root: Array, rows: int, seed: int) -> Array:
+    """The columns as (rows, assets), with their own lengths, and nearly unrelated to any other."""
+    spread = np.random.default_rng(seed).standard_normal((rows, len(root))) @ root
+    return spread * np.linalg.norm(root, axis=0) / np.maximum(np.linalg.norm(spread, axis=0), np.finfo(float).tiny)
 
 
 def _groups_by_periods(seen: np.ndarray) -> list[Indices]:

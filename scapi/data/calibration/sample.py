@@ -29,6 +29,7 @@ class Sample:
     centre: Array  # their mean in their own units (factors,)
     spread: Array  # and their standard deviation
     warnings: tuple[str, ...]
+    risk_factors: int | None = None  # the history's, or as many as this sample can bear
 
     @property
     def design(self) -> Array:
@@ -61,7 +62,12 @@ def sample_of(history: History) -> Sample:
     columns, warnings = _usable_assets(history, rows, excess, fewest)
     assets = Axis("asset", tuple(history.assets[column] for column in columns))
     before, after = (before - centre) / spread, (after - centre) / spread
-    return Sample(rows, columns, assets, factors, excess[:, columns], before, after, centre, spread, warnings)
+    wanted = history.risk_factors
+    borne = wanted and min(wanted, max(len(assets) - 1, 1), len(rows) // 2)
+    if borne != wanted:
+        size = f"{counted(len(assets), 'asset')} over {counted(len(rows), 'period')}"
+        warnings += (f"data.risk_factors is {wanted}, but with {size} only {borne} can be estimated.",)
+    return Sample(rows, columns, assets, factors, excess[:, columns], before, after, centre, spread, warnings, borne)
 
 
 def _require_distinct(states: Array, factors: Axis) -> None:
@@ -98,8 +104,10 @@ def _usable_assets(history: History, rows: Indices, excess: Array, fewest: int) 
     if not kept.any():
         reason = f"no asset can be estimated: {'; '.join(faults)}. Give a longer history of risky returns."
         raise BadKeyError("data.returns", reason)
-    if kept.sum() > limits.MAX_ASSETS:
-        reason = f"there are {kept.sum():,} assets, and the limit is {limits.MAX_ASSETS:,}. Pick some with `columns`."
+    if kept.sum() > (most := limits.MAX_RISK_MODEL_ASSETS if history.risk_factors else limits.MAX_ASSETS):
+        reason = f"there are {kept.sum():,} assets, and the limit is {most:,}. Pick some with `columns`."
+        if not history.risk_factors:
+            reason += f" A risk model takes {limits.MAX_RISK_MODEL_ASSETS:,}: add `risk_factors: 10` to `data:`."
         raise BadKeyError("data.returns", reason)
     warnings = [f"Left out, and held at 0: {fault}." for fault in faults]
     if (partial := kept & ~seen.all(axis=0)).any():

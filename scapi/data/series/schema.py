@@ -36,10 +36,14 @@ _CHOICES = "Write decimal, percent, price, gross, log or log percent; for a rate
 
 MAX_LAG = 120
 
-# `shrinkage` is read elsewhere, and is listed so that a misspelling of it finds its match.
+# The last two are read elsewhere, and are listed so that a misspelling finds its match.
 DataBlock = block_model(
     "DataBlock",
-    ("returns", "risk_free", "factors", "moving_rate", "relative_to", "from", "to", "frequency", "shrinkage"),
+    (
+        *("returns", "risk_free", "factors", "moving_rate", "relative_to", "from", "to", "frequency"),
+        "shrinkage",
+        "risk_factors",
+    ),
     required=("returns", "risk_free"),
     moving_rate=bool | None,
     frequency=Literal["weekly", "monthly", "quarterly", "yearly"] | None,

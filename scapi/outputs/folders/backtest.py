@@ -154,6 +154,8 @@ def fingerprints(plan: BacktestPlan) -> dict[str, str]:
     arrays = b"".join(np.nan_to_num(array, nan=np.inf).tobytes() for array in numbers)
     if history.moving_rate:
         arrays += b"moving_rate"
+    if history.risk_factors:
+        arrays += f"risk_factors={history.risk_factors}".encode()
     if history.relative_returns is not None:
         arrays += repr(history.relative_to).encode() + np.nan_to_num(history.relative_returns, nan=np.inf).tobytes()
     rules = ", ".join(f"{key}={value!r}" for key, value in _hashed(plan.rules, RULE_KEYS).items())

@@ -167,6 +167,7 @@ class BacktestPlan:
             "assets": len(history.assets),
             "factors": len(history.factors),
             "data.shrinkage": self.mandate.shrinkage,
+            **({"data.risk_factors": history.risk_factors} if history.risk_factors else {}),
             **{key: value for key, value in optional.items() if value},
             "investor.risk_aversion": investor.risk_aversion,
             "investor.horizon": investor.horizon,

@@ -110,7 +110,8 @@ def _joined(label: str, tables: list[Figures], matrices: list[Matrix]) -> Publis
     own, of_matrix = figures.names if figures else [], _matrix_names(matrix, figures) if matrix else []
     for listed in (own, of_matrix):
         keys = list(map(name_key, listed))
-        if repeated := [name for at, name in enumerate(listed) if keys[at] in keys[:at]]:
+        first = {key: at for at, key in reversed(list(enumerate(keys)))}
+        if repeated := [name for at, name in enumerate(listed) if first[keys[at]] < at]:
             raise TableError(f"{label} has two rows for {shown(repeated[0])}. Keep one, or name them apart.")
     position = {name_key(name): at for at, name in enumerate(own)}
     names = own + [name for name in of_matrix if name_key(name) not in position]
