@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from scapi.data.published import with_table_read
+from scapi.data.published import with_risk_model_read, with_table_read
 from scapi.problem.file.reading import Origin, read_document, read_problem
 from scapi.problem.portfolio import Problem
 
@@ -61,5 +61,5 @@ def changed_problem(document: dict[str, Any], origin: Origin, name: str, listene
     for change in origin.changes:
         document = change.applied_to(document)
     with origin.named_in_errors():
-        document = with_table_read(document, origin.folder)
+        document = with_risk_model_read(with_table_read(document, origin.folder), origin.folder, listener.note)
     return read_problem(document, origin, name, listener.note)
