@@ -70,7 +70,7 @@ def daqp_solutions(model: Dynamics, parameters: Array32) -> tuple[Array, Array]:
     lower = np.maximum(np.r_[limits.lower, limits.row_lower], -DAQP_INFINITY)
     upper = np.minimum(np.r_[limits.upper, limits.row_upper], DAQP_INFINITY)
     sense = np.where(lower == upper, DAQP_EQUALITY, 0).astype(np.intc)
-    solver.setup(model.curvature.copy(), -model.premium, limits.rows.copy(), upper, lower, sense)
+    solver.setup(np.array(model.curvature), -model.premium, limits.rows.copy(), upper, lower, sense)
     costs = -(parameters @ model.linear)
     weights, seconds = np.empty_like(costs), np.empty(costs.shape[:2])
     for index in np.ndindex(seconds.shape):

@@ -102,8 +102,8 @@ def _clarabel(qp: Lifted, first: Array, accuracy: float) -> Solver:
 # Each with the paths and nodes that it solves. DAQP takes seconds for one.
 BASELINES = {
     "warm-started DAQP": (_daqp, np.s_[:1, :5]),
-    "warm-started OSQP": (_osqp, np.s_[::4]),
-    "Clarabel, which has no warm start": (_clarabel, np.s_[::4]),
+    "warm-started OSQP": (_osqp, np.s_[::4, :]),
+    "Clarabel, which has no warm start": (_clarabel, np.s_[::4, :]),
 }
 
 

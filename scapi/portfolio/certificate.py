@@ -14,11 +14,11 @@ from scapi.arrays import Array
 from scapi.loop.jobs import Runner
 from scapi.loop.streams import Purpose, sobol_normals, stream
 from scapi.numerics.fields.field import Field
+from scapi.portfolio.aims import has_many_assets, wanted_gap
 from scapi.portfolio.blend import Blend
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.guides import EVEN_TAIL, GuideSearch
 from scapi.portfolio.iteration import work
-from scapi.portfolio.iteration.aims import has_many_assets, wanted_gap
 from scapi.portfolio.iteration.budget import fewest_steps
 from scapi.portfolio.iteration.features import guide_for
 from scapi.portfolio.iteration.samples import valuation_for
@@ -62,6 +62,7 @@ DOUBLE_ROUNDING = 1e-12
 DATES = 32  # of the quadrature in time, whose error is judged by one with half as many
 REPEATS, STUDENT_SCORE = 32, 4.5  # Student's t, for 99.9% at whichever sample size is the last
 POINTS = (16, 64, 256, 1024)  # at each date, in each repeat
+LEAN_SIZES = 2  # of those, with many assets; the next would take more QPs than a whole solve that hedges
 
 
 def certify(
@@ -203,7 +204,7 @@ def certify_myopic(model: Dynamics, seed: int) -> Certificate:
     if not model.factors:
         return _exact_certificate(float(model.myopic_growth(np.zeros((1, 0)))[0]), 0.0)
     random = stream(seed, Purpose.CERTIFICATE)
-    for points in POINTS:
+    for points in POINTS[:LEAN_SIZES] if has_many_assets(model) else POINTS:
         normals = np.array([sobol_normals(points, model.factors, random) for _ in range(REPEATS)])
         fine, coarse = (_mean_growth(model, dates, normals) for dates in (DATES, DATES // 2))
         noise = STUDENT_SCORE * fine.std(ddof=1) / math.sqrt(REPEATS)

@@ -17,10 +17,10 @@ from scapi.loop.iteration import run_engine
 from scapi.loop.jobs import MeteredRunner, Runner
 from scapi.loop.records import Observer
 from scapi.numerics.fields.field import Field
+from scapi.portfolio.aims import ACCEPTABLE_LOSS, aims_at_loss
 from scapi.portfolio.blend import Blend
 from scapi.portfolio.certificate import certify, certify_myopic, is_myopic_optimal, usual_path_steps
 from scapi.portfolio.dynamics import Dynamics
-from scapi.portfolio.iteration.aims import ACCEPTABLE_LOSS, aims_at_loss
 from scapi.portfolio.iteration.first_field import first_state
 from scapi.portfolio.iteration.state import State
 from scapi.portfolio.iteration.step import advance

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Literal
 from scapi.charts.notebook import ending, html_view, new_figure, percentage
 from scapi.loop.records import Iterate, Status, Totals
 from scapi.portfolio.after_costs import TradingOutcome, after_costs_notes, after_costs_rows, estimate_text, terms_text
-from scapi.portfolio.iteration.aims import default_tolerance
+from scapi.portfolio.aims import default_tolerance
 from scapi.problem.messages import shown
 
 if TYPE_CHECKING:

@@ -9,10 +9,11 @@ from scipy.integrate import quad, solve_ivp
 from scipy.stats import norm
 
 from scapi import Constraints, Investor, Market, Problem, solve
+from scapi.portfolio import aims
 from scapi.portfolio import engine as portfolio
 from scapi.portfolio.certificate import certify
 from scapi.portfolio.dynamics import Dynamics
-from scapi.portfolio.iteration import aims, work
+from scapi.portfolio.iteration import work
 from scapi.portfolio.paths.continuations import Continuations
 from scapi.portfolio.paths.feedback import Feedback
 from scapi.problem.settings import Sampling

@@ -12,9 +12,9 @@ import numpy as np
 from scapi.arrays import Array
 from scapi.loop.streams import Purpose, anchor_normals, stream
 from scapi.numerics.fields.field import Field
+from scapi.portfolio.aims import AIMED_LOSS, has_many_assets
 from scapi.portfolio.blend import Blend
 from scapi.portfolio.dynamics import Dynamics
-from scapi.portfolio.iteration.aims import AIMED_LOSS, has_many_assets
 from scapi.portfolio.iteration.features import family_of
 from scapi.portfolio.iteration.fitting import KEPT_ANCHORS, Errors
 from scapi.portfolio.iteration.work import CHEAP_ITERATE, NODE_WORK, Allowance, path_step_work, training_work

@@ -17,9 +17,9 @@ from scapi.numerics.arithmetic import ceil_divide, symmetric_root
 from scapi.numerics.fields.features import Features
 from scapi.numerics.fields.field import Field
 from scapi.numerics.fields.ridge import Moments, Ridge, fit_ridge
+from scapi.portfolio.aims import default_tolerance, has_many_assets, wanted_gap
 from scapi.portfolio.blend import Blend
 from scapi.portfolio.dynamics import Dynamics
-from scapi.portfolio.iteration.aims import default_tolerance, has_many_assets, wanted_gap
 from scapi.portfolio.paths.continuations import Continuations, Estimates, Reduction
 
 FEWEST_PER_KNOT, FEWEST_WITH_MANY_ASSETS = 96, 32  # or a quarter of the kept anchors

@@ -15,10 +15,10 @@ import numpy as np
 from scapi.loop.jobs import Runner
 from scapi.loop.streams import Purpose
 from scapi.numerics.fields.field import Field
+from scapi.portfolio.aims import has_many_assets
 from scapi.portfolio.blend import Blend
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.iteration import fitting, work
-from scapi.portfolio.iteration.aims import has_many_assets
 from scapi.portfolio.iteration.features import guide_for
 from scapi.portfolio.iteration.fitting import Errors, Probes
 from scapi.portfolio.iteration.samples import valuation_for

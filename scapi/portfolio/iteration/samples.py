@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from scapi.portfolio.aims import has_many_assets
 from scapi.portfolio.dynamics import Dynamics
-from scapi.portfolio.iteration.aims import has_many_assets
 from scapi.portfolio.paths.valuation import Valuation
 
 ENOUGH_SHARDS = 4

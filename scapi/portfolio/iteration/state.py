@@ -10,9 +10,9 @@ from scapi.loop.iteration import NEGLIGIBLE_MOVEMENT, NOISE_SLACK, PLATEAU_LENGT
 from scapi.loop.records import Iterate
 from scapi.numerics.fields.field import Field
 from scapi.numerics.qp import FAILED_GAP
+from scapi.portfolio.aims import ACCEPTABLE_ERROR
 from scapi.portfolio.blend import Blend
 from scapi.portfolio.dynamics import Dynamics
-from scapi.portfolio.iteration.aims import ACCEPTABLE_ERROR
 from scapi.portfolio.iteration.budget import Budget, allowance_of, first_budget
 from scapi.portfolio.iteration.fitting import Errors
 from scapi.portfolio.iteration.gain import CLEARLY_WORSE, BestField

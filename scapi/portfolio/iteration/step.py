@@ -8,10 +8,10 @@ from dataclasses import replace
 from scapi.loop.jobs import MeteredRunner
 from scapi.loop.records import Iterate
 from scapi.numerics.fields.field import Field
+from scapi.portfolio.aims import aims_at_loss
 from scapi.portfolio.blend import Blend
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.iteration import fitting
-from scapi.portfolio.iteration.aims import aims_at_loss
 from scapi.portfolio.iteration.budget import (
     Budget,
     allowance_of,

@@ -9,8 +9,8 @@ import math
 from dataclasses import dataclass
 
 from scapi.numerics.qp.separable import SeparableQP
+from scapi.portfolio.aims import has_many_assets
 from scapi.portfolio.dynamics import Dynamics
-from scapi.portfolio.iteration.aims import has_many_assets
 from scapi.problem.settings import Recipe, Settings
 
 # Of one path-step: for each factor, for each tanh unit and factor, and for a QP that needs the active-set method.
