@@ -161,8 +161,8 @@ def _dual_program(curvature: RiskModel, root: Array, limits: Polyhedron) -> Dual
     most = (
         tracking.most * math.sqrt(curvature.diagonal()[0] / tracking.covariance.diagonal()[0]) if tracking else np.inf
     )
-    has_kinks = math.isfinite(limits.gross)
-    return DualProgram(risks, len(normals), has_kinks, float(most), _padded(normals), by_asset, assets, slots)
+    has_kinks, variance = math.isfinite(limits.gross), float(curvature.diagonal().mean())
+    return DualProgram(risks, len(normals), has_kinks, float(most), variance, _padded(normals), by_asset, assets, slots)
 
 
 def _padded(rows: Array) -> Array:

@@ -25,7 +25,7 @@ TOLERANCE, STALLED = 2e-13, 1e-9  # on the residuals, in shares of wealth; under
 SMOOTHED_ITERATIONS, WINDOW, NARROWEST = 14, 1.0, 1e-7  # the window is in steps, and its floor in typical pulls
 SINGULAR = 1e-12  # a pivot, as a share of its diagonal entry
 TURNOVER_CEILING = 1e4  # typical pulls: the most that turnover is charged, so that it alone can stay over its limit
-MOST_TRIALS, TRACKING_TOLERANCE = 100, 1e-11
+MOST_TRIALS, TRACKING_TOLERANCE, STAGES = 100, 1e-11, 10
 
 # The rows of DualProgram.assets. SPECIFIC and SHAPED are the diagonals that D is mixed from, and CENTRE is H·benchmark.
 LOWER, UPPER, COST, SPECIFIC, SHAPED, BENCHMARK, CENTRE = range(7)
@@ -46,6 +46,7 @@ class DualProgram(NamedTuple):
     gross: int  # its slot, which turnover's follows
     has_kinks: bool  # whether there is a cost, or a limit on gross exposure or turnover
     most_active: float  # for √((u − benchmark)ᵀH(u − benchmark))
+    variance: float  # the mean of H's diagonal
     normals: Array  # (gross, assets): Rᵀ, then the rows
     by_asset: Array  # (assets, slots): the same, transposed
     assets: Array  # (7, assets)
@@ -79,7 +80,11 @@ def solve(program: DualProgram, work: DualWorkspace, plain: float, shaped: float
     for slot in range(program.gross + 2):  # the start may have been NaN, or absurdly far
         work.slots[MULTIPLIER, slot] = 0.0
     work.numbers[SHARE] = 1.0
-    return _search_share(program, work, plain, shaped, np.inf)
+    # With tiny specific variances the QP is nearly linear. It is reached by way of ones whose diagonal is larger.
+    for stage in range(STAGES):
+        _pose(program, work, plain, shaped, work.numbers[SHARE], program.variance * (plain + shaped) / 4.0**stage)
+        _minimize(program, work, np.inf if stage == 0 else 0.0)
+    return _search_share(program, work, plain, shaped, 0.0)
 
 
 @inline
@@ -100,7 +105,7 @@ def _search_share(program: DualProgram, work: DualWorkspace, plain: float, shape
     most, share = program.most_active, work.numbers[SHARE]
     low, high, before, excess_before, width = 0.0, np.inf, 0.0, -most, np.inf
     for trial in range(MOST_TRIALS):
-        _pose(program, work, plain, shaped, share)
+        _pose(program, work, plain, shaped, share, 0.0)
         gap = _minimize(program, work, window)
         if most == np.inf or not gap < np.inf:
             return gap
@@ -121,8 +126,8 @@ def _search_share(program: DualProgram, work: DualWorkspace, plain: float, shape
 
 
 @subroutine
-def _pose(program: DualProgram, work: DualWorkspace, plain: float, shaped: float, share: float) -> None:
-    """Set the curvature, the charges and the pulls for this θ and the present multipliers."""
+def _pose(program: DualProgram, work: DualWorkspace, plain: float, shaped: float, share: float, floor: float) -> None:
+    """Set the curvature, the charges and the pulls for this θ and the present multipliers. floor: the least D."""
     fixed, assets, slots = program.assets, work.assets, work.slots
     rest, sizes = (1 - share) * (plain + shaped), full(assets, 0.0)
     of_plain, of_shaped = share * plain + rest, share * shaped
@@ -130,7 +135,7 @@ def _pose(program: DualProgram, work: DualWorkspace, plain: float, shaped: float
         diagonal = of_plain * load(fixed, (SPECIFIC, first)) + of_shaped * load(fixed, (SHAPED, first))
         pull = share * load(assets, (TERM, first)) + rest * load(fixed, (CENTRE, first))
         sizes += _size(pull) + share * load(fixed, (COST, first)) + 1e-3 * diagonal
-        store(assets, (SOFTNESS, first), 1.0 / diagonal)
+        store(assets, (SOFTNESS, first), 1.0 / maximum(diagonal, floor))
         store(assets, (PULL, first), pull)
     work.numbers[REACH] = total(sizes) / assets.shape[1]
     work.numbers[CEILING] = TURNOVER_CEILING * share * work.numbers[REACH]
@@ -156,7 +161,7 @@ def _minimize(program: DualProgram, work: DualWorkspace, window: float) -> float
     _try(program, work, 0.0)
     _add_up(program, work, is_fresh)
     window, error_before = min(window, reach), 0.0
-    for iteration in range(200 + 20 * (program.gross - program.risks)):
+    for iteration in range(200 + 4 * (program.gross - program.risks)):
         count, error = _choose_active(program, work)
         if not error < np.inf:
             return np.inf

@@ -97,3 +97,16 @@ def test_a_point_that_overflowed_is_reported_and_does_not_spoil_the_next():
     found, gap = qp.solve(np.array([[np.inf, -np.inf, 0], [0.1, 0.2, 0.3]]))
     assert gap == np.inf
     np.testing.assert_allclose(found[1], qp.solve(np.array([[0.1, 0.2, 0.3]]))[0][0], atol=1e-8)
+
+
+def test_tiny_specific_variances_under_many_rows_give_the_dense_matrix_s_value():
+    random, assets = np.random.default_rng(0), 300
+    curvature = RiskModel(random.normal(0.1, 0.1, (assets, 16)), np.eye(16), 0.3 * 10 ** random.uniform(-5, 0, assets))
+    rows, equal = 1.0 * (random.random((100, assets)) < 0.3), np.full(assets, 1 / assets)
+    limits = Polyhedron(0 * equal, 5 * equal, rows, rows @ equal - 0.005, rows @ equal + 0.005, ("",) * 100, equal)
+    linear, points = random.normal(0, 3, (2, assets)), np.array([[1.0], [-1.0]])
+    (ours, gap), (theirs, _) = (
+        build_qp(each, linear, limits).solve(points) for each in (curvature, np.array(curvature))
+    )
+    assert gap < 1e-9
+    np.testing.assert_allclose(ours, theirs, atol=1e-7)
