@@ -30,7 +30,8 @@ def one_period(problem: scapi.Problem, policy: scapi.Policy, payback: float) -> 
     """Mean and variance on today's forecast, less the cost spread over so many years."""
     assert problem.trading
     model = policy.model
-    qp = TradeQP(model.curvature, model.curvature, problem.trading.cost, model.limits, problem.trading.max_turnover)
+    curvature = np.asarray(model.curvature)
+    qp = TradeQP(curvature, curvature, problem.trading.cost, model.limits, problem.trading.max_turnover)
 
     def trade(t: float, z: Array, holdings: Array) -> Array:
         returns, years = model.premium + model.whiten(z) @ model.loadings, min(payback, model.horizon - t)
