@@ -1,8 +1,8 @@
 """Our QP of a risk model against DAQP, OSQP and Clarabel, on the linear terms that guided paths meet.
 
 With H = D + RRᵀ, each baseline gets the variables u and y = Rᵀu, so that its matrix is diagonal. The weights are in
-equal shares, which suits its tolerances, and those are the loosest that agree with our answer. It is set up once, and
-its first, cold solve of a path is not counted. Ours is, and so is writing out the weights.
+equal shares and the rows have unit length, without which OSQP is ten times as slow. Its tolerances are the loosest that
+agree with our answer. It is set up once, and its first solve of a path is not counted. Ours is, with the weights' copy.
 """
 
 import time
@@ -24,7 +24,8 @@ from scapi.portfolio.dynamics import Dynamics
 from scapi.problem.risk_model import RiskModel
 
 TOLERANCE = 0.01  # in any weight, as a share of an equal one
-ACCURACIES = (1e-2, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6, 1e-7, 1e-8)  # that a baseline is asked for, in turn
+ACCURACIES = (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4, 1e-5, 1e-6)  # that a baseline is asked for, in turn
+STEP_SIZES = (None, 1.0, 2.0, 4.0, 8.0)  # OSQP's ρ, which it adapts if None; the fastest counts
 TARGET = 20
 
 Solver = Callable[[Array], Array]  # from the costs of all variables to their values
@@ -47,18 +48,23 @@ class Lifted(NamedTuple):
         rows = np.vstack([np.pad(limits.rows, ((0, 0), (0, rank))), np.hstack([risk.root.T, -np.eye(rank)])])
         lower = np.r_[limits.lower, np.full(rank, -np.inf), limits.row_lower, np.zeros(rank)]
         upper = np.r_[limits.upper, np.full(rank, np.inf), limits.row_upper, np.zeros(rank)]
-        return cls(np.r_[risk.specific, np.ones(rank)], rows, model.assets * lower, model.assets * upper)
+        lengths = np.linalg.norm(rows, axis=1)
+        scale = model.assets / np.r_[np.ones(rows.shape[1]), lengths]
+        return cls(np.r_[risk.specific, np.ones(rank)], rows / lengths[:, None], scale * lower, scale * upper)
 
     @property
     def normals(self) -> sparse.csr_matrix:
         return sparse.vstack([sparse.eye(len(self.curvature)), sparse.csr_matrix(self.rows)], "csr")
 
 
+SetUp = Callable[[Lifted, Array, float], Solver]  # from the first costs, and an accuracy
+
+
 def _daqp(qp: Lifted, first: Array, accuracy: float) -> Solver:
     solver, sense = daqp.Model(), np.where(qp.lower == qp.upper, DAQP_EQUALITY, 0).astype(np.intc)
     upper, lower = np.minimum(qp.upper, DAQP_INFINITY), np.maximum(qp.lower, -DAQP_INFINITY)
     solver.setup(np.diag(qp.curvature), first.copy(), qp.rows.copy(), upper, lower, sense)
-    solver.settings = solver.settings | {"primal_tol": accuracy / 10, "iter_limit": 10**6}
+    solver.settings = solver.settings | {"primal_tol": accuracy / 100, "iter_limit": 10**6}
 
     def solve(costs: Array) -> Array:
         solver.update(f=costs)
@@ -67,8 +73,9 @@ def _daqp(qp: Lifted, first: Array, accuracy: float) -> Solver:
     return solve
 
 
-def _osqp(qp: Lifted, first: Array, accuracy: float) -> Solver:
-    solver, options = osqp.OSQP(), {"eps_abs": accuracy, "eps_rel": 0, "max_iter": 10**5, "verbose": False}
+def _osqp(rho: float | None, qp: Lifted, first: Array, accuracy: float) -> Solver:
+    solver, options = osqp.OSQP(), {"eps_abs": accuracy, "eps_rel": 0, "scaling": 0, "verbose": False}
+    options |= {"check_termination": 5} | ({"rho": rho, "adaptive_rho": False} if rho else {})
     solver.setup(sparse.diags(qp.curvature, format="csc"), first, qp.normals.tocsc(), qp.lower, qp.upper, **options)
 
     def solve(costs: Array) -> Array:
@@ -82,7 +89,7 @@ def _clarabel(qp: Lifted, first: Array, accuracy: float) -> Solver:
     equal, normals, settings = qp.lower == qp.upper, qp.normals, clarabel.DefaultSettings()
     above, below = (np.isfinite(side) & ~equal for side in (qp.upper, qp.lower))
     settings.verbose, settings.presolve_enable, settings.max_threads = False, False, 1
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = accuracy / 1000
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = accuracy / 1e4
     solver = clarabel.DefaultSolver(
         sparse.diags(qp.curvature, format="csc"),
         first,
@@ -99,11 +106,11 @@ def _clarabel(qp: Lifted, first: Array, accuracy: float) -> Solver:
     return solve
 
 
-# Each with the paths and nodes that it solves. DAQP takes seconds for one.
-BASELINES = {
-    "warm-started DAQP": (_daqp, np.s_[:1, :5]),
-    "warm-started OSQP": (_osqp, np.s_[::4, :]),
-    "Clarabel, which has no warm start": (_clarabel, np.s_[::4, :]),
+# Each with its set-ups, and the paths and nodes that it solves. DAQP takes a second for one.
+BASELINES: dict[str, tuple[list[SetUp], tuple[slice, slice]]] = {
+    "warm-started DAQP": ([_daqp], np.s_[:1, :5]),
+    "warm-started OSQP": ([partial(_osqp, rho) for rho in STEP_SIZES], np.s_[::4, :]),
+    "Clarabel, which has no warm start": ([_clarabel], np.s_[::4, :]),
 }
 
 
@@ -111,15 +118,13 @@ def compare(work: Workload) -> list[Comparison]:
     """A line for each baseline, the fastest first. That one has the target."""
     model, parameters = work.model, parameters_along_paths(work).astype(float)
     qp, lines = Lifted.of(model), []
-    for name, (set_up, part) in BASELINES.items():
+    for name, (set_ups, part) in BASELINES.items():
         sample = parameters[part]
         ours = partial(model.qp.solve, sample.reshape(-1, sample.shape[2])[:, 1:])
         expected = model.assets * ours()[0].reshape(*sample.shape[:2], -1)
         costs = np.pad(-model.assets * sample @ model.linear, ((0, 0), (0, 0), (0, len(qp.curvature) - model.assets)))
-        for accuracy in ACCURACIES:
-            seconds, difference = _follow(set_up(qp, costs[0, 0], accuracy), costs, expected)
-            if difference <= TOLERANCE:
-                break
+        tried = [_loosest(set_up, qp, costs, expected) for set_up in set_ups]
+        seconds, difference = min(tried, key=lambda each: (not each[1] <= TOLERANCE, each[0]))
         our_seconds = best_seconds([ours], 3)[0] / expected[..., 0].size
         lines.append((seconds / our_seconds, name, our_seconds, seconds, difference))
     first = f"a QP along the paths of {work.name}, {work.steps} steps"
@@ -127,6 +132,15 @@ def compare(work: Workload) -> list[Comparison]:
         Comparison("the same" if rank else first, name, own, theirs, None if rank else TARGET, difference, TOLERANCE)
         for rank, (_, name, own, theirs, difference) in enumerate(sorted(lines))
     ]
+
+
+def _loosest(set_up: SetUp, qp: Lifted, costs: Array, expected: Array) -> tuple[float, float]:
+    """What `_follow` finds at the loosest accuracy that agrees with us."""
+    for accuracy in ACCURACIES:
+        seconds, difference = _follow(set_up(qp, costs[0, 0], accuracy), costs, expected)
+        if difference <= TOLERANCE:
+            break
+    return seconds, difference
 
 
 def _follow(solve: Solver, costs: Array, expected: Array) -> tuple[float, float]:
