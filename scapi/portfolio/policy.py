@@ -363,7 +363,8 @@ def read_model(arrays: Arrays) -> Dynamics:
     bounds: dict[str, Any] = {name: arrays[f"limits.{name}"] for name in LIMITS_ARRAYS}
     parts: dict[str, Any] = {name: float(arrays[f"model.{name}"]) for name in MODEL_NUMBERS}
     if "curvature.specific" in arrays:
-        parts["curvature"] = RiskModel(**{name: arrays[f"curvature.{name}"] for name in RISK_MODEL_ARRAYS})
+        exposures, covariance, specific = (arrays[f"curvature.{name}"] for name in RISK_MODEL_ARRAYS)
+        parts["curvature"] = RiskModel(exposures, covariance, specific)
     parts |= {name: arrays[f"model.{name}"] for name in MODEL_ARRAYS if name not in parts}
     (premium,), parts["loadings"], parts["cross"] = np.vsplit(parts.pop("linear"), [1, 1 + len(parts["start"])])
     variance, assets, factors = (

@@ -61,6 +61,7 @@ def piped(heading, rows):
         ({"covariance": "factor,Market,Energy,Size\nMarket,0.0256\nEnergy,0.002,0.01\nSize,-0.001,0,0.0016\n"}, []),
         ({"covariance": ",Market,Energy,Size\nSize,,,0.0016\nMarket,0.0256,0.002,-0.001\nEnergy,,0.01,0\n"}, []),
         ({"specific": "asset,Specific risk\nXOM,30%\nNA,20%\n0700,25%\n"}, ["covariance.unit=decimal"]),
+        ({"specific": "risk,asset\n%,\n30,XOM\n20,NA\n25,0700\n"}, ["covariance.unit=decimal"]),
         ({"specific": "asset,total risk,idio vol\nXOM,1,0.3\nNA,1,0.2\n0700,1,0.25\n"}, []),
         (
             {"specific": "asset,x\nXOM,0.15\nNA,0.1\n0700,0.125\n"},
@@ -93,6 +94,17 @@ def test_a_layout_gives_the_covariance(load, texts, changes):
         ("exposures", "asset,factor,value\n" + LONG + "NA,Gold,1\n", "the factor 'Gold', which the covariance has not"),
         ("exposures", "asset,factor,value\n" + LONG + "NA,Size,1\n", "('Size') comes a second time for 'NA'"),
         ("exposures", "asset,factor,value\n" + LONG + "NA,Energy,n/a\n", "has no number"),
+        ("exposures", "asset,factor,value\n" + LONG.replace("XOM,Size", "xom,Size"), "('xom') seems to mean 'XOM'"),
+        (
+            "exposures",
+            "asset,factor,value\n" + LONG.replace("XOM,Size", ",Size"),
+            "line 4, column 'asset' ('') has no name",
+        ),
+        (
+            "exposures",
+            "asset,factor,value\n" + LONG.replace("0.8", "about 1"),
+            "line 2, column 'value' ('about 1') is not",
+        ),
         ("exposures", LONG, "has no row of headings"),
         (
             "covariance",

@@ -1,6 +1,7 @@
 """The three parts of a risk model from their tables, which are wide or long. The numbers are as they were written."""
 
 import re
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from scapi.problem.messages import joined, named, nearest, shown
 _FACTOR = re.compile(r"(risk)?factor(name|id|code)?[12ab]?")
 _SPECIFIC = re.compile(r"spec|idio|^s(risk|vol|var)")
 _SPECIFIC_RISK = re.compile(r"spec(ific)?(risk|vol|var|$)")  # residual volatility may be a factor
+_AROUND_A_NAME = re.compile(r"\x1b\[\d*m|<[^>]*>|&\w+;|[\n\t]")
 _VALUE = re.compile(r"^value$|exposure|loading|cov")
 
 
@@ -41,6 +43,8 @@ def read_exposures(table: Listing, keys: Mapping[str, Any], assets: Sequence[str
         frame, is_long = pd.DataFrame(values.T, list(assets), names), False
     else:
         asset = _asset_column(table.without([] if factor is None else [factor]), keys, assets)
+        if factor is not None:
+            _refuse_stray_rows(table, asset, factor, assets)
         table, is_long = _of_assets(table, asset, assets), factor is not None
         frame, signs = _wide(table, asset, keys, factors) if factor is None else _long(table, asset, factor, keys)
     if factors and (unknown := [name for name in frame.columns if name not in set(factors)]):
@@ -71,7 +75,7 @@ def read_covariance(table: Listing, keys: Mapping[str, Any]) -> Part:
         first, second = sorted(labels, key=lambda column: -len(set(table.names(column))))[:2]
         frame, signs = _long(table, first, second, keys)
         names = list(dict.fromkeys([*frame.index, *frame.columns]))
-        heading = table.headings[_value_column(table.without(labels), keys, _VALUE)]
+        heading = table.title(_value_column(table.without(labels), keys, _VALUE))
     check_size(table.label, len(names), MAX_RISK_FACTORS, "risk factors")
     frame = frame.reindex(index=names, columns=names)
     frame = frame.where(frame.notna(), frame.T)
@@ -88,7 +92,7 @@ def read_specific(table: Listing, keys: Mapping[str, Any], assets: Sequence[str]
     column = _value_column(table.without([asset]), keys, _SPECIFIC)
     table = _of_assets(table, asset, assets)
     names, (values, signs) = _distinct(table, asset), _filled(table, [column], {})
-    return Part(pd.DataFrame(values, names), table.label, table.headings[column], signs)
+    return Part(pd.DataFrame(values, names), table.label, table.title(column), signs)
 
 
 def _without_row_numbers(table: Listing, assets: Sequence[str]) -> Listing:
@@ -118,6 +122,8 @@ def _asset_column(table: Listing, keys: Mapping[str, Any], assets: Sequence[str]
         for column, heading in table.headings.items()
         if column == first or bare(heading) in ASSET or not table.has_numbers(column)
     ]
+    if table.headings[first] and bare(table.headings[first]) not in ASSET and table.has_numbers(first):
+        candidates = [*candidates[1:], first]
     if "asset" in keys:
         candidates = [table.column(keys["asset"], "asset")]
     column = max(candidates, key=lambda column: len(wanted.intersection(table.names(column))))
@@ -133,6 +139,19 @@ def _of_assets(table: Listing, column: int, assets: Sequence[str]) -> Listing:
     """Only the rows of these assets, so that a fault in another's does no harm."""
     wanted = set(assets)
     return table.among(np.array([name in wanted for name in table.names(column)])) if wanted else table
+
+
+def _refuse_stray_rows(table: Listing, asset: int, factor: int, assets: Sequence[str]) -> None:
+    """Refuse a row that seems to be a wanted asset's under another spelling: in a long table it would pass for a 0."""
+    names, held = _names(table, asset), defaultdict(set)
+    for name, own in zip(names, table.names(factor), strict=True):
+        held[name].add(own)
+    wanted, spelled = set(assets), {bare(name): name for name in assets}
+    for name in [name for name in held if name not in wanted]:
+        alike = (spelled.get(bare(piece)) for piece in (name, *_AROUND_A_NAME.split(name)))
+        # Two assets with similar names share some factor.
+        if match := next((match for match in alike if match and held[match].isdisjoint(held[name])), None):
+            raise TableError(f"{table.place(names.index(name), asset)} seems to mean {shown(match)}. Spell them alike.")
 
 
 def _value_column(table: Listing, keys: Mapping[str, Any], usual: re.Pattern[str]) -> int:

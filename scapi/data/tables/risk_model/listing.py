@@ -17,10 +17,11 @@ from scapi.data.tables.grid import CellGrid, Column
 from scapi.data.tables.numbers import MISSING_WORDS, Tidied, is_number, is_numeric, marks_shown, read_numbers, tidied
 from scapi.data.tables.reading import file_status
 from scapi.data.tables.table import Hints
-from scapi.data.tables.words import DATE, bare, folded
+from scapi.data.tables.words import ASSET, DATE, UNIT, bare, folded
 from scapi.problem.messages import joined, shown
 
 _DATES = frozenset((*DATE, "datadate", "modeldate", "effectivedate")) - {"data", "time"}
+_NAMES = frozenset((*ASSET, "factor", "factor1", "barrid", "axiomaid")) - {"name", "id", "code", "portfolio", "fund"}
 _COMMENT = re.compile(r"\s*[!#]\s*(columns\s*:\s*)?", re.IGNORECASE)  # as vendors begin the lines above a table
 _MOST_TITLE_ROWS = 50
 
@@ -31,6 +32,7 @@ class Listing:
 
     grid: CellGrid
     headings: dict[int, str]  # of the columns that are still to be read
+    units: list[str]  # by column, from a row of them under the headings
     rows: Indices  # of the grid, under the headings
     decimal: str | None  # the mark, if the user gave it
 
@@ -38,17 +40,20 @@ class Listing:
     def of(cls, path: Path, hints: Hints) -> Self:
         grid = _only_grid(path, hints)
         top = _heading_row(grid)
-        headings = [unicodedata.normalize("NFC", cell) for cell in grid.row(top)]
+        headings = [_tidy(cell) for cell in grid.row(top)]
         first = next(column for column, cells in enumerate(grid.columns) if cells.is_filled()[top:].any())
         headings[first] = (
             headings[first][mark.end() :] if (mark := _COMMENT.match(headings[first])) else headings[first]
         )
+        units = grid.row(min(top + 1, grid.height - 1))
+        has_units = all(UNIT.fullmatch(cell) and not is_number(cell) for cell in units if cell)
+        top, units = (top + 1, units) if has_units else (top, [""] * len(units))
         is_comment = np.isin(np.array(grid.columns[first].text.to_pylist(), "U1"), ["#", "!"])
         rows = np.flatnonzero((np.arange(grid.height) > top) & (grid.filled > 1) & ~is_comment)
         filled = [
             column for column, cells in enumerate(grid.columns) if headings[column] or cells.is_filled()[rows].any()
         ]
-        return cls(grid, {column: headings[column] for column in filled}, rows, hints.decimal)._of_one_date()
+        return cls(grid, {column: headings[column] for column in filled}, units, rows, hints.decimal)._of_one_date()
 
     @property
     def label(self) -> str:
@@ -69,6 +74,10 @@ class Listing:
             raise TableError(f"{self.label} has {count} {shown(heading)}.", setting, self.choices(self.headings))
         return found[0]
 
+    def title(self, column: int) -> str:
+        """The heading with its unit."""
+        return f"{self.headings[column]} {self.units[column]}".strip()
+
     def choices(self, columns: Iterable[int]) -> str:
         return joined((shown(self.headings[column]) for column in columns), word="or")
 
@@ -76,7 +85,7 @@ class Listing:
         return is_numeric(self._cells(column))
 
     def names(self, column: int) -> list[str]:
-        return [unicodedata.normalize("NFC", name) for name in self._cells(column).written().to_pylist()]
+        return [_tidy(name) for name in self._cells(column).written().to_pylist()]
 
     def numbers(self, columns: list[int]) -> tuple[Array, bool]:
         """The columns as (rows, columns), with NaN for no number, and whether they have percent signs, divided out."""
@@ -141,24 +150,31 @@ def _only_grid(path: Path, hints: Hints) -> CellGrid:
 
 
 def _heading_row(grid: CellGrid) -> int:
-    """The last row of words above the first row of the table's usual width that has a number after its name."""
+    """The row of words above the first numbers that is as wide as the table. Titles and comments may come before it."""
     if grid.header_rows:
         return grid.header_rows - 1
     rows, top = np.flatnonzero(grid.filled), None
     for row in rows[:_MOST_TITLE_ROWS].tolist():
         cells = grid.row(row)
-        words = [cell for cell in cells if cell]
-        if top is None and len(words) > 2 and (not cells[0] or bare(cells[0]) == "factor"):
-            top = row  # a matrix's corner, after which the names may be numbers
-        elif top is not None and len(words) > 1 and any(map(is_number, words[1:])):
-            if grid.filled[top] + 1 >= np.median(grid.filled[rows[rows >= row]]) and not _is_remark(words[0]):
-                return top
-        elif not any(is_number(word) or word.lower() in MISSING_WORDS[1:] for word in words):
-            # One word heads a column of numbers if the corner is empty. Otherwise it is a title.
-            is_heading = len(words) > 1 or (not cells[0] and len(cells) == 2)
-            if is_heading and (top is None or not _is_remark(words[0]) or _is_remark(grid.row(top)[0])):
-                top = row
+        words, is_wide = (
+            [cell for cell in cells if cell],
+            grid.filled[row] + 1 >= np.median(grid.filled[rows[rows >= row]]),
+        )
+        has_numbers = any(is_number(word) or word.lower() in MISSING_WORDS for word in words)
+        if top is not None and has_numbers and len(words) > 1 and not _is_remark(words[0]):
+            return top
+        if not is_wide or len(words) + (not cells[0]) < 2 or words[0].endswith(":"):
+            continue
+        # After a matrix's corner the names may be numbers too.
+        if (top is None and not cells[0] and len(words) > 2) or (not has_numbers and _NAMES & set(map(bare, words))):
+            return row
+        if bare(cells[0]) == "factor" or not has_numbers:
+            top = row if top is None or not _is_remark(words[0]) or _is_remark(grid.row(top)[0]) else top
     raise TableError(f"{grid.label} has no row of headings over its numbers. Add one, such as asset,factor,exposure.")
+
+
+def _tidy(name: str) -> str:
+    return unicodedata.normalize("NFC", name).replace("\xa0", " ")
 
 
 def _is_remark(cell: str) -> bool:
