@@ -131,8 +131,11 @@ def _whole(amounts: Amounts, rows: SortedRows, unit: str, wealth: float | None) 
 def _prices(amounts: Amounts, rows: SortedRows, assets: int) -> Array:
     """Each asset's price. One whose rows have several, as several funds have, has none."""
     prices = np.full(assets, np.nan)
-    for asset in set(rows.assets.values()):
-        own = amounts.prices[[row for row, its in rows.assets.items() if its == asset]]
+    rows_of: dict[int, list[int]] = {}
+    for row, asset in rows.assets.items():
+        rows_of.setdefault(asset, []).append(row)
+    for asset, own_rows in rows_of.items():
+        own = amounts.prices[own_rows]
         if own.min() > 0 and np.ptp(own) <= PRICES_AGREE * own.min():
             prices[asset] = own[0]
     return prices

@@ -1,5 +1,5 @@
 """Read a vendor's risk model from its files.
 
-`listing` finds the table of a file, `layouts` takes each part from a wide or a long one, `units` settles what its
+`headed` finds the table of a file, `layouts` takes each part from a wide or a long one, `units` settles what its
 numbers mean, and `reading` puts the three parts together.
 """

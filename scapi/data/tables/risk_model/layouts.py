@@ -10,7 +10,7 @@ import pandas as pd
 
 from scapi.arrays import Array
 from scapi.data.tables.errors import TableError, check_size
-from scapi.data.tables.risk_model.listing import Listing
+from scapi.data.tables.risk_model.headed import HeadedTable
 from scapi.data.tables.words import ASSET, bare
 from scapi.problem.limits import MAX_RISK_FACTORS
 from scapi.problem.messages import joined, named, nearest, shown
@@ -31,7 +31,7 @@ class Part(NamedTuple):
     has_percent_signs: bool
 
 
-def read_exposures(table: Listing, keys: Mapping[str, Any], assets: Sequence[str], factors: Sequence[str]) -> Part:
+def read_exposures(table: HeadedTable, keys: Mapping[str, Any], assets: Sequence[str], factors: Sequence[str]) -> Part:
     """Assets by risk factors. `assets` and `factors` are those that are wanted, or empty if they are not yet known."""
     table = table.without(table.column(heading, "ignore") for heading in keys.get("ignore", ()))
     table = _without_row_numbers(table, assets)
@@ -58,7 +58,7 @@ def read_exposures(table: Listing, keys: Mapping[str, Any], assets: Sequence[str
     return Part(frame, table.label, "", signs)
 
 
-def read_covariance(table: Listing, keys: Mapping[str, Any]) -> Part:
+def read_covariance(table: HeadedTable, keys: Mapping[str, Any]) -> Part:
     """Risk factors by risk factors, from a matrix, a triangle, or a list of pairs."""
     table = _without_row_numbers(table, ())
     labels = [column for column in table.headings if not table.has_numbers(column)] or list(table.headings)[:1]
@@ -85,7 +85,7 @@ def read_covariance(table: Listing, keys: Mapping[str, Any]) -> Part:
     return Part(frame, table.label, heading or table.headings[side], signs)
 
 
-def read_specific(table: Listing, keys: Mapping[str, Any], assets: Sequence[str]) -> Part:
+def read_specific(table: HeadedTable, keys: Mapping[str, Any], assets: Sequence[str]) -> Part:
     """Assets by one column."""
     table = _without_row_numbers(table, assets)
     asset = _asset_column(table, keys, assets)
@@ -95,7 +95,7 @@ def read_specific(table: Listing, keys: Mapping[str, Any], assets: Sequence[str]
     return Part(pd.DataFrame(values, names), table.label, table.title(column), signs)
 
 
-def _without_row_numbers(table: Listing, assets: Sequence[str]) -> Listing:
+def _without_row_numbers(table: HeadedTable, assets: Sequence[str]) -> HeadedTable:
     """Without a first column that has no heading and only counts the rows, as pandas writes one."""
     first = next(iter(table.headings))
     if table.headings[first] or len(table.headings) < 3 or set(assets) & set(names := table.names(first)):
@@ -104,7 +104,7 @@ def _without_row_numbers(table: Listing, assets: Sequence[str]) -> Listing:
     return table.without([first]) if counts else table
 
 
-def _factor_column(table: Listing, factors: Sequence[str]) -> int | None:
+def _factor_column(table: HeadedTable, factors: Sequence[str]) -> int | None:
     """The column that names a factor in each row. A wide table has none, though it may name each asset's industry."""
     known = set(factors)
     if known & set(table.headings.values()):
@@ -114,7 +114,7 @@ def _factor_column(table: Listing, factors: Sequence[str]) -> int | None:
     return next(iter(found or [column for column in texts if _FACTOR.fullmatch(bare(table.headings[column]))]), None)
 
 
-def _asset_column(table: Listing, keys: Mapping[str, Any], assets: Sequence[str]) -> int:
+def _asset_column(table: HeadedTable, keys: Mapping[str, Any], assets: Sequence[str]) -> int:
     """The column of names: that with the most of the market's, or else the first. It must have them all."""
     first, wanted = next(iter(table.headings)), set(assets)
     candidates = [
@@ -135,13 +135,13 @@ def _asset_column(table: Listing, keys: Mapping[str, Any], assets: Sequence[str]
     return column
 
 
-def _of_assets(table: Listing, column: int, assets: Sequence[str]) -> Listing:
+def _of_assets(table: HeadedTable, column: int, assets: Sequence[str]) -> HeadedTable:
     """Only the rows of these assets, so that a fault in another's does no harm."""
     wanted = set(assets)
     return table.among(np.array([name in wanted for name in table.names(column)])) if wanted else table
 
 
-def _refuse_stray_rows(table: Listing, asset: int, factor: int, assets: Sequence[str]) -> None:
+def _refuse_stray_rows(table: HeadedTable, asset: int, factor: int, assets: Sequence[str]) -> None:
     """Refuse a row that seems to be a wanted asset's under another spelling: in a long table it would pass for a 0."""
     names, held = _names(table, asset), defaultdict(set)
     for name, own in zip(names, table.names(factor), strict=True):
@@ -154,7 +154,7 @@ def _refuse_stray_rows(table: Listing, asset: int, factor: int, assets: Sequence
             raise TableError(f"{table.place(names.index(name), asset)} seems to mean {shown(match)}. Spell them alike.")
 
 
-def _value_column(table: Listing, keys: Mapping[str, Any], usual: re.Pattern[str]) -> int:
+def _value_column(table: HeadedTable, keys: Mapping[str, Any], usual: re.Pattern[str]) -> int:
     if "column" in keys:
         return table.column(keys["column"], "column")
     columns = [at for at, heading in table.headings.items() if table.has_numbers(at) and bare(heading) not in ASSET]
@@ -165,7 +165,7 @@ def _value_column(table: Listing, keys: Mapping[str, Any], usual: re.Pattern[str
     return likely[0]
 
 
-def _wide(table: Listing, asset: int, keys: Mapping[str, Any], factors: Sequence[str]) -> tuple[pd.DataFrame, bool]:
+def _wide(table: HeadedTable, asset: int, keys: Mapping[str, Any], factors: Sequence[str]) -> tuple[pd.DataFrame, bool]:
     """A row of exposures for each asset. Its other names and its specific risk may stand beside them."""
     known = set(factors)
     others = [at for at, name in table.headings.items() if bare(name) in ASSET or _SPECIFIC_RISK.match(bare(name))]
@@ -176,7 +176,7 @@ def _wide(table: Listing, asset: int, keys: Mapping[str, Any], factors: Sequence
     return pd.DataFrame(values, _distinct(table, asset), [table.headings[column] for column in columns]), signs
 
 
-def _long(table: Listing, down: int, across: int, keys: Mapping[str, Any]) -> tuple[pd.DataFrame, bool]:
+def _long(table: HeadedTable, down: int, across: int, keys: Mapping[str, Any]) -> tuple[pd.DataFrame, bool]:
     """A list of (name, name, number) as a table, with NaN for the pairs that it leaves out."""
     values, signs = _filled(table, [_value_column(table.without([down, across]), keys, _VALUE)], keys)
     (rows, row_names), (columns, column_names) = (pd.factorize(pd.Series(_names(table, at))) for at in (down, across))
@@ -189,7 +189,7 @@ def _long(table: Listing, down: int, across: int, keys: Mapping[str, Any]) -> tu
     return pd.DataFrame(entries, row_names, column_names), signs
 
 
-def _headed(table: Listing, headings: Mapping[int, str], factors: set[str]) -> list[int]:
+def _headed(table: HeadedTable, headings: Mapping[int, str], factors: set[str]) -> list[int]:
     """Those of the columns that are factors' or hold numbers, each of which must have a heading of its own."""
     columns = [column for column, heading in headings.items() if heading in factors or table.has_numbers(column)]
     names = [headings[column] for column in columns]
@@ -201,7 +201,7 @@ def _headed(table: Listing, headings: Mapping[int, str], factors: set[str]) -> l
     return columns
 
 
-def _filled(table: Listing, columns: list[int], keys: Mapping[str, Any]) -> tuple[Array, bool]:
+def _filled(table: HeadedTable, columns: list[int], keys: Mapping[str, Any]) -> tuple[Array, bool]:
     """The numbers of some columns, of which none may be missing."""
     values, signs = table.numbers(columns)
     is_blank = np.column_stack([table.is_blank(column) for column in columns])
@@ -215,13 +215,13 @@ def _filled(table: Listing, columns: list[int], keys: Mapping[str, Any]) -> tupl
     return values, signs
 
 
-def _names(table: Listing, column: int) -> list[str]:
+def _names(table: HeadedTable, column: int) -> list[str]:
     if "" in (names := table.names(column)):
         raise TableError(f"{table.place(names.index(''), column)} has no name. Fill it in, or remove the row.")
     return names
 
 
-def _distinct(table: Listing, column: int) -> list[str]:
+def _distinct(table: HeadedTable, column: int) -> list[str]:
     if (repeated := pd.Index(names := _names(table, column)).duplicated()).any():
         raise TableError(f"{table.place(int(repeated.argmax()), column)} comes a second time. Keep one row for it.")
     return names

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from scapi.data.tables.errors import TableError
+from scapi.data.tables.risk_model.headed import HeadedTable
 from scapi.data.tables.risk_model.layouts import read_covariance, read_exposures, read_specific
-from scapi.data.tables.risk_model.listing import Listing
 from scapi.data.tables.risk_model.units import Units, require_alike, units_of
 from scapi.data.tables.table import Hints
 from scapi.problem.messages import BadKeyError, joined, shown
@@ -49,18 +49,18 @@ def read_block_files(block: Mapping[str, Any], folder: Path, assets: Sequence[st
     said = []
     if keys := sources.get("covariance"):
         with _at("covariance"):
-            found = read_covariance(_listing(keys, folder), keys)
+            found = read_covariance(_table(keys, folder), keys)
             units = units_of(found, keys, is_specific=False)
         given["covariance"], read["covariance"] = units.yearly_variances(found), (found.label, units)
         most = np.abs(given["covariance"].to_numpy().diagonal()).max() ** 0.5
         said.append(f"{found.label} was read as covariances, {units}: the riskiest factor's volatility is {most:.1%}.")
     if keys := sources.get("exposures"):
         with _at("exposures"):
-            frame = read_exposures(_listing(keys, folder), keys, assets, risk_factor_names(given) or ()).frame
+            frame = read_exposures(_table(keys, folder), keys, assets, risk_factor_names(given) or ()).frame
         given["exposures"], assets = frame, assets or list(frame.index)
     if keys := sources.get("specific"):
         with _at("specific"):
-            found = read_specific(_listing(keys, folder), keys, assets)
+            found = read_specific(_table(keys, folder), keys, assets)
             units = units_of(found, keys, is_specific=True)
         given["specific"], read["specific"] = units.yearly_variances(found).iloc[:, 0], (found.label, units)
         kind, median = "volatilities" if units.is_volatility else "variances", abs(given["specific"].median()) ** 0.5
@@ -97,7 +97,7 @@ def _source(value: Any, part: str) -> dict[str, Any]:
     return keys
 
 
-def _listing(keys: Mapping[str, Any], folder: Path) -> Listing:
+def _table(keys: Mapping[str, Any], folder: Path) -> HeadedTable:
     sheet = int(keys["sheet"]) if re.fullmatch(r"[0-9]{1,2}", keys.get("sheet", "")) else keys.get("sheet")
     hints = Hints(sheet, decimal=keys.get("decimal"), encoding=keys.get("encoding"))
-    return Listing.of(folder / Path(keys["file"]).expanduser(), hints)
+    return HeadedTable.of(folder / Path(keys["file"]).expanduser(), hints)

@@ -27,7 +27,7 @@ _MOST_TITLE_ROWS = 50
 
 
 @dataclass(frozen=True, eq=False)
-class Listing:
+class HeadedTable:
     """The table of one file or sheet. A column is known by its place in the grid."""
 
     grid: CellGrid
