@@ -22,8 +22,10 @@ from scapi.portfolio.trading.valuing import loss_rates
 
 Trader = Callable[[float, Array, Array], Array]  # from the time, one state and one portfolio to the next portfolio
 
-PAYBACKS = (1, 1.5, 2, 2.5, 3, 4, 6, 12)  # months of return that the one-period optimizer sets against a cost
-PLANS = ((12, 1.0), (12, 1.5), (12, 2.0), (12, 3.0))  # periods ahead, and the multiple of the true cost that is charged
+# The months of return that the one-period optimizer sets against a cost.
+PAYBACKS = (1, 1.5, 2, 2.5, 3, 4, 6, 12)
+# The periods that a plan looks ahead, and the multiple of the true cost that it is charged.
+PLANS = ((12, 1.0), (12, 1.5), (12, 2.0), (12, 3.0), (12, 4.0))
 
 
 def one_period(problem: scapi.Problem, policy: scapi.Policy, payback: float) -> Trader:
