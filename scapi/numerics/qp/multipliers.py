@@ -25,7 +25,7 @@ TOLERANCE, STALLED = 2e-13, 1e-9  # on the residuals, in shares of wealth; under
 SMOOTHED_ITERATIONS, WINDOW, NARROWEST = 14, 1.0, 1e-7  # the window is in steps, and its floor in typical pulls
 SINGULAR = 1e-12  # a pivot, as a share of its diagonal entry
 TURNOVER_CEILING = 1e4  # typical pulls: the most that turnover is charged, so that it alone can stay over its limit
-MOST_TRIALS, TRACKING_TOLERANCE, STAGES = 100, 1e-11, 10
+MOST_TRIALS, TRACKING_TOLERANCE, STAGES, TRUSTED_SECANTS = 100, 1e-11, 10, 8
 
 # The rows of DualProgram.assets. SPECIFIC and SHAPED are the diagonals that D is mixed from, and CENTRE is H·benchmark.
 LOWER, UPPER, COST, SPECIFIC, SHAPED, BENCHMARK, CENTRE = range(7)
@@ -103,8 +103,8 @@ def risk(program: DualProgram, work: DualWorkspace, of_benchmark: float) -> floa
 def _search_share(program: DualProgram, work: DualWorkspace, plain: float, shaped: float, window: float) -> float:
     """Find the θ at which the tracking limit is just met, or 1, by secants within a bracket."""
     most, share = program.most_active, work.numbers[SHARE]
-    low, high, before, excess_before, width = 0.0, np.inf, 0.0, -most, np.inf
-    for trial in range(MOST_TRIALS):
+    low, high, before, excess_before = 0.0, np.inf, 0.0, -most
+    for trial in range(2 * MOST_TRIALS):
         _pose(program, work, plain, shaped, share, 0.0)
         gap = _minimize(program, work, window)
         if most == np.inf or not gap < np.inf:
@@ -116,10 +116,8 @@ def _search_share(program: DualProgram, work: DualWorkspace, plain: float, shape
         if high - low <= 1e-14 * low or high < 1e-14:
             return max(gap, excess)
         guess = share - excess * (share - before) / (excess - excess_before)
-        is_slow = trial % 3 == 2 and high - low > width / 2 and abs(excess) > abs(excess_before) / 4
-        if is_slow or not low < guess < high:
+        if not low < guess < high or (trial >= TRUSTED_SECANTS and trial % 2):  # kinks can make the secants creep
             guess = 4 * share if high == np.inf else high / 16 if low == 0 else math.sqrt(low * high)
-        width = high - low if trial % 3 == 2 else width
         before, excess_before, share = share, excess, min(guess, 1.0)
         window = work.numbers[REACH] * abs(share - before) / max(share, before)
     return np.inf

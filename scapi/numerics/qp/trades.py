@@ -24,7 +24,7 @@ LEAST_PULL = 1e-12  # as a share of the gradient's size
 ACCEPTED_GAP, TRACKING_TOLERANCE = 1e-10, 1e-11
 FIRST_PENALTY, PENALTY_GROWTH, TURNOVER_CEILING, CEILING = 4.0, 16.0, 2e4, 1e13  # times the gradient's size
 DEPENDENT = 1e-9  # a limit that is nearer than this to the span of others follows from them
-CYCLING, GIVE_UP, MOST_MULTIPLIERS = 20, 60, 100  # the first two count changes for each slot
+CYCLING, GIVE_UP, MOST_MULTIPLIERS, TRUSTED_STEPS = 20, 60, 200, 12  # the first two count changes for each slot
 
 # An asset's slot is its number, and the rows' slots follow. The last two rows are gross exposure and turnover.
 # The rows of Workspace.slots. LEVEL is a weight or a row's value, and CHANGE its step. LOW and HIGH are the ends of the
@@ -145,7 +145,7 @@ def _trade(
     gap, multiplier, low, high = _optimize(program, work, careful), 0.0, 0.0, np.inf
     if most == np.inf:
         return gap
-    for _ in range(MOST_MULTIPLIERS):
+    for trial in range(MOST_MULTIPLIERS):
         active, fall = _tracking(program, work)
         excess = active - most
         if excess <= TRACKING_TOLERANCE and (multiplier == 0 or excess >= -TRACKING_TOLERANCE):
@@ -157,7 +157,7 @@ def _trade(
         guess = multiplier + excess * active * active / (most * fall) if fall > 0 else np.inf
         if high == np.inf:
             guess = min(guess, 16 * (multiplier + plain + shaped))
-        elif not low < guess < high:
+        elif not low < guess < high or (trial >= TRUSTED_STEPS and trial % 2):  # kinks can make the steps creep
             guess = (low + high) / 2
         for asset in range(assets):
             slots[LINEAR, asset] = linear[asset] + guess * _dot(program.curvature[asset], program.benchmark, assets)

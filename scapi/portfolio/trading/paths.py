@@ -49,7 +49,8 @@ def date_work(policy: Policy) -> float:
     """About the seconds that one core takes for one path at one date. Samples go by this count, never by the clock."""
     assets = len(policy.assets)
     dense = 0.0 if isinstance(policy.model.curvature, RiskModel) else 4e-9 * assets**2
-    return 2e3 / solves_within(policy, 1e3) + 1e-7 * assets + dense
+    searching = 3 if policy.model.limits.tracking else 1
+    return searching * (2e3 / solves_within(policy, 1e3) + 1e-7 * assets + dense)
 
 
 @dataclass(frozen=True)

@@ -110,3 +110,23 @@ def test_tiny_specific_variances_under_many_rows_give_the_dense_matrix_s_value()
     )
     assert gap < 1e-9
     np.testing.assert_allclose(ours, theirs, atol=1e-7)
+
+
+def test_the_search_for_a_tracking_limit_ends_although_costs_leave_the_error_flat_in_places():
+    random, assets, trades = np.random.default_rng(0), 14, 30_000
+    curvature = 3 * RiskModel(
+        random.normal([0.15, 0], 0.04, (assets, 2)), np.eye(2), random.uniform(0.02, 0.08, assets)
+    )
+    equal, ones = np.full(assets, 1 / assets), np.ones(1)
+    tracking = TrackingLimit(0.06, equal, curvature / 3)
+    limits = Polyhedron(
+        0 * equal - 0.08, 0 * equal + 0.2, np.ones((1, assets)), ones, ones, ("",), equal, 1.3, tracking
+    )
+    linear = 0.05 + 0.015 * random.standard_normal((trades, assets))
+    targets, _ = LowRankQP(curvature, np.eye(1 + assets, assets, -1), limits).solve(linear)
+    held = targets * np.exp(0.1 * random.standard_normal(targets.shape))
+    shaped = RiskModel(curvature.root, np.eye(2), curvature.specific)
+    qp = LowRankTradeQP(curvature, shaped, np.full(assets, 0.0025), limits, 0.2)
+    found, gap = qp.solve(0.25, 0.1, 0.35 * linear, held / held.sum(axis=1, keepdims=True))
+    assert gap < 1e-9
+    assert tracking.of(found).max() < 0.06 + 1e-10
