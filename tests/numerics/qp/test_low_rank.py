@@ -113,7 +113,7 @@ def test_tiny_specific_variances_under_many_rows_give_the_dense_matrix_s_value()
 
 
 def test_the_search_for_a_tracking_limit_ends_although_costs_leave_the_error_flat_in_places():
-    random, assets, trades = np.random.default_rng(0), 14, 30_000
+    random, assets, trades = np.random.default_rng(1), 14, 30_000
     curvature = 3 * RiskModel(
         random.normal([0.15, 0], 0.04, (assets, 2)), np.eye(2), random.uniform(0.02, 0.08, assets)
     )
