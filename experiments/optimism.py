@@ -23,12 +23,12 @@ from scapi.workers.local import Worker
 FIGURES = ("promised", "corrected")
 
 
-def one_history(truth: scapi.Problem, years: int, draws: int, seed: int) -> dict[str, float]:
+def one_history(truth: scapi.Problem, years: int, draws: int, seed: int, shrinkage: str = "auto") -> dict[str, float]:
     """The three certainty equivalents of the policy that is fitted to one history."""
     draw = simulate_with_rate_and_index if truth.market.relative_to else simulate
     history, investor = draw(truth.market, 12 * years, seed=seed), replace(truth.investor, start=None)
     solver = truth.with_settings(seed=seed, tolerance=COMPARING_TOLERANCE).solver
-    mandate = Mandate(truth.name, history, "auto", None, investor, truth.constraints, solver, None, Origin("", ()))
+    mandate = Mandate(truth.name, history, shrinkage, None, investor, truth.constraints, solver, None, Origin("", ()))
     result = scapi.solve(mandate.whole_problem(mandate.calibrate(lambda warning: None)), bootstrap=draws)
     actual = scapi.Problem(truth.market, replace(investor, start=history.states[-1]), truth.constraints, solver)
     with Worker(actual, 1) as runner:
@@ -53,16 +53,17 @@ def biases(rates: pd.DataFrame) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.optimism", description=__doc__)
     parser.add_argument("example", nargs="?", default="pension", help="or a problem file")
-    parser.add_argument("--histories", type=int, default=60)
+    parser.add_argument("--histories", type=int, default=40)
     parser.add_argument("--years", type=int, default=72, help="of monthly data")
     parser.add_argument("--draws", type=int, default=10, help="of each history's bootstrap")
+    parser.add_argument("--shrinkage", choices=("auto", "none"), default="auto")
     parser.add_argument("--threads", type=int)
     arguments = parser.parse_args()
     logging.getLogger("scapi").setLevel(logging.ERROR)
     truth, rows = scapi.load_problem(arguments.example).with_settings(threads=arguments.threads), {}
     for seed in range(arguments.histories):
         try:
-            rows[seed] = one_history(truth, arguments.years, arguments.draws, seed)
+            rows[seed] = one_history(truth, arguments.years, arguments.draws, seed, arguments.shrinkage)
             print(seed, *(f"{name} {rate:.3%}" for name, rate in rows[seed].items()), sep="  ", flush=True)
         except scapi.ScapiError as error:
             print(seed, f"refused: {error}", sep="  ", flush=True)

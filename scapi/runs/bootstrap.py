@@ -1,9 +1,9 @@
 """What errors in the parameters do: resample the history, recalibrate and solve, side by side.
 
 A fitted policy is tuned to the noise in its history, so its own market flatters it. That optimism is measured as Efron
-(1983) measures a classifier's. A draw's policy is valued in the draw's market, and in the market that the draw came
-from. The mean difference is taken off the policy's value. All three values are in markets before shrinkage, in which a
-policy that had not seen the data would be valued without bias.
+(1983) measures a classifier's. A history is drawn from the run's own market, and fitted as the real one was. What that
+draw's policy is promised, less what it earns in the run's market, is its optimism. The mean is taken off the run's own
+promise. The weights' ranges come from a second history with the same residuals, drawn from the fit before shrinkage.
 """
 
 import logging
@@ -29,7 +29,7 @@ from scapi.portfolio.assessment import EstimationRisk
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.engine import run_loop
 from scapi.portfolio.evaluation.rules import rule_of
-from scapi.portfolio.evaluation.valuing import ROUGH, USUAL, Effort, value_policies
+from scapi.portfolio.evaluation.valuing import ROUGH, value_policies
 from scapi.portfolio.iteration.budget import with_features
 from scapi.portfolio.iteration.state import State
 from scapi.portfolio.result import Result
@@ -126,22 +126,26 @@ def with_bootstrap(result: Result, draws: int, workers: Workers, observers: Sequ
     mandate = replace(mandate, solver=result.problem.solver)
     parts, stop = Parts("bootstrapping", draws, observers), Stop()
 
-    def value(solved: Result, fit: Calibration, effort: Effort) -> float:
+    truth = mandate.problem(calibration)
+
+    def solve(number: int, shrunk: bool) -> Result:
+        problem = mandate.problem(_drawn(mandate, calibration, number, shrunk))
+        return _solved(_loosened(problem), workers, stop, parts)
+
+    def optimism_of(solved: Result) -> float:
         try:
-            problem = mandate.problem(fit.unshrunk())
-            model, rule = Dynamics.of(problem), rule_of(SOLVED, solved, problem)
-            with workers.runner(solved.problem) as runner:
-                found = value_policies(model, [rule], problem.solver.seed, effort, MeteredRunner(runner, [stop, parts]))
-        except InputError:  # a noisy market may have no optimum, or lack an asset
+            model, rule = Dynamics.of(truth), rule_of(SOLVED, solved, truth)
+        except InputError:  # the draw lacks an asset
             return math.nan
-        return found.certainty_equivalent(0).estimate
+        with workers.runner(solved.problem) as runner:
+            found = value_policies(model, [rule], truth.solver.seed, ROUGH, MeteredRunner(runner, [stop, parts]))
+        return solved.certainty_equivalent.estimate - found.certainty_equivalent(0).estimate
 
     def draw(number: int) -> tuple[Array, float] | str:
         try:
-            fit = _drawn(mandate, calibration, number)
-            solved = _solved(_loosened(mandate.problem(fit)), workers, stop, parts)
+            solved = solve(number, False)
             weights = solved.policy.holdings()["weight"].reindex(assets, fill_value=0.0).to_numpy()
-            return weights, value(solved, fit, ROUGH) - value(solved, calibration, ROUGH)
+            return weights, optimism_of(solve(number, True) if calibration.shrinkage == "auto" else solved)
         except ScapiError as error:
             return str(error)
         finally:
@@ -150,10 +154,9 @@ def with_bootstrap(result: Result, draws: int, workers: Workers, observers: Sequ
     with threadpool_limits(1), ThreadPoolExecutor(workers.runs_at_once, "scapi-draw") as threads:
         try:
             outcomes = list(threads.map(draw, range(1, draws + 1)))
-            unbiased = value(result, calibration, USUAL)
         finally:
             stop.set()
-    risk = _estimation_risk(outcomes, assets, unbiased)
+    risk = _estimation_risk(outcomes, assets, result.certainty_equivalent.estimate)
     return replace(result, assessment=replace(result.assessment, estimation=risk))
 
 
@@ -177,8 +180,8 @@ def _estimation_risk(
     return EstimationRisk(len(outcomes), assets, weights, optimism, expected, error)
 
 
-def _drawn(mandate: Mandate, calibration: Calibration, number: int) -> Calibration:
-    history = calibration.resampled(np.random.default_rng([mandate.solver.seed, number]))
+def _drawn(mandate: Mandate, calibration: Calibration, number: int, shrunk: bool = False) -> Calibration:
+    history = calibration.resampled(np.random.default_rng([mandate.solver.seed, number]), shrunk=shrunk)
     drawn = estimate(history, calibration.shrinkage, hold_roots=True)
     return replace(drawn, start=calibration.start)  # today's state is known
 

@@ -23,10 +23,10 @@ def without_factors(bootstrapped):
 
 
 def failing_draws(monkeypatch, numbers, error):
-    def drawn(mandate, calibration, number, real=bootstrap._drawn):
+    def drawn(mandate, calibration, number, shrunk, real=bootstrap._drawn):
         if number in numbers:
             raise error
-        return real(mandate, calibration, number)
+        return real(mandate, calibration, number, shrunk)
 
     monkeypatch.setattr(bootstrap, "_drawn", drawn)
 
@@ -36,6 +36,7 @@ def test_it_gives_ranges_within_the_limits_and_takes_off_the_optimism(bootstrapp
     risk = result.assessment.estimation
     assert (risk.asked, risk.weights.shape, len(np.unique(risk.optimism))) == (10, (10, 2), 10)
     assert risk.standard_error == pytest.approx(risk.optimism.std(ddof=1) / 10**0.5)
+    assert risk.expected == pytest.approx(result.certainty_equivalent.estimate - risk.optimism.mean())
     table = pd.read_csv(folder / "bootstrap.csv", index_col="asset")
     assert list(table.index) == ["stocks", "'=bonds"]
     np.testing.assert_allclose(table["weight"], result.policy()[0], atol=1e-6)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -127,20 +127,12 @@ class Calibration:
         index = pd.MultiIndex.from_product([self.rates.index, sample.factors.names], names=["rate", "factor"])
         return pd.DataFrame(values.transpose(0, 2, 1).reshape(-1, 3), index, self.slopes.columns)
 
-    def unshrunk(self) -> Self:
-        """The calibration with its means and slopes as they were before shrinkage: noisier, but not biased."""
-        returns, relative, fit = self._returns, self._relative, self._factors
-        returns = replace(returns, mean=returns.least_squares[:, 0], slopes=returns.unshrunk_slopes)
-        relative = relative and replace(relative, mean=relative.least_squares[0], slopes=relative.unshrunk_slopes)
-        market = market_of(self._history, self._sample, fit, returns, self._cash, relative, self.shrinkage == "auto")
-        return replace(self, market=last_observed_at(market, self.start), _returns=returns, _relative=relative)
-
-    def resampled(self, random: np.random.Generator) -> History:
+    def resampled(self, random: np.random.Generator, *, shrunk: bool = False) -> History:
         """Another history that the same market could have produced: one draw of a residual bootstrap.
 
         Each period takes all the residuals of one drawn period, missing values too. The factors are rebuilt, and with
-        them a moving rate and L. The draws come from the fit before shrinkage. From the shrunk fit they would be shrunk
-        twice, and agree too well.
+        them a moving rate and L. The draws come from the fit before shrinkage, since from the shrunk fit they would
+        be shrunk twice, and agree too well. shrunk: draw from that one all the same, so that `market` is their truth.
         """
         history, sample, factors, returns = self._history, self._sample, self._factors, self._returns
         fitted, count = returns.least_squares, len(sample.rows)
@@ -150,13 +142,15 @@ class Calibration:
         for period, shock in enumerate(shocks):
             states[period + 1] = factors.mean + factors.persistence @ (states[period] - factors.mean) + shock
         residuals = sample.excess - sample.design @ fitted.T
-        excess = fitted[:, 0] + states[:-1] @ returns.unshrunk_slopes.T + residuals[rows]
+        mean, slopes = (returns.mean, returns.slopes) if shrunk else (fitted[:, 0], returns.unshrunk_slopes)
+        excess = mean + states[:-1] @ slopes.T + residuals[rows]
         risk_free, relative_returns = history.risk_free[sample.rows], None
         if history.moving_rate:
             risk_free = self._cash.mean + states[:-1] @ self._cash.slopes + self._cash.residuals[rows]
         if fit := self._relative:
             surprises = (fit.excess - sample.design @ fit.least_squares)[rows]
-            relative_returns = risk_free + fit.least_squares[0] + states[:-1] @ fit.unshrunk_slopes + surprises
+            growth, loadings = (fit.mean, fit.slopes) if shrunk else (fit.least_squares[0], fit.unshrunk_slopes)
+            relative_returns = risk_free + growth + states[:-1] @ loadings + surprises
         return replace(
             history,
             periods=history.periods[:count],

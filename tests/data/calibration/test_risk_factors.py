@@ -74,7 +74,7 @@ def test_the_file_sets_it_and_a_bootstrap_draw_keeps_it(tmp_path):
     path = write_files(tmp_path)
     calibration = read_mandate(path, ["data.risk_factors=5"]).calibrate()
     assert "data.risk_factors is 5, but with 2 assets over 191 periods only 1 can be estimated." in calibration.warnings
-    for each in (calibration.unshrunk(), estimate(calibration.resampled(np.random.default_rng(0)))):
+    for each in (estimate(calibration.resampled(np.random.default_rng(0), shrunk=shrunk)) for shrunk in (False, True)):
         assert each.market.covariance.factors == ("component_1", "signal shock")
     with pytest.raises(scapi.InputError, match="risk_factors: must be between 1 and"):
         read_mandate(path, ["data.risk_factors=0"])
