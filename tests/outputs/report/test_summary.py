@@ -62,7 +62,7 @@ def test_policies_are_compared_and_a_breach_is_flagged(page):
 def test_the_safest_policy_is_one_that_keeps_the_limits(page):
     text = words(page, "model_risk")
     assert "useless, this policy's certainty equivalent is 1.0%, below the 3.0% promised" in text
-    assert "expect a certainty equivalent of 1.8%, give or take 0.2%" in text
+    assert "a cautious certainty equivalent is 1.8%, give or take 0.2%" in text
     assert "Full Half None Full Half None Worst This policy 3.0% 2.2% 1.0% 0.00% 0.20% 1.00% 1.00%" in text
     assert "all in † 3.2% 2.5% 2.1% −0.20% −0.10% −0.10% −0.10%" in text
     assert "The safest within the limits is 60/40: its worst loss, 0.37% a year" in text
