@@ -5,13 +5,15 @@ import pytest
 
 from scapi.numerics.fields.features import Features
 from scapi.numerics.fields.field import Field
+from scapi.portfolio.blend import Blend
 from scapi.portfolio.dynamics import Dynamics
 from scapi.portfolio.paths.backends import open_backend
 from scapi.portfolio.paths.schedule import tabulate
-from scapi.problem import Constraints
+from scapi.problem import Constraints, Investor, Problem
 from scapi.problem.relative_to import RelativeTo
 from scapi.problem.settings import Sampling
 from tests.problems import random_problem, with_rate_and_liability
+from tests.risk_models import dense, risk_market
 
 PROBLEMS = {
     "free": random_problem(0, 5, 3, 4.0),
@@ -19,6 +21,7 @@ PROBLEMS = {
     "dense": random_problem(2, 6, 3, 7.0, constraints=Constraints(0, 0.3, {"max": 1})),
 }
 PROBLEMS |= {f"{name}, with a rate and L": with_rate_and_liability(problem) for name, problem in PROBLEMS.items()}
+PROBLEMS["risk model"] = Problem(risk_market(9), Investor(4, 2), Constraints(-0.1, 0.3, {"max": 1}, gross=1.2))
 
 
 @pytest.fixture(params=PROBLEMS)
@@ -74,3 +77,19 @@ def test_one_step_of_each_back_end_is_made_of_the_same_parts(problem, backend):
     ):
         assert np.abs(expected).max() > 1e-3
         np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_a_blend_under_a_risk_model_runs_as_under_its_matrix(backend):
+    problem, random = PROBLEMS["risk model"], np.random.default_rng(0)
+    models = map(Dynamics.of, (problem, Problem(dense(problem.market), problem.investor, problem.constraints)))
+    features = Features(random.standard_normal((4, 2)), random.standard_normal(4))
+    one, other = (Field(np.zeros(1), 2.0, features, each) for each in 0.1 * random.standard_normal((2, 1, 7, 2)))
+    blend, x = Blend.of(one).toward(Blend.of(other), 0.4), random.standard_normal((9, 2))
+    noise, times = random.standard_normal((9, 4, 2)).astype(np.float32), np.linspace(0, 2, 5)
+    ours, theirs = (
+        open_backend(model, name, "cpu").simulate(tabulate(model, one, times, policy=blend), x, noise)
+        for model, name in zip(models, (backend, "numba"), strict=True)
+    )
+    np.testing.assert_allclose(ours.growth, theirs.growth, rtol=1e-4, atol=1e-6)
+    np.testing.assert_allclose(ours.adjoint, theirs.adjoint, rtol=1e-4, atol=1e-6)
