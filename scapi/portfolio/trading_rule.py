@@ -7,8 +7,8 @@ From the holdings w it takes the u within the limits that maximizes
 The first term is the frictionless objective over the next σ years, about one period, with H = γΣ and m at the state
 that is expected meanwhile. The second is what the holdings are worth after that, for the τ years in which a trade pays
 off. Its aim a is the frictionless optimum at the state that is expected on average over h years, and n = m − Ha is the
-price of the limits there. S is H, scaled so that a bet that is dear or has little risk gets longer to pay off, as in
-Gârleanu and Pedersen (2013). As the horizon nears, the second term fades and σ becomes the last period.
+price of the limits there. S is H, scaled so that a bet that is dear or has little risk gets longer to pay off, as is
+optimal for quadratic costs. As the horizon nears, the second term fades and σ becomes the last period.
 """
 
 from __future__ import annotations

@@ -98,7 +98,7 @@ def test_costs_and_turnover_of_a_constant_mix_are_those_of_its_drift():
     monthly = 0.5 * 0.5 * 0.2 * (2 / np.pi / 12) ** 0.5  # E|Δw| = w(1 − w)σ·E|shock|
     assert found.to_target.turnover == pytest.approx(11.9 * monthly, rel=0.02)
     assert found.to_target.cost == pytest.approx(0.01 * found.to_target.turnover)
-    # In the limit of small costs, the best band loses γσ²δ²/2 for the half-width δ of Whalley and Wilmott.
+    # In the limit of small costs, the best band loses γσ²δ²/2 for its half-width δ.
     band = (3 * 0.01 * 0.25**2 / (2 * 2)) ** (1 / 3)
     assert 0.5 < found.rule.loss.estimate / (2 * 0.04 * band**2 / 2) < 1.05
 
