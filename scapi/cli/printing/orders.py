@@ -93,14 +93,8 @@ class Orders:
         """A phrase for each limit that the holdings break. The worst come first."""
         limits, weights = self.policy.model.limits, self.held.weights
         rows = ["the sum of the weights" if row == "budget" else row for row in limits.row_names]
-        checked = [
-            *zip(self.policy.assets, weights, limits.lower, limits.upper, strict=True),
-            *zip(rows, limits.rows @ weights, limits.row_lower, limits.row_upper, strict=True),
-            ("the gross exposure", np.abs(weights).sum(), 0.0, limits.gross),
-        ]
-        if tracking := limits.tracking:
-            name = "the tracking error" if tracking.benchmark.any() else "the volatility"
-            checked.append((name, tracking.of(weights), 0.0, tracking.most))
+        names = [*self.policy.assets, *rows, *(f"the {norm}" for norm in limits.norms)]
+        checked = zip(names, limits.levels(weights), *limits.sides, strict=True)
         found = [
             (excess, f"{name} is {words.format(*_told_apart(value, limit))}")
             for name, value, low, high in checked
