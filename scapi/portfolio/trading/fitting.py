@@ -43,15 +43,15 @@ def fit_rule(
     rule = TradingRule(policy.model, terms)
     if terms.is_free:
         return rule, ()
-    job = Trading(policy, (rule,), 2, seed, is_stale=True)  # the first trade is the one that a user makes
-    job = replace(job, paths=16 * round(np.clip(2 * TRIAL_WORK / job.work, *PATHS) / 16))
+    # From stale holdings, since the first trade is the one that a user makes.
+    job = Trading(policy, (rule,), 2, seed, is_stale=True).within(TRIAL_WORK, PATHS)
     saved, trials = {trial.tuning: trial.loss for trial in known}, dict[Tuning, Trial]()
 
     def loss_of(tuning: Tuning) -> float:
         if tuning not in trials:
             if (loss := saved.get(tuning)) is None:
-                shards = runner.map(replace(job, rules=(replace(rule, tuning=tuning),), refinements=(1,)))
-                loss = loss_rates(policy, np.concatenate(list(shards), axis=1)[0])[0].value
+                losses = replace(job, rules=(replace(rule, tuning=tuning),)).sums(runner)[0]
+                loss = loss_rates(policy, losses)[0].value
             trials[tuning] = Trial(len(trials) + 1, tuning, loss if math.isfinite(loss) else math.inf)
             on_trial(trials[tuning])
         return min(1e4 * trials[tuning].loss, RUINOUS)

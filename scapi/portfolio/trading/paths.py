@@ -9,7 +9,7 @@ With optimal spending, each share of wealth counts the L up to the time when it 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from scipy.linalg import expm
 
 from scapi.arrays import Array
 from scapi.errors import ScapiError
+from scapi.loop.jobs import Runner
 from scapi.loop.streams import Purpose, path_normals, stream
 from scapi.numerics.arithmetic import ceil_divide, symmetric_root
 from scapi.portfolio.analysis.sampling import solves_within
@@ -84,6 +85,14 @@ class Trading:
         """About the seconds that one core takes for it all. A step between dates has one QP, and a date has three."""
         trades = self.paths * len(self.rules) * (len(self.dates) - 1) * len(self.refinements)
         return date_work(self.policy) * (self.path_steps + 2 * trades) / 3
+
+    def within(self, work: float, paths: tuple[int, int]) -> Trading:
+        """The same job with as many paths as this work allows, between the fewest and the most."""
+        return replace(self, paths=16 * round(np.clip(self.paths * work / self.work, *paths) / 16))
+
+    def sums(self, runner: Runner) -> Array:
+        """What all the shards return, joined along the pairs."""
+        return np.concatenate(list(runner.map(self)), axis=1)
 
     @property
     def _shard_pairs(self) -> int:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -25,8 +24,9 @@ GRID_ALLOWANCE = 1.5  # of the change between two grids: the guided drift is of 
 def value_rules(result: Result, rules: tuple[TradingRule, ...], runner: Runner) -> list[AfterCosts]:
     """The losses are on guided paths and two time grids. Costs and turnover are under the market's own law."""
     policy, seed = result.policy, result.problem.solver.seed
-    guided = _sums(Trading(policy, rules, 2, seed, sample=1, refinements=(2, 1)), VALUE_WORK, runner)[0]
-    _, cost, turnover = _sums(Trading(policy, rules, 2, seed, sample=2, is_guided=False), TURNOVER_WORK, runner)
+    guided = Trading(policy, rules, 2, seed, sample=1, refinements=(2, 1)).within(VALUE_WORK, PATHS).sums(runner)[0]
+    unguided = Trading(policy, rules, 2, seed, sample=2, is_guided=False).within(TURNOVER_WORK, PATHS)
+    _, cost, turnover = unguided.sums(runner)
     found = []
     for place in range(len(rules)):
         loss, free = _interval(result, guided[:, place : place + 1]), result.certainty_equivalent
@@ -61,9 +61,3 @@ def _interval(result: Result, losses: Array) -> Interval:
     of_field = result.weight_error * math.sqrt(2 * abs(loss.value) * result.policy.model.curvature.diagonal().sum())
     error = SCORE * loss.standard_error + GRID_ALLOWANCE * loss.grid_change + of_field
     return Interval(loss.value, loss.value - error, loss.value + error)
-
-
-def _sums(pair: Trading, work: float, runner: Runner) -> Array:
-    """Run a job with as many paths as the work allows."""
-    job = replace(pair, paths=16 * round(np.clip(2 * work / pair.work, *PATHS) / 16))
-    return np.concatenate(list(runner.map(job)), axis=1)
