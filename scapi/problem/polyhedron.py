@@ -21,6 +21,10 @@ class TrackingLimit(NamedTuple):
     def name(self) -> str:
         return "tracking error" if self.benchmark.any() else "volatility"
 
+    def most_in(self, curvature: Covariance) -> float:
+        """The same limit in the norm of a curvature that is a multiple of the covariance."""
+        return self.most * math.sqrt(curvature.diagonal()[0] / self.covariance.diagonal()[0])
+
     def of(self, weights: Array) -> Array:
         """The tracking error of each portfolio, from weights (..., assets)."""
         active = weights - self.benchmark

@@ -75,7 +75,7 @@ def workspace(program: DualProgram) -> DualWorkspace:
     assets, slots = program.by_asset.shape
     hessian, factor = aligned_zeros((2, slots, slots))
     active = np.zeros(slots, np.int64)
-    return DualWorkspace(aligned_zeros((10, assets)), aligned_zeros((9, slots)), active, hessian, factor, np.zeros(4))
+    return DualWorkspace(aligned_zeros((10, assets)), aligned_zeros((9, slots)), active, hessian, factor, np.zeros(3))
 
 
 @subroutine
@@ -158,9 +158,7 @@ def _dual_program(curvature: RiskModel, root: Array, limits: Polyhedron) -> Dual
     slots[multipliers.BENCHMARK_LEVEL, :risks] = benchmark @ root
     by_asset = aligned_zeros((assets.shape[1], slots.shape[1]))
     by_asset[:count, : len(normals)] = normals.T
-    most = (
-        tracking.most * math.sqrt(curvature.diagonal()[0] / tracking.covariance.diagonal()[0]) if tracking else np.inf
-    )
+    most = tracking.most_in(curvature) if tracking else np.inf
     has_kinks, variance = math.isfinite(limits.gross), float(curvature.diagonal().mean())
     return DualProgram(risks, len(normals), has_kinks, float(most), variance, _padded(normals), by_asset, assets, slots)
 

@@ -64,8 +64,8 @@ class DualWorkspace(NamedTuple):
     numbers: Array
 
 
-# SHARE is θ, which the caller fills with a start. REACH is the size of a typical pull. ITERATIONS only counts.
-SHARE, REACH, CEILING, ITERATIONS = range(4)
+# SHARE is θ, which the caller fills with a start. REACH is the size of a typical pull.
+SHARE, REACH, CEILING = range(3)
 
 
 @subroutine
@@ -170,7 +170,6 @@ def _minimize(program: DualProgram, work: DualWorkspace, window: float) -> float
             is_fresh = True
             _add_up(program, work, is_fresh)  # the levels were updated step by step, and may have drifted
             continue
-        work.numbers[ITERATIONS] += 1
         window *= min(error / error_before, 1.0) if error_before else 1.0
         is_early = iteration < SMOOTHED_ITERATIONS
         _form_hessian(program, work, count, window if is_early and window > NARROWEST * reach else 0.0)

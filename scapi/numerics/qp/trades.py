@@ -73,7 +73,7 @@ class TradeQP:
         upper = np.r_[limits.upper, limits.row_upper / sizes, limits.gross, max_turnover]
         rows = np.vstack([limits.rows / sizes[:, None], np.zeros((2, len(cost)))])
         benchmark = tracking.benchmark if tracking else np.zeros(len(cost))
-        most = tracking.most * math.sqrt(curvature[0, 0] / tracking.covariance.diagonal()[0]) if tracking else math.inf
+        most = tracking.most_in(curvature) if tracking else math.inf
         arrays = (np.array(each, float, order="C") for each in (curvature, shaped, cost, rows, lower, upper, benchmark))
         self._program = TradeProgram._make([*arrays, float(most)])
         self._spare: list[TradeWorkspace] = []
