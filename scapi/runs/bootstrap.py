@@ -125,8 +125,8 @@ def with_bootstrap(result: Result, draws: int, workers: Workers, observers: Sequ
     (mandate, calibration), assets = result.problem.provenance.source, result.policy.assets
     mandate = replace(mandate, solver=result.problem.solver)
     parts, stop = Parts("bootstrapping", draws, observers), Stop()
-
     truth = mandate.problem(calibration)
+    model = Dynamics.of(truth)
 
     def solve(number: int, shrunk: bool) -> Result:
         problem = mandate.problem(_drawn(mandate, calibration, number, shrunk))
@@ -134,7 +134,7 @@ def with_bootstrap(result: Result, draws: int, workers: Workers, observers: Sequ
 
     def optimism_of(solved: Result) -> float:
         try:
-            model, rule = Dynamics.of(truth), rule_of(SOLVED, solved, truth)
+            rule = rule_of(SOLVED, solved, truth)
         except InputError:  # the draw lacks an asset
             return math.nan
         with workers.runner(solved.problem) as runner:
