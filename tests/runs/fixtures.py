@@ -38,27 +38,20 @@ def solved(tmp_path_factory):
 @pytest.fixture(scope="session")
 def endowment(tmp_path_factory):
     """The same with a moving rate, an L and optimal spending."""
-    return _solve_endowment(tmp_path_factory.getbasetemp() / "endowment")
-
-
-@cache
-def _solve_endowment(folder):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.delenv("RAY_ADDRESS", raising=False)
-        return scapi.solve(small_problem(ENDOWMENT), out=folder), folder
+    return _solve_once(ENDOWMENT, tmp_path_factory.getbasetemp() / "endowment")
 
 
 @pytest.fixture(scope="session")
 def evaluated(tmp_path_factory):
     """The same with an `evaluation:` block."""
-    return _solve_evaluated(tmp_path_factory.getbasetemp() / "evaluated")
+    return _solve_once(SMALL + EVALUATION, tmp_path_factory.getbasetemp() / "evaluated")
 
 
 @cache
-def _solve_evaluated(folder):
+def _solve_once(text, folder):
     with pytest.MonkeyPatch.context() as patch:
         patch.delenv("RAY_ADDRESS", raising=False)
-        return scapi.solve(small_problem(SMALL + EVALUATION), out=folder), folder
+        return scapi.solve(small_problem(text), out=folder), folder
 
 
 @pytest.fixture(scope="session")
